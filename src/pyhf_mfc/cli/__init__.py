@@ -1,0 +1,32 @@
+"""The ``pyhf-mfc`` command. Its modules import only click at the top, to keep ``--help`` quick."""
+
+import click
+
+from pyhf_mfc._version import __version__
+from pyhf_mfc.errors import InputError, MFCError
+
+_CITATION = """\
+@article{Mora:2018mfc,
+  author = {Mor{\\aa}, K. D.},
+  title = {Harmonizing discovery thresholds and reporting two-sided confidence intervals:
+           a modified Feldman \\& Cousins method},
+  eprint = {1809.02024},
+  archivePrefix = {arXiv},
+}"""
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except MFCError as error:
+            failure = click.ClickException(str(error))
+            failure.exit_code = 2 if isinstance(error, InputError) else 1
+            raise failure from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pyhf-mfc")
+@click.version_option(__version__, "--cite", "cite", message=_CITATION, help="Show what to cite.")
+def main() -> None:
+    """An upper limit, or a two-sided interval if the excess passes your discovery threshold."""

@@ -1,0 +1,1 @@
+"""Files to workspaces and arrays, with every check of a user's file."""

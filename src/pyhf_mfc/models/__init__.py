@@ -1,0 +1,1 @@
+"""Likelihoods behind one protocol. Nothing here knows of confidence levels."""

@@ -1,0 +1,1 @@
+"""The compiled HistFactory likelihood and its fitter."""

@@ -1,0 +1,175 @@
+"""What the toys need of a likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Floats
+
+Datasets: TypeAlias = Sequence[Any] | np.ndarray[Any, Any]
+PoiRange: TypeAlias = tuple[float, float]
+
+# A conditional fit that beats the free fit by more than this, in -2 ln L, sends it back.
+_FREE_FIT_SLACK = 1e-4
+# The finite-difference step of dR/ds, as a share of the distance to the nearest knot.
+_SLOPE_STEP = 1e-4
+
+
+class Profiles(NamedTuple):
+    """The profile likelihood ratio of n data sets at k values of the POI."""
+
+    ratio: Floats
+    """(n, k): R(s) = 2 ln[L(best fit) / L(s, conditional fit)]. Infinite where L(s) is 0."""
+    slope: Floats
+    """(n, k): dR/ds. Any finite number where R is infinite."""
+    best_fit: Floats
+    """(n,): the POI of the free fit."""
+    failed: Flags
+    """(n,): whether a fit of this data set did not converge."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the package knows about one of its own models. Not part of the public protocol."""
+
+    compiled: bool = False
+    """The work releases the GIL, so threads serve better than processes."""
+    exact_sampler: bool = False
+    """The sampler draws from the likelihood by construction and needs no check."""
+    single_minimum: bool = False
+    """The likelihood has one maximum, so a second fit cannot improve on the first."""
+    batch_size: int = 64
+    """Toys in one unit of work. It bounds the memory, and it is part of what a seed means."""
+    digest: str = ""
+    """A hash of the model's definition, the same on every machine; empty if there is none."""
+    notices: tuple[str, ...] = ()
+    """Sentences for the result's warnings."""
+    poi_bounds: PoiRange = (-np.inf, np.inf)
+    """Bounds that the user stated for the POI. Fits ignore them; a result beyond them warns."""
+
+
+class Model(ABC):
+    """A likelihood and its sampler. Subclass it to connect a framework.
+
+    A parameter point is a 1-D array in the order of ``parameters``. A data set is any object that
+    the methods agree on, and includes the auxiliary measurements.
+    """
+
+    poi: str
+    """The name of the parameter of interest."""
+    parameters: Sequence[str]
+    """The names of all parameters, the POI among them."""
+    traits: Traits = Traits()
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Datasets:
+        """Draw ``size`` data sets at one parameter point, with ``rng`` as the only randomness."""
+
+    @abstractmethod
+    def log_density(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L, with a row for each data set and a column for each row of ``points``.
+
+        Terms that depend on the data alone may be left out. Impossible data give ``-inf``.
+        """
+
+    @abstractmethod
+    def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Return the point of highest likelihood with the POI in ``poi_range``; None on failure.
+
+        Equal ends fix the POI, and the upper end may be infinite. ``start`` is a nearby fit of the
+        same data, with the POI inside the range, or None.
+        """
+
+    def prepare(self, data: Any) -> Any:
+        """Check the user's data, and return them in the form that ``sample`` gives."""
+        return data
+
+    def asimov(self, params: Floats) -> Any:
+        """Return the Asimov data set at a point, or None to have toys averaged in its place."""
+        return None
+
+    def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Profile each data set at the ascending ``knots``; the free fit keeps to ``poi_range``."""
+        return _profile_by_fits(self, datasets, knots, poi_range, both_ways=False)
+
+    def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Do what ``profile`` does, trying harder to escape local minima."""
+        return _profile_by_fits(self, datasets, knots, poi_range, both_ways=True)
+
+
+def poi_index(model: Model) -> int:
+    return list(model.parameters).index(model.poi)
+
+
+def fit_with_retry(
+    model: Model, data: Any, poi_range: PoiRange, start: Floats | None
+) -> Floats | None:
+    """Fit from ``start`` and, if that fails, from the model's own starting point."""
+    if start is not None:
+        start = np.array(start, dtype=float)
+        index = poi_index(model)
+        start[index] = np.clip(start[index], *poi_range)
+        if (point := model.fit(data, poi_range, start)) is not None:
+            return np.array(point, dtype=float)
+    point = model.fit(data, poi_range, None)
+    return None if point is None else np.array(point, dtype=float)
+
+
+def _profile_by_fits(
+    model: Model, datasets: Datasets, knots: Floats, poi_range: PoiRange, *, both_ways: bool
+) -> Profiles:
+    shape = (len(datasets), len(knots))
+    out = Profiles(np.zeros(shape), np.zeros(shape), np.zeros(shape[0]), np.ones(shape[0], bool))
+    for row, data in enumerate(datasets):
+        if (curve := _profile_one(model, data, knots, poi_range, both_ways)) is not None:
+            out.ratio[row], out.slope[row], out.best_fit[row] = curve
+            out.failed[row] = False
+    return out
+
+
+def _profile_one(
+    model: Model, data: Any, knots: Floats, poi_range: PoiRange, both_ways: bool
+) -> tuple[Floats, Floats, float] | None:
+    def deviance(points: Floats) -> Floats:
+        return -2 * np.asarray(model.log_density([data], np.atleast_2d(points)), dtype=float)[0]
+
+    points = np.empty((len(knots), len(model.parameters)))
+    point = None
+    for k, s in enumerate(knots):
+        if (point := fit_with_retry(model, data, (s, s), point)) is None:
+            return None
+        points[k] = point
+    if both_ways:
+        point = None
+        for k, s in reversed(list(enumerate(knots))):
+            other = fit_with_retry(model, data, (s, s), point)
+            if other is not None and deviance(other)[0] < deviance(points[k])[0]:
+                points[k] = other
+            point = points[k]
+
+    index = poi_index(model)
+    gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
+    step = _SLOPE_STEP * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    below, above = points.copy(), points.copy()
+    below[:, index] = np.maximum(knots - step, poi_range[0])
+    above[:, index] = np.minimum(knots + step, poi_range[1])
+    values, lower, upper = deviance(np.vstack([points, below, above])).reshape(3, -1)
+    if np.isnan(values).any():
+        return None
+    with np.errstate(invalid="ignore"):
+        slope = (upper - lower) / (above[:, index] - below[:, index])
+    slope[~np.isfinite(slope)] = 0.0
+
+    # Starting from the best conditional fit, the free fit cannot end above it.
+    nearest = int(np.argmin(values))
+    best: Floats | None = points[nearest]
+    if not (knots[nearest] == poi_range[0] and slope[nearest] > 0):
+        best = fit_with_retry(model, data, poi_range, best)
+    if best is None or not (lowest := deviance(best)[0]) < values[nearest] + _FREE_FIT_SLACK:
+        return None
+    if lowest > values[nearest]:
+        best, lowest = points[nearest], values[nearest]
+    return values - lowest, slope, float(best[index])

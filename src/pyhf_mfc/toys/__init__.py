@@ -1,0 +1,1 @@
+"""Where to throw toys, running them, the weighted pool and its file."""
