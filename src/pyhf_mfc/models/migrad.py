@@ -52,7 +52,7 @@ def minimise(
     for attempt in range(_ATTEMPTS):
         # On a bound Minuit's transformed gradient vanishes, and the fit would stay there.
         inside = np.clip(best, low + margin, high - margin)
-        minuit = Minuit(cost, inside, grad=cost_gradient if gradient else False)  # type: ignore[arg-type]
+        minuit = Minuit(cost, inside, grad=cost_gradient if gradient else False)
         minuit.errordef, minuit.tol, minuit.strategy = 1.0, _TOLERANCE, min(attempt, 1)
         minuit.limits = list(zip(low, high, strict=True))
         minuit.errors = step
