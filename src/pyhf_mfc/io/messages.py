@@ -1,0 +1,37 @@
+"""Pieces of wording that the readers' errors and notices share."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import SequenceMatcher
+
+from pyhf_mfc.errors import MFCWarning
+
+_MOST_NAMES = 8
+
+
+def listing(names: Iterable[object]) -> str:
+    """The first few names, and how many more there are."""
+    shown = [repr(name) for name in dict.fromkeys(names)]
+    more = f" and {len(shown) - _MOST_NAMES} more" if len(shown) > _MOST_NAMES else ""
+    return ", ".join(shown[:_MOST_NAMES]) + more if shown else "none"
+
+
+def nearest(wanted: str, names: Iterable[str]) -> str:
+    """A listing that starts with the names most like ``wanted``."""
+
+    def likeness(name: str) -> float:
+        return SequenceMatcher(None, wanted.lower(), name.lower()).ratio()
+
+    return listing(sorted(names, key=likeness, reverse=True))
+
+
+def brief(cause: object, length: int = 160) -> str:
+    """Another library's message, on one line: some of them quote a whole document."""
+    text = " ".join(str(cause).split()).rstrip(".") or type(cause).__name__
+    return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
+
+
+def warn_caller(notices: Iterable[str]) -> None:
+    """Issue notices as warnings, located where the calling public function was called."""
+    for notice in dict.fromkeys(notices):
+        warnings.warn(notice, MFCWarning, stacklevel=3)

@@ -1,0 +1,147 @@
+"""JSON patches and pyhf patchsets."""
+
+import pickle
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import jsonpatch
+import pyhf
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.text import Location, display_name, read_json
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A JSON patch. In a patchset, ``values`` are its coordinates, such as masses."""
+
+    name: str
+    operations: list[Any]
+    values: tuple[float | str, ...] = ()
+
+    def apply(self, workspace: dict[str, Any], measurement_index: int) -> dict[str, Any]:
+        """A patched copy of the workspace."""
+        # Pickling copies several times faster than deepcopy.
+        patched, operations = pickle.loads(pickle.dumps((workspace, self.operations)))
+        for number, operation in enumerate(operations, start=1):
+            try:
+                _address_workspace(operation, measurement_index)
+                patched = jsonpatch.JsonPatch([operation]).apply(patched, in_place=True)
+            except (
+                jsonpatch.JsonPatchException,
+                jsonpatch.JsonPointerException,
+                AttributeError,
+                LookupError,
+                TypeError,
+            ) as error:
+                raise InputError(
+                    f"Operation {number} of the patch {self.name} does not apply: {brief(error)}. "
+                    "Check that the patch was made for this workspace."
+                ) from error
+        result: dict[str, Any] = patched
+        return result
+
+
+def _address_workspace(operation: dict[str, Any], measurement_index: int) -> None:
+    # `pyhf cls -p` patches a model, in which the measurement's settings are at /parameters.
+    for key in ("path", "from"):
+        if operation.get(key, "").startswith("/parameters"):
+            operation[key] = f"/measurements/{measurement_index}/config{operation[key]}"
+
+
+@dataclass(frozen=True)
+class Patchset:
+    """The signal hypotheses of one background-only workspace. ``labels`` name their values."""
+
+    where: str
+    labels: tuple[str, ...]
+    patches: tuple[Patch, ...]
+    digests: dict[str, str]
+
+    def find(self, name: str | None) -> Patch:
+        """The patch of that name. A sole patch needs no name."""
+        by_name = {patch.name: patch for patch in self.patches}
+        if name is None and len(by_name) == 1:
+            return self.patches[0]
+        if name is None:
+            raise InputError(f"Choose a patch of {self.where} with --name: {listing(by_name)}.")
+        if name not in by_name:
+            raise InputError(
+                f"{self.where} has no patch {name!r}. Give --name one of {nearest(name, by_name)}."
+            )
+        return by_name[name]
+
+    def was_made_for(self, workspace: dict[str, Any]) -> bool:
+        """Whether every digest is that of the workspace."""
+        return all(
+            pyhf.utils.digest(workspace, algorithm) == digest.lower()
+            for algorithm, digest in self.digests.items()
+        )
+
+
+def kind_of(document: Any) -> str:
+    """What a JSON document is meant to be, to tell a user who has mixed files up."""
+    if isinstance(document, list):
+        return "patch"
+    if isinstance(document, dict):
+        for key, kind in (("patches", "patchset"), ("patch", "patch"), ("channels", "workspace")):
+            if key in document:
+                return kind
+    return "other"
+
+
+def require_kind(document: Any, kind: str, where: str) -> None:
+    """Refuse a document of another kind, and say where it belongs."""
+    remedies = {
+        "patch": "Give it with -p, beside its workspace.",
+        "patchset": "Give it with --patchset and choose a patch with --name, beside its workspace.",
+        "workspace": "Give it as the WORKSPACE argument.",
+    }
+    found = kind_of(document)
+    if found == "other":
+        raise InputError(
+            f"{where} is JSON, but not a pyhf {kind}. Check that it is the right file."
+        )
+    if found != kind:
+        raise InputError(f"{where} is a {found}, not a {kind}. {remedies[found]}")
+
+
+def read_patch(source: Location) -> Patch:
+    """A bare JSON patch, or one from ``pyhf patchset extract --with-metadata``."""
+    document, where = read_json(source), display_name(source)
+    require_kind(document, "patch", where)
+    operations = document["patch"] if isinstance(document, dict) else document
+    if not isinstance(operations, list):
+        raise InputError(f"{where} is not a JSON patch, which is a list of operations.")
+    return Patch(where, operations)
+
+
+def read_patchset(source: Location) -> Patchset:
+    """A patchset, whose operations are checked only when applied, so that each fails alone."""
+    document, where = read_json(source), display_name(source)
+    require_kind(document, "patchset", where)
+    try:
+        metadata = document["metadata"]
+        labels = tuple(map(str, metadata["labels"]))
+        digests = {key: str(value) for key, value in metadata["digests"].items()}
+        patches = tuple(
+            Patch(str(it["metadata"]["name"]), list(it["patch"]), tuple(it["metadata"]["values"]))
+            for it in document["patches"]
+        )
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{where} is not a valid patchset: it needs metadata with labels and digests, and "
+            f"patches that each have a name, values and operations ({brief(error)})."
+        ) from error
+    if not patches or not digests or not digests.keys() <= {"md5", "sha256"}:
+        raise InputError(f"{where} needs at least one patch, and an md5 or sha256 digest.")
+    [(name, count)] = Counter(patch.name for patch in patches).most_common(1)
+    if count > 1:
+        raise InputError(f"{where} has {count} patches named {name!r}. Give each its own name.")
+    if uneven := [patch.name for patch in patches if len(patch.values) != len(labels)]:
+        raise InputError(
+            f"In {where}, give {listing(uneven)} a value for each of {listing(labels)}."
+        )
+    return Patchset(where, labels, patches, digests)

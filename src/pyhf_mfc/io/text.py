@@ -1,0 +1,144 @@
+"""Bytes to text and JSON, however they were saved: the one place where text files are opened."""
+
+import codecs
+import gzip
+import json
+import os
+import sys
+import zlib
+from collections import Counter
+from io import BytesIO
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io import limits
+from pyhf_mfc.io.messages import brief
+
+Location: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_ARCHIVES = (b"PK\x03\x04", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+
+
+def display_name(source: Location) -> str:
+    """What messages call the source."""
+    return "standard input" if os.fspath(source) == "-" else os.fspath(source)
+
+
+def is_root(content: bytes) -> bool:
+    """Whether the bytes start as a ROOT file does. A text file may start with "root" too."""
+    return content.startswith(b"root\0")
+
+
+def read_bytes(source: Location) -> bytes:
+    """The content of a file, or of standard input for ``-``, with gzip undone."""
+    where = display_name(source)
+    try:
+        if os.fspath(source) == "-":
+            content = _read_limited(sys.stdin.buffer, where)
+        else:
+            with Path(source).open("rb") as file:
+                content = _read_limited(file, where)
+    except OSError as error:
+        raise InputError(f"Cannot read {where}: {error.strerror}. Check the path.") from error
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = _read_limited(gzip.GzipFile(fileobj=BytesIO(content)), where)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(
+                f"{where} is a damaged or truncated gzip file ({brief(error)}). Copy it again."
+            ) from error
+    if content.startswith(_ARCHIVES) or content[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError(
+            f"{where} is an archive or a spreadsheet. Unpack it, or save it as text; "
+            "only gzip of a single file is read directly."
+        )
+    if not content.strip():
+        raise InputError(f"{where} is empty. Check the command that wrote it.")
+    return content
+
+
+def _read_limited(stream: Any, where: str) -> bytes:
+    content: bytes = stream.read(2**20)
+    if is_root(content):
+        return content  # Enough for the caller to say what the file is, whatever its size.
+    content += stream.read(limits.TEXT_BYTES)
+    if len(content) > limits.TEXT_BYTES:
+        raise InputError(
+            f"{where} holds more than {limits.TEXT_BYTES // 2**20} MiB, the limit for a text "
+            "file. Keep only what the fit needs."
+        )
+    return content
+
+
+def encoding_of(content: bytes) -> str:
+    """The Unicode encoding that a byte-order mark, or the zero bytes of UTF-16, reveal."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    return json.detect_encoding(content)
+
+
+def decode(content: bytes, where: str, *, errors: str = "strict") -> str:
+    """Text with ``\\n`` line ends. A legacy code page cannot be identified, so is not guessed."""
+    try:
+        text = content.decode(encoding_of(content), errors)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{where} is not UTF-8 or UTF-16 text (line {line}). Save it as UTF-8."
+        ) from error
+    # Ctrl-Z ends files written by some Windows tools.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_json(content: bytes, where: str) -> Any:
+    """A JSON document, which is refused if a key is repeated or it is nested too deeply."""
+
+    def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        members = dict(pairs)
+        if len(members) < len(pairs):
+            [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+            raise InputError(f"{where} gives the key {key!r} twice in one object. Remove one.")
+        return members
+
+    too_deep = InputError(
+        f"{where} is nested more than {limits.NESTING} levels deep, so it is no workspace or patch."
+    )
+    try:
+        document = json.loads(decode(content, where), object_pairs_hook=unique_keys)
+    except RecursionError:
+        raise too_deep from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            f"{where} is not valid JSON: {brief(error)}. Mend it there, or check that it is whole."
+        ) from error
+    if _is_deeper_than(document, limits.NESTING):
+        raise too_deep
+    return document
+
+
+def _is_deeper_than(document: Any, depth: int) -> bool:
+    level = [document] if isinstance(document, dict | list) else []
+    for _ in range(depth):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if isinstance(parent, dict) else parent)
+            if type(child) in (dict, list)
+        ]
+    return bool(level)
+
+
+def read_json(source: Location) -> Any:
+    """The JSON document in a file or on standard input."""
+    return parse_json(read_bytes(source), display_name(source))

@@ -1,0 +1,167 @@
+"""The form of a workspace: pyhf's schema, and the slips that it lets through."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any
+
+import pyhf
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io import limits
+from pyhf_mfc.io.messages import brief, listing
+
+_MODIFIER_DATA = {
+    "histosys": '{"hi_data": [numbers], "lo_data": [numbers]}',
+    "lumi": 'null, and the name "lumi"',
+    "normfactor": "null",
+    "normsys": '{"hi": number, "lo": number}',
+    "shapefactor": "null",
+    "shapesys": "[numbers]",
+    "staterror": "[numbers]",
+}
+_ONE_PARAMETER_A_BIN = {"shapefactor", "shapesys", "staterror"}
+
+
+def check_workspace(workspace: Any, where: str) -> list[str]:
+    """Refuse a workspace that is malformed or too large. Return notices about the rest."""
+    _check_schema(_outline(workspace), where)
+    for part in ("channels", "observations", "measurements"):
+        _check_unique(workspace[part], part, where)
+    observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
+    valid_forms: set[Hashable] = set()
+    notices = []
+    for channel in workspace["channels"]:
+        in_channel = f"channel {channel['name']!r} of {where}"
+        if channel["name"] not in observed:
+            raise InputError(
+                f"There is no observation for {in_channel}, only for {listing(observed)}. Add one."
+            )
+        bins = len(observed[channel["name"]])
+        _check_unique(channel["samples"], "samples", in_channel)
+        for sample in channel["samples"]:
+            in_sample = f"sample {sample['name']!r} in {in_channel}"
+            _check_numbers(sample["data"], bins, in_sample)
+            for modifier in sample["modifiers"]:
+                _check_modifier_form(modifier, valid_forms, in_sample)
+                _check_numbers(modifier["data"], bins, f"{modifier['name']!r} of {in_sample}")
+            if repeated := _repeated((it["name"], it["type"]) for it in sample["modifiers"]):
+                notices.append(
+                    f"The {in_sample} repeats {listing(name for name, _ in repeated)}; "
+                    "pyhf applies only the last of each."
+                )
+    for measurement in workspace["measurements"]:
+        _check_settings(measurement["config"]["parameters"], where)
+    _check_size(workspace["channels"], where)
+    return notices
+
+
+def _outline(value: Any) -> Any:
+    """The document without its modifiers, on which the schema spends nearly all of its time."""
+    if isinstance(value, dict):
+        return {
+            key: [] if key == "modifiers" and isinstance(member, list) else _outline(member)
+            for key, member in value.items()
+        }
+    if isinstance(value, list):
+        only_numbers = set(map(type, value)) <= {int, float}
+        return value[:2] if only_numbers else [_outline(item) for item in value]
+    return value
+
+
+def _check_schema(workspace: Any, where: str) -> None:
+    try:
+        pyhf.schema.validate(workspace, "workspace.json")
+    except pyhf.exceptions.InvalidSpecification as error:
+        path = "/".join(map(str, error.parent.absolute_path))
+        raise InputError(
+            f"{where} is not a valid pyhf workspace: {brief(error.parent.message)}. "
+            f"Mend it at {'/' + path if path else 'the top level'}."
+        ) from error
+
+
+def _form(value: Any) -> Hashable:
+    if isinstance(value, dict):
+        return tuple((key, _form(member)) for key, member in value.items())
+    return frozenset(map(type, value)) if isinstance(value, list) else type(value)
+
+
+def _check_modifier_form(modifier: Any, valid_forms: set[Hashable], where: str) -> None:
+    """Give pyhf's schema one modifier of each form: thousands have only a handful of forms."""
+    members = modifier if isinstance(modifier, dict) else {}
+    name, kind = members.get("name"), str(members.get("type"))
+    form = (kind, name == "lumi", _form(modifier))
+    if form in valid_forms:
+        return
+    sample = {"name": "", "data": [0], "modifiers": [modifier]}
+    try:
+        pyhf.schema.validate({"channels": [{"name": "", "samples": [sample]}]}, "model.json")
+    except pyhf.exceptions.InvalidSpecification as error:
+        need = (
+            f"A {kind} has exactly a name, a type and data, which is {_MODIFIER_DATA[kind]}"
+            if kind in _MODIFIER_DATA
+            else f"Its type, {kind!r}, must be one of {listing(_MODIFIER_DATA)}"
+        )
+        raise InputError(f"The modifier {name!r} of {where} is not valid. {need}.") from error
+    valid_forms.add(form)
+
+
+def _check_numbers(data: Any, bins: int, where: str) -> None:
+    if isinstance(data, dict):
+        for member in data.values():
+            _check_numbers(member, bins, where)
+    elif isinstance(data, list) and len(data) != bins:
+        raise InputError(
+            f"The number of bins is {len(data)} in {where}, but {bins} in the channel's "
+            "observation. Give them the same binning."
+        )
+    elif data is not None:
+        for number in data if isinstance(data, list) else [data]:
+            # Unlike isfinite, a comparison copes with integers too long for a float.
+            if not abs(number) < 1e300:
+                raise InputError(f"There is a {brief(number, 20)} in {where}. Use a finite number.")
+
+
+def _check_settings(settings: list[dict[str, Any]], where: str) -> None:
+    _check_unique(settings, "parameter settings", f"a measurement of {where}")
+    for setting in settings:
+        place = f"the settings of {setting['name']!r} in {where}"
+        for key in setting.keys() & {"inits", "auxdata", "sigmas", "factors"}:
+            _check_numbers(setting[key], len(setting[key]), place)
+        for bounds in setting.get("bounds", []):
+            if len(bounds) != 2 or not bounds[0] <= bounds[1]:
+                raise InputError(f"Write the bounds {brief(bounds)} in {place} as [lower, upper].")
+
+
+def _repeated(keys: Iterable[Any]) -> list[Any]:
+    return [key for key, count in Counter(keys).items() if count > 1]
+
+
+def _check_unique(entries: list[dict[str, Any]], what: str, where: str) -> None:
+    if names := _repeated(entry["name"] for entry in entries):
+        raise InputError(
+            f"There are several {what} named {listing(names)} in {where}. Rename or remove "
+            "one, and check that no patch is applied twice."
+        )
+
+
+def modifiers_of(channels: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], int]]:
+    """Every modifier, with the number of bins of its channel."""
+    for channel in channels:
+        for sample in channel["samples"]:
+            for modifier in sample["modifiers"]:
+                yield modifier, len(sample["data"])
+
+
+def _check_size(channels: list[dict[str, Any]], where: str) -> None:
+    bins = sum(len(channel["samples"][0]["data"]) for channel in channels)
+    samples = {sample["name"] for channel in channels for sample in channel["samples"]}
+    sizes = {
+        modifier["name"]: its_bins if modifier["type"] in _ONE_PARAMETER_A_BIN else 1
+        for modifier, its_bins in modifiers_of(channels)
+    }
+    for count, limit, what in (
+        (bins, limits.BINS, "bins"),
+        (sum(sizes.values()), limits.PARAMETERS, "parameters"),
+        (len(sizes) * len(samples) * bins, limits.MODIFIER_CELLS, "modifiers × samples × bins"),
+    ):
+        limits.check_limit(count, limit, what, where=where, remedy="Merge bins or prune modifiers.")

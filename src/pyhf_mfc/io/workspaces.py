@@ -1,0 +1,184 @@
+"""A workspace file and its patches to a pyhf model and its data."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyhf
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.patches import Patch, Patchset, read_patch, read_patchset, require_kind
+from pyhf_mfc.io.text import Location, decode, display_name, is_root, parse_json, read_bytes
+from pyhf_mfc.io.validation import check_workspace, modifiers_of
+
+Mounts = Sequence[tuple[Location, Location]]
+
+
+@dataclass(frozen=True)
+class LoadedWorkspace:
+    """A ``pyhf.Model``, its main and auxiliary data, and doubts about the files they came from."""
+
+    data: list[float]
+    model: Any
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class WorkspaceFiles:
+    """Files that have been read once, from which each hypothesis is built on its own.
+
+    The hypotheses are ``patchset.patches``; each has a ``name``, and ``values`` that go with
+    ``patchset.labels``.
+    """
+
+    where: str
+    workspace: dict[str, Any]
+    patches: tuple[Patch, ...]
+    patchset: Patchset | None
+    measurement: str | None
+    notices: tuple[str, ...]
+
+    def load(self, name: str | None = None) -> LoadedWorkspace:
+        """Apply the patchset's patch ``name``, then the single patches, and build the model."""
+        if name is not None and self.patchset is None:
+            raise InputError("--name chooses a patch of a patchset. Give --patchset too.")
+        patches = [self.patchset.find(name), *self.patches] if self.patchset else self.patches
+        workspace = self.workspace
+        for patch in patches:
+            workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
+        where = f"{self.where} (patched)" if patches else self.where
+        notices = [*self.notices, *check_workspace(workspace, where)]
+
+        names = [measurement["name"] for measurement in workspace["measurements"]]
+        index = _index_of(self.measurement, workspace)
+        if index is None and self.measurement is not None:
+            raise InputError(
+                f"{where} has no measurement {self.measurement!r}. "
+                f"Give --measurement one of {nearest(self.measurement, names)}."
+            )
+        if index is None and len(names) > 1:
+            notices.append(
+                f"The first of the measurements {listing(names)} was used; "
+                "--measurement chooses another."
+            )
+        config = workspace["measurements"][index or 0]["config"]
+        _check_poi(config["poi"], workspace["channels"], where, patched=bool(patches))
+        model = _build_model(workspace["channels"], config, where)
+        observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
+        counts = [count for channel in model.config.channels for count in observed[channel]]
+        return LoadedWorkspace([*counts, *model.config.auxdata], model, tuple(notices))
+
+
+def _index_of(measurement: str | None, workspace: Any) -> int | None:
+    try:
+        return [entry["name"] for entry in workspace["measurements"]].index(measurement)
+    except (KeyError, TypeError, ValueError):
+        return None  # Reported after patching, which may supply what is missing.
+
+
+def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched: bool) -> None:
+    modifiers = [modifier for modifier, _ in modifiers_of(channels)]
+    if any(modifier["name"] == poi for modifier in modifiers):
+        return
+    factors = nearest(poi, {it["name"] for it in modifiers if it["type"] == "normfactor"})
+    if not poi:
+        raise InputError(
+            f'The measurement of {where} names no parameter of interest. Set its "poi" to one of '
+            f"the normalisation factors: {factors}."
+        )
+    remedy = (
+        "The patch adds no signal: choose another"
+        if patched
+        else "If it is background-only, add a signal with -p, or with --patchset and --name"
+    )
+    raise InputError(
+        f"No sample of {where} depends on the parameter of interest {poi!r}. {remedy}, or "
+        f'correct the measurement\'s "poi" (normalisation factors: {factors}).'
+    )
+
+
+def _build_model(channels: list[dict[str, Any]], config: dict[str, Any], where: str) -> Any:
+    if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
+        lumi = next((it for it in config["parameters"] if it["name"] == "lumi"), {})
+        if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi.keys()):
+            raise InputError(
+                f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
+                "measurement's parameters."
+            )
+    specification = {"channels": channels, "parameters": config["parameters"]}
+    try:
+        return pyhf.Model(specification, poi_name=config["poi"], validate=False)
+    except Exception as error:  # pyhf's errors have no common base, and some are assertions.
+        raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
+
+
+def read_workspace_files(
+    source: Location,
+    *,
+    patches: Sequence[Location] = (),
+    patchset: Location | None = None,
+    measurement: str | None = None,
+    basedir: Location | None = None,
+    mounts: Mounts = (),
+    ignore_digest: bool = False,
+) -> WorkspaceFiles:
+    """Read a JSON or HistFactory XML workspace and its patches. One of them may be ``-``.
+
+    ``mounts`` are pairs of a local path and the path that stands for it in the XML.
+    """
+    if [os.fspath(it) for it in (source, *patches, patchset or "")].count("-") > 1:
+        raise InputError("Only one file can come from standard input. Give the others by name.")
+    content, where = read_bytes(source), display_name(source)
+    if is_root(content):
+        raise InputError(
+            f"{where} is a ROOT file. Make a workspace of its histograms or trees with `pyhf-mfc "
+            "workspace`. A RooWorkspace cannot be read: give the HistFactory XML it was made "
+            "from, which Measurement::PrintXML writes in ROOT."
+        )
+    notices: list[str] = []
+    if decode(content[:4096], where, errors="replace").lstrip().startswith("<"):
+        from pyhf_mfc.io.histfactory import read_histfactory  # Importing uproot is slow.
+
+        workspace, notices = read_histfactory(content, source, basedir, mounts, measurement)
+    elif basedir is not None or mounts:
+        raise InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
+    else:
+        workspace = parse_json(content, where)
+        require_kind(workspace, "workspace", where)
+
+    hypotheses = None if patchset is None else read_patchset(patchset)
+    if hypotheses and not hypotheses.was_made_for(workspace):
+        mismatch = f"The digest in {hypotheses.where} is not that of {where}"
+        if not ignore_digest:
+            raise InputError(
+                f"{mismatch}, so its patches may put the signal in the wrong place. Use the "
+                "workspace it was made for, or go on with --ignore-digest."
+            )
+        notices.append(f"{mismatch}; check that the patches were made for this workspace.")
+    singles = tuple(map(read_patch, patches))
+    return WorkspaceFiles(where, workspace, singles, hypotheses, measurement, tuple(notices))
+
+
+def load_workspace(
+    source: Location,
+    *,
+    patches: Sequence[Location] = (),
+    patchset: Location | None = None,
+    name: str | None = None,
+    measurement: str | None = None,
+    basedir: Location | None = None,
+    mounts: Mounts = (),
+    ignore_digest: bool = False,
+) -> LoadedWorkspace:
+    """The model and data of one hypothesis: ``read_workspace_files(...).load(name)``."""
+    return read_workspace_files(
+        source,
+        patches=patches,
+        patchset=patchset,
+        measurement=measurement,
+        basedir=basedir,
+        mounts=mounts,
+        ignore_digest=ignore_digest,
+    ).load(name)
