@@ -49,6 +49,8 @@ class Traits:
     """Sentences for the result's warnings."""
     poi_bounds: PoiRange = (-np.inf, np.inf)
     """Bounds that the user stated for the POI. Fits ignore them; a result beyond them warns."""
+    bounds: tuple[tuple[float, float], ...] = ()
+    """Each parameter's bounds, equal where it is fixed, for the checks; empty if not known."""
 
 
 class Model(ABC):

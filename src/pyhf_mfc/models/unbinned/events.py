@@ -1,0 +1,117 @@
+"""Data sets of events, singly and in batches, and the checks of a user's events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, overload
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """One experiment."""
+
+    events: Floats
+    """(n,) in one dimension, otherwise (n, dimensions)."""
+    measurements: Floats
+    """The measured rate of each constrained background."""
+    weights: Floats | None = None
+    """The weight of each event of an Asimov data set."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch(Sequence[Dataset]):
+    """Data sets laid end to end, with their shapes evaluated once for all later use."""
+
+    points: Floats
+    """(dimensions, events)"""
+    offsets: Integers
+    """Data set i holds the events from offsets[i] up to offsets[i + 1]."""
+    measurements: Floats
+    """(data sets, constrained backgrounds)"""
+    weights: Floats
+    """(events,), or empty if every weight is 1."""
+    terms: Floats = field(repr=False)
+    """(fitted rates + 1, events): what the kernels need of each event."""
+    owner: str = field(repr=False)
+    """The digest of the model whose shapes gave ``terms``."""
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @overload
+    def __getitem__(self, index: int) -> Dataset: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Dataset]: ...
+    def __getitem__(self, index: int | slice) -> Dataset | list[Dataset]:
+        if isinstance(index, slice):
+            return [self[row] for row in range(len(self))[index]]
+        row = range(len(self))[index]
+        span = slice(self.offsets[row], self.offsets[row + 1])
+        # Copies, so that one toy that is kept does not keep its whole batch in memory.
+        return Dataset(
+            as_events(self.points[:, span]).copy(),
+            self.measurements[row].copy(),
+            self.weights[span].copy() if self.weights.size else None,
+        )
+
+
+def as_events(points: Floats) -> Floats:
+    """From one row for each axis to the user's layout."""
+    return points[0] if len(points) == 1 else points.T
+
+
+def checked_range(given: Any) -> Floats:
+    """Return the range as (dimensions, 2)."""
+    try:
+        limits = np.array(given, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        limits = np.empty((0, 0))
+    if not (limits.shape[1:] == (2,) and np.isfinite(limits).all() and (np.diff(limits) > 0).all()):
+        raise InputError(
+            f"The range is {given!r}. Give finite (low, high) with low < high, or a list of such "
+            "pairs, one for each dimension."
+        )
+    return limits
+
+
+def checked_points(data: Any, limits: Floats, *, axis_first: bool = False) -> Floats:
+    """Return the user's events with one row for each axis, if all of them lie in the range."""
+    dimensions = len(limits)
+    layout = f"({dimensions}, n)" if axis_first else f"(n, {dimensions})"
+    wanted = f"Give the events as an array of shape {'(n,)' if dimensions == 1 else layout}."
+    if np.ma.isMaskedArray(data) and np.ma.is_masked(data):
+        raise InputError("The data have masked entries. Remove those events from the array.")
+    try:
+        events = np.array(data, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The data are not an array of numbers ({error}). {wanted}") from error
+    if events.ndim == 1 and (dimensions == 1 or not events.size):
+        points = events.reshape(dimensions, -1)
+    else:
+        points = events if axis_first else events.T
+    if points.ndim != 2 or len(points) != dimensions:
+        raise InputError(f"The data have shape {events.shape}. {wanted}")
+    refuse_events(
+        points, ~np.isfinite(points).all(axis=0), "are NaN or infinite", "Remove or mend them."
+    )
+    refuse_events(
+        points,
+        ((points < limits[:, :1]) | (points > limits[:, 1:])).any(axis=0),
+        "lie outside the range " + " × ".join(f"[{low:g}, {high:g}]" for low, high in limits),
+        "Cut the data to the range, or widen it.",
+    )
+    return np.ascontiguousarray(points)
+
+
+def refuse_events(points: Floats, bad: Any, fault: str, remedy: str) -> None:
+    """Raise if any event is marked ``bad``, and point to the first."""
+    if (rows := np.flatnonzero(bad)).size:
+        place = ", ".join(f"{x:g}" for x in points[:, rows[0]])
+        raise InputError(
+            f"{rows.size} of {points.shape[1]} events {fault}; the first is number {rows[0]}, "
+            f"at {place}. {remedy}"
+        )
