@@ -1,8 +1,9 @@
-"""The arguments that name a workspace, for every command that reads one."""
+"""The arguments that name input files, for the commands that share them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import wraps
+from fractions import Fraction
+from functools import reduce, wraps
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -45,7 +46,7 @@ def _split_mounts(
     return pairs
 
 
-_PARAMETERS = (
+_WORKSPACE_PARAMETERS = (
     click.argument("source", metavar="WORKSPACE"),
     click.option(
         "-p", "--patch", "patches", metavar="FILE", multiple=True, help="A JSON patch; repeats."
@@ -78,7 +79,71 @@ def workspace_options(command: Callable[..., None]) -> Callable[..., None]:
         given = {field.name: options.pop(field.name) for field in fields(WorkspaceInput)}
         command(*arguments, workspace=WorkspaceInput(**given), **options)
 
-    decorated: Callable[..., None] = gathered
-    for parameter in reversed(_PARAMETERS):
-        decorated = parameter(decorated)
-    return decorated
+    return _add(_WORKSPACE_PARAMETERS, gathered)
+
+
+def _add(
+    parameters: Sequence[Callable[..., Any]], command: Callable[..., None]
+) -> Callable[..., None]:
+    return reduce(lambda inner, parameter: parameter(inner), reversed(parameters), command)
+
+
+def _parse_bins(
+    _context: click.Context, _option: click.Parameter, axes: tuple[str, ...]
+) -> list[list[float]]:
+    from pyhf_mfc.io.limits import BINS
+
+    def edges(text: str) -> list[float]:
+        if ":" not in text:
+            return [float(edge) for edge in text.split(",")]
+        number, *ends = text.split(":")
+        # In exact arithmetic 10:0:1 has the edge 0.3, not 0.30000000000000004.
+        count, (low, high) = int(number), (Fraction(str(float(end))) for end in ends)
+        if not 0 < count <= BINS:
+            raise click.BadParameter(f"the number of bins must be from 1 to {BINS:,}.")
+        return [float(low + (high - low) * step / count) for step in range(count + 1)]
+
+    try:
+        return [edges(text) for text in axes]
+    except ValueError:
+        raise click.BadParameter("write N:LOW:HIGH, or edges such as 0,50,100,200.") from None
+
+
+_SAMPLE_PARAMETERS = (
+    click.option(
+        "--data", metavar="SOURCE", multiple=True, required=True, help="The observed data; repeats."
+    ),
+    click.option(
+        "--signal", metavar="SOURCE", multiple=True, required=True, help="The signal; repeats."
+    ),
+    click.option(
+        "--background",
+        metavar="[NAME=]SOURCE",
+        multiple=True,
+        help="A background; repeats, and those of one name are added.  [default NAME: OBJECT]",
+    ),
+    click.option(
+        "--bins",
+        metavar="N:LOW:HIGH|EDGES",
+        multiple=True,
+        callback=_parse_bins,
+        help="The bins for trees: 20:0:100, or edges such as 0,50,100,200.",
+    ),
+    click.option("--weight", metavar="EXPR", help="The event weight in every tree but the data."),
+    click.option("--cut", metavar="EXPR", help="Keep the events for which this is true."),
+)
+
+
+def sample_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that name the data, signal and backgrounds, and say how to bin trees."""
+    return _add(_SAMPLE_PARAMETERS, command)
+
+
+def group_by_name(arguments: Sequence[str]) -> dict[str, list[str]]:
+    """The sources of each sample, from arguments of the form ``[NAME=]SOURCE``."""
+    from pyhf_mfc.io.sources import split_name
+
+    samples: dict[str, list[str]] = {}
+    for name, source in map(split_name, arguments):
+        samples.setdefault(name, []).append(source)
+    return samples

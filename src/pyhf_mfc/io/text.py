@@ -9,7 +9,7 @@ import zlib
 from collections import Counter
 from io import BytesIO
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
@@ -34,7 +34,7 @@ def display_name(source: Location) -> str:
 
 def is_root(content: bytes) -> bool:
     """Whether the bytes start as a ROOT file does. A text file may start with "root" too."""
-    return content.startswith(b"root\0")
+    return content.startswith(b"root") and b"\0" in content[4:12]
 
 
 def read_bytes(source: Location) -> bytes:
@@ -65,8 +65,8 @@ def read_bytes(source: Location) -> bytes:
     return content
 
 
-def _read_limited(stream: Any, where: str) -> bytes:
-    content: bytes = stream.read(2**20)
+def _read_limited(stream: IO[bytes] | gzip.GzipFile, where: str) -> bytes:
+    content = stream.read(2**20)
     if is_root(content):
         return content  # Enough for the caller to say what the file is, whatever its size.
     content += stream.read(limits.TEXT_BYTES)

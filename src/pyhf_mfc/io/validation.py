@@ -1,7 +1,7 @@
 """The form of a workspace: pyhf's schema, and the slips that it lets through."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pyhf
@@ -28,7 +28,7 @@ def check_workspace(workspace: Any, where: str) -> list[str]:
     for part in ("channels", "observations", "measurements"):
         _check_unique(workspace[part], part, where)
     observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
-    valid_forms: set[Hashable] = set()
+    valid_forms: set[object] = set()
     notices = []
     for channel in workspace["channels"]:
         in_channel = f"channel {channel['name']!r} of {where}"
@@ -79,13 +79,13 @@ def _check_schema(workspace: Any, where: str) -> None:
         ) from error
 
 
-def _form(value: Any) -> Hashable:
+def _form(value: Any) -> object:
     if isinstance(value, dict):
         return tuple((key, _form(member)) for key, member in value.items())
     return frozenset(map(type, value)) if isinstance(value, list) else type(value)
 
 
-def _check_modifier_form(modifier: Any, valid_forms: set[Hashable], where: str) -> None:
+def _check_modifier_form(modifier: Any, valid_forms: set[object], where: str) -> None:
     """Give pyhf's schema one modifier of each form: thousands have only a handful of forms."""
     members = modifier if isinstance(modifier, dict) else {}
     name, kind = members.get("name"), str(members.get("type"))

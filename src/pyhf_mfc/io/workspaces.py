@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyhf
 
 from pyhf_mfc.errors import InputError
@@ -68,7 +69,9 @@ class WorkspaceFiles:
         model = _build_model(workspace["channels"], config, where)
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
-        return LoadedWorkspace([*counts, *model.config.auxdata], model, tuple(notices))
+        return LoadedWorkspace(
+            [*counts, *model.config.auxdata], model, tuple(dict.fromkeys(notices))
+        )
 
 
 def _index_of(measurement: str | None, workspace: Any) -> int | None:
@@ -101,15 +104,17 @@ def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched:
 
 def _build_model(channels: list[dict[str, Any]], config: dict[str, Any], where: str) -> Any:
     if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
-        lumi = next((it for it in config["parameters"] if it["name"] == "lumi"), {})
-        if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi.keys()):
+        lumi = {key for it in config["parameters"] if it["name"] == "lumi" for key in it}
+        if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
             raise InputError(
                 f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
                 "measurement's parameters."
             )
     specification = {"channels": channels, "parameters": config["parameters"]}
     try:
-        return pyhf.Model(specification, poi_name=config["poi"], validate=False)
+        # A normsys of zero makes NumPy warn here; the checks of the likelihood then name it.
+        with np.errstate(all="ignore"):
+            return pyhf.Model(specification, poi_name=config["poi"], validate=False)
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
         raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
 

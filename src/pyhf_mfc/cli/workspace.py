@@ -1,0 +1,85 @@
+"""``pyhf-mfc workspace``: ROOT histograms or trees to a pyhf workspace."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pyhf_mfc.cli.inputs import group_by_name, sample_options
+from pyhf_mfc.errors import InputError
+
+_MIRROR = "mirror"
+
+
+def _by_name_and_sample(rows: Iterable[tuple[str, str, Any, Any]]) -> dict[str, dict[str, Any]]:
+    variations: dict[str, dict[str, Any]] = {}
+    for name, sample, *sides in rows:
+        if sample in variations.setdefault(name, {}):
+            raise InputError(f"The uncertainty {name!r} is given twice for {sample!r}. Keep one.")
+        variations[name][sample] = tuple(None if side == _MIRROR else side for side in sides)
+    return variations
+
+
+@click.command()
+@sample_options
+@click.option(
+    "--variable", metavar="EXPR", multiple=True, help="What to bin trees in; twice for two axes."
+)
+@click.option(
+    "--normsys",
+    type=(str, str, float, float),
+    metavar="NAME SAMPLE DOWN UP",
+    multiple=True,
+    help="A normalisation uncertainty, as factors such as 0.9 1.1; repeats.",
+)
+@click.option(
+    "--histosys",
+    nargs=4,
+    metavar="NAME SAMPLE DOWN UP",
+    multiple=True,
+    help=f"A shape uncertainty; DOWN and UP are sources, or one is '{_MIRROR}'; repeats.",
+)
+@click.option("--staterror/--no-staterror", default=True, help="Include MC statistical errors.")
+@click.option("--fold-flow", is_flag=True, help="Add underflow and overflow to the outermost bins.")
+@click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
+def workspace(**options: Any) -> None:
+    """Make a pyhf workspace from ROOT histograms or trees.
+
+    A SOURCE is FILE:OBJECT, or FILE:OBJECT:WEIGHT to give it its own weight. FILE may be a quoted
+    pattern. The signal sample is called "signal", and the parameter "mu" scales it.
+
+    \b
+    pyhf-mfc workspace --data f.root:data --signal f.root:sig \\
+        --background top=f.root:ttbar --normsys xsec top 0.9 1.1 | pyhf-mfc interval -
+    """
+    from pyhf_mfc.io.builder import assemble
+    from pyhf_mfc.io.samples import SampleReader
+
+    reader = SampleReader(
+        options["variable"],
+        options["bins"],
+        options["weight"],
+        options["cut"],
+        options["fold_flow"],
+    )
+    built = assemble(
+        reader,
+        options["data"],
+        options["signal"],
+        group_by_name(options["background"]),
+        _by_name_and_sample(options["normsys"]),
+        _by_name_and_sample(options["histosys"]),
+        staterror=options["staterror"],
+    )
+    for notice in dict.fromkeys(reader.notices):
+        click.echo(f"Warning: {notice}", err=True)
+    text, path = json.dumps(built, indent=2), options["output_file"]
+    if path in (None, "-"):
+        click.echo(text)
+        return
+    try:
+        Path(path).write_text(text + "\n", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from error

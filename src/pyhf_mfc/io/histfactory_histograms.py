@@ -1,0 +1,131 @@
+"""The histograms of a HistFactory channel: are they there, alike, and the ones pyhf will read?"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.histograms import Histogram, from_root, without_flow
+from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io.root import find_object, is_tree, open_file, reading
+from pyhf_mfc.io.sources import Source
+
+
+@dataclass(frozen=True)
+class _Reference:
+    """A histogram as pyhf looks it up, and the folder that ROOT would take from its parent."""
+
+    file: str
+    folder: str
+    name: str
+    inherited_folder: str
+    has_yields: bool = False
+    supplies_errors: bool = False
+
+
+def check_histograms(channel: Element, resolve: Callable[[str], Path]) -> list[str]:
+    """Refuse what pyhf would fail on or misread. Return notices about the rest."""
+    notices, with_flow = [], []
+    first: Histogram | None = None
+    with ExitStack() as stack:
+        opened: dict[Path, tuple[Any, set[str]]] = {}
+        for reference in _references(channel):
+            path = resolve(reference.file)
+            if not path.is_file():
+                raise InputError(
+                    f"Channel {channel.get('Name')!r} reads {reference.name!r} from {path}, which "
+                    "is not there. Check InputFile, or give --basedir or --mount LOCAL:IN_XML."
+                )
+            if path not in opened:
+                directory = stack.enter_context(open_file(str(path)))
+                with reading(path):
+                    opened[path] = directory, set(directory.keys(cycle=False))
+            histogram = _read(reference, str(path), *opened[path])
+            first = first or histogram
+            first.check_same_bins(histogram)
+            if not reference.has_yields:
+                continue
+            inner = without_flow(histogram.values, fold=False)
+            if histogram.values[[0, -1]].any():
+                with_flow.append(reference.name)
+            if (inner < 0).any():
+                notices.append(f"{histogram.where} has a negative bin, which is used as it is.")
+            if reference.supplies_errors and histogram.error_notice:
+                notices.append(
+                    f"{histogram.where} has no Sumw2, so its <StatError> is the square root of "
+                    "each yield, which is right only for unweighted events."
+                )
+    if with_flow:
+        notices.append(
+            f"In channel {channel.get('Name')!r}, the underflow or overflow of "
+            f"{listing(with_flow)} is filled and is left out, as in ROOT."
+        )
+    return notices
+
+
+def _read(reference: _Reference, path: str, directory: Any, names: set[str]) -> Histogram:
+    meant = f"{reference.inherited_folder.strip('/')}/{reference.name}".lstrip("/")
+    # pyhf tries the top of the file before the folder, and modifiers do not inherit a folder.
+    taken = (
+        reference.name
+        if reference.name in names
+        else f"{reference.folder.strip('/')}/{reference.name}"
+    )
+    if meant in names and taken != meant:
+        remedy = "Write that whole path as its histogram name in the XML"
+        raise InputError(
+            f"pyhf would not read {meant!r} in {path}, but {taken.lstrip('/')!r}. {remedy}."
+        )
+    source = Source(path, taken if taken in names else meant)
+    found = find_object(directory, source)
+    if is_tree(found) or len(found.axes) != 1:
+        raise InputError(
+            f"{source} is a {found.classname}, and pyhf reads only one-dimensional histograms "
+            "from XML. Unroll it to a TH1, or use `pyhf-mfc workspace`."
+        )
+    with reading(source):
+        return from_root(found, str(source))
+
+
+def _references(channel: Element) -> Iterator[_Reference]:
+    data = channel.find("Data")
+    if data is None or not data.get("HistoName"):
+        raise InputError(f"Channel {channel.get('Name')!r} has no <Data> with a HistoName. Add it.")
+    for sample in (data, *channel.findall("Sample")):
+        file = sample.get("InputFile", channel.get("InputFile", ""))
+        folder = sample.get("HistoPath", channel.get("HistoPath", ""))
+        errors = [it for it in sample.findall("StatError") if it.get("Activate") == "True"]
+        own_errors = any(not it.get("HistoName") for it in errors)
+        yield _Reference(file, folder, _name(sample, "HistoName"), folder, True, own_errors)
+        # For each histogram of a modifier: the attribute of its file, and its attributes' suffix.
+        lookups = [
+            *((it, "HistoFile", "") for it in errors if it.get("HistoName")),
+            *((it, "InputFile", "") for it in sample.findall("ShapeSys")),
+            *(
+                (it, "HistoFile", end)
+                for it in sample.findall("HistoSys")
+                for end in ("Low", "High")
+            ),
+        ]
+        for modifier, file_key, end in lookups:
+            its_file = modifier.get(file_key + end, file)
+            if file_key + end not in modifier.attrib and modifier.get("InputFile", file) != file:
+                raise InputError(
+                    f"pyhf ignores the InputFile of a <{modifier.tag}> in sample "
+                    f"{sample.get('Name')!r}. Give that file as {file_key + end}."
+                )
+            yield _Reference(
+                its_file,
+                modifier.get(f"HistoPath{end}", ""),
+                _name(modifier, f"HistoName{end}"),
+                modifier.get(f"HistoPath{end}", folder),
+            )
+
+
+def _name(element: Element, attribute: str) -> str:
+    if not (name := element.get(attribute)):
+        raise InputError(f"The <{element.tag}> {element.get('Name')!r} has no {attribute}. Add it.")
+    return name

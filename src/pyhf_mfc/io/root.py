@@ -1,0 +1,102 @@
+"""Opening ROOT files and finding objects in them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import uproot
+
+from pyhf_mfc.errors import InputError, MFCError
+from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.sources import Source
+from pyhf_mfc.io.text import is_root
+
+TREE_CLASSES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"}
+HISTOGRAM_CLASSES = {f"TH{dimensions}{kind}" for dimensions in "123" for kind in "CSILFD"}
+
+
+@contextmanager
+def reading(where: object) -> Iterator[None]:
+    """Turn a failure to read into an input error. Damaged bytes raise nearly anything."""
+    try:
+        yield
+    except (MFCError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Cannot read {where}: {brief(error)}. If the file is damaged or was not closed, "
+            "copy or write it again."
+        ) from error
+
+
+def is_root_file(path: str) -> bool:
+    """Whether this is a ROOT file. A pipe is not, and is left unread."""
+    if path == "-" or not Path(path).is_file():
+        return False
+    with reading(path), Path(path).open("rb") as file:
+        return is_root(file.read(12))
+
+
+@contextmanager
+def open_file(path: str) -> Iterator[Any]:
+    """The top directory of a whole ROOT file."""
+    if not is_root_file(path):
+        raise InputError(f"{path} is not a ROOT file on disk. Check the path, and unpack it.")
+    # Given a file object, uproot neither splits the path at colons nor takes it for an address.
+    with Path(path).open("rb") as stream:
+        size = Path(path).stat().st_size
+        with reading(path):
+            file = uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None)
+        with file:
+            if size < file.fEND:
+                raise InputError(
+                    f"{path} is truncated: it has {size:,} of {file.fEND:,} bytes. Copy it again."
+                )
+            with reading(path):
+                directory = file.root_directory
+            yield directory
+
+
+def find_object(directory: Any, source: Source) -> Any:
+    """The histogram or tree that the source names; of several cycles, the last."""
+    with reading(source):
+        try:
+            class_name = directory.classname_of(source.name) if source.name else "TDirectory"
+        except KeyError:
+            class_name = "TDirectory"
+        if class_name in TREE_CLASSES | HISTOGRAM_CLASSES:
+            return directory[source.name]
+        if class_name.startswith("TDirectory"):
+            raise _not_found(directory, source)
+    if class_name.startswith("Roo"):
+        raise InputError(
+            f"{source} is a {class_name}, which only ROOT can read. Give `pyhf-mfc interval` the "
+            "HistFactory XML it was made from (Measurement::PrintXML writes it), or save its "
+            "histograms as TH1 objects."
+        )
+    raise InputError(f"{source} is a {class_name}. Give a TH1, TH2, TH3, TTree or RNTuple.")
+
+
+def _not_found(directory: Any, source: Source) -> InputError:
+    classes = directory.classnames(cycle=False)
+    usable = [name for name, kind in classes.items() if kind in TREE_CLASSES | HISTOGRAM_CLASSES]
+    note = " Its RooWorkspace needs ROOT." if "RooWorkspace" in classes.values() else ""
+    if not source.name:
+        return InputError(f"Write {source.path}:OBJECT, with one of {listing(usable)}.{note}")
+    return InputError(
+        f"{source.path} has no histogram or tree {source.name!r}. "
+        f"The nearest names: {nearest(source.name, usable)}.{note}"
+    )
+
+
+@contextmanager
+def open_object(source: Source) -> Iterator[Any]:
+    """The histogram or tree that the source names."""
+    with open_file(source.path) as directory:
+        yield find_object(directory, source)
+
+
+def is_tree(found: Any) -> bool:
+    """Whether an object from ``open_object`` holds events, not bins."""
+    return hasattr(found, "num_entries")
