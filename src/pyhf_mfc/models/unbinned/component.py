@@ -19,7 +19,7 @@ class Component:
         rate: The expected number of events inside the range; for the signal, at a POI of 1.
         uncertainty: Makes ``rate`` a Gaussian measurement with this error, in events.
         free: Fits the rate with no constraint; ``rate`` is then a rough estimate.
-        name: Names the component in messages, and its rate among the parameters.
+        name: Names a background in messages, and its rate among the parameters.
     """
 
     shape: Any

@@ -17,10 +17,14 @@ class Histogram(NamedTuple):
 
 def read_histogram(shape: Any, label: str) -> Histogram | None:
     """Return the checked histogram, or None if ``shape`` is something else."""
-    if hasattr(shape, "axes") and hasattr(shape, "to_numpy"):
-        if getattr(shape, "kind", None) != "COUNT":
-            raise InputError(f"The shape of {label} does not hold counts. Give a plain histogram.")
-        shape = shape.to_numpy()
+    if hasattr(shape, "axes") and hasattr(shape, "kind"):
+        if shape.kind != "COUNT" or any(axis.traits.discrete for axis in shape.axes):
+            raise InputError(
+                f"The histogram of {label} does not hold counts on continuous axes. Give a plain "
+                "histogram, not a profile or one of categories."
+            )
+        # Not to_numpy, which lowers the last edge and would leave events on it with no density.
+        shape = shape.values(), [[axis[0][0], *(top for _, top in axis)] for axis in shape.axes]
     if not (isinstance(shape, tuple | list) and len(shape) > 1):
         return None
     if (contents := _numbers(shape[0])) is None:

@@ -283,9 +283,10 @@ def _deal(drawn: Floats, counts: Integers, ends: Integers, points: Floats) -> No
 
 @kernel
 def _divide_by_intensity(terms: Floats, reference: Floats) -> None:
-    for i in range(terms.shape[1]):
-        intensity = terms[-1, i]
-        for c in range(len(reference)):
-            intensity += reference[c] * terms[c, i]
-        for c in range(len(terms)):
-            terms[c, i] /= intensity if intensity > 0 else 1.0
+    intensity = terms[-1].copy()
+    for c in range(len(reference)):
+        for i in range(len(intensity)):
+            intensity[i] += reference[c] * terms[c, i]
+    for c in range(len(terms)):
+        for i in range(len(intensity)):
+            terms[c, i] /= intensity[i] if intensity[i] > 0 else 1.0

@@ -10,7 +10,7 @@ from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.compiling import kernel
 
 # A guide cuts an axis into equal parts and holds the first node of each, to shorten searches.
-_GUIDE_PARTS = 2**15
+_GUIDE_PARTS = 2**16
 
 
 class Table:
@@ -35,14 +35,14 @@ class Table:
     def density(self, points: Floats) -> Floats:
         """Evaluate at points that lie on the grid's span."""
         points = np.ascontiguousarray(points)
-        if self.linear and len(self.nodes) == 1:
-            return _interpolate_line(self.nodes[0], self._guides[0], self.values, points[0])
         cells = np.empty(points.shape, np.int64)
         shares = np.empty(points.shape)
         for axis, nodes in enumerate(self.nodes):
             _locate(nodes, self._guides[axis], points[axis], cells[axis], shares[axis])
         if not self.linear:
             return np.asarray(self.values[tuple(cells)])
+        if len(points) == 1:
+            return _interpolate_line(self.values, cells[0], shares[0])
         strides = np.array(self.values.strides) // self.values.itemsize
         return _interpolate_grid(self.values.ravel(), strides, cells, shares)
 
@@ -66,50 +66,50 @@ def tent_areas(nodes: Floats) -> Floats:
 
 
 def _guide(nodes: Floats) -> NDArray[np.uint32]:
-    # The arithmetic is that of _find_cell, so that rounding cannot put a point in the wrong part.
+    # The arithmetic is that of _locate, so that rounding cannot put a point in the wrong part.
     parts = ((nodes - nodes[0]) * (_GUIDE_PARTS / (nodes[-1] - nodes[0] or 1.0))).astype(np.int64)
     below = np.searchsorted(parts, np.arange(_GUIDE_PARTS + 2)) - 1
     return np.clip(below, 0, len(nodes) - 2).astype(np.uint32)
-
-
-@kernel(inline="always")
-def _find_cell(nodes: Floats, guide: NDArray[np.uint32], scale: float, x: float) -> int:
-    part = min(max(int((x - nodes[0]) * scale), 0), _GUIDE_PARTS)
-    low, high = np.int64(guide[part]), np.int64(guide[part + 1])
-    while high - low > 2:
-        middle = (low + high + 1) >> 1
-        if nodes[middle] <= x:
-            low = middle
-        else:
-            high = middle - 1
-    # The last steps do without branches, which the processor could not predict.
-    low += (low < high) & (nodes[low + 1] <= x)
-    low += (low < high) & (nodes[low + 1] <= x)
-    return int(low)
 
 
 @kernel
 def _locate(
     nodes: Floats, guide: NDArray[np.uint32], x: Floats, cells: Integers, shares: Floats
 ) -> None:
-    scale = _GUIDE_PARTS / (nodes[-1] - nodes[0])
+    """Find the cell of each x, and the share of that cell's width that lies below x."""
+    origin, scale = nodes[0], _GUIDE_PARTS / (nodes[-1] - nodes[0])
+    # Unsigned indices spare numba its test for negative ones. Separate short loops, with sums in
+    # place of branches that cannot be predicted, let the processor overlap their loads.
+    one, last = np.uint64(1), np.uint64(len(nodes) - 2)
     for i in range(len(x)):
-        cell = _find_cell(nodes, guide, scale, x[i])
-        cells[i] = cell
-        shares[i] = (x[i] - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
+        cells[i] = np.int64(min(max(0.0, (x[i] - origin) * scale), _GUIDE_PARTS))
+    for i in range(len(x)):
+        part = np.uint64(cells[i])
+        low = np.uint64(guide[part])
+        ahead = np.uint64(guide[part + one]) - low
+        while ahead > np.uint64(3):
+            half = ahead >> one
+            low += half * np.uint64(nodes[low + half] <= x[i])
+            ahead -= half
+        cells[i] = low
+    for i in range(len(x)):
+        cell = low = np.uint64(cells[i])
+        for step in range(1, 4):
+            cell += np.uint64(nodes[min(low + np.uint64(step), last)] <= x[i])
+        cells[i] = min(cell, last)
+    for i in range(len(x)):
+        cell = np.uint64(cells[i])
+        shares[i] = (x[i] - nodes[cell]) / (nodes[cell + one] - nodes[cell])
 
 
 @kernel
-def _interpolate_line(
-    nodes: Floats, guide: NDArray[np.uint32], values: Floats, x: Floats
-) -> Floats:
-    out = np.empty(len(x))
-    scale = _GUIDE_PARTS / (nodes[-1] - nodes[0])
-    for i in range(len(x)):
-        cell = _find_cell(nodes, guide, scale, x[i])
-        share = (x[i] - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
-        out[i] = values[cell] * (1 - share) + values[cell + 1] * share
-    return out
+def _interpolate_line(values: Floats, cells: Integers, shares: Floats) -> Floats:
+    """Overwrite the shares with the values there, and return them."""
+    left, right = values[:-1], values[1:]
+    for i in range(len(cells)):
+        cell = np.uint64(cells[i])
+        shares[i] = left[cell] * (1 - shares[i]) + right[cell] * shares[i]
+    return shares
 
 
 @kernel
@@ -140,8 +140,9 @@ def _spread_over_cells(nodes: Floats, cells: Integers, uniforms: Floats) -> None
 def _spread_over_tents(nodes: Floats, peaks: Integers, uniforms: Floats) -> None:
     last = len(nodes) - 1
     for i in range(len(peaks)):
-        peak = nodes[peaks[i]]
-        low, high = nodes[max(peaks[i] - 1, 0)], nodes[min(peaks[i] + 1, last)]
+        peak = nodes[np.uint64(peaks[i])]
+        low = nodes[np.uint64(max(peaks[i] - 1, 0))]
+        high = nodes[np.uint64(min(peaks[i] + 1, last))]
         flat = low + uniforms[i] * (high - low)
         foot = low if flat < peak else high
         uniforms[i] = foot + np.copysign(np.sqrt(abs((peak - foot) * (flat - foot))), peak - foot)

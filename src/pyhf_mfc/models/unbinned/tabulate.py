@@ -124,8 +124,8 @@ def _adapt_grid(evaluate: Density, limits: Floats) -> Table:
             break
         for axis, old in enumerate(nodes):
             marginal = np.moveaxis(masses, axis, 0).reshape(count, -1).sum(axis=1) / tent_areas(old)
-            # The cube root minimises a broken line's integrated error; tails keep a fifth.
-            wanted = np.r_[0.0, np.cumsum(np.cbrt(marginal[1:] + marginal[:-1]) * np.diff(old))]
+            # A high root spares nodes for the tails, where a density changes by the most.
+            wanted = np.r_[0.0, np.cumsum((marginal[1:] + marginal[:-1]) ** 0.2 * np.diff(old))]
             rank = 0.8 * wanted / wanted[-1] + 0.2 * (old - old[0]) / (old[-1] - old[0])
             nodes[axis] = np.interp(np.linspace(0, rank[-1], count), rank, old)
         values = on_grid()
