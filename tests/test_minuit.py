@@ -285,6 +285,8 @@ def unbinned(limits=(0, 1)):
         (lambda: plain(init={"b": 1}, fixed=["s"]), "cannot be fixed"),
         (lambda: MinuitModel(NormalConstraint("s", 0, 1), no_toys), "two functions"),
         (lambda: MinuitModel(lambda data: 1.0, no_toys).prepare(0), "of type float"),
+        (lambda: MinuitModel(lambda x: lambda s: s - x, no_toys).prepare(np.nan), "NaN at s=0"),
+        (lambda: MinuitModel(lambda x: lambda s: np.float32(s), no_toys).prepare(0), "float64"),
         (lambda: binned().prepare([1]), r"shape \(2,\)"),
         (lambda: binned().prepare([1, 2.5]), "not a count"),
         (lambda: binned(edges=5), "increasing array"),

@@ -53,15 +53,23 @@ class Deviance:
     def __call__(self, point: Floats) -> float:
         key = point.tobytes()
         if (total := self._known.get(key)) is None:
-            total = 0.0
-            try:
-                with np.errstate(all="ignore"):
-                    for term, indices, errordef in self._terms:
-                        total += float(term(*point[indices])) / errordef
-            except Exception as error:
-                raise user_error(f"The cost function at {self.name(point)}", error) from error
-            self._known[key] = total
+            total = self._known[key] = sum(self._evaluate(point, *term) for term in self._terms)
         return total
+
+    def _evaluate(self, point: Floats, term: Any, indices: list[int], errordef: float) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                value = term(*point[indices])
+            deviance = float(value) / errordef
+        except Exception as error:
+            raise user_error(f"The cost function at {self.name(point)}", error) from error
+        # Migrad would take the rounding steps for minima, and report success.
+        if type(value) is not np.float64 and getattr(value, "dtype", None) == np.float32:
+            raise InputError(
+                "The cost function returns single precision, which is too coarse for the fits. "
+                "Compute it in float64; in JAX, set jax_enable_x64."
+            )
+        return deviance
 
     def name(self, point: Floats) -> str:
         return ", ".join(f"{name}={x:g}" for name, x in zip(self._names, point, strict=True))

@@ -120,6 +120,14 @@ class MinuitModel(Model):
         deviance = self._deviance(data)
         # Limits in annotations are known only once a cost function has been built.
         self.traits = self._with_bounds(self.traits, deviance.limits)
+        start = np.clip(self._init, *np.transpose(self.traits.bounds))
+        # The POI's starting value may be far off, so other values are given their chance.
+        trials = [start, *(np.where(np.equal(self.parameters, self.poi), s, start) for s in (0, 1))]
+        if all(math.isnan(deviance(trial)) for trial in trials):
+            raise InputError(
+                f"The cost function is NaN at {deviance.name(start)}. Check the data for NaN, and "
+                "give init values at which the likelihood is positive."
+            )
         return data
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
