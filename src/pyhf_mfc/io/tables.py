@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.cells import is_number, parse_column
@@ -18,6 +20,11 @@ SOLE_COLUMN = "the only column"
 _SEPARATORS = "\t;|, "
 _NO_SEPARATOR = "\0"
 _MOST_TITLE_LINES = 200
+
+_ROW_START = re.compile(
+    r'[\s",;|]*[-+\u2212]?([.,]?\d|#|(nan|inf|n/?a|null|none)\b)', re.IGNORECASE
+)
+_FRACTION = re.compile(r"\d[.,]\d+\s*$")
 
 _Line = tuple[int, str]
 
@@ -62,7 +69,7 @@ class Table:
                 continue  # Files that were joined repeat their header.
             if len(row) < len(layout.names) or any(row[len(layout.names) :]):
                 raise InputError(
-                    f"Line {number} of {self._where} has {len(row)} fields, not "
+                    f"Line {number} of {self._where} has {len(row)} field(s), not "
                     f"{len(layout.names)}. Mend it; a decimal comma needs another separator."
                 )
             numbers.append(number)
@@ -70,10 +77,16 @@ class Table:
                 cells[name].append(row[place])
         # Semicolons mark a spreadsheet in which 1.234 may well be a thousand and more.
         usual = layout.separator != ";"
-        return len(numbers), {
+        columns = {
             name: parse_column(column, numbers, self._where, self._decimal, point_is_usual=usual)
             for name, column in cells.items()
         }
+        # A named column may have NaNs that a cut removes.
+        if (broken := np.flatnonzero(~np.isfinite(columns.get(SOLE_COLUMN, [])))).size:
+            raise InputError(
+                f"Line {numbers[broken[0]]} of {self._where} is NaN or infinite. Remove it."
+            )
+        return len(numbers), columns
 
     def _rows(self, lines: list[_Line], separator: str) -> Iterator[tuple[int, list[str]]]:
         lines = [it for it in lines if not _is_comment(it[1])]
@@ -114,7 +127,7 @@ class Table:
         fitting = [it for it in headers if heads_numbers(it)] or headers[-1:]
         # If the header is repeated further down, the rows above the repeat belong to the table.
         top = next(it for it in headers if it.names == fitting[0].names)
-        above = [it for it in (top, *fitting) if it.first_row <= self._next_row(top.first_row)]
+        above = [it for it in (*fitting, top) if it.first_row <= self._next_row(top.first_row)]
         header = max(above, key=lambda it: it.first_row)
         if twice := [name for name in names if header.names.count(name) > 1]:
             raise InputError(f"{self._where} has several columns {twice[0]!r}. Rename one.")
@@ -124,9 +137,18 @@ class Table:
         rows = range(start, len(self._lines))
         return next((it for it in rows if not _is_comment(self._lines[it][1])), len(self._lines))
 
+    def _first_row(self) -> int:
+        """Where the titles end. A broken first row must be reported, not skipped as a title."""
+        top = self._next_row(0)
+        for index, (_, text) in enumerate(self._lines[top:], start=top):
+            if not _is_comment(text) and (
+                _ROW_START.match(text) or (index > top and _FRACTION.search(text))
+            ):
+                return index
+        return len(self._lines)
+
     def _by_position(self, names: list[str], notices: list[str]) -> _Layout:
-        starts = (it for it, (_, text) in enumerate(self._lines) if _starts_with_number(text))
-        first = next(starts, len(self._lines))
+        first = self._first_row()
         titles = [text for _, text in self._lines[:first] if not _is_comment(text)]
         number, text = self._lines[first] if first < len(self._lines) else (0, "")
         separator = _separator_of(text, self._decimal)
@@ -178,10 +200,6 @@ def _split(text: str, separator: str) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
-
-
-def _starts_with_number(text: str) -> bool:
-    return bool(re.match(r"""[\s",;|]*[-+\u2212]?([.,]?\d|(nan|inf)\b)""", text, re.IGNORECASE))
 
 
 def _separator_of(text: str, decimal: str | None) -> str:

@@ -37,6 +37,7 @@ def check_workspace(workspace: Any, where: str) -> list[str]:
                 f"There is no observation for {in_channel}, only for {listing(observed)}. Add one."
             )
         bins = len(observed[channel["name"]])
+        _check_numbers(observed[channel["name"]], bins, f"the observation of {in_channel}")
         _check_unique(channel["samples"], "samples", in_channel)
         for sample in channel["samples"]:
             in_sample = f"sample {sample['name']!r} in {in_channel}"
@@ -118,7 +119,9 @@ def _check_numbers(data: Any, bins: int, where: str) -> None:
         for number in data if isinstance(data, list) else [data]:
             # Unlike isfinite, a comparison copes with integers too long for a float.
             if not abs(number) < 1e300:
-                raise InputError(f"There is a {brief(number, 20)} in {where}. Use a finite number.")
+                raise InputError(
+                    f"The value {brief(number, 20)} stands in {where}. Use a finite number."
+                )
 
 
 def _check_settings(settings: list[dict[str, Any]], where: str) -> None:
