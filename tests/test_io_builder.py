@@ -40,6 +40,7 @@ def _files(tmp_path_factory):
         for name in ("one.root", "two.root"):
             with uproot.recreate(name) as file:
                 file["dir/top"] = histogram([3, 4], [0.09, 0.16])
+                file.mkdir("dir/inner")
                 file["note"] = "text"
                 columns = {"x": [0, 0.5, 1, 1.5], "y": [0, 1, 1, 1], "weight": [1, 2, 3, -1.0]}
                 file.mktree("events", {key: np.array(it) for key, it in columns.items()})
@@ -186,6 +187,8 @@ def labelled(*labels):
         ({"signal": [1, 2]}, "not a histogram of counts"),
         ({"signal": "one.root:top"}, "nearest names: 'dir/top'"),
         ({"signal": "one.root:dir"}, "nearest names: 'dir/top'"),
+        ({"signal": "one.root:dir/inner"}, "nearest names: 'dir/top'"),
+        ({"signal": "one.root:dir/top/more"}, "nearest names: 'dir/top'"),
         ({"signal": "one.root"}, "Write one.root:OBJECT"),
         ({"signal": "one.root:note"}, "is a TObjString"),
         ({"signal": "three.root:top"}, "No file matches"),

@@ -114,6 +114,7 @@ def edited(path, value):
         ("/channels/0/samples/0/modifiers/0/type", "normsis", "'normsis', must be one of"),
         ("/channels/0/samples/0/modifiers/0/data", None, "'rate' .* is not valid"),
         ("/channels/0/samples/-", signal(), "several samples named 'signal'"),
+        ("/channels/0/samples/1/modifiers/-", signal()["modifiers"][0], "repeats 'mu'"),
         ("/observations/0/name", "other", "no observation for channel 'region'"),
         ("/observations/0/data", [10**400, 1], "stands in the observation"),
         ("/measurements/0/config/poi", "", "names no parameter of interest"),
@@ -161,12 +162,6 @@ def test_nothing_passes_that_pyhfs_schema_refuses(edits):
         except InputError:
             continue
         pyhf.schema.validate(workspace, "workspace.json")
-
-
-def test_a_repeated_modifier_gets_a_notice():
-    twin = {"name": "mu", "type": "normfactor", "data": None}
-    edit = edited("/channels/0/samples/1/modifiers/-", twin)
-    assert "repeats 'mu'" in load_workspace(save(complete()), patches=[edit]).notices[0]
 
 
 def test_measurements():

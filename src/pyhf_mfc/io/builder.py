@@ -112,7 +112,7 @@ def assemble(
         "measurements": [{"name": "measurement", "config": {"poi": _POI, "parameters": []}}],
         "version": "1.0.0",
     }
-    reader.notices += check_workspace(workspace, "the workspace")
+    check_workspace(workspace, "the workspace")
     return workspace
 
 

@@ -61,13 +61,13 @@ def open_file(path: str) -> Iterator[Any]:
 def find_object(directory: Any, source: Source) -> Any:
     """The histogram or tree that the source names; of several cycles, the last."""
     with reading(source):
-        try:
-            class_name = directory.classname_of(source.name) if source.name else "TDirectory"
-        except KeyError:
-            class_name = "TDirectory"
+        class_name = _class_of(directory, source.name)
         if class_name in TREE_CLASSES | HISTOGRAM_CLASSES:
-            return directory[source.name]
-        if class_name.startswith("TDirectory"):
+            found = directory[source.name]
+            if is_tree(found):
+                found.keys()  # An RNTuple reads its header lazily; damage should show here.
+            return found
+        if class_name is None or class_name.startswith("TDirectory"):
             raise _not_found(directory, source)
     if class_name.startswith("Roo"):
         raise InputError(
@@ -76,6 +76,15 @@ def find_object(directory: Any, source: Source) -> Any:
             "histograms as TH1 objects."
         )
     raise InputError(f"{source} is a {class_name}. Give a TH1, TH2, TH3, TTree or RNTuple.")
+
+
+def _class_of(directory: Any, path: str) -> str | None:
+    folder, _, name = path.rpartition("/")
+    try:
+        class_name: str = (directory[folder] if folder else directory).key(name).fClassName
+    except (AttributeError, KeyError):
+        return None
+    return class_name
 
 
 def _not_found(directory: Any, source: Source) -> InputError:

@@ -22,14 +22,13 @@ _MODIFIER_DATA = {
 _ONE_PARAMETER_A_BIN = {"shapefactor", "shapesys", "staterror"}
 
 
-def check_workspace(workspace: Any, where: str) -> list[str]:
-    """Refuse a workspace that is malformed or too large. Return notices about the rest."""
+def check_workspace(workspace: Any, where: str) -> None:
+    """Refuse a workspace that is malformed or too large."""
     _check_schema(_outline(workspace), where)
     for part in ("channels", "observations", "measurements"):
         _check_unique(workspace[part], part, where)
     observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
     valid_forms: set[object] = set()
-    notices = []
     for channel in workspace["channels"]:
         in_channel = f"channel {channel['name']!r} of {where}"
         if channel["name"] not in observed:
@@ -46,14 +45,13 @@ def check_workspace(workspace: Any, where: str) -> list[str]:
                 _check_modifier_form(modifier, valid_forms, in_sample)
                 _check_numbers(modifier["data"], bins, f"{modifier['name']!r} of {in_sample}")
             if repeated := _repeated((it["name"], it["type"]) for it in sample["modifiers"]):
-                notices.append(
-                    f"The {in_sample} repeats {listing(name for name, _ in repeated)}; "
-                    "pyhf applies only the last of each."
+                raise InputError(
+                    f"The {in_sample} repeats {listing(name for name, _ in repeated)}, and pyhf "
+                    "would apply only the last. Rename or remove the others."
                 )
     for measurement in workspace["measurements"]:
         _check_settings(measurement["config"]["parameters"], where)
     _check_size(workspace["channels"], where)
-    return notices
 
 
 def _outline(value: Any) -> Any:

@@ -50,7 +50,8 @@ class WorkspaceFiles:
         for patch in patches:
             workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
         where = f"{self.where} (patched)" if patches else self.where
-        notices = [*self.notices, *check_workspace(workspace, where)]
+        check_workspace(workspace, where)
+        notices = list(self.notices)
 
         names = [measurement["name"] for measurement in workspace["measurements"]]
         index = _index_of(self.measurement, workspace)
