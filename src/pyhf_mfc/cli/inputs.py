@@ -3,10 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from functools import reduce, wraps
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from pyhf_mfc.cli.options import with_options
 
 if TYPE_CHECKING:
     from pyhf_mfc.io.workspaces import LoadedWorkspace, WorkspaceFiles
@@ -79,13 +81,7 @@ def workspace_options(command: Callable[..., None]) -> Callable[..., None]:
         given = {field.name: options.pop(field.name) for field in fields(WorkspaceInput)}
         command(*arguments, workspace=WorkspaceInput(**given), **options)
 
-    return _add(_WORKSPACE_PARAMETERS, gathered)
-
-
-def _add(
-    parameters: Sequence[Callable[..., Any]], command: Callable[..., None]
-) -> Callable[..., None]:
-    return reduce(lambda inner, parameter: parameter(inner), reversed(parameters), command)
+    return with_options(_WORKSPACE_PARAMETERS)(gathered)
 
 
 def _parse_bins(
@@ -136,7 +132,7 @@ _SAMPLE_PARAMETERS = (
 
 def sample_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the options that name the data, signal and backgrounds, and say how to bin trees."""
-    return _add(_SAMPLE_PARAMETERS, command)
+    return with_options(_SAMPLE_PARAMETERS)(command)
 
 
 def group_by_name(arguments: Sequence[str]) -> dict[str, list[str]]:

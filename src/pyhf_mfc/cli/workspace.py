@@ -2,11 +2,11 @@
 
 import json
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import click
 
+from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import group_by_name, sample_options
 from pyhf_mfc.errors import InputError
 
@@ -78,8 +78,6 @@ def workspace(**options: Any) -> None:
     text, path = json.dumps(built, indent=2), options["output_file"]
     if path in (None, "-"):
         click.echo(text)
-        return
-    try:
-        Path(path).write_text(text + "\n", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Check the path.") from error
+    else:
+        with replacing(path) as file:
+            file.write(text.encode() + b"\n")

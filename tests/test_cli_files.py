@@ -1,0 +1,84 @@
+"""The ways in which files reach ``pyhf-mfc interval``."""
+
+import gzip
+import json
+from pathlib import Path
+
+import pyhf
+import pyhf.cli
+import pytest
+from click.testing import CliRunner
+
+from pyhf_mfc.cli import main
+
+TWO_BIN = Path(__file__).parent / "data/reference/two_bin.json"
+
+
+def run(*arguments, content=None):
+    words = ["interval", *map(str, arguments), "--method", "asymptotic"]
+    return CliRunner().invoke(main, words, input=content, catch_exceptions=False)
+
+
+def upper(*arguments, content=None):
+    result = run(*arguments, content=content)
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)["upper"]
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return upper(TWO_BIN)
+
+
+def test_compressed_utf16_on_standard_input(plain):
+    assert upper("-", content=gzip.compress(TWO_BIN.read_text().encode("utf-16"))) == plain
+
+
+def test_a_patch_and_a_patchset_that_double_the_signal(plain, tmp_path):
+    signal = json.loads(TWO_BIN.read_text())["channels"][0]["samples"][0]["data"]
+    patch = [
+        {"op": "add", "path": "/channels/0/samples/0/data", "value": [2 * it for it in signal]}
+    ]
+    patched = upper(TWO_BIN, "-p", "-", content=json.dumps(patch))
+    assert patched == pytest.approx(plain / 2, rel=1e-3)
+
+    patchset = {
+        "metadata": {"digests": {"md5": "0" * 32}, "labels": ["mass"]},
+        "patches": [{"metadata": {"name": "twice", "values": [1]}, "patch": patch}],
+    }
+    (tmp_path / "set.json").write_text(json.dumps(patchset))
+    arguments = (TWO_BIN, "--patchset", tmp_path / "set.json", "--name", "twice")
+    assert run(*arguments).exit_code == 2
+    result = json.loads(run(*arguments, "--ignore-digest").stdout)
+    assert result["upper"] == patched
+    assert any("digest" in it for it in result["warnings"])
+
+
+def test_xml_that_has_moved(public_data):
+    folder = public_data / "xml_pyhf_validation/multibin_histfactory"
+    top = folder / "config/example.xml"
+    converted = CliRunner().invoke(
+        pyhf.cli.cli, ["xml2json", str(top), "--basedir", str(folder), "--hide-progress"]
+    )
+    reference = upper("-", content=converted.stdout)
+    assert upper(top) == reference
+    moved = top.read_text().replace("./config", "/elsewhere")
+    mount = ("--mount", f"{folder}/config:/elsewhere")
+    assert upper("-", "--basedir", folder, *mount, content=moved) == reference
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["absent.json"], "Cannot read absent.json"),
+        ([TWO_BIN.parent], "Cannot read"),
+        (["-"], "standard input is empty"),
+        ([TWO_BIN, "-p", TWO_BIN], "is a workspace, not a patch"),
+        ([TWO_BIN, "--measurement", "other"], "no measurement 'other'"),
+        ([TWO_BIN, "--mount", "folder"], "LOCAL_PATH:PATH_IN_XML"),
+    ],
+)
+def test_refusals(arguments, cause):
+    result = run(*arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert cause in result.stderr
