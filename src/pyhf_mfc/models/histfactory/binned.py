@@ -1,0 +1,118 @@
+"""What all pyhf models share: Poisson bins and constraint terms, given the bins' rates."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.parameters import Parameters
+from pyhf_mfc.models.protocol import Datasets, Model
+
+
+class BinnedModel(Model):
+    """A data set is pyhf's data vector: the bins, then the auxiliary data."""
+
+    def __init__(self, pdf: Any, table: Parameters) -> None:
+        config = pdf.config
+        self.table = table
+        self.parameters = table.names
+        self.poi = table.names[table.poi]
+        self.bins = [
+            (channel, index)
+            for channel in config.channels
+            for index in range(config.channel_nbins[channel])
+        ]
+        self.nominal_aux = np.array(config.auxdata, dtype=float)
+        totals = np.asarray(pdf.main_model.nominal_rates, dtype=float)[0, :, 0].sum(axis=0)
+        self._typical_counts = np.maximum(totals, 1.0)
+
+    @abstractmethod
+    def raw_rates(self, points: Floats) -> Floats:
+        """Return pyhf's expected counts, a row for each point. They may be negative."""
+
+    def prepare(self, data: Any) -> Floats:
+        return np.asarray(self.prepare_rows([data])[0])
+
+    def prepare_rows(self, data: Any) -> Floats:
+        try:
+            values = np.array(data, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                "The data must be an array of numbers, as workspace.data(model) returns."
+            ) from error
+        n_bins, n_aux = len(self.bins), len(self.nominal_aux)
+        if values.shape[1:] != (n_bins + n_aux,):
+            raise InputError(
+                f"The data have the shape {values.shape[1:]}, but the model needs {n_bins} bins and "
+                f"then {n_aux} auxiliary data. Pass workspace.data(model), or the counts + "
+                "model.config.auxdata."
+            )
+        is_count = np.arange(n_bins + n_aux) < n_bins
+        is_count[self.table.column[self.table.poisson]] = True
+        for row, index in np.argwhere(~np.isfinite(values) | (is_count & (values < 0))):
+            place = self.describe_bin(index) if index < n_bins else f"auxiliary position {index}"
+            raise InputError(
+                f"The observed value in {place} is {values[row, index]:g}. Counts must be finite and "
+                "not negative."
+            )
+        return values
+
+    def describe_bin(self, index: int) -> str:
+        channel, place = self.bins[index]
+        return f"bin {place} of channel {channel!r}"
+
+    def asimov(self, params: Floats) -> Floats:
+        table = self.table
+        data = np.r_[np.maximum(self.raw_rates(params[None])[0], 0), self.nominal_aux]
+        data[table.column[table.gaussian]] = params[table.gaussian]
+        data[table.column[table.poisson]] = (params * table.tau)[table.poisson]
+        return data
+
+    def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Floats:
+        table, expected = self.table, self.asimov(params)
+        counted = np.r_[np.arange(len(self.bins)), table.column[table.poisson]]
+        noise = rng.standard_normal((size, len(table.gaussian))) * table.sigma[table.gaussian]
+        data = np.tile(expected, (size, 1))
+        data[:, counted] = rng.poisson(expected[counted], (size, len(counted)))
+        data[:, table.column[table.gaussian]] += noise
+        return data
+
+    def log_density(self, datasets: Datasets, points: Floats) -> Floats:
+        return self.density_at_rates(datasets, points, self.raw_rates(points))
+
+    def density_at_rates(self, datasets: Datasets, points: Floats, rates: Floats) -> Floats:
+        # ln L is linear in the data. Measuring data and rates from typical values keeps the
+        # precision that n ln(rate) - rate loses at large counts.
+        table, data, n_bins = self.table, np.asarray(datasets, dtype=float), len(self.bins)
+        gaussian, poisson = table.gaussian, table.poisson
+        rates = np.hstack([rates, points[:, poisson] * table.tau[poisson]])
+        counts = data[:, np.r_[np.arange(n_bins), table.column[poisson]]]
+        counts[counts < NO_EVENTS] = 0.0
+        typical = np.r_[self._typical_counts, table.tau[poisson]]
+        ratio = np.maximum(rates, 0) / typical
+        log_ratio = np.log(np.where(ratio > 0, ratio, 1.0))
+        centre, sigma = table.init[gaussian], table.sigma[gaussian]
+        shifts = (points[:, gaussian] - centre) / sigma
+
+        offsets = np.hstack([counts - typical, (data[:, table.column[gaussian]] - centre) / sigma])
+        # einsum, unlike BLAS, gives the same digits on any number of cores.
+        density: Floats = np.einsum("nk,mk->nm", offsets, np.hstack([log_ratio, shifts]))
+        density += (typical * (log_ratio - (ratio - 1))).sum(axis=1) - (shifts**2).sum(axis=1) / 2
+        for column in np.flatnonzero((ratio <= 0).any(axis=0)):
+            density[np.ix_(counts[:, column] > 0, ratio[:, column] <= 0)] = -np.inf
+        return density
+
+    def rough_widths(self, point: Floats) -> Floats:
+        """Return the parameters' standard deviations, good enough as Minuit's first steps."""
+        table = self.table
+        widths = np.where(table.sigma > 0, table.sigma, 0.1 * np.maximum(np.abs(point), 0.1))
+        widths[table.poisson] = table.tau[table.poisson] ** -0.5
+        shifted = point.copy()
+        shifted[table.poi] += 1
+        rates, moved = self.raw_rates(np.array([point, shifted]))
+        information = ((moved - rates) ** 2 / np.maximum(rates, 1.0)).sum()
+        widths[table.poi] = information**-0.5 if information > 0 else 1.0
+        return widths

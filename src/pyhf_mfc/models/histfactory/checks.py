@@ -1,0 +1,163 @@
+"""Faults of a HistFactory model that would otherwise end in a wrong or an obscure result."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.histfactory.binned import BinnedModel
+from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.parameters import Parameters
+
+_LARGEST_COUNT = 1e15
+
+
+def _samples(pdf: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    for channel in pdf.spec["channels"]:
+        for sample in channel["samples"]:
+            yield f"sample {sample['name']!r} in channel {channel['name']!r}", sample
+
+
+def _first_of(places: list[str]) -> str:
+    return places[0] + (f" and {len(places) - 1} more" if len(places) > 1 else "")
+
+
+def check_poi_floats(table: Parameters) -> None:
+    if table.fixed[table.poi]:
+        raise InputError(
+            f"The parameter of interest {table.names[table.poi]!r} is fixed, so there is nothing "
+            'to measure. Set "fixed": false for it in the measurement (or in fixed_params), and '
+            "give it a range."
+        )
+
+
+def check_spec(pdf: Any) -> list[str]:
+    """Refuse numbers that make the likelihood undefined; return notices about the rest."""
+    _check_names_are_unique(pdf)
+    without_effect = []
+    for where, sample in _samples(pdf):
+        yields = np.array(sample["data"], dtype=float)
+        if not (np.abs(yields) < _LARGEST_COUNT).all():
+            raise InputError(
+                f"A yield of {where} is NaN, infinite or above {_LARGEST_COUNT:g}. Correct it."
+            )
+        for modifier in sample["modifiers"]:
+            kind, name, data = modifier["type"], modifier["name"], modifier["data"]
+            if kind == "normsys" and not all(0 < data[key] < np.inf for key in ("hi", "lo")):
+                raise InputError(
+                    f"The normsys {name!r} of {where} has hi = {data['hi']:g} and lo = "
+                    f"{data['lo']:g}, but both must be positive. Use a small positive factor, "
+                    "or a histosys."
+                )
+            if kind in ("histosys", "staterror", "shapesys"):
+                values = np.array(list(data.values()) if kind == "histosys" else data, dtype=float)
+                if not np.isfinite(values).all() or (kind != "histosys" and (values < 0).any()):
+                    raise InputError(
+                        f"The {kind} {name!r} of {where} holds NaN, infinity or a negative "
+                        "uncertainty. Correct it."
+                    )
+            if kind in ("staterror", "shapesys") and ((yields <= 0) & (values > 0)).any():
+                totals = yields if kind == "shapesys" else _staterror_totals(pdf, sample, name)
+                ignored = np.flatnonzero((totals <= 0) & (values > 0))
+                without_effect += [f"{name!r} in bin {index} of {where}" for index in ignored]
+
+    notices = []
+    if without_effect:
+        notices.append(
+            "An error on a zero or negative yield has no effect, because it scales the yield: "
+            f"{_first_of(without_effect)}."
+        )
+    if getattr(pdf.main_model.modifiers_appliers.get("histosys"), "interpcode", "") == "code2":
+        notices.append(
+            "pyhf's histosys interpolation code2 jumps at ±1σ, so fits may stop at a local "
+            "minimum; code4p is smooth."
+        )
+    return notices
+
+
+def _check_names_are_unique(pdf: Any) -> None:
+    seen = set()
+    for where, _ in _samples(pdf):
+        if where in seen:
+            raise InputError(
+                f"There is more than one {where}, and pyhf would use only the last. Rename one; "
+                "was a patch applied twice?"
+            )
+        seen.add(where)
+
+
+def _staterror_totals(pdf: Any, sample: dict[str, Any], name: str) -> Floats:
+    samples = next(c["samples"] for c in pdf.spec["channels"] if sample in c["samples"])
+    sharing = [s["data"] for s in samples if any(m["name"] == name for m in s["modifiers"])]
+    return np.asarray(np.sum(sharing, axis=0), dtype=float)
+
+
+def probe_points(table: Parameters) -> Floats:
+    """Return a few fixed points that reach into every piece of the interpolations."""
+    width = np.where(table.sigma > 0, table.sigma, 0.1)
+    offsets = np.random.default_rng(0).uniform(-1.8, 1.8, (2, len(width))) * width
+    points = table.init + np.vstack([offsets, -offsets])
+    points[:, table.poi] = np.abs(points[:, table.poi])
+    return np.asarray(np.clip(points, *table.bounds((-np.inf, np.inf))))
+
+
+def check_poi_range(model: BinnedModel, null: float) -> None:
+    table = model.table
+    low, high = table.lower[table.poi], table.upper[table.poi]
+    if not low <= null < high:
+        raise InputError(
+            f"The bounds [{low:g}, {high:g}] of {model.poi!r} exclude the null value {null:g}. "
+            f"Widen the bounds, or test another null value (null={low:g}, --null {low:g})."
+        )
+
+
+def check_data(model: BinnedModel, data: Floats, null: float) -> list[str]:
+    """Refuse a model that cannot explain or use the data; return notices about the data."""
+    table, counts = model.table, data[: len(model.bins)]
+    points = np.vstack([table.init, probe_points(table)])
+    points[:, table.poi] = null
+    without = model.raw_rates(points)
+    points[:, table.poi] = null + max(abs(null), 1.0)
+    small = model.raw_rates(points)
+    points[:, table.poi] *= 1e30
+    with np.errstate(all="ignore"):
+        large = model.raw_rates(points)
+
+    for index in np.flatnonzero(~(without[0] >= 0)):
+        raise InputError(
+            f"Without signal the model expects {without[0, index]:g} events in "
+            f"{model.describe_bin(index)}. Merge or drop the bin, or correct the yields."
+        )
+    never = (without <= 0).all(axis=0) & (small <= 0).all(axis=0)
+    for index in np.flatnonzero(never & (counts >= NO_EVENTS)):
+        raise InputError(
+            f"{counts[index]:g} observed in {model.describe_bin(index)}, where the model expects "
+            "no event at any parameter value. Merge or drop the bin, or give it a background."
+        )
+    if np.array_equal(without, small) and np.array_equal(without, large):
+        raise InputError(
+            f"No yield depends on {model.poi!r}: the model has no signal. Apply a signal patch, "
+            "or check the signal's yields."
+        )
+
+    fractional = np.flatnonzero(np.abs(counts - np.round(counts)) >= NO_EVENTS)
+    if len(fractional):
+        return [
+            "The observed counts are not whole numbers in "
+            f"{_first_of([model.describe_bin(index) for index in fractional])}; they are compared "
+            "with toys that are."
+        ]
+    return []
+
+
+def bound_notices(model: BinnedModel, best: Floats) -> list[str]:
+    """Name the nuisance parameters that a bound, not the data, holds in the best fit."""
+    table = model.table
+    held = (best >= table.upper) | ((best <= table.lower) & (np.abs(table.lower) > 1e-9))
+    held[table.poi] = False
+    places = [f"{table.names[i]!r} = {best[i]:g}" for i in np.flatnonzero(held & ~table.fixed)]
+    if not places:
+        return []
+    return [f"The best fit is at a bound, which affects the result: {_first_of(places)}."]

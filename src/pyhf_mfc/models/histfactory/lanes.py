@@ -1,0 +1,193 @@
+"""A numba number type that holds eight toys at once, so that every operation is a SIMD one.
+
+Arithmetic and comparisons work as on floats, and mix with them. Branches become ``where``.
+LLVM splits the vectors on processors with narrower registers.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.models.compiling import kernel
+
+WIDTH = 8
+
+# These exist in compiled code only. Rows is a pointer to consecutive Lanes.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+Rows: TypeAlias = Any
+
+_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_WORDS = ir.VectorType(ir.IntType(64), WIDTH)
+_BITS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_lanes, _mask = _VectorType("Lanes"), _VectorType("Mask")
+ROWS = types.CPointer(_lanes)
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector_type: _VectorType) -> None:
+        # Masks are stored as whole words: LLVM's layout of bit vectors in memory is not portable.
+        super().__init__(manager, vector_type, _DOUBLES if vector_type == _lanes else _WORDS)
+
+
+def _to_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if kind == _lanes:
+        return value
+    if kind == _mask:
+        return builder.icmp_signed("<", value, _words(0))
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_DOUBLES(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _words(value: int) -> Any:
+    return _WORDS([value] * WIDTH)
+
+
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(signature.args, args, strict=True)
+        value = emit(builder, *(_to_vector(context, builder, *pair) for pair in pairs))
+        return builder.sext(value, _WORDS) if signature.return_type == _mask else value
+
+    return lower
+
+
+def _binary(operators: list[Any], operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return result if operand in (left, right) else None
+
+    for function in operators:
+        type_callable(function)(lambda _: typer)
+        for pair in [(_VectorType, types.Any), (types.Number, _VectorType)]:
+            lower_builtin(function, *pair)(_lowering(emit))
+
+
+def _unary(function: Any, operand: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda _: lambda value: operand if value == operand else None)
+    lower_builtin(function, _VectorType)(_lowering(emit))
+
+
+def _instruction(name: str, *leading: str, **options: Any) -> Callable[..., Any]:
+    return lambda builder, *values: getattr(builder, name)(*leading, *values, **options)
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        declared = cgutils.get_or_insert_function(builder.module, signature, f"{name}.v{WIDTH}f64")
+        return builder.call(declared, [value])
+
+    return emit
+
+
+def _choose(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+for _name, _code in [("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")]:
+    _operators = [getattr(operator, _name), getattr(operator, "i" + _name)]
+    _binary(_operators, _lanes, _lanes, _instruction(_code, flags=["contract"]))
+for _name, _code in [("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")]:
+    _binary([getattr(operator, _name)], _lanes, _mask, _instruction("fcmp_ordered", _code))
+_binary([operator.and_, operator.iand], _mask, _mask, _instruction("and_"))
+_binary([operator.or_, operator.ior], _mask, _mask, _instruction("or_"))
+_unary(operator.invert, _mask, _instruction("not_"))
+_unary(operator.neg, _lanes, _instruction("fneg"))
+_unary(abs, _lanes, _llvm_function("llvm.fabs"))
+
+
+def _primitive(result: Any, emit: Callable[..., Any], arity: int) -> Any:
+    definitions: list[Callable[..., Any]] = [
+        lambda _, a: (result(a), _lowering(emit)),
+        lambda _, a, b: (result(a, b), _lowering(emit)),
+        lambda _, a, b, c: (result(a, b, c), _lowering(emit)),
+    ]
+    return intrinsic(definitions[arity - 1])
+
+
+def _emit_any(builder: Any, mask: Any) -> Any:
+    packed = builder.bitcast(mask, ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+
+def _emit_exponent(builder: Any, value: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(value, _WORDS), _words(52))
+    narrow = builder.trunc(builder.sub(biased, _words(1023)), ir.VectorType(ir.IntType(32), WIDTH))
+    return builder.sitofp(narrow, _DOUBLES)
+
+
+def _emit_power_of_two(builder: Any, exponent: Any) -> Any:
+    # Adding 2^52 moves the integer into the low bits.
+    shifted = builder.fadd(exponent, _DOUBLES([2.0**52 + 1023] * WIDTH))
+    return builder.bitcast(builder.shl(builder.bitcast(shifted, _WORDS), _words(52)), _DOUBLES)
+
+
+splat = _primitive(_lanes, lambda _, value: value, 1)
+where = _primitive(_lanes, _instruction("select"), 3)
+minimum = _primitive(_lanes, _choose("<"), 2)
+maximum = _primitive(_lanes, _choose(">"), 2)
+any_lane = _primitive(types.boolean, _emit_any, 1)
+_floor = _primitive(_lanes, _llvm_function("llvm.floor"), 1)
+_exponent = _primitive(_lanes, _emit_exponent, 1)
+_power_of_two = _primitive(_lanes, _emit_power_of_two, 1)
+
+
+def _as_rows(_: Any, array: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return builder.bitcast(data, _DOUBLES.as_pointer())
+
+    return ROWS(array), lower
+
+
+rows = intrinsic(_as_rows)
+
+
+def allocate(count: int) -> Floats:
+    """Return zeros of shape (count, WIDTH), aligned as ``rows`` needs them."""
+    raw = np.zeros((count + 1) * WIDTH)
+    offset = -raw.ctypes.data % (8 * WIDTH) // 8
+    return raw[offset : offset + count * WIDTH].reshape(count, WIDTH)
+
+
+_LN2 = math.log(2)
+_ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+
+
+@kernel(forceinline=True)
+def log(x: Lanes) -> Lanes:
+    """ln x for positive x, with full relative precision near 1."""
+    exponent = _exponent(x * math.sqrt(2.0))
+    mantissa = x * _power_of_two(-exponent)
+    z = (mantissa - 1.0) / (mantissa + 1.0)
+    square, series = z * z, splat(0.0)
+    for coefficient in _ATANH_SERIES:
+        series = series * square + coefficient
+    return exponent * _LN2 + z * series
+
+
+@kernel(forceinline=True)
+def exp(x: Lanes) -> Lanes:
+    x = minimum(maximum(x, -700.0), 700.0)
+    exponent = _floor(x * (1 / _LN2) + 0.5)
+    rest, series = x - exponent * _LN2, splat(0.0)
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    return series * _power_of_two(exponent)

@@ -1,0 +1,101 @@
+"""The kernel's working memory: one block, cut into named parts, so that it never allocates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.models.histfactory.flatten import Flat
+from pyhf_mfc.models.histfactory.lanes import ROWS, Rows, allocate
+
+
+class Scratch(NamedTuple):
+    # For each parameter
+    point: Rows
+    base: Rows
+    step: Rows
+    proposal: Rows
+    direction: Rows
+    aux: Rows
+    pull: Rows
+    """The derivative of the constraint term."""
+    curvature: Rows
+    """The Hessian's diagonal, without the part that the Jacobian gives."""
+    freedom: Rows
+    """1 / curvature, or 0 while the parameter is held."""
+    low: Rows
+    high: Rows
+    gradient: Rows
+    last_point: Rows
+    last_gradient: Rows
+    last_proposal: Rows
+    promise: Rows
+    """A lower bound on the change of -ln L at the parameter's second minimum."""
+    target: Rows
+    """Where that minimum may be."""
+    basis: Rows
+    # For each bin
+    counts: Rows
+    rate: Rows
+    residual: Rows
+    """d(-ln L) / d(rate)."""
+    weight: Rows
+    """The second derivative."""
+    multiplier: Rows
+    next_multiplier: Rows
+    change: Rows
+    variance: Rows
+    dual: Rows
+    """The residuals that the last Newton step predicts at the minimum."""
+    # For each row, each normsys entry, and the linear algebra
+    row_rate: Rows
+    row_scale: Rows
+    norm_slope: Rows
+    norm_bend: Rows
+    jacobian: Rows
+    """Dense in bins and shared parameters, then one entry for each other parameter."""
+    matrix: Rows
+    scaled: Rows
+
+
+BASIS_SIZE = 7
+
+
+def allocate_scratch(flat: Flat) -> tuple[Floats, Integers]:
+    """Return the block, and where each part of ``Scratch`` starts in it."""
+    side = min(flat.n_bins, flat.n_shared)
+    sizes = [
+        *[flat.n_params] * 17,
+        flat.n_params * BASIS_SIZE,
+        *[flat.n_bins] * 9,
+        *[len(flat.nominal)] * 2,
+        int(np.diff(flat.norm_start).max()),
+        len(flat.norm_param),
+        flat.n_bins * flat.n_shared + flat.n_params,
+        side * side,
+        4 * max(flat.n_bins, flat.n_shared),
+    ]
+    return allocate(sum(sizes) + 1), np.cumsum([0, *sizes[:-1]])
+
+
+def _cut(_: Any, block: Any, starts: Any) -> Any:
+    result = types.NamedUniTuple(ROWS, len(Scratch._fields), Scratch)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, offsets = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args, args, strict=True)
+        )
+        first = builder.bitcast(data, context.get_value_type(ROWS))
+        places = (cgutils.gep(builder, offsets, index) for index in range(len(result)))
+        parts = [builder.gep(first, [builder.load(place)]) for place in places]
+        return context.make_tuple(builder, result, parts)
+
+    return result(block, starts), lower
+
+
+cut_scratch = intrinsic(_cut)
+"""In a kernel: the ``Scratch`` for what ``allocate_scratch`` returned."""
