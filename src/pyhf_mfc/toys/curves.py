@@ -1,0 +1,83 @@
+"""R'(s) at any s, from fits at a few knots."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_mfc.arrays import HUGE, Floats, Integers
+
+# Stands for an infinite R at a later knot, where a negative signal has used up a rate.
+_IMPOSSIBLE = 1e4
+
+
+@dataclass(frozen=True)
+class KnotCurves:
+    """Cubic Hermite curves through R and dR/ds at the knots, and through 0 at the best fit."""
+
+    knots: Floats
+    ratio: Floats
+    """A row for each knot, a column for each data set; likewise ``slope``."""
+    slope: Floats
+    best_fit: Floats
+    null: float
+    null_ratio: Floats
+
+    @classmethod
+    def from_fits(
+        cls, knots: Floats, ratio: Floats, slope: Floats, best_fit: Floats
+    ) -> "KnotCurves":
+        """Take arrays with a row for each data set. The first knot serves as the null."""
+        ratio, slope = np.array(ratio.T, float, order="C"), np.array(slope.T, float, order="C")
+        ratio[0] = ratio[0].clip(0, HUGE)
+        ratio[1:] = np.where(np.isfinite(ratio[1:]), ratio[1:].clip(0), _IMPOSSIBLE)
+        # Next to a tiny background R falls like a logarithm; a cubic must not dive after it.
+        stop = np.where(best_fit > knots[0], np.minimum(best_fit, knots[1]), knots[1])
+        drop = ratio[0] - np.where(stop < knots[1], 0, ratio[1])
+        slope[0] = np.maximum(slope[0], -3 * np.abs(drop) / (stop - knots[0]))
+        return cls(knots, ratio, slope, best_fit.astype(float), float(knots[0]), ratio[0])
+
+    def take(self, columns: Integers) -> "KnotCurves":
+        ratio, slope = self.ratio.take(columns, axis=1), self.slope.take(columns, axis=1)
+        rest = self.best_fit[columns], self.null, self.null_ratio[columns]
+        return KnotCurves(self.knots, ratio, slope, *rest)
+
+    def __call__(self, s: Floats) -> Floats:
+        result = np.empty((len(s), len(self.best_fit)))
+        segments = np.searchsorted(self.knots[1:-1], s, side="right")
+        for segment in np.unique(segments):
+            rows = segments == segment
+            result[rows] = self._on_segment(segment, s[rows, None])
+        result[s == self.null] = self.null_ratio
+        return result
+
+    def _on_segment(self, k: int, s: Floats) -> Floats:
+        left, right = self.knots[k : k + 2]
+        width, best = right - left, self.best_fit
+        t = ((s - left) / width).clip(0, 1)
+        basis = np.hstack(
+            [
+                (1 + 2 * t) * (1 - t) ** 2,
+                t**2 * (3 - 2 * t),
+                width * t * (1 - t) ** 2,
+                width * t**2 * (t - 1),
+            ]
+        )
+        ends = np.vstack([self.ratio[k : k + 2], self.slope[k : k + 2]])
+        ratio: Floats = np.einsum("sk,kn->sn", basis, ends)
+
+        # With the best fit inside, each side is a cubic from its knot to a flat zero there.
+        split = np.flatnonzero((best > left) & (best < right))
+        offset = s - best[split]
+        before = offset < 0
+        reach = np.where(before, left, right) - best[split]
+        value = np.where(before, ends[0, split], ends[1, split])
+        rise = np.where(before, ends[2, split], ends[3, split]) * reach
+        share = offset / reach
+        ratio[:, split] = share * share * (3 * value - rise + share * (rise - 2 * value))
+
+        if k == 0 and len(poles := np.flatnonzero(ends[0] >= HUGE)):
+            # Events that only the signal can explain: R falls from infinity like -ln(s - s0).
+            strength = np.minimum(ends[3, poles] * width, -1e-3)
+            ratio[:, poles] = ends[1, poles] + strength * np.log(np.maximum(t, 1e-300))
+        np.maximum(ratio, 0, out=ratio)
+        return np.copysign(ratio, best - s, out=ratio)

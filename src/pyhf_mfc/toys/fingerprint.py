@@ -1,0 +1,88 @@
+"""Telling whether toys belong to a model and its data."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.grid import Grid
+
+_ANOTHER_MODEL = "another model (other yields, parameters, bounds or fixed values)"
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    poi: str
+    parameters: list[str]
+    model: str
+    """A hash of the model's definition; empty for a model that is given as code."""
+    data: str
+    likelihood: list[float | None]
+    """The data's ln L at each node, less its largest value: what the code of a model does."""
+
+
+def take_fingerprint(problem: Problem, grid: Grid) -> Fingerprint:
+    model = problem.model
+    density = model.log_density([problem.data], grid.points)[0]
+    likelihood = [float(value) if value > -np.inf else None for value in density - density.max()]
+    data = hashlib.sha256(_as_text(problem.data).encode()).hexdigest()
+    return Fingerprint(model.poi, list(model.parameters), model.traits.digest, data, likelihood)
+
+
+def _as_text(data: Any) -> str:
+    """Toy files hold a hash of this text, so it must never change."""
+    if is_dataclass(data):
+        data = {field.name: getattr(data, field.name) for field in fields(data)}
+    if isinstance(data, Mapping):
+        return ";".join(sorted(f"{key}={_as_text(value)}" for key, value in data.items()))
+    if isinstance(data, str):
+        return data
+    try:
+        # Single precision, as computed auxiliary data may differ in their last bits.
+        with np.errstate(over="ignore"):
+            values = np.asarray(data, dtype=float).astype("<f4") + np.float32(0)
+        return hashlib.sha256(values.tobytes()).hexdigest()
+    except (TypeError, ValueError):
+        return ",".join(map(_as_text, data)) if isinstance(data, list | tuple) else ""
+
+
+def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
+    """Say in what two fingerprints differ, if they do."""
+    if (ours.poi, ours.parameters, ours.model) != (theirs.poi, theirs.parameters, theirs.model):
+        return _ANOTHER_MODEL
+    if ours.data != theirs.data:
+        return "other observed data"
+    first, second = (np.array(f.likelihood, dtype=float) for f in (ours, theirs))
+    if first.shape != second.shape or not np.allclose(first, second, 1e-4, 1e-3, equal_nan=True):
+        return "another model, or another range of the POI"
+    return None
+
+
+def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweight: bool) -> None:
+    """Refuse toys that were thrown for something else."""
+    model = problem.model
+    if (grid.null, grid.poi_max) != problem.poi_range:
+        cause: str | None = f"null={grid.null:g} and poi_max={grid.poi_max:g}"
+    elif grid.reweight != reweight:
+        cause = f"reweight={grid.reweight}"
+    elif (fingerprint.parameters, fingerprint.model) != (
+        list(model.parameters),
+        model.traits.digest,
+    ):
+        cause = _ANOTHER_MODEL
+    else:
+        cause = difference(fingerprint, take_fingerprint(problem, grid))
+    if not cause and not model.traits.digest:
+        # Other bounds or fixed values leave the likelihood at the nodes as it is, but not the fits.
+        stored = grid.observed[: len(grid.knots)]
+        if not np.allclose(problem.profile(grid.knots).ratio[0], stored, 1e-3, 1e-2):
+            cause = "a model with other bounds or fixed values"
+    if cause:
+        raise InputError(
+            f"These toys were thrown for {cause}. Give the inputs that they were thrown for, or "
+            "throw new toys into another file."
+        )
