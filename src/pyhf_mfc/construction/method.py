@@ -1,0 +1,97 @@
+"""The modified Feldman-Cousins method (K. D. Morå, arXiv:1809.02024, section 3).
+
+R'(s) is the signed profile likelihood ratio, positive for an excess. Data are a *discovery* when
+R'(s0) is above the threshold that background alone passes with probability γ. The *envelope* E(s)
+is the largest R'(s) of any outcome that is no discovery.
+
+The paper's belt is R+ = max(E, R_FC), with R- leaving 1 - α between the two. That is the ordinary
+Neyman construction on the folded statistic
+
+    T = R'  if R' > max(E, 0),  else  -R'
+
+whose 1 - α quantile t gives R- = -t and R+ = max(E, t). Plain Feldman-Cousins is the case E = 0,
+and a pure upper limit is E = infinity.
+
+Arrays have a row for each value of s and, where there are several, a column for each data set.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Floats
+
+# No quantile that we look for lies beyond this many standard deviations.
+_SEARCH_RANGE = 32.0
+
+
+class Distribution(Protocol):
+    """The distribution of R'(s) when s is true, for several values of s."""
+
+    def __len__(self) -> int: ...
+
+    def outside(self, low: Floats, high: Floats) -> Floats:
+        """P(R' <= low or R' >= high)."""
+
+    def envelope(self, threshold: float) -> Floats:
+        """max(E, 0), as a column: E is the largest R'(s) that has R'(s0) <= threshold."""
+
+    def power(self, threshold: float) -> Floats:
+        """P(R'(s0) > threshold), as a column."""
+
+    def slack(self, value: Floats) -> Floats:
+        """How far from ``value`` another value of the statistic still counts as a tie."""
+
+
+def discovery_p(at_null: Distribution, ratio: Floats) -> Floats:
+    """p0 = P(R'(s0) >= ratio | s0)."""
+    return at_null.outside(np.full_like(ratio, -np.inf), ratio - at_null.slack(ratio))
+
+
+def discovery_threshold(at_null: Distribution, gamma: float) -> float:
+    """The largest R'(s0) that is no discovery, ties included."""
+    threshold = _last_above(lambda ratio: discovery_p(at_null, ratio), gamma, rows=1, steps=52)
+    return float(threshold[0, 0])
+
+
+def fold(distribution: Distribution, envelope: Floats, ratio: Floats) -> Floats:
+    """T, lowered by its slack: ties count as at least as extreme, and so as accepted."""
+    folded = np.where(ratio > envelope + distribution.slack(envelope), ratio, -ratio)
+    return folded - distribution.slack(folded)
+
+
+def tail(distribution: Distribution, envelope: Floats, t: Floats) -> Floats:
+    """P(T >= t): the probability outside the belt with R- = -t and R+ = max(E, t)."""
+    return distribution.outside(-t, np.maximum(t, envelope + distribution.slack(envelope)))
+
+
+def p_value(distribution: Distribution, envelope: Floats, ratio: Floats) -> Floats:
+    """p(s) of data with R'(s) = ratio. The interval holds s > s0 when p(s) > α."""
+    return tail(distribution, envelope, fold(distribution, envelope, ratio))
+
+
+def edge(distribution: Distribution, envelope: Floats, alpha: float, steps: int) -> Floats:
+    """t, the 1 - α quantile of T, to ``steps`` binary digits. It errs towards a wider belt."""
+    return _last_above(lambda t: tail(distribution, envelope, t), alpha, len(envelope), steps)
+
+
+def accepts(distribution: Distribution, envelope: Floats, t: Floats, ratio: Floats) -> Flags:
+    """Whether R- <= ratio <= R+, which is the same as p(s) > α."""
+    return fold(distribution, envelope, ratio) <= t
+
+
+def interpolation_weight(upper_edge: Floats, fc_edge: Floats, threshold: float) -> Floats:
+    """The paper's w(s), defined by R+ = w threshold + (1 - w) R_FC."""
+    gap = threshold - fc_edge
+    return np.divide(upper_edge - fc_edge, gap, out=np.zeros_like(gap), where=gap > 1e-9)
+
+
+def _last_above(falling: Callable[[Floats], Floats], level: float, rows: int, steps: int) -> Floats:
+    """Bisect, in the signed square root, for the value from which on ``falling`` <= ``level``."""
+    root, width = np.full((rows, 1), _SEARCH_RANGE), _SEARCH_RANGE
+    for _ in range(steps):
+        trial = root - width
+        root = np.where(falling(trial * np.abs(trial)) > level, root, trial)
+        width /= 2
+    return root * np.abs(root)

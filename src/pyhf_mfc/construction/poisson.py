@@ -1,0 +1,79 @@
+"""A counting experiment with known background, by enumeration."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import gammaln, pdtrik, xlog1py
+
+from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
+
+# Above this many counts, each enumerated count stands for several neighbours.
+_MAX_OUTCOMES = 30_000
+
+
+def _deviance(n: Floats, mean: Floats) -> Floats:
+    """2 ln[P(n | n) / P(n | mean)], without cancellation at large n."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value = 2 * (mean - n + xlog1py(n, (n - mean) / mean))
+    return np.minimum(np.where(n > 0, value, 2 * mean), HUGE)
+
+
+@dataclass(frozen=True)
+class PoissonEnsemble:
+    background: float
+    null: float
+    poi_max: float
+    scan: Floats
+    depth: float
+    """Counts are enumerated to this many standard deviations from their mean."""
+    exact = True
+
+    @property
+    def size(self) -> int:
+        return self._window(self.scan[-1:])[1]
+
+    def at(self, s: Floats) -> WeightedOutcomes:
+        first, count, stride = self._window(s)
+        n, mean = first[:, None] + stride * np.arange(count), (s + self.background)[:, None]
+        deviance = _deviance(n, mean)
+        # ln P(n | n), by Stirling's series where the difference would lose digits
+        large = np.maximum(n, 1.0)
+        stirling = -np.log(2 * np.pi * large) / 2 - 1 / (12 * large)
+        peak = np.where(n > 1e4, stirling, n * np.log(large) - n - gammaln(n + 1))
+        weight = np.exp(peak - deviance / 2)
+        return WeightedOutcomes(
+            self._signed_ratio(n, s[:, None]),
+            weight / weight.sum(axis=1, keepdims=True),
+            self._signed_ratio(n, np.array(self.null)),
+            tie_tolerance=1e-10,
+            tie_floor=np.zeros((len(s), 1)),
+        )
+
+    def best_fit(self, n: Floats) -> Floats:
+        return np.clip(n - self.background, self.null, self.poi_max)
+
+    def curves(self, n: Floats) -> Curves:
+        return partial(self._ratio, n)
+
+    def typical(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
+        mean = self.background + self.null
+        return self.curves(np.ceil(np.nan_to_num(pdtrik(quantiles, mean))) * (mean > 0))
+
+    def _ratio(self, n: Floats, s: Floats) -> Floats:
+        return self._signed_ratio(n, s[:, None])
+
+    def _signed_ratio(self, n: Floats, s: Floats) -> Floats:
+        best = self.best_fit(n)
+        ratio = _deviance(n, s + self.background) - _deviance(n, best + self.background)
+        return np.asarray(np.sign(best - s) * np.maximum(ratio, 0))
+
+    def _window(self, s: Floats) -> tuple[Floats, int, int]:
+        """The first count at each s, and the common number of counts and stride."""
+        mean = s + self.background
+        first = np.floor(np.maximum(mean - self.depth * np.sqrt(mean), 0))
+        span = (mean + self.depth * np.sqrt(mean) + self.depth**2 / 4 + 2 - first).max()
+        stride = int(np.ceil(span / _MAX_OUTCOMES))
+        return first, int(span / stride) + 1, stride
