@@ -11,20 +11,79 @@ from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError, MFCError, MFCWarning
 
 if TYPE_CHECKING:
+    from pyhf_mfc import plot, simplemodels
+    from pyhf_mfc.calculator import ModifiedFCCalculator, register
+    from pyhf_mfc.inference.belt import Belt
+    from pyhf_mfc.inference.exact import counting, gaussian
+    from pyhf_mfc.inference.intervals import interval, throw_toys
+    from pyhf_mfc.inference.result import Result
+    from pyhf_mfc.inference.statistic import signed_ratio
+    from pyhf_mfc.io.builder import build_workspace
+    from pyhf_mfc.io.events import read_events
+    from pyhf_mfc.models.check import check_model
+    from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
+    from pyhf_mfc.models.unbinned import Component, UnbinnedModel
+    from pyhf_mfc.studies.coverage import coverage
+    from pyhf_mfc.studies.scan import scan
+    from pyhf_mfc.toys.pool import Toys, load_toys, merge_toys
 
-# Public name: its module. A name that ends its module's path is that module.
+# The module of each public name, which for some is the name itself.
 _HOMES = {
+    "Belt": "inference.belt",
+    "Component": "models.unbinned",
+    "MinuitModel": "models.minuit",
     "Model": "models.protocol",
+    "ModifiedFCCalculator": "calculator",
+    "Result": "inference.result",
+    "Toys": "toys.pool",
+    "UnbinnedModel": "models.unbinned",
+    "build_workspace": "io.builder",
+    "check_model": "models.check",
+    "counting": "inference.exact",
+    "coverage": "studies.coverage",
+    "gaussian": "inference.exact",
+    "interval": "inference.intervals",
+    "load_toys": "toys.pool",
+    "merge_toys": "toys.pool",
+    "plot": "plot",
+    "read_events": "io.events",
+    "register": "calculator",
+    "scan": "studies.scan",
+    "signed_ratio": "inference.statistic",
+    "simplemodels": "simplemodels",
+    "throw_toys": "inference.intervals",
 }
 
 __all__ = [
+    "Belt",
+    "Component",
     "ComputationError",
     "InputError",
     "MFCError",
     "MFCWarning",
+    "MinuitModel",
     "Model",
+    "ModifiedFCCalculator",
+    "Result",
+    "Toys",
+    "UnbinnedModel",
     "__version__",
+    "build_workspace",
+    "check_model",
+    "counting",
+    "coverage",
+    "gaussian",
+    "interval",
+    "load_toys",
+    "merge_toys",
+    "plot",
+    "read_events",
+    "register",
+    "scan",
+    "signed_ratio",
+    "simplemodels",
+    "throw_toys",
 ]
 
 

@@ -3,6 +3,7 @@
 import click
 
 from pyhf_mfc._version import __version__
+from pyhf_mfc.cli import intervals, toys, unbinned, workspace
 from pyhf_mfc.errors import InputError, MFCError
 
 _CITATION = """\
@@ -29,3 +30,15 @@ class _Commands(click.Group):
 @click.version_option(__version__, "--cite", "cite", message=_CITATION, help="Show what to cite.")
 def main() -> None:
     """An upper limit, or a two-sided interval if the excess passes your discovery threshold."""
+
+
+for _command in (
+    intervals.interval,
+    intervals.counting,
+    intervals.gaussian,
+    workspace.workspace,
+    unbinned.unbinned,
+    toys.toys,
+    toys.merge,
+):
+    main.add_command(_command)

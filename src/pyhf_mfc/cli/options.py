@@ -1,0 +1,132 @@
+"""The flags that stand for the Python options."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+from typing import Any
+
+import click
+
+from pyhf_mfc.errors import ComputationError, InputError
+
+Command = Callable[..., None]
+
+
+def with_options(*groups: Sequence[Callable[..., Any]]) -> Callable[[Command], Command]:
+    decorators = [decorator for group in groups for decorator in group]
+    return lambda command: reduce(lambda inner, add: add(inner), reversed(decorators), command)
+
+
+def _sigma_or_none(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    if text is None or text.lower() == "none":
+        return text and "none"
+    return click.FLOAT(text)
+
+
+def _json_list(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    import json
+
+    try:
+        return None if text is None else json.loads(text)
+    except ValueError:
+        raise click.BadParameter("write a JSON list, with an entry for each parameter.") from None
+
+
+LEVELS = (
+    click.option("--cl", type=float, help="The confidence level.  [default: 0.9]"),
+    click.option(
+        "--discovery-sigma",
+        metavar="Z|none",
+        callback=_sigma_or_none,
+        help="The threshold for a two-sided interval; none is plain Feldman-Cousins.  [default: 3]",
+    ),
+    click.option("--discovery-pvalue", type=float, help="The threshold as a one-sided p-value."),
+    click.option("--null", type=float, help="The POI's null value and lower bound.  [default: 0]"),
+    click.option("--poi-max", type=float, help="A physical upper bound on the POI."),
+    click.option(
+        "--power-constraint",
+        type=float,
+        metavar="Q",
+        help="Put a floor under the upper limit; 0.16 is the -1σ convention.",
+    ),
+    click.option(
+        "--power-type",
+        type=click.Choice(["rejection", "discovery"]),
+        help="The floor is the Q quantile of background-only limits, or the signal that is "
+        "discovered with probability Q.  [default: rejection]",
+    ),
+)
+METHOD = (
+    click.option("--method", type=click.Choice(["toys", "asymptotic"]), help="[default: toys]"),
+)
+TOYS = (
+    click.option(
+        "--precision",
+        type=float,
+        help="The upper limit's relative Monte Carlo error.  [default: 0.02]",
+    ),
+    click.option("--ntoys", type=int, help="A fixed number of toys, in place of --precision."),
+    click.option(
+        "--reweight/--no-reweight",
+        default=None,
+        help="Let each toy count at every signal.  [default: on]",
+    ),
+    click.option("--seed", type=int, help="[default: random, and reported]"),
+    click.option("--jobs", type=int, help="How many cores to use.  [default: all]"),
+    click.option("--scheduler", metavar="ADDRESS", help="Throw the toys on this Dask cluster."),
+    click.option(
+        "--track-progress/--no-track-progress",
+        default=None,
+        help="Show a progress bar.  [default: on a terminal]",
+    ),
+)
+PYHF = tuple(
+    click.option(
+        flag, metavar="JSON", callback=_json_list, help=f"As in pyhf, such as '{example}'."
+    )
+    for flag, example in [
+        ("--init-pars", "[1, 0]"),
+        ("--par-bounds", "[[0, 10], [-5, 5]]"),
+        ("--fixed-params", "[false, true]"),
+    ]
+)
+TOY_FILE = (
+    click.option("--toys", metavar="FILE", help="A toy file to start from and to keep up to date."),
+)
+OUTPUT = (
+    click.option(
+        "--output-file", metavar="FILE", help="Write the JSON here, not to standard output."
+    ),
+    click.option("--plot", metavar="FILE", help="Draw the result into a .png, .pdf or .svg file."),
+)
+
+interval_options = with_options(LEVELS, METHOD, TOYS, TOY_FILE, OUTPUT)
+
+
+@contextmanager
+def python_options(flags: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the flags that were given as keyword options, connected to the cluster if one is named."""
+    options = {name: value for name, value in flags.items() if value is not None}
+    if options.get("discovery_sigma") == "none":
+        options["discovery_sigma"] = None
+    if (address := options.pop("scheduler", None)) is None:
+        yield options
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            "--scheduler needs Dask: install pyhf-mfc with its [cluster] extra."
+        ) from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler {address} is no address such as tcp://HOST:8786.") from error
+    except OSError as error:
+        raise ComputationError(
+            f"No Dask scheduler answers at {address}. Start one with 'dask scheduler'."
+        ) from error
+    with client:
+        if not client.scheduler_info()["workers"]:
+            click.echo("The cluster has no workers yet; waiting for them.", err=True)
+        yield options | {"executor": client}

@@ -1,0 +1,78 @@
+"""Where a command's results go: JSON to standard output or a file, words to standard error."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pyhf_mfc.atomic import check_writable, replacing
+from pyhf_mfc.cli.options import python_options
+from pyhf_mfc.errors import InputError, MFCError
+
+_PLOT_FORMATS = ("png", "pdf", "svg")
+
+
+@dataclass(frozen=True)
+class Output:
+    output_file: str | None
+    plot: str | None
+
+    @classmethod
+    def take(cls, flags: dict[str, Any]) -> "Output":
+        """Remove the output flags from ``flags``, and check them before any work is done."""
+        output_file, plot = flags.pop("output_file"), flags.pop("plot")
+        output = cls(None if output_file == "-" else output_file, plot)
+        paths = [Path(path) for path in (output.output_file, plot) if path is not None]
+        for path in paths:
+            check_writable(path)
+        paths += [Path(flags["toys"])] if flags.get("toys") else []
+        if len({path.resolve() for path in paths}) < len(paths):
+            raise InputError("Two outputs have the same file name. Give each its own.")
+        if plot is not None:
+            if _format(plot) not in _PLOT_FORMATS:
+                raise InputError(f"--plot {plot} must end in .png, .pdf or .svg.")
+            from pyhf_mfc.plot.style import require_matplotlib
+
+            require_matplotlib()
+        return output
+
+    def deliver(self, result: Any, draw: str) -> None:
+        """``draw`` names the function of ``pyhf_mfc.plot`` for this kind of result."""
+        text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+        click.echo(result, err=True)
+        if self.output_file is None:
+            click.echo(text)
+        else:
+            try:
+                with replacing(self.output_file) as file:
+                    file.write(text.encode() + b"\n")
+            except MFCError:
+                click.echo(text)
+                raise
+        if self.plot is not None:
+            from matplotlib.figure import Figure
+
+            from pyhf_mfc import plot
+
+            figure = Figure(figsize=(8, 5.2), layout="constrained")
+            function: Callable[..., Any] = getattr(plot, draw)
+            function(result, ax=figure.add_subplot())
+            with replacing(self.plot) as file:
+                figure.savefig(file, format=_format(self.plot), dpi=160)
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix[1:].lower()
+
+
+def report_interval(data: Any, model: Any, notices: Sequence[str], flags: dict[str, Any]) -> None:
+    """Compute an interval with a command's flags, and deliver it with the reader's notices."""
+    from pyhf_mfc.inference.intervals import interval
+
+    output = Output.take(flags)
+    with python_options(flags) as options:
+        result = interval(data, model, **options)
+    output.deliver(replace(result, warnings=[*result.warnings, *notices]), "belt")
