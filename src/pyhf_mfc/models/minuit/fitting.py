@@ -7,6 +7,7 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.minuit.deviance import Deviance
+from pyhf_mfc.models.minuit.newton import settle
 
 _ROUNDS = 12
 # After a larger fall in -2 ln L, the steps that the fit began with no longer describe the place.
@@ -39,7 +40,10 @@ def fit(deviance: Deviance, start: Floats, lower: Floats, upper: Floats) -> Floa
         def relative(trial: Floats, level: float = level, unit: float = unit) -> float:
             return (deviance(trial) - level) / unit
 
-        if (found := minimise(relative, point, lower, upper, steps=steps)) is None:
+        found = settle(deviance, point, lower, upper, steps) if unit == 1 else None
+        if found is None:
+            found = minimise(relative, point, lower, upper, steps=steps)
+        if found is None:
             return None
         found = _snap_to_bounds(deviance, found, lower, upper, steps)
         point = min(found, point, key=deviance)
