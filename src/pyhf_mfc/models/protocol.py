@@ -154,7 +154,7 @@ def _profile_one(
 
     index = poi_index(model)
     gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
-    step = _SLOPE_STEP * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    step = _SLOPE_STEP * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
     below, above = points.copy(), points.copy()
     below[:, index] = np.maximum(knots - step, poi_range[0])
     above[:, index] = np.minimum(knots + step, poi_range[1])

@@ -20,6 +20,7 @@ _OTHER_WELL = 0.55
 _WORTH_A_TRY = 0.05
 # With less force on the even part than this, a unit constraint keeps the function convex.
 _CONVEX_FORCE = 0.2
+_STRAINED = 0.05
 _NOTHING, _TRIED = 1e9, np.inf
 
 
@@ -43,8 +44,10 @@ def rank_second_minima(m: Flat, w: Scratch, lanes: Mask, is_first: bool) -> None
         x, promise, target = w.point[j], splat(_NOTHING), splat(0.0)
         if m.precision[j] == 0.0:
             # A sample that is scaled to nothing no longer feels its other parameters.
-            target = splat(min(1 / m.tau[j] if m.tau[j] else 1.0, (m.lower[j] + m.upper[j]) / 2))
-            switched_off = (abs(x) < 1e-9) & (w.gradient[j] * target < 1.0)
+            target = splat(min(1 / m.tau[j] if m.tau[j] else 1.0, m.upper[j]))
+            switched_off = (abs(x) < 1e-9) & (splat(m.tau[j]) < 1.0)
+            if j >= m.n_shared:
+                switched_off &= abs(w.residual[m.local_bin[j]]) > _STRAINED
             promise = where(switched_off, 0.0, promise)
         elif any_lane(abs(force[j]) > (0.0 if m.kinked[j] else _CONVEX_FORCE * m.precision[j])):
             even, even_slope = smooth_abs(x)
@@ -75,6 +78,7 @@ def start_next_hop(m: Flat, w: Scratch) -> Mask:
         for j in range(1, m.n_free):
             chosen = waiting & (w.promise[j] == best)
             w.point[j] = where(chosen, w.target[j], w.point[j])
+            w.pinned[j] = where(chosen, 1.0 if m.precision[j] == 0.0 else 0.0, 0.0)
             w.promise[j] = where(chosen, _TRIED, w.promise[j])
             waiting &= ~chosen
     return hopping

@@ -26,6 +26,7 @@ _SHORTEST_STEP = 1e-7
 _DETOUR_STEPS = 2
 # No interpolated parameter moves further in one step.
 _TRUST_RADIUS = 1.5
+_FIRST_DAMPING, _DAMPING_UNIT = 0.5, 0.3
 # Below this gain the likelihood is near enough to a parabola for a secant correction.
 _SECANT_GAIN = 0.3
 
@@ -39,6 +40,9 @@ def minimise(
     Return -ln L, its slope in the POI, where the fit converged, and the number of evaluations.
     """
     has_kinks = m.kinked.any()
+    has_free_factors = False
+    for j in range(1, m.n_free):
+        has_free_factors |= m.precision[j] == 0.0
     w.point[0] = minimum(maximum(w.point[0], poi_low), poi_high)
     for j in range(m.n_params):
         w.base[j], w.step[j] = w.point[j], splat(0.0)
@@ -47,6 +51,7 @@ def minimise(
     # `base` is the best point so far, with the value `lowest`; `step` was to gain `promised`.
     lowest, promised, length = splat(np.inf), splat(0.0), splat(1.0)
     result, slope, detours = splat(np.inf), splat(0.0), splat(0.0)
+    damping = splat(_FIRST_DAMPING if has_free_factors else 0.0)
     converged = careful = was_quiet = has_history = running & ~running
 
     evaluations = 0
@@ -54,7 +59,13 @@ def minimise(
         evaluations += 1
         value, impossible = evaluate(m, w)
         accepted = running & (value <= lowest - 0.1 * length * promised + 1e-9)
-        detour = running & ~accepted & ~impossible & (detours < _DETOUR_STEPS) & (length == 1.0)
+        rejected = running & ~accepted & (length == 1.0)
+        detour = rejected & ~impossible & (detours < _DETOUR_STEPS) & (damping < _DAMPING_UNIT)
+        # Free factors multiply other parameters, and overshoot for want of those mixed derivatives.
+        if has_free_factors:
+            as_promised = accepted & (length == 1.0) & (value < lowest - 0.6 * promised + 1e-9)
+            damping = where(as_promised & (detours == 0.0), 0.25 * damping, damping)
+            damping = where(rejected & (detours == 0.0), 4.0 * damping + _DAMPING_UNIT, damping)
         shorter = where(detours > 0.0, 0.3, _shorter(length, promised, value - lowest))
         length = where(accepted | detour, 1.0, shorter)
         detours = where(detour, detours + 1.0, 0.0)
@@ -62,8 +73,9 @@ def minimise(
 
         if any_lane(accepted | detour):
             careful |= splat(evaluations) > _BOLD_EVALUATIONS
-            gain, complete = propose(m, w, poi_low, poi_high, accepted | detour, careful)
-            small = accepted & (gain < _TOLERANCE)
+            gain, complete = propose(m, w, poi_low, poi_high, damping, accepted | detour, careful)
+            is_pinned = _release_pins(m, w, accepted & (gain < _SECANT_GAIN))
+            small = accepted & ~is_pinned & (gain * (1.0 + 30.0 * damping) < _TOLERANCE)
             careful |= small & ~complete
             quiet = small & complete & (gain > -_TOLERANCE)
             # Both sides of a kink must be seen before it counts as the minimum.
@@ -91,7 +103,18 @@ def minimise(
                 x = where(w.base[j] > 0.0, maximum(x, KINK), minimum(x, -KINK))
             low, high = (poi_low, poi_high) if j == 0 else (m.lower[j], m.upper[j])
             w.point[j] = minimum(maximum(x, low), high)
+    _release_pins(m, w, running | ~running)
     return where(converged, result, lowest), slope, converged, evaluations
+
+
+@kernel
+def _release_pins(m: Flat, w: Scratch, adapted: Mask) -> Mask:
+    """Free pinned parameters once the others have adapted; return the lanes that had one."""
+    pins = splat(0.0)
+    for j in range(m.n_free):
+        pins += w.pinned[j]
+        w.pinned[j] = where(adapted, 0.0, w.pinned[j])
+    return pins > 0.0
 
 
 @kernel

@@ -146,7 +146,7 @@ def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
 
 
 @kernel
-def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float) -> None:
+def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float, damping: Lanes) -> None:
     """Set how far each parameter may move, and hold those that press against that box."""
     fill_gradient(m, w)
     add_interpolation_curvature(m, w)
@@ -170,9 +170,11 @@ def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float) -> None:
                 entry = w.jacobian[m.n_bins * m.n_shared + j]
                 information = w.weight[m.local_bin[j]] * entry * entry
             w.curvature[j] += _RIDGE * information + 1e-200
+            if j > 0:
+                w.curvature[j] += damping / (x * x + 0.1)
         gradient = w.gradient[j]
         held = ((x <= low) & (gradient >= 0.0)) | ((x >= high) & (gradient <= 0.0))
-        w.freedom[j] = where(held, 0.0, 1.0 / w.curvature[j])
+        w.freedom[j] = where(held | (w.pinned[j] > 0.0), 0.0, 1.0 / w.curvature[j])
         w.low[j], w.high[j], w.proposal[j] = low, high, splat(0.0)
     for b in range(m.n_bins):
         w.change[b] = splat(0.0)
@@ -180,14 +182,21 @@ def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float) -> None:
 
 @kernel
 def propose(
-    m: Flat, w: Scratch, poi_low: float, poi_high: float, wanted: Mask, careful: Mask
+    m: Flat,
+    w: Scratch,
+    poi_low: float,
+    poi_high: float,
+    damping: Lanes,
+    wanted: Mask,
+    careful: Mask,
 ) -> tuple[Lanes, Mask]:
     """Put a step in ``proposal``; return its predicted gain, and whether that is the full gain.
 
     A bold step stops all parameters that leave the box at once. A careful one goes from bound to
-    bound, which is slower and always downhill.
+    bound, which is slower and always downhill. ``damping`` holds back the factors that have no
+    Gaussian constraint.
     """
-    _open_box(m, w, poi_low, poi_high)
+    _open_box(m, w, poi_low, poi_high, damping)
     complete = wanted
     blocked = wanted
     for _ in range(_ACTIVE_SET_ROUNDS):

@@ -36,6 +36,8 @@ class Scratch(NamedTuple):
     """A lower bound on the change of -ln L at the parameter's second minimum."""
     target: Rows
     """Where that minimum may be."""
+    pinned: Rows
+    """Positive while the parameter must stay at its target."""
     basis: Rows
     # For each bin
     counts: Rows
@@ -68,7 +70,7 @@ def allocate_scratch(flat: Flat) -> tuple[Floats, Integers]:
     """Return the block, and where each part of ``Scratch`` starts in it."""
     side = min(flat.n_bins, flat.n_shared)
     sizes = [
-        *[flat.n_params] * 17,
+        *[flat.n_params] * 18,
         flat.n_params * BASIS_SIZE,
         *[flat.n_bins] * 9,
         *[len(flat.nominal)] * 2,
