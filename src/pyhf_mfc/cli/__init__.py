@@ -3,7 +3,7 @@
 import click
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import intervals, toys, unbinned, workspace
+from pyhf_mfc.cli import intervals, scan, toys, unbinned, workspace
 from pyhf_mfc.errors import InputError, MFCError
 
 _CITATION = """\
@@ -40,5 +40,6 @@ for _command in (
     unbinned.unbinned,
     toys.toys,
     toys.merge,
+    scan.scan,
 ):
     main.add_command(_command)

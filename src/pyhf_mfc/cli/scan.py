@@ -1,0 +1,85 @@
+"""The command for a scan over signal hypotheses."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyhf_mfc.atomic import check_writable, replacing
+from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
+from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
+from pyhf_mfc.cli.report import Output
+from pyhf_mfc.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    from pyhf_mfc.studies.hypotheses import Hypothesis
+
+
+@click.command()
+@workspace_options
+@click.argument("signals", metavar="[PATCH]...", nargs=-1)
+@with_options(LEVELS, METHOD, TOYS)
+@click.option("--toys", metavar="DIR", help="A folder for the toy files, to resume from.")
+@click.option(
+    "--look-elsewhere",
+    type=click.Choice(["report", "threshold"]),
+    help="Report the largest excess' global p-value; or also make the discovery threshold global.",
+)
+@click.option("--global-ntoys", type=int, help="Toys for --look-elsewhere.  [default: 10000]")
+@click.option("--csv", metavar="FILE", help="Write the table here as CSV too.")
+@with_options(OUTPUT)
+def scan(
+    workspace: WorkspaceInput, signals: tuple[str, ...], csv: str | None, **flags: Any
+) -> None:
+    """An interval for each patch of --patchset, or for each PATCH file.
+
+    A patch given with -p applies to every hypothesis. If some hypotheses fail, the results of the
+    others are written, and the exit status is 1.
+    """
+    from pyhf_mfc.studies.scan import run_scan
+
+    output = Output.take(flags)
+    if csv is not None:
+        _check_csv(csv, [output.output_file, output.plot, flags["toys"]])
+    hypotheses = _hypotheses(workspace, signals)
+    with python_options(flags) as options:
+        result = run_scan(hypotheses, **options)
+    try:
+        output.deliver(result, "exclusion")
+    finally:
+        if csv is not None:
+            with replacing(csv) as file:
+                file.write(result.to_csv().encode(errors="backslashreplace"))
+    if failed := sum(point.result is None for point in result.points):
+        raise ComputationError(
+            f"{failed} of {len(result.points)} hypotheses failed, for the reasons above. The "
+            "results of the others were written."
+        )
+
+
+def _check_csv(path: str, others: list[str | None]) -> None:
+    if path == "-":
+        raise InputError("Standard output is for the JSON. Give --csv a file name.")
+    check_writable(path)
+    if Path(path).resolve() in [Path(other).resolve() for other in others if other]:
+        raise InputError("Two outputs have the same file name. Give each its own.")
+
+
+def _hypotheses(workspace: WorkspaceInput, signals: tuple[str, ...]) -> "list[Hypothesis]":
+    from pyhf_mfc.studies.hypotheses import of_patches, of_patchset
+
+    if bool(signals) == (workspace.patchset is not None):
+        raise InputError(
+            "Give the hypotheses either with --patchset FILE, or as patch files after the "
+            "workspace. A patch given with -p applies to all of them."
+        )
+    if signals and workspace.name is not None:
+        raise InputError("--name chooses a patch of a patchset. Leave it out.")
+    files = workspace.read()
+    if files.patchset is None:
+        return of_patches(files, signals)
+    hypotheses = of_patchset(files)
+    if workspace.name is None:
+        return hypotheses
+    chosen = files.patchset.find(workspace.name)
+    return [each for each in hypotheses if each.name == chosen.name]
