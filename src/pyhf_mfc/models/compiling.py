@@ -35,3 +35,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
             return cast(_Function, numba.njit(**settings | {"cache": False})(function))
 
     return decorate if function is None else decorate(function)
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function that only kernels call, without the costly entry for Python."""
+    return kernel(cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

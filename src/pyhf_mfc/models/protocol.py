@@ -136,7 +136,9 @@ def _profile_one(
     model: Model, data: Any, knots: Floats, poi_range: PoiRange, both_ways: bool
 ) -> tuple[Floats, Floats, float] | None:
     def deviance(points: Floats) -> Floats:
-        return -2 * np.asarray(model.log_density([data], np.atleast_2d(points)), dtype=float)[0]
+        return np.asarray(
+            -2 * np.asarray(model.log_density([data], np.atleast_2d(points)), dtype=float)[0]
+        )
 
     points = np.empty((len(knots), len(model.parameters)))
     point = None

@@ -1,7 +1,7 @@
 """What all pyhf models share: Poisson bins and constraint terms, given the bins' rates."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -46,8 +46,8 @@ class BinnedModel(Model):
         n_bins, n_aux = len(self.bins), len(self.nominal_aux)
         if values.shape[1:] != (n_bins + n_aux,):
             raise InputError(
-                f"The data have the shape {values.shape[1:]}, but the model needs {n_bins} bins and "
-                f"then {n_aux} auxiliary data. Pass workspace.data(model), or the counts + "
+                f"The data have the shape {values.shape[1:]}, but the model needs {n_bins} bins "
+                f"and then {n_aux} auxiliary data. Pass workspace.data(model), or the counts + "
                 "model.config.auxdata."
             )
         is_count = np.arange(n_bins + n_aux) < n_bins
@@ -55,12 +55,12 @@ class BinnedModel(Model):
         for row, index in np.argwhere(~np.isfinite(values) | (is_count & (values < 0))):
             place = self.describe_bin(index) if index < n_bins else f"auxiliary position {index}"
             raise InputError(
-                f"The observed value in {place} is {values[row, index]:g}. Counts must be finite and "
-                "not negative."
+                f"The observed value in {place} is {values[row, index]:g}. Counts must be "
+                "finite and not negative."
             )
         return values
 
-    def describe_bin(self, index: int) -> str:
+    def describe_bin(self, index: SupportsIndex) -> str:
         channel, place = self.bins[index]
         return f"bin {place} of channel {channel!r}"
 
@@ -69,7 +69,7 @@ class BinnedModel(Model):
         data = np.r_[np.maximum(self.raw_rates(params[None])[0], 0), self.nominal_aux]
         data[table.column[table.gaussian]] = params[table.gaussian]
         data[table.column[table.poisson]] = (params * table.tau)[table.poisson]
-        return data
+        return np.asarray(data)
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Floats:
         table, expected = self.table, self.asimov(params)

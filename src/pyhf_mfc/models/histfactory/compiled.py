@@ -9,7 +9,6 @@ from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.models.histfactory import fitter
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.flatten import flatten
-from pyhf_mfc.models.histfactory.lanes import WIDTH, allocate
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.histfactory.scratch import allocate_scratch
 from pyhf_mfc.models.migrad import minimise
@@ -17,6 +16,8 @@ from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 
 # Toys in one call of the kernel, which records every parameter of every fit.
 _MAX_TOYS_PER_CALL = 1024
+# Starting points of a careful fit
+_STARTS = 8
 
 
 class _Fits(NamedTuple):
@@ -38,10 +39,8 @@ class CompiledModel(BinnedModel):
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -ln L, the rates and the gradient, for each data vector at its own point."""
         flat, n_bins = self.flat, self.flat.n_bins
-        toys, size = self._pack(data, points), 1 + n_bins + flat.n_params
-        records = allocate(-(-len(data) // WIDTH) * size)
-        fitter.evaluate_toys(flat, *allocate_scratch(flat), toys, records)
-        out = _unpack(records, size)[: len(data)]
+        out = np.zeros((len(data), 1 + n_bins + flat.n_params))
+        fitter.evaluate_toys(flat, *allocate_scratch(flat), self._toy_table(data, points), out)
         return out[:, 0], out[:, 1 : 1 + n_bins], out[:, 1 + n_bins + self._position]
 
     def raw_rates(self, points: Floats) -> Floats:
@@ -74,7 +73,7 @@ class CompiledModel(BinnedModel):
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         data = np.asarray(datasets, dtype=float)
         starts = np.vstack([self._scattered_starts(row) for row in data])
-        repeated = np.repeat(data, WIDTH, axis=0)
+        repeated = np.repeat(data, _STARTS, axis=0)
         upwards = self._run(repeated, starts, knots, poi_range)
         downwards = self._run(repeated, starts, knots[::-1], poi_range)
         columns = [*range(len(knots) - 1, -1, -1), len(knots)]
@@ -84,36 +83,30 @@ class CompiledModel(BinnedModel):
                 for up, down in zip(upwards, downwards, strict=True)
             )
         )
-        fits = _best_of(both, 2 * WIDTH)
+        fits = _best_of(both, 2 * _STARTS)
         self._rescue(fits, data, knots, poi_range)
         return _profiles(fits)
 
     def _scattered_starts(self, data: Floats) -> Floats:
         """The usual start, the model's own, and others around them for a second minimum."""
-        starts = self.table.centres(np.tile(data, (WIDTH, 1)))
+        starts = self.table.centres(np.tile(data, (_STARTS, 1)))
         starts[1] = self.table.init
         interpolated = self._order[self.flat.interpolated]
         starts[2:, interpolated] += _scatter(len(interpolated))
         return starts
 
-    def _pack(self, data: Floats, points: Floats) -> Floats:
-        """Lay toys side by side in lanes; the last pack is filled up with the first toys."""
+    def _toy_table(self, data: Floats, points: Floats) -> Floats:
+        """Return a row for each toy: counts, auxiliary data and a point, in the kernel's order."""
         columns = np.r_[np.arange(self.flat.n_bins), self.table.column[self._order]]
-        table = np.hstack([data[:, columns], points[:, self._order]])
-        packs, size = -(-len(table) // WIDTH), table.shape[1]
-        packed = allocate(packs * size)
-        filled = table[np.arange(packs * WIDTH) % len(table)].reshape(packs, WIDTH, size)
-        packed.reshape(packs, size, WIDTH)[...] = filled.transpose(0, 2, 1)
-        return packed
+        return np.ascontiguousarray(np.hstack([data[:, columns], points[:, self._order]]))
 
     def _run(self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange) -> _Fits:
-        flat, size = self.flat, fitter.POINT + self.flat.n_params
-        toys = self._pack(data, np.clip(starts, *self.table.bounds(poi_range)))
-        records = allocate(-(-len(data) // WIDTH) * (len(knots) + 1) * size)
-        low, high = map(float, poi_range)
-        knots = np.array(knots, dtype=float)
-        fitter.fit_toys(flat, *allocate_scratch(flat), toys, knots, low, high, records)
-        out = _unpack(records, (len(knots) + 1) * size)[: len(data)].reshape(len(data), -1, size)
+        flat, (low, high) = self.flat, map(float, poi_range)
+        toys = self._toy_table(data, np.clip(starts, *self.table.bounds(poi_range)))
+        out = np.zeros((len(data), len(knots) + 1, fitter.POINT + flat.n_params))
+        ranges = np.array([*zip(knots, knots, strict=True), (low, high)], dtype=float)
+        tasks = np.zeros(fitter.TASKS_SHAPE, dtype=np.int64)
+        fitter.fit_toys(flat, *allocate_scratch(flat), toys, ranges, tasks, out)
         self.evaluations = out[..., fitter.EVALUATIONS]
         return _Fits(
             out[..., fitter.VALUE],
@@ -140,17 +133,17 @@ class CompiledModel(BinnedModel):
     def _fit_with_minuit(self, data: Floats, poi_range: PoiRange, start: Floats) -> Floats | None:
         # The penalty stands alone here, without its multiplier, so it must be stiffer.
         flat = self.flat._replace(stiffness=100 * self.flat.stiffness)
-        scratch, toy = allocate_scratch(flat), self._pack(data[None], start[None])
-        record = allocate(1 + flat.n_bins + flat.n_params)
+        scratch, toy = allocate_scratch(flat), self._toy_table(data[None], start[None])
+        record = np.zeros((1, 1 + flat.n_bins + flat.n_params))
 
         def deviance(point: Floats) -> float:
-            toy[-flat.n_params :] = point[self._order, None]
+            toy[0, -flat.n_params :] = point[self._order]
             fitter.evaluate_toys(flat, *scratch, toy, record)
             return 2 * float(record[0, 0])
 
         def gradient(point: Floats) -> Floats:
             deviance(point)
-            return 2 * record[1 + flat.n_bins + self._position, 0]
+            return np.asarray(2 * record[0, 1 + flat.n_bins + self._position])
 
         lower, upper = self.table.bounds(poi_range)
         steps = self.rough_widths(start)
@@ -160,17 +153,13 @@ class CompiledModel(BinnedModel):
 @lru_cache(maxsize=8)
 def _scatter(count: int) -> Floats:
     """Fixed offsets in opposite pairs, so that each parameter starts on both sides."""
-    half = np.random.default_rng(0).normal(0, 1.5, ((WIDTH - 2) // 2, count))
+    half = np.random.default_rng(0).normal(0, 1.5, ((_STARTS - 2) // 2, count))
     return np.vstack([half, -half])
-
-
-def _unpack(records: Floats, size: int) -> Floats:
-    return records.reshape(-1, size, WIDTH).transpose(0, 2, 1).reshape(-1, size)
 
 
 def _best_of(fits: _Fits, attempts: int) -> _Fits:
     """Keep the lowest of consecutive attempts, for each fit; of equals, a converged one."""
-    grouped = [part.reshape(-1, attempts, *part.shape[1:]) for part in fits]
+    grouped: list[Any] = [part.reshape(-1, attempts, *part.shape[1:]) for part in fits]
     score = np.nan_to_num(grouped[0], nan=1e300, posinf=1e200) + 1e-3 * ~grouped[2]
     toy, column = np.indices(score[:, 0].shape)
     return _Fits(*(part[toy, score.argmin(axis=1), column] for part in grouped))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.parameters import Parameters
 
 CODE0, CODE2, CODE4P = 0, 2, 4
@@ -32,12 +32,15 @@ class Flat(NamedTuple):
     n_shared: int
     n_free: int
     n_params: int
+    n_groups: int
+    n_interpolated: int
     local_bin: Integers
     lower: Floats
     upper: Floats
     precision: Floats
     tau: Floats
-    kinked: Flags
+    kinked: Integers
+    """1 where the interpolation has a corner at α = 0."""
     interpolated: Integers
 
     row_start: Integers
@@ -46,13 +49,14 @@ class Flat(NamedTuple):
     norm_start: Integers
     norm_param: Integers
     norm_terms: Floats
-    """Six polynomial coefficients, ln hi and -ln lo, and the even part (hi + lo) / 2 - 1."""
+    """Six polynomial coefficients, ln hi and -ln lo."""
+    norm_even: Floats
     norm_reach: float
     """The polynomial holds where |α| is below this: 1 for code4, 0 for code1."""
     shift_start: Integers
     shift_param: Integers
-    shift_terms: Floats
-    """The odd and the even part of the variation."""
+    shift_odd: Floats
+    shift_even: Floats
     shift_code: int
     code2_intercepts: Floats
     factor_start: Integers
@@ -152,30 +156,36 @@ def flatten(model: Any, parameters: Parameters) -> tuple[Flat, Integers]:
     shift_bin = np.repeat(row_bin, np.diff(shifts.start))
     shift_variance = np.bincount(shift_bin, (shift_terms**2).sum(axis=1), config.nmaindata)
     lower, upper = parameters.bounds((-np.inf, np.inf))
+    variations = np.array(norms.terms, dtype=float).reshape(-1, 2)
+    interpolated = np.union1d(renumbered(norms), renumbered(shifts))
     flat = Flat(
         n_bins=config.nmaindata,
         n_shared=int((rank < 2).sum()),
         n_free=int((rank < 3).sum()),
         n_params=count,
+        n_groups=len(row_start) - 1,
+        n_interpolated=len(interpolated),
         local_bin=np.array([min(bins_of[index], default=0) for index in order]),
         lower=lower[order],
         upper=upper[order],
         precision=np.divide(1, sigma**2, out=np.zeros(count), where=sigma > 0),
         tau=parameters.tau[order],
-        kinked=kinked,
-        interpolated=np.union1d(renumbered(norms), renumbered(shifts)),
+        kinked=kinked.astype(np.int64),
+        interpolated=interpolated,
         row_start=np.array(row_start),
         row_bin=np.array(row_bin),
         nominal=np.array(nominal, dtype=float),
         norm_start=np.array(norms.start),
         norm_param=renumbered(norms),
-        norm_terms=_normsys_terms(np.array(norms.terms, dtype=float).reshape(-1, 2)),
+        norm_terms=_normsys_terms(variations),
+        norm_even=variations.mean(axis=1) - 1,
         norm_reach=float(smooth_norms),
         shift_start=np.array(shifts.start),
         shift_param=renumbered(shifts),
-        shift_terms=shift_terms,
+        shift_odd=shift_terms[:, 0].copy(),
+        shift_even=shift_terms[:, 1].copy(),
         shift_code=shift_code,
-        code2_intercepts=_code2_intercepts() if shift_code == CODE2 else np.zeros((2, 2)),
+        code2_intercepts=_code2_intercepts() if shift_code == CODE2 else np.zeros(4),
         factor_start=np.array(factors.start),
         factor_param=renumbered(factors),
         sample_floor=sample_floor,
@@ -196,15 +206,15 @@ def _normsys_terms(variations: Floats) -> Floats:
     at_minus = at_plus * (-1.0) ** (n - np.arange(3)[:, None])
     targets = np.array([hi - 1, hi * up, hi * up**2, lo - 1, lo * down, lo * down**2])
     coefficients = np.einsum("ij,jk", np.linalg.inv(np.vstack([at_plus, at_minus])), targets)
-    return np.ascontiguousarray(np.vstack([coefficients, up, down, (hi + lo) / 2 - 1]).T)
+    return np.vstack([coefficients, up, down]).T.flatten()
 
 
 def _code2_intercepts() -> Floats:
     """Ask pyhf where code2's straight lines start, because its versions differ there.
 
-    Rows are α > 1 and α < -1; columns are the odd and the even part.
+    The odd and the even part for α > 1, then both for α < -1.
     """
     odd_and_even = [[[[-1.0, 1.0], [0.0, 0.0], [1.0, 1.0]]]]
     interpolator = pyhf.interpolators.code2(odd_and_even, subscribe=False)
     values = np.asarray(interpolator(pyhf.tensorlib.astensor([[2.0, -2.0]])), dtype=float)
-    return values.reshape(2, 2) - np.array([[2.0, 4.0], [-2.0, 4.0]])
+    return np.asarray(values.ravel() - np.array([2.0, 4.0, -2.0, 4.0]))

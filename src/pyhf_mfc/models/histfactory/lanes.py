@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc.models.compiling import inner
 
 WIDTH = 8
 
@@ -148,19 +148,32 @@ _exponent = _primitive(_lanes, _emit_exponent, 1)
 _power_of_two = _primitive(_lanes, _emit_power_of_two, 1)
 
 
-def _as_rows(_: Any, array: Any) -> Any:
+def _address(builder: Any, source: Any, row: Any, lane: Any) -> Any:
+    return builder.gep(
+        builder.bitcast(builder.gep(source, [row]), _DOUBLES.element.as_pointer()), [lane]
+    )
+
+
+def _get(_: Any, source: Any, row: Any, lane: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
-        return builder.bitcast(data, _DOUBLES.as_pointer())
+        return builder.load(_address(builder, *args))
 
-    return ROWS(array), lower
+    return types.float64(ROWS, types.int64, types.int64), lower
 
 
-rows = intrinsic(_as_rows)
+def _put(_: Any, target: Any, row: Any, lane: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[3], _address(builder, *args[:3]))
+
+    return types.void(ROWS, types.int64, types.int64, types.float64), lower
+
+
+# One lane's number in a row: get(rows, row, lane) and put(rows, row, lane, value)
+get, put = intrinsic(_get), intrinsic(_put)
 
 
 def allocate(count: int) -> Floats:
-    """Return zeros of shape (count, WIDTH), aligned as ``rows`` needs them."""
+    """Return zeros of shape (count, WIDTH), aligned as ``Rows`` must be."""
     raw = np.zeros((count + 1) * WIDTH)
     offset = -raw.ctypes.data % (8 * WIDTH) // 8
     return raw[offset : offset + count * WIDTH].reshape(count, WIDTH)
@@ -171,7 +184,7 @@ _ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
 _EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
 
 
-@kernel(forceinline=True)
+@inner
 def log(x: Lanes) -> Lanes:
     """ln x for positive x, with full relative precision near 1."""
     exponent = _exponent(x * math.sqrt(2.0))
@@ -183,7 +196,7 @@ def log(x: Lanes) -> Lanes:
     return exponent * _LN2 + z * series
 
 
-@kernel(forceinline=True)
+@inner
 def exp(x: Lanes) -> Lanes:
     x = minimum(maximum(x, -700.0), 700.0)
     exponent = _floor(x * (1 / _LN2) + 0.5)

@@ -1,6 +1,6 @@
 """-ln L of eight toys at ``scratch.point``, with the derivatives that a Newton step needs."""
 
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc.models.compiling import inner
 from pyhf_mfc.models.histfactory.flatten import CODE0, CODE2, Flat
 from pyhf_mfc.models.histfactory.lanes import (
     Lanes,
@@ -21,36 +21,29 @@ _NO_RATE = 1e-200
 _INSIDE, _INNER, _ODD, _EVEN, _EVEN_SLOPE, _EVEN_BEND, _EVEN_SUM = range(BASIS_SIZE)
 
 
-@kernel(forceinline=True)
+@inner
 def slot(n_bins: int, n_shared: int, bin_index: int, param: int) -> int:
     """Where d(rate of the bin) / d(parameter) stands in the Jacobian."""
     return (bin_index if param < n_shared else n_bins) * n_shared + param
 
 
-@kernel(forceinline=True)
-def smooth_abs(alpha: Lanes) -> tuple[Lanes, Lanes]:
-    """The even part of code4p, which joins |α| at ±1, and its derivative."""
-    x = minimum(maximum(alpha, -1.0), 1.0)
-    square = x * x
-    value = square * (1.875 + square * (-1.25 + square * 0.375)) + abs(alpha - x)
-    return value, x * (3.75 + square * (-5.0 + square * 2.25))
-
-
-@kernel
+@inner
 def _fill_basis(m: Flat, w: Scratch) -> None:
-    for j in m.interpolated:
+    for index in range(m.n_interpolated):
+        j = m.interpolated[index]
         alpha = w.point[j]
         sign = where(alpha > 0.0, 1.0, -1.0)
         square, inside = alpha * alpha, abs(alpha) <= 1.0
         odd, even, even_slope, even_bend = alpha, abs(alpha), sign, splat(0.0)
         if m.shift_code == CODE2:
             above, cut = alpha > 0.0, m.code2_intercepts
-            odd = where(inside, alpha, alpha + where(above, cut[0, 0], cut[1, 0]))
-            even = where(inside, square, 2.0 * even + where(above, cut[0, 1], cut[1, 1]))
+            odd = where(inside, alpha, alpha + where(above, cut[0], cut[2]))
+            even = where(inside, square, 2.0 * even + where(above, cut[1], cut[3]))
             even_slope = 2.0 * where(inside, alpha, sign)
             even_bend = where(inside, 2.0, 0.0)
         elif m.shift_code != CODE0:
-            even, even_slope = smooth_abs(alpha)
+            even = where(inside, square * (1.875 + square * (-1.25 + square * 0.375)), even)
+            even_slope = where(inside, alpha * (3.75 + square * (-5.0 + square * 2.25)), sign)
             even_bend = where(inside, 3.75 + square * (-15.0 + square * 11.25), 0.0)
         at = j * BASIS_SIZE
         w.basis[at + _INSIDE] = where(abs(alpha) < m.norm_reach, 1.0, 0.0)
@@ -59,10 +52,10 @@ def _fill_basis(m: Flat, w: Scratch) -> None:
         w.basis[at + _EVEN] = even
         w.basis[at + _EVEN_SLOPE] = even_slope
         w.basis[at + _EVEN_BEND] = even_bend
-        w.basis[at + _EVEN_SUM] = splat(0.0)
+        w.basis[at + _EVEN_SUM] = w.even_force[j] = splat(0.0)
 
 
-@kernel
+@inner
 def fill_rates(m: Flat, w: Scratch) -> None:
     """Compute the rate of each bin and its Jacobian."""
     _fill_basis(m, w)
@@ -72,23 +65,23 @@ def fill_rates(m: Flat, w: Scratch) -> None:
     for b in range(n_bins):
         w.rate[b] = splat(m.bin_offset[b])
 
-    for group in range(len(m.row_start) - 1):
+    for group in range(m.n_groups):
         first, last = m.norm_start[group], m.norm_start[group + 1]
         norm, exponent = splat(1.0), splat(0.0)
         for e in range(first, last):
-            j, c = m.norm_param[e], m.norm_terms
+            j, c, at = m.norm_param[e], m.norm_terms, 8 * e
             alpha, x = w.point[j], w.basis[j * BASIS_SIZE + _INNER]
             inside = w.basis[j * BASIS_SIZE + _INSIDE] > 0.0
             # Horner's scheme for the polynomial, its derivative and half its second derivative
-            value = c[e, 5] * x + c[e, 4]
-            slope = c[e, 5] * x + value
-            bend = splat(c[e, 5])
-            value = value * x + c[e, 3]
+            value = c[at + 5] * x + c[at + 4]
+            slope = c[at + 5] * x + value
+            bend = splat(c[at + 5])
+            value = value * x + c[at + 3]
             for power in range(2, -2, -1):
                 bend = bend * x + slope
                 slope = slope * x + value
-                value = value * x + (c[e, power] if power >= 0 else 1.0)
-            inverse, rise = 1.0 / value, where(alpha > 0.0, c[e, 6], c[e, 7])
+                value = value * x + (c[at + power] if power >= 0 else 1.0)
+            inverse, rise = 1.0 / value, where(alpha > 0.0, c[at + 6], c[at + 7])
             norm *= value
             exponent += rise * (alpha - x)
             w.norm_slope[e - first] = where(inside, slope * inverse, rise)
@@ -103,8 +96,8 @@ def fill_rates(m: Flat, w: Scratch) -> None:
             odd, even, scale = splat(m.nominal[row]), splat(0.0), norm
             for e in shifts:
                 at = m.shift_param[e] * BASIS_SIZE
-                odd += m.shift_terms[e, 0] * w.basis[at + _ODD]
-                even += m.shift_terms[e, 1] * w.basis[at + _EVEN]
+                odd += m.shift_odd[e] * w.basis[at + _ODD]
+                even += m.shift_even[e] * w.basis[at + _EVEN]
             for e in factors:
                 scale *= w.point[m.factor_param[e]]
             rate = (odd + even) * scale
@@ -119,7 +112,7 @@ def fill_rates(m: Flat, w: Scratch) -> None:
             for e in shifts:
                 j = m.shift_param[e]
                 even_slope = w.basis[j * BASIS_SIZE + _EVEN_SLOPE]
-                slope = m.shift_terms[e, 0] + m.shift_terms[e, 1] * even_slope
+                slope = m.shift_odd[e] + m.shift_even[e] * even_slope
                 w.jacobian[slot(n_bins, n_shared, b, j)] += scale * slope
             for e in factors:
                 # A factor may be 0, so the others are multiplied, not this one divided out.
@@ -130,7 +123,7 @@ def fill_rates(m: Flat, w: Scratch) -> None:
                 w.jacobian[slot(n_bins, n_shared, b, m.factor_param[e])] += others
 
 
-@kernel
+@inner
 def _poisson_terms(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
     total, impossible = splat(0.0), splat(0.0) > 0.0
     floor = max(m.bin_floor, 0.0)
@@ -169,7 +162,7 @@ def _poisson_terms(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
     return total, impossible
 
 
-@kernel
+@inner
 def _constraint_terms(m: Flat, w: Scratch) -> Lanes:
     total = splat(0.0)
     for j in range(m.n_free):
@@ -188,28 +181,31 @@ def _constraint_terms(m: Flat, w: Scratch) -> Lanes:
     return total
 
 
-@kernel
+@inner
 def add_interpolation_curvature(m: Flat, w: Scratch) -> None:
     """Add the rates' own second derivatives, which Gauss-Newton omits and converges slowly for.
 
     They are weighted by the residuals expected at the minimum: those at hand can be far off.
     """
-    for group in range(len(m.row_start) - 1):
+    for group in range(m.n_groups):
         pressure = splat(0.0)
         for row in range(m.row_start[group], m.row_start[group + 1]):
             residual = w.dual[m.row_bin[row]]
             pressure += residual * w.row_rate[row]
             scale = residual * w.row_scale[row]
             for e in range(m.shift_start[row], m.shift_start[row + 1]):
-                w.basis[m.shift_param[e] * BASIS_SIZE + _EVEN_SUM] += scale * m.shift_terms[e, 1]
+                w.basis[m.shift_param[e] * BASIS_SIZE + _EVEN_SUM] += scale * m.shift_even[e]
         for e in range(m.norm_start[group], m.norm_start[group + 1]):
             w.curvature[m.norm_param[e]] += pressure * w.norm_bend[e]
-    for j in m.interpolated:
+            w.even_force[m.norm_param[e]] += pressure * m.norm_even[e]
+    for index in range(m.n_interpolated):
+        j = m.interpolated[index]
+        w.even_force[j] += w.basis[j * BASIS_SIZE + _EVEN_SUM]
         bend = w.basis[j * BASIS_SIZE + _EVEN_SUM] * w.basis[j * BASIS_SIZE + _EVEN_BEND]
         w.curvature[j] = maximum(w.curvature[j] + bend, 0.1 * m.precision[j])
 
 
-@kernel
+@inner
 def evaluate(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
     """Return -ln L relative to a perfect fit, and where the data are in truth impossible."""
     fill_rates(m, w)
@@ -217,7 +213,7 @@ def evaluate(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
     return value + _constraint_terms(m, w), impossible
 
 
-@kernel
+@inner
 def fill_gradient(m: Flat, w: Scratch) -> None:
     """Put d(-ln L) / d(parameter) in ``scratch.gradient``."""
     for j in range(m.n_shared):

@@ -5,7 +5,7 @@ What remains is solved among the bins (Woodbury) or among the shared parameters,
 fewer.
 """
 
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc.models.compiling import inner
 from pyhf_mfc.models.histfactory.flatten import Flat
 from pyhf_mfc.models.histfactory.lanes import (
     Lanes,
@@ -27,7 +27,7 @@ _RIDGE = 1e-11
 _ACTIVE_SET_ROUNDS = 6
 
 
-@kernel
+@inner
 def _gram(
     matrix: Rows,
     size: int,
@@ -61,7 +61,7 @@ def _gram(
             matrix[i2 * size + k], matrix[i3 * size + k] = sum2, sum3
 
 
-@kernel
+@inner
 def _solve_symmetric(matrix: Rows, size: int, vector: Rows, scaled: Rows) -> None:
     """Solve in place by LDL'. A row with an infinite diagonal gets the solution 0."""
     for i in range(size):
@@ -88,7 +88,7 @@ def _solve_symmetric(matrix: Rows, size: int, vector: Rows, scaled: Rows) -> Non
             vector[k] -= matrix[i * size + k] * vector[i]
 
 
-@kernel
+@inner
 def _solve_face(m: Flat, w: Scratch) -> None:
     """Find the ``direction`` from ``proposal`` to the model's minimum, with held parameters held.
 
@@ -137,7 +137,7 @@ def _solve_face(m: Flat, w: Scratch) -> None:
         w.direction[j] = -w.freedom[j] * force
 
 
-@kernel(forceinline=True)
+@inner
 def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
     total = splat(0.0)
     for n in range(length):
@@ -145,15 +145,15 @@ def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
     return total
 
 
-@kernel
-def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float, damping: Lanes) -> None:
+@inner
+def _open_box(m: Flat, w: Scratch, poi_low: Lanes, poi_high: Lanes, damping: Lanes) -> None:
     """Set how far each parameter may move, and hold those that press against that box."""
     fill_gradient(m, w)
     add_interpolation_curvature(m, w)
     for j in range(m.n_free):
         x = w.point[j]
-        low = splat(poi_low if j == 0 else m.lower[j])
-        high = splat(poi_high if j == 0 else m.upper[j])
+        low = poi_low if j == 0 else splat(m.lower[j])
+        high = poi_high if j == 0 else splat(m.upper[j])
         if m.kinked[j]:
             low = where(x > 0.0, maximum(low, minimum(x, KINK)), low)
             high = where(x > 0.0, high, minimum(high, maximum(x, -KINK)))
@@ -180,12 +180,12 @@ def _open_box(m: Flat, w: Scratch, poi_low: float, poi_high: float, damping: Lan
         w.change[b] = splat(0.0)
 
 
-@kernel
+@inner
 def propose(
     m: Flat,
     w: Scratch,
-    poi_low: float,
-    poi_high: float,
+    poi_low: Lanes,
+    poi_high: Lanes,
     damping: Lanes,
     wanted: Mask,
     careful: Mask,

@@ -13,6 +13,8 @@ from pyhf_mfc.models.histfactory.lanes import ROWS, Rows, allocate
 
 
 class Scratch(NamedTuple):
+    state: Rows
+    """The progress of each lane's descent."""
     # For each parameter
     point: Rows
     base: Rows
@@ -32,6 +34,8 @@ class Scratch(NamedTuple):
     last_point: Rows
     last_gradient: Rows
     last_proposal: Rows
+    even_force: Rows
+    """d(-ln L) / d(the part of the variation that is even in the parameter)."""
     promise: Rows
     """A lower bound on the change of -ln L at the parameter's second minimum."""
     target: Rows
@@ -63,14 +67,15 @@ class Scratch(NamedTuple):
     scaled: Rows
 
 
-BASIS_SIZE = 7
+STATE_SIZE, BASIS_SIZE = 16, 7
 
 
 def allocate_scratch(flat: Flat) -> tuple[Floats, Integers]:
     """Return the block, and where each part of ``Scratch`` starts in it."""
     side = min(flat.n_bins, flat.n_shared)
     sizes = [
-        *[flat.n_params] * 18,
+        STATE_SIZE,
+        *[flat.n_params] * 19,
         flat.n_params * BASIS_SIZE,
         *[flat.n_bins] * 9,
         *[len(flat.nominal)] * 2,
@@ -101,3 +106,23 @@ def _cut(_: Any, block: Any, starts: Any) -> Any:
 
 cut_scratch = intrinsic(_cut)
 """In a kernel: the ``Scratch`` for what ``allocate_scratch`` returned."""
+
+
+def _as_pointers(_: Any, flat: Any) -> Any:
+    fields = [types.CPointer(it.dtype) if isinstance(it, types.Array) else it for it in flat]
+    result = types.NamedTuple(fields, Flat)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(flat, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        ]
+        return context.make_tuple(builder, result, values)
+
+    return result(flat), lower
+
+
+as_pointers = intrinsic(_as_pointers)
+"""In a kernel: ``Flat`` with bare pointers, which spare every call its reference counting."""
