@@ -105,7 +105,7 @@ interval_options = with_options(LEVELS, METHOD, TOYS, TOY_FILE, OUTPUT)
 
 @contextmanager
 def python_options(flags: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Yield the flags that were given as keyword options, connected to the cluster if one is named."""
+    """Yield the given flags as keyword options, connected to the cluster if one is named."""
     options = {name: value for name, value in flags.items() if value is not None}
     if options.get("discovery_sigma") == "none":
         options["discovery_sigma"] = None

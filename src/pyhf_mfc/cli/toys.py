@@ -29,8 +29,8 @@ def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
         seeds = pool_of(load_toys(output_file)).seeds
         if flags["seed"] not in seeds:
             raise InputError(
-                f"{output_file} holds the toys of another job (seed {', '.join(map(str, seeds[:5]))}). "
-                "Give each seed its own file, and merge them."
+                f"{output_file} holds the toys of another job (seed {seeds[0]}). Give each seed "
+                "its own file, and merge them."
             )
     loaded = workspace.load()
     for notice in loaded.notices:

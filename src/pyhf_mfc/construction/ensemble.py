@@ -88,9 +88,9 @@ class WeightedOutcomes:
     def slack(self, value: Floats) -> Floats:
         return self.tie_tolerance * (np.abs(value) + self.tie_floor)
 
-    def effective_size(self, selected: Flags | bool = True) -> Floats:
-        weight = self.weight * selected
-        return np.asarray(weight.sum(axis=1) ** 2 / np.maximum((weight**2).sum(axis=1), 1e-300))
+    def effective_size(self) -> Floats:
+        squares = (self.weight**2).sum(axis=1)
+        return np.asarray(self.weight.sum(axis=1) / np.maximum(squares, 1e-300))
 
     def subset(self, selected: Flags) -> "WeightedOutcomes":
         weight = self.weight.compress(selected, axis=1)

@@ -60,11 +60,11 @@ def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -
     alpha, null = np.array([rule.alpha for rule in rules]), ensemble.null
 
     def margin(s: Floats) -> Floats:
-        return p_values(ensemble, s, curves(s), rules) / alpha - 1
+        return np.asarray(p_values(ensemble, s, curves(s), rules) / alpha - 1)
 
     s = np.union1d(ensemble.scan, np.clip(hint, ensemble.scan[0], ensemble.scan[-1]))
     margins = margin(s)
-    close = (np.abs(margins) < _CLOSE_CALL).any(axis=1)
+    close = np.abs(margins).min(axis=1) < _CLOSE_CALL
     cells = np.flatnonzero(close[:-1] | close[1:])
     shares = np.linspace(0, 1, 17 if ensemble.exact else 4)[1:-1]
     extra = (s[cells, None] + np.diff(s)[cells, None] * shares).ravel()
@@ -136,3 +136,12 @@ def signal_with_power(ensemble: Ensemble, threshold: float, powers: Floats) -> F
         reached = power(middle) >= powers
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return np.where(enough.any(axis=0), high, np.inf)
+
+
+def last_crossing(s: Floats, margin: Floats) -> float:
+    """Where a sampled margin last falls through 0; an end of ``s`` if it does not."""
+    inside = np.flatnonzero(margin > 0)
+    if not len(inside) or inside[-1] == len(s) - 1:
+        return float(s[-1] if len(inside) else s[0])
+    k = inside[-1]
+    return float(s[k] + (s[k + 1] - s[k]) * margin[k] / (margin[k] - margin[k + 1]))

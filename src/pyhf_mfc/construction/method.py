@@ -81,6 +81,15 @@ def accepts(distribution: Distribution, envelope: Floats, t: Floats, ratio: Floa
     return fold(distribution, envelope, ratio) <= t
 
 
+def quantile_of_ratio(distribution: Distribution, probability: float) -> Floats:
+    """The value that R' stays below with this probability."""
+
+    def above(ratio: Floats) -> Floats:
+        return distribution.outside(np.full_like(ratio, -np.inf), ratio)
+
+    return _last_above(above, 1 - probability, len(distribution), steps=40)
+
+
 def interpolation_weight(upper_edge: Floats, fc_edge: Floats, threshold: float) -> Floats:
     """The paper's w(s), defined by R+ = w threshold + (1 - w) R_FC."""
     gap = threshold - fc_edge
@@ -94,4 +103,4 @@ def _last_above(falling: Callable[[Floats], Floats], level: float, rows: int, st
         trial = root - width
         root = np.where(falling(trial * np.abs(trial)) > level, root, trial)
         width /= 2
-    return root * np.abs(root)
+    return np.asarray(root * np.abs(root))

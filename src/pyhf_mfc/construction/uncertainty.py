@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
-from pyhf_mfc.construction.inversion import Accepted, Rule, invert, signal_with_power
+from pyhf_mfc.construction.inversion import Accepted, Rule, invert, last_crossing, signal_with_power
 from pyhf_mfc.construction.solution import Levels, Solution, typical_outcomes
 from pyhf_mfc.construction.toy_ensemble import ToyEnsemble
 
@@ -91,7 +91,7 @@ class Resampling:
 
         def crossing(values: Floats) -> float:
             direction = slice(None, None, 1 if upper else -1)
-            return _last_crossing(s[direction], values[direction] - self.levels.alpha)
+            return last_crossing(s[direction], values[direction] - self.levels.alpha)
 
         scatter = _spread(np.array([crossing(row) for row in p[1:]]), crossing(p[0]))
         # Failed toys may all lie inside the belt, or all outside.
@@ -123,11 +123,3 @@ class Resampling:
 
 def _spread(values: Floats, centre: float) -> float:
     return float(np.sqrt(np.mean((values - centre) ** 2)))
-
-
-def _last_crossing(s: Floats, margin: Floats) -> float:
-    inside = np.flatnonzero(margin > 0)
-    if not len(inside) or inside[-1] == len(s) - 1:
-        return float(s[-1] if len(inside) else s[0])
-    k = inside[-1]
-    return float(s[k] + (s[k + 1] - s[k]) * margin[k] / (margin[k] - margin[k + 1]))

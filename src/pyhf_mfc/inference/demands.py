@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats, Integers
+from pyhf_mfc.construction import method
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toy_ensemble import ToyEnsemble
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.options import Settings
 from pyhf_mfc.toys import placement
 from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.weights import MixtureWeights
 
 # Effective toys wanted in the tail of the belt at each limit, and beyond the threshold.
 _IN_TAIL = 20
@@ -53,19 +55,19 @@ def plain_null_toys(grid: Grid, settings: Settings) -> int:
     if needed > (0.8 * settings.ntoys if settings.ntoys else _MOST_PLAIN_NULL_TOYS):
         raise InputError(
             f"Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
-            f"background-only toys to see {_IN_TAIL} beyond it. Pass ntoys={int(1.5 * needed):,} or "
+            f"background-only toys to see {_IN_TAIL} beyond it. Pass ntoys={int(1.5 * needed)} or "
             "more, or lower the threshold."
         )
     return needed
 
 
-def first_counts(grid: Grid, settings: Settings) -> Integers:
+def first_counts(grid: Grid, settings: Settings, *, is_only_round: bool = False) -> Integers:
     """The toys of the first round, placed by what the data's own curve suggests."""
     levels, null_toys = settings.levels, plain_null_toys(grid, settings)
     total = int(np.clip(round(4 / settings.precision**2), 2_000, 20_000))
     if settings.ntoys:
         # The rest is placed once the limits are known.
-        total = int(0.7 * (settings.ntoys - null_toys))
+        total = int((1.0 if is_only_round else 0.7) * (settings.ntoys - null_toys))
     best, z = float(grid.distance(grid.best_fit)), levels.interval_sigma
     shares = 0.25 * placement.around(grid, best + z - 0.5 * grid.reweight)
     shares += 0.6 * placement.up_to(grid, max(z + 2.5, levels.discovery_sigma + 1, best + z + 1))
@@ -91,31 +93,58 @@ def open_demands(
     if errors.upper > target > 0 and not settings.ntoys:
         effective = toys.at(np.array([solution.upper])).effective_size()[0]
         count = 1.5 * effective * (1.25 * (errors.upper / target) ** 2 - 1)
+        reached, asked = 100 * settings.precision * errors.upper / target, 100 * settings.precision
         warning = (
-            f"The Monte Carlo error of the upper limit is {errors.upper / target * settings.precision:.1%}, "
-            f"not the {settings.precision:.1%} asked for: the cap of {toy_cap(settings):,} toys was "
-            "reached. Pass ntoys to throw more."
+            f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
+            f"asked for: the cap of {toy_cap(settings):,} toys was reached. Pass ntoys for more."
         )
         demands.append(Demand(count, near_upper_limit(toys, solution, grid), warning))
     return demands
 
 
 def near_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Floats:
-    """Toys a little below the limit fill its tail; where the envelope counts, it needs toys too."""
-    shares = placement.around(grid, float(grid.distance(solution.upper)) - 0.5 * grid.reweight)
-    if solution.accepted.upper < solution.fc.upper:
-        shares += 0.3 * _near_null_ratio(toys, grid, solution.rule.threshold)
+    """Shares for the toys that pin down the upper limit, and the envelope if that matters."""
+    s, rule = np.array([max(solution.upper, toys.scan[0])]), solution.rule
+    at_limit = toys.at(s)
+    envelope = rule.envelope(at_limit)
+    observed = method.fold(at_limit, envelope, solution.observed(s))
+    in_tail = method.fold(at_limit, envelope, at_limit.ratio) >= observed
+    shares = 0.5 * placement.around(grid, float(grid.distance(s[0])))
+    shares += _quieting(toys, grid, (at_limit.weight * (in_tail - rule.alpha))[0], float(s[0]))
+    if solution.accepted.upper < solution.fc.upper and grid.reweight:
+        nearest = np.argsort(np.abs(toys.curves.null_ratio - rule.threshold), kind="stable")[:30]
+        best_fit = np.median(toys.curves.best_fit[nearest])
+        shares += 0.5 * placement.around(grid, float(grid.distance(best_fit)))
     if solution.floor > solution.accepted.upper:
-        shares += 0.5 * placement.at_null(grid)
+        shares += 0.7 * placement.at_null(grid)
     return np.asarray(shares / shares.sum())
 
 
-def _near_null_ratio(toys: ToyEnsemble, grid: Grid, ratio: float) -> Floats:
-    """Shares for toys that have about this R'(s0)."""
-    if not grid.reweight:
-        return placement.at_null(grid)
-    nearest = np.argsort(np.abs(toys.curves.null_ratio - ratio), kind="stable")[:30]
-    return placement.around(grid, float(grid.distance(np.median(toys.curves.best_fit[nearest]))))
+def _quieting(toys: ToyEnsemble, grid: Grid, terms: Floats, s: float) -> Floats:
+    """Shares for the toys that most reduce the noise of a weighted sum at ``s`` with these terms.
+
+    A toy's weight falls with each new toy that could have been like it.
+    """
+    if not isinstance(toys.weights, MixtureWeights):
+        return (
+            placement.at_null(grid)
+            if s == grid.null
+            else placement.around(grid, float(grid.distance(s)))
+        )
+    loudest = np.argsort(-np.abs(terms), kind="stable")[:5000]
+    noise = (terms[loudest] / max(np.abs(terms).max(), 1e-300)) ** 2
+    gain = (np.exp(toys.weights.log_weight[:, loudest]) * noise).sum(axis=1)
+    return placement.spread(grid, (gain / max(gain.max(), 1e-300)) ** 2)
+
+
+def _for_null_tail(toys: ToyEnsemble, grid: Grid, ratio: float) -> Floats:
+    return _quieting(toys, grid, _null_tail(toys, ratio), grid.null)
+
+
+def _null_tail(toys: ToyEnsemble, ratio: float) -> Floats:
+    """The background-only weights of toys with R'(s0) at or above ``ratio``; 0 for the others."""
+    at_null = toys.at(np.array([toys.null]))
+    return np.asarray((at_null.weight * (at_null.ratio >= ratio * 0.999 - 1e-9))[0])
 
 
 def _for_limits(toys: ToyEnsemble, solution: Solution, grid: Grid, levels: Levels) -> list[Demand]:
@@ -139,8 +168,8 @@ def _for_limits(toys: ToyEnsemble, solution: Solution, grid: Grid, levels: Level
 
 def tail_size(toys: ToyEnsemble, ratio: float) -> float:
     """The effective number of background-only toys with R'(s0) at or above ``ratio``."""
-    at_null = toys.at(np.array([toys.null]))
-    return float(at_null.effective_size(at_null.ratio >= ratio * 0.999 - 1e-9)[0])
+    weights = _null_tail(toys, ratio)
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.max() > 1e-150 else 0.0
 
 
 def _for_discovery(
@@ -152,12 +181,12 @@ def _for_discovery(
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, "p0"))
     for ratio, name in tails:
-        if (size := tail_size(toys, ratio)) < wanted:
-            count = 10 * (wanted - size) if grid.reweight else wanted / gamma
+        if 0 < (size := tail_size(toys, ratio)) < wanted:
+            count = 20 * (wanted - size) if grid.reweight else wanted / gamma
             warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
-            demands.append(Demand(count, _near_null_ratio(toys, grid, ratio), warning))
+            demands.append(Demand(count, _for_null_tail(toys, grid, ratio), warning))
     if is_undecided(solution, p0_error, gamma) and p0_error > settings.precision * gamma:
-        shares = _near_null_ratio(toys, grid, threshold)
+        shares = _for_null_tail(toys, grid, threshold)
         demands.append(Demand(toys.size / 2, shares, ""))
     return demands
 

@@ -133,15 +133,15 @@ def report_toys(problem: Problem, settings: Settings, found: ToySolution) -> Res
         )
     if demands.is_undecided(found.solution, errors.p0, levels.gamma):
         warnings.append(
-            f"p0 = {found.solution.p0:.3g} ± {errors.p0:.2g} is at the threshold {levels.gamma:.3g} "
-            "within its Monte Carlo error, so other toys could change whether the result is "
-            "two-sided. Throw more toys."
+            f"p0 = {found.solution.p0:.3g} ± {errors.p0:.2g} is at the threshold "
+            f"{levels.gamma:.3g} within its Monte Carlo error, so other toys could change whether "
+            "the result is two-sided. Throw more toys."
         )
     null_toys = found.pool.node_of_toys() == 0
     if not grid.reweight and grid.reaches_null:
         warnings.append(
-            f"The toys are not reweighted, so the threshold needs "
-            f"{demands.null_toys_needed(levels):,} background-only toys; it has {null_toys.sum():,}."
+            f"Without reweighting, the threshold needs {demands.null_toys_needed(levels):,} "
+            f"background-only toys; it has {null_toys.sum():,}."
         )
     rows = np.flatnonzero(null_toys & ~found.toys.failed)
     try:

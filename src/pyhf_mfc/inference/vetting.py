@@ -46,7 +46,7 @@ def vetted_ensemble(
     # The envelope is a maximum, which a single bad fit would move.
     seen = np.empty(0, dtype=np.int64)
     for _ in range(_MAX_REFIT_ROUNDS):
-        rows = np.setdiff1d(_envelope_toys(toys, levels), seen)
+        rows = np.setdiff1d(_decisive_toys(toys, levels), seen)
         seen, changed = np.union1d(seen, rows), False
         refits = throwing.refit(rows)
         if any(refit is None for refit in refits):
@@ -71,13 +71,18 @@ def vetted_ensemble(
     return toys, warnings
 
 
-def _envelope_toys(toys: ToyEnsemble, levels: Levels) -> Integers:
-    """The toys that define the envelope where it can rise above the Feldman-Cousins edge."""
-    rule, _ = make_rules(toys.at(np.array([toys.null])), levels)
+def _decisive_toys(toys: ToyEnsemble, levels: Levels) -> Integers:
+    """The toys that define the envelope where it can rise above the Feldman-Cousins edge.
+
+    Also any that, alone, make up much of the tail beyond the threshold.
+    """
+    at_null = toys.at(np.array([toys.null]))
+    rule, _ = make_rules(at_null, levels)
     if not rule.folded:
         return np.empty(0, dtype=np.int64)
     inside = (toys.curves.null_ratio <= rule.threshold) & ~toys.failed
-    rows, found = np.flatnonzero(inside & (toys.curves.best_fit > toys.null)), []
+    rows = np.flatnonzero(inside & (toys.curves.best_fit > toys.null))
+    found = np.flatnonzero(~inside & (at_null.weight[0] > 0.1 * levels.gamma)).tolist()
     candidates = toys.curves.take(rows)
     for s in toys.scan[2::2] if len(rows) else ():
         ratio = candidates(np.array([s]))[0]

@@ -1,11 +1,11 @@
 """The unit of work: some toys at one node, which their seed determines entirely."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import HUGE, Flags, Floats
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.protocol import Datasets, Model, Profiles
 from pyhf_mfc.toys.grid import Grid
@@ -66,8 +66,11 @@ class Thrower:
         ratio, slope = (np.where(failed[:, None], 0.0, part) for part in fits[:2])
         offset = np.where(failed, 0.0, fits.best_fit - self.grid.knots[0])
         span = self.grid.knots[-1] - self.grid.knots[0]
-        ratio, slope, offset, log_density = (
-            part.astype(np.float32)
-            for part in (ratio, (slope * span).clip(-1e30, 1e30), offset / span, log_density)
+        slope = (slope * span).clip(-HUGE, HUGE)
+        return Thrown(
+            _single(ratio), _single(slope), _single(offset / span), failed, _single(log_density)
         )
-        return Thrown(ratio, slope, offset, failed, log_density)
+
+
+def _single(values: Floats) -> Any:
+    return values.astype(np.float32)

@@ -48,7 +48,7 @@ def choose_knots(problem: Problem, marks: list[Mark]) -> Floats:
             break
         knots = np.union1d(knots, added)
         unchecked = np.isin(knots[:-1], added) | np.isin(knots[1:], added)
-    return knots
+    return np.asarray(knots)
 
 
 def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags) -> Flags:

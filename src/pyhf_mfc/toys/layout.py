@@ -119,6 +119,10 @@ def _nodes_between(knots: Floats, places: Floats, distances: Floats, widest: flo
     for left, right in pairwise(knots):
         ends = np.interp([left, right], places, distances)
         count = int(np.ceil((ends[1] - ends[0]) / widest))
-        cuts = np.r_[left, np.interp(np.linspace(*ends, count + 1)[1:-1], distances, places), right]
+        cuts = np.r_[
+            left,
+            np.interp(np.linspace(ends[0], ends[1], count + 1)[1:-1], distances, places),
+            right,
+        ]
         nodes += [np.linspace(a, b, INTERVALS_PER_PIECE + 1)[1:] for a, b in pairwise(cuts)]
     return np.concatenate(nodes)

@@ -25,10 +25,10 @@ def up_to(grid: Grid, distance: float) -> Floats:
 
 
 def at_null(grid: Grid) -> Floats:
-    return np.eye(len(grid.nodes))[0]
+    return np.asarray(np.eye(len(grid.nodes))[0])
 
 
 def whole_numbers(shares: Floats, total: int) -> Integers:
     """Round shares to counts that sum to ``total``."""
     running = np.round(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
-    return np.diff(running, prepend=0)
+    return np.asarray(np.diff(running, prepend=0))

@@ -51,7 +51,7 @@ class Pool:
 
     def gather(self) -> Thrown:
         """All toys in order. No batch may be pending."""
-        return Thrown(*map(np.concatenate, zip(*self.batches.values(), strict=True)))  # type: ignore[arg-type]
+        return Thrown(*map(np.concatenate, zip(*self.batches.values(), strict=True)))
 
     def curves(self, toys: Thrown) -> KnotCurves:
         first, last = self.grid.knots[[0, -1]]

@@ -28,7 +28,7 @@ class Mark(NamedTuple):
 
 
 def step_from(problem: Problem, mark: Mark, guess: float) -> Mark | None:
-    """Return the next mark in the direction of ``guess``; None if the likelihood ends or is flat."""
+    """Return the next mark in the direction of ``guess``; None at an end or a plateau."""
     low, high = problem.poi_range
     longest = _SATURATION * (mark.s - low) if mark.distance else np.inf
     size, short, long, best = abs(guess), 0.0, np.inf, None

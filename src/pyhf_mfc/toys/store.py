@@ -105,7 +105,7 @@ def _parse(
     for *fields, is_done in table.tolist():
         batch = Batch(*fields)
         rows = slice(first, first + batch.size * is_done)
-        batches[batch] = Thrown(*(part[rows] for part in toys)) if is_done else None
+        batches[batch] = Thrown._make(part[rows] for part in toys) if is_done else None
         first = rows.stop
     return grid, Fingerprint(**header["fingerprint"]), batches
 
