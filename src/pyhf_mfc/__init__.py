@@ -12,7 +12,7 @@ from pyhf_mfc.errors import ComputationError, InputError, MFCError, MFCWarning
 
 if TYPE_CHECKING:
     from pyhf_mfc import plot, simplemodels
-    from pyhf_mfc.calculator import ModifiedFCCalculator, register
+    from pyhf_mfc.calculator import ModifiedFCCalculator
     from pyhf_mfc.inference.belt import Belt
     from pyhf_mfc.inference.exact import counting, gaussian
     from pyhf_mfc.inference.intervals import interval, throw_toys
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
+    from pyhf_mfc.registration import register
     from pyhf_mfc.studies.coverage import coverage
     from pyhf_mfc.studies.scan import scan
     from pyhf_mfc.toys.pool import Toys, load_toys, merge_toys
@@ -48,7 +49,7 @@ _HOMES = {
     "merge_toys": "toys.pool",
     "plot": "plot",
     "read_events": "io.events",
-    "register": "calculator",
+    "register": "registration",
     "scan": "studies.scan",
     "signed_ratio": "inference.statistic",
     "simplemodels": "simplemodels",

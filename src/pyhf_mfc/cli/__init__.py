@@ -3,7 +3,7 @@
 import click
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import intervals, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import coverage, intervals, scan, toys, unbinned, workspace
 from pyhf_mfc.errors import InputError, MFCError
 
 _CITATION = """\
@@ -38,6 +38,7 @@ for _command in (
     intervals.gaussian,
     workspace.workspace,
     unbinned.unbinned,
+    coverage.coverage,
     toys.toys,
     toys.merge,
     scan.scan,

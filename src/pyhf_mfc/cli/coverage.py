@@ -1,0 +1,53 @@
+"""The coverage command."""
+
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
+from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
+from pyhf_mfc.cli.report import Output
+
+
+def _numbers(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    return None if text is None else [click.FLOAT(part) for part in text.split(",")]
+
+
+def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    if not all("=" in text for text in texts):
+        raise click.BadParameter("write it as NAME=VALUE.")
+    pairs = (text.rpartition("=") for text in texts)
+    return {name: click.FLOAT(value) for name, _, value in pairs}
+
+
+@click.command()
+@workspace_options
+@click.option(
+    "--signals",
+    metavar="S,S,...",
+    callback=_numbers,
+    help="The true signals.  [default: from the null to 5σ above it]",
+)
+@click.option(
+    "--nuisance",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_assignments,
+    help="A nuisance parameter's true value; repeats.  [default: as fitted at each signal]",
+)
+@click.option(
+    "--ntrials", type=int, help="Pseudo-experiments a signal.  [default: 5000; 200 with --rebuild]"
+)
+@click.option("--rebuild", is_flag=True, help="Give each pseudo-experiment a belt of its own.")
+@interval_options
+@with_options(PYHF)
+def coverage(workspace: WorkspaceInput, **flags: Any) -> None:
+    """How often the interval holds the true signal, on independent toys."""
+    from pyhf_mfc.studies.coverage import coverage
+
+    output = Output.take(flags)
+    loaded = workspace.load()
+    with python_options(flags) as options:
+        result = coverage(loaded.data, loaded.model, **options)
+    output.deliver(replace(result, warnings=[*result.warnings, *loaded.notices]), "coverage")
