@@ -89,7 +89,9 @@ def patchset(folder, ntoys):
     options = {"look_elsewhere": "report", "ntoys": ntoys, "global_ntoys": ntoys, "cl": 0.95}
     result = timed_scan(folder.name, workspace, file, **options)
     found = result.look_elsewhere
-    yield all(point.result and point.result.upper < np.inf for point in result.points)
+    open_ended = [it.name for it in result.points if not it.result or it.result.upper == np.inf]
+    print(f"Hypotheses without an upper limit: {open_ended or 'none'}, expected none")
+    yield not open_ended
     slack = LARGEST_PULL * found.p0_error
     yield found.local_p0 - slack <= found.p0 <= len(result.points) * found.local_p0 + slack
     # With nowhere else to look, the global toys must give back the pool's own p0.

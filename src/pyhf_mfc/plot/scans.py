@@ -119,7 +119,7 @@ def _draw_limits(ax: "Axes", x: Floats, limits: Limits, *, joined: bool) -> None
         ax.vlines(*ends, style.MODIFIED, linewidth=3.5, label="Two-sided interval", zorder=4)
         mark(both & ~is_open, upper, "s", style.MODIFIED, None)
         mark(both, lower, "s", style.MODIFIED, None)
-    margin = 0.03 * np.ptp(x) if joined else 0.6
+    margin = width if alone[[0, -1]].any() or not joined else 0.03 * np.ptp(x)
     ax.set(xlim=(x[0] - margin, x[-1] + margin), ylim=(bottom, top))
 
 

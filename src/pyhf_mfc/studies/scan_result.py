@@ -121,13 +121,13 @@ class ScanResult:
             width = result.upper - result.lower
             extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
             lower, upper = (f"{x:.{3 + round(extra)}g}" for x in (result.lower, result.upper))
-            numbers = [*(result.expected_upper[band] for band in (2, 1, 3)), result.p0]
             rows.append(
                 [
                     printable(point.name),
                     lower if result.two_sided else "-",
                     upper,
-                    *(f"{value:.3g}" for value in numbers),
+                    *(f"{result.expected_upper[band]:.3g}" for band in (2, 1, 3)),
+                    f"{result.p0:.3g}" if result.p0 else "<1e-300",
                     f"{result.significance:.2f}",
                 ]
             )

@@ -72,7 +72,7 @@ class SharedObjects:
                 what = "different observed data or constraints"
                 raise not_shared(member, reference, what, "Give all the same")
             # Densities cannot tell, since each model may leave out other terms.
-            if not all(map(_same, _probes(member.model, null), expected)):
+            if not _same(_probes(member.model, null), expected):
                 what = "samplers that draw different background-only data from the same seed"
                 remedy = "Give all one background, and draw it before the signal"
                 raise not_shared(member, reference, what, remedy)
@@ -98,10 +98,10 @@ class SharedObjects:
         return Drawn(np.hstack(columns), (toys for _ in self._members))
 
 
-def _probes(model: Model, point: Floats) -> Iterator[Any]:
+def _probes(model: Model, point: Floats) -> list[Any]:
     """Each from its own seed, so that what a sampler draws after the background does not count."""
-    for seed in range(_PROBES):
-        yield model.sample(np.random.default_rng(seed), point.copy(), 1)[0]
+    rngs = map(np.random.default_rng, range(_PROBES))
+    return [model.sample(rng, point.copy(), 1)[0] for rng in rngs]
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -97,7 +97,7 @@ class SmallestP:
     def _threshold(self, smallest: Floats, gamma: float) -> tuple[float, float]:
         """Return it, and the first value of the toys that is reached more often than γ."""
         order = np.argsort(smallest, kind="stable")
-        place = np.searchsorted(np.cumsum(self.weight[order]), gamma, side="right")
+        place = int(np.searchsorted(np.cumsum(self.weight[order]), gamma, side="right"))
         too_weak = float(smallest[order[min(place, len(order) - 1)]])
         # Midway, so that toys that are added later move no discrete outcome across it.
         below = smallest[smallest < too_weak].max(initial=0.0) or too_weak / 4
