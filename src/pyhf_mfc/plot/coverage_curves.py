@@ -46,6 +46,9 @@ def coverage(
             for column in (result.signals, result.coverage[name], result.error[name])
         )
         on_top = name == "modified"
+        if on_top and s[0] == 0:
+            # Its coverage jumps at the null, and a line from there would suggest over-coverage.
+            s, value, error = (np.insert(column, 1, np.nan) for column in (s, value, error))
         ax.fill_between(s, value - error, value + error, color=colour, alpha=0.2, linewidth=0)
         ax.plot(s, value, marker=marker, color=colour, linewidth=2, label=label, zorder=2 + on_top)
     medians = {name: result.median_upper.get(name, np.nan) for name in chosen}
