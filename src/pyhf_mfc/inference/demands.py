@@ -17,6 +17,8 @@ from pyhf_mfc.toys.weights import MixtureWeights
 # Effective toys wanted in the tail of the belt at each limit, and beyond the threshold.
 _IN_TAIL = 20
 _BEYOND_THRESHOLD = 60
+# The far tail may take this share of the cap. With nuisance parameters it can be costly.
+_TAIL_BUDGET = 0.4
 _LEAST_PLAIN_TOYS_PER_NODE = 0.004
 _MOST_PLAIN_NULL_TOYS = 1_000_000
 
@@ -37,8 +39,8 @@ class Errors:
 
 
 def toy_cap(settings: Settings) -> int:
-    """The most toys that are thrown to reach ``precision``: 250,000 for 2 %."""
-    return settings.ntoys or int(np.clip(round(100 / settings.precision**2), 50_000, 4_000_000))
+    """The most toys that are thrown to reach ``precision``: 100,000 for 2 %."""
+    return settings.ntoys or int(np.clip(round(40 / settings.precision**2), 50_000, 4_000_000))
 
 
 def null_toys_needed(levels: Levels) -> int:
@@ -176,14 +178,17 @@ def _for_discovery(
     toys: ToyEnsemble, solution: Solution, p0_error: float, grid: Grid, settings: Settings
 ) -> list[Demand]:
     demands, gamma, threshold = [], settings.levels.gamma, solution.rule.threshold
-    wanted = _BEYOND_THRESHOLD if grid.reweight else _IN_TAIL / 2
     tails = [(threshold, "The discovery threshold")]
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, "p0"))
     for ratio, name in tails:
+        # Beyond 3σ, ever fewer toys fix the significance to the same 0.05.
+        wanted = max(_BEYOND_THRESHOLD * 9 / max(ratio, 9), _IN_TAIL / 2)
+        wanted = wanted if grid.reweight else _IN_TAIL / 2
         if 0 < (size := tail_size(toys, ratio)) < wanted:
             count = 20 * (wanted - size) if grid.reweight else wanted / gamma
             warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
+            count *= toys.size < _TAIL_BUDGET * toy_cap(settings) or not grid.reweight
             demands.append(Demand(count, _for_null_tail(toys, grid, ratio), warning))
     if is_undecided(solution, p0_error, gamma) and p0_error > settings.precision * gamma:
         shares = _for_null_tail(toys, grid, threshold)

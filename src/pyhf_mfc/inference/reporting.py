@@ -52,8 +52,8 @@ def report(solution: Solution, settings: Settings, belt: Belt, poi: str, method:
         )
     if upper == math.inf:
         warnings.append(
-            f"There is no upper limit: {poi} = {end:.3g} is accepted, and the likelihood can "
-            "hardly tell larger values from it. Can a nuisance parameter remove the signal?"
+            f"There is no upper limit: {poi} = {end:.3g}, the end of the belt, is still accepted. "
+            "Can a nuisance parameter remove the signal?"
         )
     return Result(
         lower=solution.accepted.lower,

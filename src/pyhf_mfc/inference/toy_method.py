@@ -27,6 +27,9 @@ from pyhf_mfc.toys.layout import extend, lay_out
 from pyhf_mfc.toys.pool import Pool, Toys, load_toys, pool_of
 from pyhf_mfc.toys.throwing import Throwing
 
+# A grid whose end the data still accept is extended, up to this many standard deviations.
+_LONGEST_REACH = 16
+
 ToySource = Toys | str | os.PathLike[str] | None
 
 
@@ -42,18 +45,21 @@ class ToySolution:
 class ToyMethod:
     def __init__(self, problem: Problem, settings: Settings, source: ToySource) -> None:
         self._problem, self._settings = problem, settings
-        path = source if isinstance(source, str | os.PathLike) else None
+        self._path = source if isinstance(source, str | os.PathLike) else None
         self.pool = _open_pool(problem, settings, source)
         # 48 bits survive a JSON reader that turns integers into floats.
         seeds = [settings.seed, *self.pool.seeds, secrets.randbits(48)]
         self._seed = next(seed for seed in seeds if seed is not None)
-        self._throwing = Throwing(
+        self._throwing = self._start_throwing()
+
+    def _start_throwing(self) -> Throwing:
+        return Throwing(
             self.pool,
-            problem.model,
-            path=path,
-            jobs=settings.jobs,
-            executor=settings.executor,
-            track_progress=settings.track_progress,
+            self._problem.model,
+            path=self._path,
+            jobs=self._settings.jobs,
+            executor=self._settings.executor,
+            track_progress=self._settings.track_progress,
         )
 
     def run(self) -> ToySolution:
@@ -68,6 +74,11 @@ class ToyMethod:
         while True:
             toys, warnings = self.ensemble()
             solution = self.solve(toys)
+            if solution.fc.upper >= pool.grid.nodes[-1] and pool.grid.reach < _LONGEST_REACH:
+                _extend_pool(pool, self._problem, pool.grid.reach + 4)
+                self._throwing = self._start_throwing()
+                self._throwing.finish_pending()
+                continue
             will_grow = bool(settings.ntoys) and pool.size < cap
             errors = Errors(0.0, 0.0, 0.0) if will_grow else self._errors(toys, solution)
             wanted = demands.open_demands(toys, solution, errors, pool.grid, settings)
@@ -76,7 +87,7 @@ class ToyMethod:
                 wanted.append(Demand((cap - pool.size) / 2, near_limit, ""))
                 shares = np.sum([demand.count * demand.shares for demand in wanted], axis=0)
                 self.throw(placement.whole_numbers(shares, cap - pool.size))
-            elif wanted and pool.size < cap:
+            elif any(demand.count for demand in wanted) and pool.size < cap:
                 self.throw(demands.combine(wanted, pool.size, cap))
             else:
                 warnings += dict.fromkeys(demand.warning for demand in wanted if demand.warning)
@@ -134,9 +145,14 @@ def _open_pool(problem: Problem, settings: Settings, source: ToySource) -> Pool:
                 "These toys lie around the best fit only, and do not reach as far as these levels "
                 "need. Throw new toys into another file."
             )
-        # The toys keep their seeds, and are fitted again with the added knots.
-        pool.grid = extend(problem, pool.grid, reach)
-        pool.fingerprint = take_fingerprint(problem, pool.grid)
-        if any(len(t.ratio[0]) < len(pool.grid.knots) for t in pool.batches.values() if t):
-            pool.batches = dict.fromkeys(pool.batches)
+        _extend_pool(pool, problem, reach)
     return pool
+
+
+def _extend_pool(pool: Pool, problem: Problem, reach: float) -> None:
+    """The toys keep their seeds, and are fitted again if there are more knots."""
+    grid = extend(problem, pool.grid, reach)
+    batches = (
+        dict.fromkeys(pool.batches) if len(grid.knots) > len(pool.grid.knots) else pool.batches
+    )
+    pool.grid, pool.fingerprint, pool.batches = grid, take_fingerprint(problem, grid), batches

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
@@ -102,6 +102,16 @@ class Model(ABC):
         return _profile_by_fits(self, datasets, knots, poi_range, both_ways=True)
 
 
+@runtime_checkable
+class _TakesTruth(Protocol):
+    def near(self, truth: Floats) -> Model: ...
+
+
+def for_toys_at(model: Model, truth: Floats) -> Model:
+    """Return the model, told where toys were thrown if it can use that to find their best fits."""
+    return model.near(truth) if isinstance(model, _TakesTruth) else model
+
+
 def poi_index(model: Model) -> int:
     return list(model.parameters).index(model.poi)
 
@@ -170,7 +180,8 @@ def _profile_one(
     # Starting from the best conditional fit, the free fit cannot end above it.
     nearest = int(np.argmin(values))
     best: Floats | None = points[nearest]
-    if not (knots[nearest] == poi_range[0] and slope[nearest] > 0):
+    # A single knot gives no scale for the slope's step, so its slope decides nothing.
+    if not (len(knots) > 1 and knots[nearest] == poi_range[0] and slope[nearest] > 0):
         best = fit_with_retry(model, data, poi_range, best)
     if best is None or not (lowest := deviance(best)[0]) < values[nearest] + _FREE_FIT_SLACK:
         return None

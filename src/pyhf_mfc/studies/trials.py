@@ -15,7 +15,7 @@ from pyhf_mfc.inference import demands
 from pyhf_mfc.inference.options import Settings
 from pyhf_mfc.inference.toy_method import ToyMethod
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets
+from pyhf_mfc.models.protocol import Datasets, for_toys_at
 
 METHODS = ("modified", "fc", "fc_upper_only", "flip_flop", "power_constrained")
 
@@ -87,7 +87,8 @@ class Fitter(Experimenter):
     knots: Floats
 
     def __call__(self, trials: Trials) -> tuple[Floats, Floats, Floats, Flags]:
-        return self.problem.model.profile(self.datasets(trials), self.knots, self.problem.poi_range)
+        model = for_toys_at(self.problem.model, self.points[trials.signal])
+        return model.profile(self.datasets(trials), self.knots, self.problem.poi_range)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Flags, Floats
 from pyhf_mfc.errors import ComputationError
-from pyhf_mfc.models.protocol import Datasets, Model, Profiles
+from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
 from pyhf_mfc.toys.grid import Grid
 
 
@@ -42,9 +42,12 @@ class Thrower:
         rng = np.random.default_rng(np.random.SeedSequence(batch.seed, spawn_key=(batch.serial,)))
         return self.model.sample(rng, self.grid.points[batch.node].copy(), batch.size)
 
+    def model_for(self, batch: Batch) -> Model:
+        return for_toys_at(self.model, self.grid.points[batch.node])
+
     def __call__(self, batch: Batch) -> Thrown:
         datasets, grid = self.datasets(batch), self.grid
-        fits = self.model.profile(datasets, grid.knots, (grid.null, grid.poi_max))
+        fits = self.model_for(batch).profile(datasets, grid.knots, (grid.null, grid.poi_max))
         return self.keep(fits, self.log_densities(datasets, batch.node))
 
     def log_densities(self, datasets: Datasets, node: int) -> Floats:

@@ -62,6 +62,7 @@ def extend(problem: Problem, grid: Grid, reach: float, guess: float | None = Non
             break
         guess = mark.s - marks[-1].s
         marks.append(mark)
+    reach = np.inf if marks[-1].s == grid.poi_max else reach
     if len(marks) == 1:
         if len(grid.nodes) == 1:
             raise ComputationError(

@@ -84,7 +84,8 @@ class Throwing:
             if datasets is None:
                 self._refitted |= dict.fromkeys(wanted.tolist())
                 continue
-            fits = thrower.model.refit(datasets, grid.knots, (grid.null, grid.poi_max))
+            model = thrower.model_for(batches[owner])
+            fits = model.refit(datasets, grid.knots, (grid.null, grid.poi_max))
             kept = thrower.keep(fits, np.empty((len(wanted), 0)))
             for place, row in enumerate(wanted.tolist()):
                 self._refitted[row] = Thrown(*(part[place] for part in kept))
@@ -98,6 +99,10 @@ class Throwing:
         if grid.reweight:
             now, before = thrower.log_densities(datasets, batch.node), stored.log_density[places]
         else:
-            now = thrower.model.profile(datasets, grid.knots, (grid.null, grid.poi_max)).ratio
+            now = (
+                thrower.model_for(batch)
+                .profile(datasets, grid.knots, (grid.null, grid.poi_max))
+                .ratio
+            )
             before = stored.ratio[places]
         return datasets if np.allclose(now, before, rtol=1e-3, atol=1e-2) else None

@@ -1,5 +1,6 @@
 """A HistFactory model on the compiled path."""
 
+import copy
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -35,6 +36,13 @@ class CompiledModel(BinnedModel):
         super().__init__(pdf, table)
         self.flat, self._order = flatten(pdf, table)
         self._position = np.argsort(self._order)
+        self._truth: Floats | None = None
+
+    def near(self, truth: Floats) -> "CompiledModel":
+        """Return a copy that also starts a fit of each toy from where it was thrown."""
+        model = copy.copy(self)
+        model._truth = truth if self.flat.n_interpolated else None
+        return model
 
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -ln L, the rates and the gradient, for each data vector at its own point."""
@@ -106,7 +114,12 @@ class CompiledModel(BinnedModel):
         out = np.zeros((len(data), len(knots) + 1, fitter.POINT + flat.n_params))
         ranges = np.array([*zip(knots, knots, strict=True), (low, high)], dtype=float)
         tasks = np.zeros(fitter.TASKS_SHAPE, dtype=np.int64)
-        fitter.fit_toys(flat, *allocate_scratch(flat), toys, ranges, tasks, out)
+        anchor, truth = -1, self.table.init
+        if self._truth is not None and len(knots):
+            truth = self._truth
+            anchor = int(np.abs(knots - truth[self.table.poi]).argmin())
+        scratch = allocate_scratch(flat)
+        fitter.fit_toys(flat, *scratch, toys, ranges, anchor, truth[self._order], tasks, out)
         self.evaluations = out[..., fitter.EVALUATIONS]
         return _Fits(
             out[..., fitter.VALUE],
@@ -119,6 +132,12 @@ class CompiledModel(BinnedModel):
         """Hand each fit that did not converge to iminuit, and mend ``fits`` in place."""
         for row, column in np.argwhere(~fits.converged):
             is_free = column == len(knots)
+            if (
+                is_free
+                and poi_range[1] == np.inf
+                and self._follow_runaway(fits, row, data[row], poi_range)
+            ):
+                continue
             begin = np.argmin(fits.value[row]) if is_free else column
             start = np.nan_to_num(fits.point[row, begin, self._position])
             fit_range = poi_range if is_free else (knots[column], knots[column])
@@ -130,9 +149,25 @@ class CompiledModel(BinnedModel):
                 fits.slope[row, column] = gradient[0, self.table.poi]
                 fits.point[row, column], fits.converged[row, column] = point[self._order], True
 
+    def _follow_runaway(self, fits: _Fits, row: int, data: Floats, poi_range: PoiRange) -> bool:
+        """Settle a free fit that creeps towards an infinite signal, by fits at ever larger ones.
+
+        That happens when a systematic can scale the signal to nothing. Return whether it did.
+        """
+        start = np.nan_to_num(fits.point[row, -1, self._position])
+        rungs = poi_range[0] + (start[self.table.poi] - poi_range[0]) * 3.0 ** np.arange(1, 11)
+        ladder = self._run(data[None], start[None], rungs, poi_range)
+        value = ladder.value[0, :-1]
+        is_flat = abs(value[-1] - value[-2]) < 1e-4 and value[-1] < value.min() + 1e-4
+        if not (ladder.converged[0, :-1].all() and is_flat and value[-1] <= fits.value[row].min()):
+            return False
+        for ours, theirs in zip(fits, ladder, strict=True):
+            ours[row, -1] = theirs[0, -2]
+        return True
+
     def _fit_with_minuit(self, data: Floats, poi_range: PoiRange, start: Floats) -> Floats | None:
         # The penalty stands alone here, without its multiplier, so it must be stiffer.
-        flat = self.flat._replace(stiffness=100 * self.flat.stiffness)
+        flat = self.flat._replace(stiffness=500 * self.flat.stiffness)
         scratch, toy = allocate_scratch(flat), self._toy_table(data[None], start[None])
         record = np.zeros((1, 1 + flat.n_bins + flat.n_params))
 

@@ -17,9 +17,9 @@ from pyhf_mfc.models.histfactory.scratch import Scratch, as_pointers, cut_scratc
 # The first entries of a fit's record; the parameters follow.
 VALUE, SLOPE, CONVERGED, EVALUATIONS, POINT = range(5)
 # A lane's task: its toy, the fit at hand, the furthest fit so far, and how the search has gone.
-_TOY, _FIT, _FURTHEST, _HOPS, _IMPROVED = range(5)
-TASKS_SHAPE = (WIDTH, 5)
-_MAX_HOPS = 5
+_TOY, _FIT, _FURTHEST, _HOPS, _RESTARTS, _IMPROVED = range(6)
+TASKS_SHAPE = (WIDTH, 6)
+_MAX_HOPS, _MAX_RESTARTS = 5, 2
 # A second minimum must be lower by this, in -ln L, to count as another.
 _BETTER = 1e-4
 
@@ -50,7 +50,7 @@ def _record(m: Flat, w: Scratch, lane: int, records: Floats, toy: int, fit: int)
     is_first = records[toy, fit, EVALUATIONS] == 0
     records[toy, fit, EVALUATIONS] += get(w.state, minimiser.EVALUATIONS, lane)
     margin = -_BETTER if records[toy, fit, CONVERGED] else _BETTER
-    if not (is_first or (converged and value < records[toy, fit, VALUE] + margin)):
+    if not (is_first or value < records[toy, fit, VALUE] + margin):
         return False
     records[toy, fit, VALUE], records[toy, fit, CONVERGED] = value, converged
     records[toy, fit, SLOPE] = get(w.state, minimiser.RESULT_SLOPE, lane)
@@ -92,7 +92,14 @@ def _extrapolate(
 
 @inner
 def _next_fit(
-    m: Flat, w: Scratch, lane: int, tasks: Integers, ranges: Floats, records: Floats
+    m: Flat,
+    w: Scratch,
+    lane: int,
+    tasks: Integers,
+    ranges: Floats,
+    anchor: int,
+    truth: Floats,
+    records: Floats,
 ) -> bool:
     """Take the result of a descent, and set up the toy's next. False when the toy is done."""
     toy, fit, furthest = tasks[lane, _TOY], tasks[lane, _FIT], tasks[lane, _FURTHEST]
@@ -101,12 +108,21 @@ def _next_fit(
         tasks[lane, _IMPROVED] |= is_revisit or tasks[lane, _HOPS] > 0
         rank_second_minima(m, w, lane, tasks[lane, _HOPS] == 0)
     _restore(m, w, lane, records, toy, fit)
+    if not records[toy, fit, CONVERGED] and tasks[lane, _RESTARTS] < _MAX_RESTARTS:
+        # A descent that is stuck has mostly learnt a wrong damping or secant, and can forget it.
+        tasks[lane, _RESTARTS] += 1
+        return True
+    if fit == anchor and not is_revisit and tasks[lane, _HOPS] == 0:
+        for j in range(m.n_free):
+            put(w.point, j, lane, truth[j])
+        tasks[lane, _HOPS] += 1
+        return True
     if not is_revisit and tasks[lane, _HOPS] < _MAX_HOPS and hop(m, w, lane):
         tasks[lane, _HOPS] += 1
         return True
 
     new_well = tasks[lane, _IMPROVED] > 0
-    tasks[lane, _HOPS] = tasks[lane, _IMPROVED] = 0
+    tasks[lane, _HOPS] = tasks[lane, _RESTARTS] = tasks[lane, _IMPROVED] = 0
     if fit > 0 and (
         new_well or (furthest == fit < free and _fell_off_the_curve(records, toy, fit))
     ):
@@ -138,10 +154,15 @@ def fit_toys(
     starts: Integers,
     toys: Floats,
     ranges: Floats,
+    anchor: int,
+    truth: Floats,
     tasks: Integers,
     records: Floats,
 ) -> None:
-    """Fit each toy with the POI in each of ``ranges``: the knots, and last the free fit's."""
+    """Fit each toy with the POI in each of ``ranges``: the knots, and last the free fit's.
+
+    At the knot ``anchor``, if it is not -1, a second descent starts from the point ``truth``.
+    """
     m, w, has_kinks = as_pointers(flat), cut_scratch(block, starts), False
     for j in range(m.n_free):
         has_kinks |= m.kinked[j] > 0
@@ -154,7 +175,9 @@ def fit_toys(
             status = get(w.state, minimiser.STATUS, lane)
             if status == minimiser.RUNNING:
                 continue
-            if status == minimiser.IDLE or not _next_fit(m, w, lane, tasks, ranges, records):
+            if status == minimiser.IDLE or not _next_fit(
+                m, w, lane, tasks, ranges, anchor, truth, records
+            ):
                 busy -= status != minimiser.IDLE
                 if taken == len(toys):
                     put(w.state, minimiser.STATUS, lane, minimiser.IDLE)

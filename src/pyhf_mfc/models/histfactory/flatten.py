@@ -192,7 +192,7 @@ def flatten(model: Any, parameters: Parameters) -> tuple[Flat, Integers]:
         bin_floor=-np.inf if main.clip_bin_data is None else float(main.clip_bin_data),
         # pyhf also clips the samples that a channel does not have.
         bin_offset=absent * max(sample_floor, 0.0),
-        stiffness=100 / np.clip(shift_variance, 1e-8, 1.0),
+        stiffness=20 / np.clip(shift_variance, 1e-8, 1.0),
     )
     return flat, order
 

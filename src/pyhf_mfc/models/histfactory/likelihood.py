@@ -17,6 +17,8 @@ from pyhf_mfc.models.histfactory.scratch import BASIS_SIZE, Scratch
 # Counts below this are placeholders for zero; their logarithm adds nothing.
 NO_EVENTS = 1e-6
 _NO_RATE = 1e-200
+# An empty bin has no curvature; with this much, the Newton step stays finite.
+LEAST_WEIGHT = 1e-6
 # What `basis` holds for an interpolated parameter
 _INSIDE, _INNER, _ODD, _EVEN, _EVEN_SLOPE, _EVEN_BEND, _EVEN_SUM = range(BASIS_SIZE)
 
@@ -158,7 +160,7 @@ def _poisson_terms(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
         total += where(empty, held, value)
         w.residual[b] = where(empty, 1.0 - new, residual)
         weight = where(empty, where((wanted > 0.0) & (wanted <= new), stiffness, 0.0), weight)
-        w.weight[b] = maximum(weight, 1e-6 / (1.0 + abs(raw)))
+        w.weight[b] = maximum(weight, LEAST_WEIGHT / (1.0 + abs(raw)))
     return total, impossible
 
 

@@ -22,7 +22,7 @@ from pyhf_mfc.models.histfactory.scratch import STATE_SIZE, Scratch
 
 # A fit ends when the next step would gain less than this in -ln L; that gain is then subtracted.
 _TOLERANCE = 5e-6
-_MAX_EVALUATIONS = 200
+_MAX_EVALUATIONS = 80
 _BOLD_EVALUATIONS = 12
 _SHORTEST_STEP = 1e-7
 # In a curved valley a good step climbs the wall, and the next ones come down further along.
@@ -89,7 +89,7 @@ def advance(m: Flat, w: Scratch, has_kinks: bool) -> bool:
         settled = quiet & (state[_WAS_QUIET] > 0.0) if has_kinks else quiet
         state[_WAS_QUIET] = where(accepted, where(quiet, 1.0, 0.0), state[_WAS_QUIET])
 
-        done = settled & (_update_multipliers(m, w, settled) < 0.1 * _TOLERANCE)
+        done = settled & (_update_multipliers(m, w, settled) < 0.01 * _TOLERANCE)
         state[RESULT] = where(impossible, np.inf, value - gain)
         state[RESULT_SLOPE] = _poi_slope(m, w)
 

@@ -17,14 +17,19 @@ from pyhf_mfc.models.histfactory.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.likelihood import add_interpolation_curvature, fill_gradient
+from pyhf_mfc.models.histfactory.likelihood import (
+    LEAST_WEIGHT,
+    NO_EVENTS,
+    add_interpolation_curvature,
+    fill_gradient,
+)
 from pyhf_mfc.models.histfactory.scratch import Scratch
 
 # A parameter at a kink stays this far to one side, which tells the slope that it sees.
 KINK = 1e-12
 # Unconstrained parameters get this share of their information as a stand-in constraint.
 _RIDGE = 1e-11
-_ACTIVE_SET_ROUNDS = 6
+_ACTIVE_SET_ROUNDS = 10
 
 
 @inner
@@ -181,6 +186,33 @@ def _open_box(m: Flat, w: Scratch, poi_low: Lanes, poi_high: Lanes, damping: Lan
 
 
 @inner
+def _meet_floors(m: Flat, w: Scratch) -> tuple[Mask, Lanes]:
+    """Have the penalty on for just those empty bins that the direction takes below their floor.
+
+    Return the lanes where that changed, and how far the penalties' parabolas lie above the
+    present value.
+    """
+    changed, cost = splat(0.0) > 0.0, splat(0.0)
+    for b in range(m.n_bins):
+        stiffness = m.stiffness[b]
+        force = w.multiplier[b] - stiffness * (w.rate[b] - max(m.bin_floor, 0.0))
+        above = (w.counts[b] < NO_EVENTS) & (force <= 0.0)
+        if not any_lane(above):
+            continue
+        change = w.change[b] + _dot(w.jacobian, b * m.n_shared, w.direction, m.n_shared)
+        for j in range(m.n_shared, m.n_free):
+            if m.local_bin[j] == b:
+                change += w.jacobian[m.n_bins * m.n_shared + j] * w.direction[j]
+        was_on, crosses = above & (w.weight[b] == stiffness), stiffness * change < force
+        on, off = above & crosses & ~was_on, was_on & ~crosses
+        w.weight[b] = where(on, stiffness, where(off, LEAST_WEIGHT, w.weight[b]))
+        w.residual[b] = where(on, 1.0 - force, where(off, 1.0, w.residual[b]))
+        cost += where(on | (was_on & ~off), force * force * (0.5 / stiffness), 0.0)
+        changed |= on | off
+    return changed, cost
+
+
+@inner
 def propose(
     m: Flat,
     w: Scratch,
@@ -199,9 +231,12 @@ def propose(
     _open_box(m, w, poi_low, poi_high, damping)
     complete = wanted
     blocked = wanted
+    gain = splat(0.0)
     for _ in range(_ACTIVE_SET_ROUNDS):
         _solve_face(m, w)
-        share = splat(1.0)
+        # Floors come first: a direction that ignores one runs into bounds that it never would.
+        floored, cost = _meet_floors(m, w)
+        share, gain = where(floored, 0.0, 1.0), -cost
         if any_lane(careful & wanted):
             for j in range(m.n_free):
                 direction, x = w.direction[j], w.point[j] + w.proposal[j]
@@ -210,13 +245,17 @@ def propose(
                 share = where(limiting, abs(room / direction) * (1 + 1e-9) + 1e-300, share)
         blocked = share < 1.0
         for j in range(m.n_free):
-            direction, step = w.direction[j], w.proposal[j] + share * w.direction[j]
+            direction, step = (
+                w.direction[j],
+                w.proposal[j] + where(floored, 0.0, share * w.direction[j]),
+            )
             down, up = w.low[j] - w.point[j], w.high[j] - w.point[j]
             stopped = ((step <= down) & (direction < 0.0)) | ((step >= up) & (direction > 0.0))
+            stopped &= ~floored
             w.proposal[j] = minimum(maximum(step, down), up)
             w.freedom[j] = where(stopped, 0.0, w.freedom[j])
             blocked |= stopped
-        complete &= careful | ~blocked
+        complete &= careful | floored | ~blocked
 
         for b in range(m.n_bins):
             w.change[b] = _dot(w.jacobian, b * m.n_shared, w.proposal, m.n_shared)
@@ -225,7 +264,6 @@ def propose(
         if not any_lane(blocked & wanted):
             break
 
-    gain = splat(0.0)
     for b in range(m.n_bins):
         gain -= w.change[b] * (w.residual[b] + 0.5 * w.weight[b] * w.change[b])
     for j in range(m.n_free):
