@@ -1,0 +1,128 @@
+"""Inputs of the kinds that break other tools."""
+
+import json
+
+import numpy as np
+import pytest
+from workspaces import load
+
+import pyhf_mfc as mfc
+
+
+def solve(name, edit=None, **options):
+    return mfc.interval(*load(name, edit), seed=1, **options)
+
+
+def test_a_tiny_signal():
+    result = solve("tiny_signal_fit_stays_at_start")
+    assert result.best_fit == pytest.approx(6e4, rel=1e-3)
+    assert (result.lower, result.upper) == (0, pytest.approx(1.06e5, rel=0.05))
+    assert result.fc["lower"] == pytest.approx(2.3e4, rel=0.05)
+
+
+@pytest.mark.parametrize("factor", [1e-25, 3e-7, 7e3, 1e17])
+def test_scaling_the_signal_scales_the_result(factor):
+    def scale(spec):
+        spec["channels"][0]["samples"][0]["data"][0] *= factor
+
+    result = solve("tiny_signal_fit_stays_at_start", scale)
+    assert result.best_fit * factor == pytest.approx(6e4, rel=1e-3)
+    assert result.upper * factor == pytest.approx(1.06e5, rel=0.05)
+
+
+def test_large_counts():
+    assert mfc.signed_ratio(40, *load("large_counts_wrong_minimum")) == pytest.approx(
+        -5.52, abs=0.005
+    )
+
+
+def test_a_default_poi_bound_is_widened():
+    result = solve("poi_bound_below_best_fit")
+    assert result.best_fit == pytest.approx(16, rel=1e-4)
+    assert (result.lower, result.upper) == (0, pytest.approx(31.0, rel=0.05))
+    assert not any("bound" in sentence for sentence in result.warnings)
+
+
+def test_a_stated_poi_bound_is_widened_with_a_warning_and_poi_max_is_not():
+    def state(spec):
+        spec["measurements"][0]["config"]["parameters"] = [{"name": "mu", "bounds": [[0, 10]]}]
+
+    result = solve("poi_bound_below_best_fit", state)
+    assert result.upper == pytest.approx(31.0, rel=0.05)
+    assert any("stated upper bound 10 of mu was widened" in s for s in result.warnings)
+    bounded = solve("poi_bound_below_best_fit", poi_max=10)
+    assert (bounded.best_fit, bounded.upper) == (10, 10)
+    assert any("reaches poi_max" in sentence for sentence in bounded.warnings)
+
+
+def test_toys_without_events_tie():
+    data, model = load("zero_observed_ties")
+    toys = np.column_stack([np.zeros(50), np.linspace(-3, 3, 50)])
+    assert mfc.signed_ratio(1.5, toys, model) == pytest.approx(np.full(50, -3.0), abs=1e-5)
+    assert mfc.interval(data, model, seed=1).upper == pytest.approx(1.87, rel=0.05)
+
+
+def test_a_yield_that_could_go_negative():
+    result = solve("histosys_drives_yield_negative", ntoys=20_000)
+    assert 1 < result.upper < 2
+    assert result.failed_toys == 0
+
+
+def test_events_without_background():
+    result = solve("zero_background_with_events")
+    assert (result.p0, result.two_sided, result.significance) == (0, True, np.inf)
+    assert 0 < result.lower < result.best_fit < result.upper < np.inf
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["significance"] is None
+
+
+def test_parameters_fixed_bin_by_bin():
+    result = solve("zero_uncertainty_bins")
+    assert (result.lower, result.upper) == (0, pytest.approx(1.79, rel=0.05))
+    assert any("has no effect" in s and "'mcstat' in bin 0" in s for s in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("empty_bin_with_observed_event", "bin 2 of channel 'region'"),
+        ("normsys_down_is_zero", "fake_rate"),
+        ("poi_fixed_in_measurement", "'mu' is fixed.*\"fixed\": false"),
+    ],
+)
+def test_refusals(name, message):
+    with pytest.raises(mfc.InputError, match=message):
+        solve(name)
+
+
+def _sample(spec, index):
+    return spec["channels"][0]["samples"][index]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda s: _sample(s, 0).update(data=[0.0, 0.0]), "the model has no signal"),
+        (lambda s: _sample(s, 1).update(data=[5.0, -1.0]), "expects -1 events in bin 1"),
+        (lambda s: _sample(s, 1).update(data=[5.0, np.nan]), "is NaN"),
+        (lambda s: _sample(s, 1)["modifiers"][0].update(data=[1.0, -1.0]), "negative uncertainty"),
+        (lambda s: s["channels"][0]["samples"].append(_sample(s, 0)), "more than one sample"),
+        (
+            lambda s: s["measurements"][0]["config"]["parameters"][0].update(bounds=[[0.5, 2]]),
+            "exclude the null value 0",
+        ),
+    ],
+)
+def test_other_faults_of_a_model(edit, message):
+    with pytest.raises(mfc.InputError, match=message):
+        solve("two_bin", edit)
+
+
+def test_a_signal_that_a_nuisance_parameter_can_remove_has_no_upper_limit():
+    def removable(spec):
+        gone = {"hi_data": [24.0, 22.0], "lo_data": [0.0, 0.0]}
+        _sample(spec, 0)["modifiers"].append({"name": "a", "type": "histosys", "data": gone})
+
+    result = solve("two_bin", removable, ntoys=3000)
+    assert result.upper == np.inf
+    assert result.to_dict()["upper"] is None
+    assert any("no upper limit" in sentence for sentence in result.warnings)

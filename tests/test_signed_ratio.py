@@ -1,0 +1,150 @@
+"""The fits, through the test statistic."""
+
+import numpy as np
+import pyhf
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from workspaces import MU, generated_model, load, model_of, seeds
+
+import pyhf_mfc as mfc
+from pyhf_mfc.models.histfactory.adapter import adapt
+from pyhf_mfc.models.histfactory.compiled import CompiledModel
+from pyhf_mfc.models.histfactory.generic import GenericModel
+
+
+def test_a_count_has_the_textbook_ratio():
+    model = model_of([1.0], [3.0])
+    counts = np.array([[0.0], [2.0], [4.0], [9.0]])
+    best = np.maximum(counts[:, 0], 3)
+    ratio = 2 * (5 - best + counts[:, 0] * np.log(best / 5))
+    assert mfc.signed_ratio(2.0, counts, model) == pytest.approx(
+        np.sign(best - 5) * ratio, abs=1e-6
+    )
+    assert mfc.signed_ratio(2.0, [9], model) == pytest.approx(ratio[3], abs=1e-6)
+
+
+def test_below_the_tested_signal_it_is_minus_pyhfs_statistic():
+    data, model = load("two_bin")
+    config = model.config
+    arguments = (config.suggested_init(), config.suggested_bounds(), config.suggested_fixed())
+    theirs, their_fits = pyhf.infer.test_statistics.qmu_tilde(1.0, data, model, *arguments, True)
+    ours, our_fits = mfc.signed_ratio(1.0, data, model, *arguments, True)
+    assert ours == pytest.approx(-theirs, abs=1e-4)
+    assert np.array(our_fits) == pytest.approx(np.array(their_fits), abs=2e-3)
+
+
+def test_fixed_parameters_and_bounds_are_obeyed():
+    data, model = load("two_bin")
+    fixed = mfc.signed_ratio(1.0, data, model, [1.0, 1.1, 0.9], None, [False, True, True])
+    known = model_of([12.0, 11.0], [55.0, 46.8])
+    assert fixed == pytest.approx(mfc.signed_ratio(1.0, data[:2], known), abs=1e-6)
+    bounds = [(0, 10), (0.99, 2), (0.99, 2)]
+    _, (conditional, _) = mfc.signed_ratio(1.0, data, model, None, bounds, None, True)
+    assert conditional == pytest.approx([1.0, 0.99, 0.99])
+
+
+@settings(max_examples=20)
+@given(
+    seeds, st.sampled_from([("code4p", "code4"), ("code0", "code1")]), st.sampled_from([None, 0])
+)
+def test_no_other_minimiser_improves_on_a_fit(seed, codes, clip):
+    model, rng = (
+        adapt(generated_model(seed, *codes, clip_sample_data=clip)),
+        np.random.default_rng(seed),
+    )
+    data = model.sample(rng, model.table.init, 1)[0]
+    for poi_range in [(0.0, 0.0), (2.0, 2.0), (0.0, np.inf)]:
+
+        def cost(point):
+            value, _, gradient = model.evaluate(data[None], point[None])
+            return value[0], gradient[0]
+
+        ours = model.fit(data, poi_range, None)
+        bounds = np.transpose(model.table.bounds(poi_range))
+        for start in (ours, np.clip(model.table.init, *bounds.T)):
+            theirs = minimize(cost, start, jac=True, bounds=bounds, tol=1e-12)
+            assert cost(ours)[0] < theirs.fun + 1e-3
+
+
+def test_the_deeper_well_of_a_one_sided_systematic_is_found():
+    one_sided = {"name": "a", "type": "histosys", "data": {"hi_data": [30.0], "lo_data": [13.0]}}
+    pdf = model_of([1.0], [10.0], [one_sided])
+    data = np.array([[28.0, aux] for aux in np.linspace(-1.5, 0, 16)])
+    alpha = np.linspace(-5, 5, 4001)
+    rates = np.array([pdf.expected_actualdata([a, 0.0])[0] for a in alpha])
+    exact = 2 * (rates - 28 - 28 * np.log(rates / 28)) + (alpha - data[:, 1:]) ** 2
+    assert mfc.signed_ratio(0.0, data, pdf) == pytest.approx(exact.min(axis=1), abs=2e-3)
+
+
+def test_a_rate_stays_at_zero_where_it_could_go_below():
+    _, pdf = load("histosys_drives_yield_negative")
+    data = [5.0, 0.0, -2.0]
+    _, (conditional, _) = mfc.signed_ratio(0.0, data, pdf, return_fitted_pars=True)
+    assert pdf.expected_actualdata(conditional)[1] == pytest.approx(0, abs=1e-4)
+
+
+def test_iminuit_takes_over_a_fit_that_does_not_converge(monkeypatch):
+    data, pdf = load("example")
+    toys = adapt(pdf).sample(np.random.default_rng(0), np.array(pdf.config.suggested_init()), 5)
+    expected, run = mfc.signed_ratio(1.0, toys, pdf), CompiledModel._run
+
+    def give_up(self, data, starts, knots, poi_range):
+        fits = run(self, data, starts, knots, poi_range)
+        fits.converged[:], fits.value[:], fits.point[..., 1:] = False, 50.0, 0.9
+        return fits
+
+    monkeypatch.setattr(CompiledModel, "_run", give_up)
+    assert mfc.signed_ratio(1.0, toys, pdf) == pytest.approx(expected, abs=1e-3)
+    assert mfc.signed_ratio(1.0, data, pdf) > 0
+
+
+def custom_model():
+    """pyhf's normsys under another name, which the kernel does not know."""
+    builder, applier = pyhf.modifiers.histfactory_set["normsys"]
+    renamed = type("Applier", (applier,), {})
+    modifier = {"name": "n", "type": "normsys", "data": {"hi": 1.2, "lo": 0.8}}
+    own = {**pyhf.modifiers.histfactory_set, "normsys": (builder, renamed)}
+    return [model_of([4.0, 2.0], [20.0, 9.0], [modifier], modifier_set=it) for it in (own, None)]
+
+
+def test_a_custom_modifier_runs_through_pyhf_with_a_notice():
+    custom, plain = custom_model()
+    data = [26.0, 12.0, 0.0]
+    assert isinstance(adapt(custom), GenericModel)
+    assert mfc.signed_ratio(3.0, data, custom) == pytest.approx(
+        mfc.signed_ratio(3.0, data, plain), abs=1e-3
+    )
+    slow, fast = (mfc.interval(data, pdf, ntoys=100, seed=1) for pdf in (custom, plain))
+    assert slow.upper == pytest.approx(
+        fast.upper, abs=4 * np.hypot(slow.upper_error, fast.upper_error)
+    )
+    assert any("through pyhf and iminuit" in sentence for sentence in slow.warnings)
+
+
+def test_a_subclass_with_its_own_likelihood_is_refused():
+    class Tempered(pyhf.Model):
+        def logpdf(self, pars, data):
+            return 30 * super().logpdf(pars, data)
+
+    spec = {
+        "channels": [{"name": "c", "samples": [{"name": "s", "data": [99.0], "modifiers": [MU]}]}]
+    }
+    with pytest.raises(mfc.InputError, match="Tempered changes pyhf's likelihood"):
+        mfc.signed_ratio(1.0, [90], Tempered(spec, poi_name="mu"))
+
+
+@pytest.mark.parametrize(
+    ("mu", "data", "message"),
+    [
+        (-1.0, [3.0], "outside the range"),
+        (1.0, [3.0, 1.0], "needs 1 bins"),
+        (1.0, [-3.0], "bin 0 of channel 'c' is -3"),
+        (1.0, [[3.0], [np.nan]], "is nan"),
+        (1.0, "three", "array of numbers"),
+    ],
+)
+def test_bad_input_names_its_cause(mu, data, message):
+    with pytest.raises(mfc.InputError, match=message):
+        mfc.signed_ratio(mu, data, model_of([1.0], [3.0]))
