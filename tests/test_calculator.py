@@ -93,11 +93,11 @@ def test_other_data_or_options_get_other_toys():
 
 def test_importing_changes_nothing_and_registering_leaves_the_others():
     script = """
-import pyhf
+import numpy, pyhf
 model = pyhf.simplemodels.uncorrelated_background([5.0], [9.0], [1.0])
 data = [10] + model.config.auxdata
 def others():
-    return pyhf.infer.intervals.upper_limits.upper_limit(data, model, __import__("numpy").arange(1.0, 4))[0]
+    return pyhf.infer.intervals.upper_limits.upper_limit(data, model, numpy.arange(1.0, 4))[0]
 original, before = pyhf.infer.utils.create_calculator, others()
 from pyhf_mfc import ModifiedFCCalculator, register
 assert pyhf.infer.utils.create_calculator is original

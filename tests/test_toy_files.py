@@ -58,7 +58,9 @@ def test_a_version_1_file_opens_whole(fitted):
     toys = mfc.load_toys(DATA / "toys_format_1.npz")
     result = mfc.interval(*load("two_bin_low_count"), toys=toys, ntoys=1000)
     assert (len(toys), result.seed, fitted) == (1000, 1, [])
-    assert [result.upper, result.p0, result.fc["lower"]] == pytest.approx([3.3332, 0.029028, 0.35345], rel=1e-3)
+    assert [result.upper, result.p0, result.fc["lower"]] == pytest.approx(
+        [3.3332, 0.029028, 0.35345], rel=1e-3
+    )
 
 
 def rewrite(path, change):

@@ -16,7 +16,7 @@ from pyhf_mfc.toys.weights import MixtureWeights
 
 # Effective toys wanted in the tail of the belt at each limit, and beyond the threshold.
 _IN_TAIL = 20
-_BEYOND_THRESHOLD = 60
+_BEYOND_THRESHOLD = 200
 # The far tail may take this share of the cap. With nuisance parameters it can be costly.
 _TAIL_BUDGET = 0.4
 _LEAST_PLAIN_TOYS_PER_NODE = 0.004
@@ -182,12 +182,14 @@ def _for_discovery(
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, "p0"))
     for ratio, name in tails:
-        # Beyond 3σ, ever fewer toys fix the significance to the same 0.05.
-        wanted = max(_BEYOND_THRESHOLD * 9 / max(ratio, 9), _IN_TAIL / 2)
+        # Beyond 3σ, ever fewer toys fix R'(s0) to the same 1.6 %.
+        wanted = max(_BEYOND_THRESHOLD * (9 / max(ratio, 9)) ** 2, _IN_TAIL)
         wanted = wanted if grid.reweight else _IN_TAIL / 2
         if 0 < (size := tail_size(toys, ratio)) < wanted:
-            count = 20 * (wanted - size) if grid.reweight else wanted / gamma
+            count = toys.size * min(wanted / size - 1, 3) / 2 if grid.reweight else wanted / gamma
             warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
+            # Short of the aim is no cause for a warning; far short of it is.
+            warning = warning if size < max(wanted / 4, _IN_TAIL / 2) else ""
             count *= toys.size < _TAIL_BUDGET * toy_cap(settings) or not grid.reweight
             demands.append(Demand(count, _for_null_tail(toys, grid, ratio), warning))
     if is_undecided(solution, p0_error, gamma) and p0_error > settings.precision * gamma:
@@ -205,4 +207,4 @@ def combine(demands: list[Demand], size: int, cap: int) -> Integers:
     """Meet the demands, in rounds that are large enough to be few."""
     total = sum(demand.count for demand in demands)
     shares = np.sum([demand.count * demand.shares for demand in demands], axis=0)
-    return placement.whole_numbers(shares, int(min(np.clip(total, size / 5, 3 * size), cap - size)))
+    return placement.whole_numbers(shares, int(min(np.clip(total, size / 4, 3 * size), cap - size)))

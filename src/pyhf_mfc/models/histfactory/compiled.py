@@ -73,10 +73,13 @@ class CompiledModel(BinnedModel):
         parts = []
         for first in range(0, len(data), _MAX_TOYS_PER_CALL):
             part = data[first : first + _MAX_TOYS_PER_CALL]
-            fits = self._run(part, self.table.centres(part), knots, poi_range)
-            self._rescue(fits, part, knots, poi_range)
-            parts.append(_profiles(fits))
+            parts.append(_profiles(self.fit_toys(part, knots, poi_range)))
         return Profiles(*(np.concatenate(column)[copies] for column in zip(*parts, strict=True)))
+
+    def fit_toys(self, data: Floats, knots: Floats, poi_range: PoiRange) -> _Fits:
+        fits = self._run(data, self.table.centres(data), knots, poi_range)
+        self._rescue(fits, data, knots, poi_range)
+        return fits
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         data = np.asarray(datasets, dtype=float)
@@ -120,7 +123,6 @@ class CompiledModel(BinnedModel):
             anchor = int(np.abs(knots - truth[self.table.poi]).argmin())
         scratch = allocate_scratch(flat)
         fitter.fit_toys(flat, *scratch, toys, ranges, anchor, truth[self._order], tasks, out)
-        self.evaluations = out[..., fitter.EVALUATIONS]
         return _Fits(
             out[..., fitter.VALUE],
             out[..., fitter.SLOPE],
