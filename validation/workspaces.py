@@ -1,0 +1,140 @@
+"""Published workspaces: python -m validation.workspaces DATA"""
+
+from functools import lru_cache
+
+import numpy as np
+import pyhf
+from iminuit import Minuit
+from scipy.stats import norm
+
+import pyhf_mfc as mfc
+from pyhf_mfc.models.histfactory.adapter import adapt
+from pyhf_mfc.models.histfactory.compiled import CompiledModel
+from validation.common import load, run_sections
+
+# p0, the FC interval, the modified upper limit and the threshold, from an independent computation.
+# A tuple marks a value that rests on few toys or on the envelope, and is held to 10 %, not 5 %.
+REFERENCE = {
+    "two_bin": (1, 0, 0.815, (0.80,), 9.0),
+    "two_bin_low_count": (0.030, 0.33, 3.35, 3.35, 9.2),
+    "atlas_displaced_leptons": (1, 0, 5.2, (4.45,), 8.6),
+    "atlas_sbottom_A": (1, 0, 1.21, (1.18,), 4.3),
+    "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), (9.2,)),
+    "atlas_1lbb": ((0.21,), 0, (3.0,), (2.5,), None),
+}
+
+
+def table(checks, folder):
+    """Intervals with default options"""
+    labels = ("p0", "FC lower", "FC upper", "upper", "threshold")
+    for name, references in REFERENCE.items():
+        result = mfc.interval(*load(name, folder), seed=1)
+        print(f"{name}: {result.ntoys:,} toys, upper limit ± {result.upper_error:.2g}")
+        ours = (result.p0, *result.fc.values(), result.upper, result.discovery_threshold)
+        for label, value, reference in zip(labels, ours, references, strict=True):
+            if reference is not None:
+                share, centre = (
+                    (0.1, *reference) if isinstance(reference, tuple) else (0.05, reference)
+                )
+                checks.near(label, value, centre, share * centre)
+        checks.at_most("failed toys, %", 100 * result.failed_toys / result.ntoys, 0.1)
+    result = mfc.interval(*load("atlas_ttbar_ljets", folder), seed=1)
+    detail = f"[{result.lower:.4f}, {result.upper:.4f}], best fit {result.best_fit:.4f}"
+    checks.holds("atlas_ttbar_ljets holds 0.998", 0 < result.lower < 0.998 < result.upper, detail)
+
+
+def thresholds(checks, folder):
+    """The reweighted 3σ threshold against plain background-only toys"""
+    gamma = norm.sf(3)
+    for name, count in [
+        ("atlas_displaced_leptons", 2_000_000),
+        ("atlas_sbottom_A", 400_000),
+        ("atlas_1lbb", 200_000),
+    ]:
+        data, pdf = load(name, folder)
+        threshold = mfc.interval(data, pdf, seed=1, ntoys=60_000).discovery_threshold
+        model, rng = adapt(pdf), np.random.default_rng(2)
+        null = model.fit(data, (0.0, 0.0), None)
+        ratios = [mfc.signed_ratio(0, model.sample(rng, null, count // 20), pdf) for _ in range(20)]
+        shares = gamma + np.array([3, 0, -3]) * np.sqrt(gamma / count)
+        low, plain, high = np.quantile(ratios, 1 - shares)
+        checks.near(name, threshold, plain, np.hypot((high - low) / 2, 0.02 * plain))
+
+
+def fits(checks, folder):
+    """The statistic of 200 toys against Minuit on pyhf's own likelihood"""
+    import jax
+
+    pyhf.set_backend("jax")
+    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_1lbb", 2.5), ("atlas_3l_erjr", 2.5)]:
+        data, pdf = load(name, folder)
+        model = adapt(pdf)
+        assert isinstance(model, CompiledModel)
+        cost = jax.jit(jax.value_and_grad(lambda x, toy, pdf=pdf: -2 * pdf.logpdf(x, toy)[0]))
+        truth = model.fit(data, (s, s), None)
+        toys = model.sample(np.random.default_rng(1), truth, 200)
+        ours = 2 * model.fit_toys(toys, np.array([s]), (0.0, np.inf)).value
+        theirs = np.empty_like(ours)
+        for row, column in np.ndindex(ours.shape):
+            point = _minuit(cost, model.table, toys[row], [(s, s), (0.0, np.inf)][column])
+            # Our value at their point is free of pyhf's rounding at large counts.
+            theirs[row, column] = 2 * model.evaluate(toys[row, None], point[None])[0][0]
+        agrees = np.abs(np.diff(ours - theirs)[:, 0]) < 2e-3
+        is_lower = ~agrees & (ours < theirs + 2e-3).all(axis=1)
+        detail = f"{agrees.sum()} agree, ours is lower in {is_lower.sum()}"
+        checks.holds(name, (agrees | is_lower).all(), detail)
+    pyhf.set_backend("numpy")
+
+
+def _minuit(cost, table, toy, poi_range):
+    @lru_cache(maxsize=4)
+    def both(x):
+        value, gradient = cost(np.array(x), toy)
+        return np.nan_to_num(float(value), nan=1e9), np.nan_to_num(gradient)
+
+    lower, upper = table.bounds(poi_range)
+    start = np.clip(table.init, lower, upper)
+    minuit = Minuit(lambda x: both(tuple(x))[0], start, grad=lambda x: both(tuple(x))[1])
+    minuit.errordef, minuit.strategy, minuit.tol = 1, 0, 1e-3
+    minuit.limits = list(zip(lower, upper, strict=True))
+    minuit.errors = np.where(table.sigma > 0, table.sigma, np.maximum(table.tau, 10) ** -0.5)
+    return np.array(minuit.migrad(iterate=1, ncall=3000).values)
+
+
+def errors(checks, folder):
+    """The scatter of the limits over 30 seeds, as a multiple of the quoted error"""
+    example, model = load("example")
+    cases = {name: load(name, folder) for name in [*REFERENCE][:5]}
+    cases["example, two-sided"] = ([16, 19, 10, *example[3:]], model)
+    for name, inputs in cases.items():
+        results = [mfc.interval(*inputs, seed=seed) for seed in range(30)]
+        for side in ("lower", "upper")[not results[0].two_sided :]:
+            values = [getattr(result, side) for result in results]
+            quoted = np.sqrt(np.mean([getattr(result, f"{side}_error") ** 2 for result in results]))
+            ratio = np.std(values, ddof=1) / quoted
+            detail = f"{ratio:.2f}; mean limit {np.mean(values):.4g} ± {quoted:.2g}"
+            checks.holds(f"{name}, {side}", 1 / 1.5 < ratio < 1.5, detail)
+
+
+def coverage(checks, folder):
+    """Coverage of the profile construction, which nothing guarantees"""
+    low_count, sbottom = load("two_bin_low_count"), load("atlas_sbottom_A", folder)
+    rebuilt = {"rebuild": True, "seed": 1}
+    print(mfc.coverage(*low_count, signals=[0, 0.25, 0.5, 1, 2, 4], ntrials=1000, **rebuilt))
+    print(mfc.coverage(*sbottom, signals=[0, 0.5, 1, 2, 4, 6], ntrials=20_000, seed=1))
+    print(mfc.coverage(*sbottom, signals=[0, 1, 2, 4], ntrials=400, **rebuilt))
+
+
+def drift(checks, folder):
+    """Both limits against the number of toys, for data just above the threshold"""
+    data, model = load("two_bin_low_count")
+    data[:2] = 7, 6
+    for ntoys, seeds in [(10_000, 20), (100_000, 8), (1_000_000, 2)]:
+        results = [mfc.interval(data, model, seed=seed, ntoys=ntoys) for seed in range(seeds)]
+        names = ("significance", "lower", "lower_error", "upper", "upper_error")
+        means = (f"{name} {np.mean([getattr(it, name) for it in results]):.4f}" for name in names)
+        print(f"  {ntoys:>9,} toys, mean of {seeds} seeds: {', '.join(means)}", flush=True)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, [table, thresholds, fits, errors, coverage, drift])
