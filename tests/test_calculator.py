@@ -29,10 +29,10 @@ def test_a_scan_reuses_its_toys_and_crosses_at_the_limit(backend, monkeypatch):
     monkeypatch.setattr(
         Thrower, "__call__", lambda self, b: thrown.append(b.size) or throw(self, b)
     )
-    observed, expected = upper_limit(data, model, np.linspace(0, 5, 81), level=0.1, **OPTIONS)
+    observed, expected = upper_limit(data, model, np.linspace(0, 5, 6), level=0.1, **OPTIONS)
     assert sum(thrown) == 5000
     assert float(observed) == pytest.approx(result.upper, abs=0.01)
-    assert np.array(expected[1:], dtype=float) == pytest.approx(result.expected_upper[1:], abs=0.05)
+    assert np.array(expected, dtype=float) == pytest.approx(result.expected_upper, abs=0.01)
 
 
 def test_hypotest_with_every_flag(backend):

@@ -1,10 +1,11 @@
 import json
+import os
 import subprocess
 import sys
 
 import pytest
 from click.testing import CliRunner
-from workspaces import EXAMPLE, load, path_of
+from workspaces import DATA, EXAMPLE, load, path_of
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
@@ -118,3 +119,23 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "interval" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_an_output_never_replaces_an_input_or_toys(tmp_path):
+    workspace, toys = tmp_path / "workspace.json", tmp_path / "toys.npz"
+    workspace.write_bytes(EXAMPLE.read_bytes())
+    toys.write_bytes((DATA / "toys_format_1.npz").read_bytes())
+    for path in (workspace, toys):
+        content, done = path.read_bytes(), run("interval", workspace, "--output-file", path)
+        assert (done.exit_code, path.read_bytes()) == (2, content)
+    histograms = tmp_path / "histograms.root"
+    histograms.write_bytes((DATA / "hard_inputs" / "flow_no_sumw2.root").read_bytes())
+    sources = [text for flag in ("--data", "--signal") for text in (flag, f"{histograms}:h")]
+    assert "overwritten" in run("workspace", *sources, "--output-file", histograms).stderr
+    assert "give it once" in run("workspace", *sources, "--cut", "a", "--cut", "b").stderr
+
+
+def test_a_terminal_without_greek_letters():
+    command = [sys.executable, "-m", "pyhf_mfc", "interval", "--help"]
+    environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
+    assert b"--power-constraint" in subprocess.check_output(command, env=environment)

@@ -1,7 +1,9 @@
 """Writing a file so that it is either whole or as it was."""
 
+import errno
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,8 +19,13 @@ def check_writable(path: str | os.PathLike[str]) -> None:
         return
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: its folder does not exist or is not writable.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise InputError(
+                f"Cannot write {path}: its folder does not exist or is not writable."
+            ) from error
 
 
 def _is_stream(path: Path) -> bool:
@@ -43,8 +50,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         partial.replace(target)
     except OSError as error:
         raise ComputationError(
-            f"Could not write {path}: {error.strerror or error}. An earlier version of it is "
-            "intact; make room and run the same command again."
+            f"Could not write {path}: {error.strerror or error}. Any earlier version of it is "
+            "intact. Mend that, and run the same command again."
         ) from error
     finally:
         with suppress(OSError):

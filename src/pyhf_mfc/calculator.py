@@ -63,7 +63,8 @@ class ModifiedFCCalculator:
     ) -> None:
         if "test_stat" in options:
             raise InputError(
-                "This method has its own statistic, signed_ratio. Leave out test_stat."
+                "This method has its own statistic, signed_ratio. Leave out test_stat; for the "
+                "discovery p-value, take p0 of pyhf_mfc.interval."
             )
         self._poi_range = read_options(options, RunOptions).poi_range
         self._inputs = (data, pdf, init_pars, par_bounds, fixed_params)

@@ -1,7 +1,8 @@
 """Making the calculator known to pyhf."""
 
 from collections import OrderedDict
-from functools import wraps
+from collections.abc import Callable
+from functools import cache, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ import pyhf
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.calculator import ModifiedFCCalculator
-from pyhf_mfc.construction.inversion import last_crossing
 from pyhf_mfc.errors import InputError
 
 _KEPT_CALCULATORS = 4
+_BISECTIONS = 12
 _RECENT: OrderedDict[Any, ModifiedFCCalculator] = OrderedDict()
 
 
@@ -66,14 +67,19 @@ def register() -> None:
         if options.get("calctype") != "mfc":
             return grid_scan(data, model, scan, level, return_results, **options)
         scan = np.sort(np.asarray(scan, dtype=float))
-        results = [
-            pyhf.infer.hypotest(s, data, model, return_expected_set=True, **options) for s in scan
-        ]
-        band = 2 if options.get("return_tail_probs") else 1
-        band += bool(options.get("return_expected"))
-        table = np.array([[result[0], *result[band]] for result in results], dtype=float)
+        band = 1 + bool(options.get("return_tail_probs")) + bool(options.get("return_expected"))
+
+        @cache
+        def test(s: float) -> Any:
+            return pyhf.infer.hypotest(s, data, model, return_expected_set=True, **options)
+
+        def p_at(column: int, s: float) -> float:
+            return float([test(s)[0], *test(s)[band]][column])
+
+        results = [test(s) for s in scan]
         observed, *expected = (
-            pyhf.tensorlib.astensor(_upper_limit(scan, p - level)) for p in table.T
+            pyhf.tensorlib.astensor(_upper_limit(partial(p_at, column), scan, level))
+            for column in range(6)
         )
         if np.isnan(observed):
             raise InputError(f"p(s) does not fall through {level:g} within the scan. Widen it.")
@@ -93,9 +99,18 @@ def register() -> None:
     limits.linear_grid_scan, limits.toms748_scan = linear_grid_scan, toms748_scan
 
 
-def _upper_limit(scan: Floats, margin: Floats) -> float:
+def _upper_limit(p_at: Callable[[float], float], scan: Floats, level: float) -> float:
     """Where p last falls through the level; NaN if the scan does not show that.
 
-    pyhf's own interpolation takes p to fall throughout, and is wrong for a two-sided interval.
+    pyhf interpolates, taking p to fall smoothly throughout. That is wrong for a two-sided interval,
+    and at the step that p has next to the null. More points cost no toys, so bisect.
     """
-    return last_crossing(scan, margin) if margin.max() > 0 >= margin[-1] else np.nan
+    p = np.array([p_at(s) for s in scan])
+    if not p.max() > level >= p[-1]:
+        return np.nan
+    last = np.flatnonzero(p > level)[-1]
+    low, high = scan[last : last + 2]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if p_at(middle) > level else (low, middle)
+    return float(low)

@@ -1,5 +1,9 @@
 """The ``pyhf-mfc`` command. Its modules import only click at the top, to keep ``--help`` quick."""
 
+import io
+import sys
+from typing import Any
+
 import click
 
 from pyhf_mfc._version import __version__
@@ -17,12 +21,24 @@ _CITATION = """\
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                # A terminal without σ gets a stand-in, not a traceback. The JSON is ASCII.
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **options)
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
         except MFCError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

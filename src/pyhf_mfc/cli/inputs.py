@@ -35,7 +35,9 @@ class WorkspaceInput:
 
     def load(self) -> "LoadedWorkspace":
         """The model and data that the arguments select."""
-        return self.read().load(self.name)
+        from pyhf_mfc.io.workspaces import load_workspace
+
+        return load_workspace(**vars(self))
 
 
 def _split_mounts(
@@ -105,6 +107,17 @@ def _parse_bins(
         raise click.BadParameter("write N:LOW:HIGH, or edges such as 0,50,100,200.") from None
 
 
+def _expression_option(flag: str, description: str) -> Callable[..., Any]:
+    """An option that refuses to repeat, where click would silently keep the last."""
+
+    def only_one(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
+        if len(given) > 1:
+            raise click.BadParameter("give it once; join cuts with 'and', and weights with '*'.")
+        return given[0] if given else None
+
+    return click.option(flag, metavar="EXPR", multiple=True, callback=only_one, help=description)
+
+
 _SAMPLE_PARAMETERS = (
     click.option(
         "--data", metavar="SOURCE", multiple=True, required=True, help="The observed data; repeats."
@@ -125,8 +138,8 @@ _SAMPLE_PARAMETERS = (
         callback=_parse_bins,
         help="The bins for trees: 20:0:100, or edges such as 0,50,100,200.",
     ),
-    click.option("--weight", metavar="EXPR", help="The event weight in every tree but the data."),
-    click.option("--cut", metavar="EXPR", help="Keep the events for which this is true."),
+    _expression_option("--weight", "The event weight in every tree but the data."),
+    _expression_option("--cut", "Keep the events for which this is true."),
 )
 
 

@@ -27,7 +27,7 @@ class Output:
         output = cls(None if output_file == "-" else output_file, plot)
         paths = [Path(path) for path in (output.output_file, plot) if path is not None]
         for path in paths:
-            check_writable(path)
+            check_output(path)
         paths += [Path(flags["toys"])] if flags.get("toys") else []
         if len({path.resolve() for path in paths}) < len(paths):
             raise InputError("Two outputs have the same file name. Give each its own.")
@@ -42,7 +42,6 @@ class Output:
     def deliver(self, result: Any, draw: str) -> None:
         """``draw`` names the function of ``pyhf_mfc.plot`` for this kind of result."""
         text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
-        click.echo(result, err=True)
         if self.output_file is None:
             click.echo(text)
         else:
@@ -52,6 +51,7 @@ class Output:
             except MFCError:
                 click.echo(text)
                 raise
+        click.echo(result, err=True)
         if self.plot is not None:
             from matplotlib.figure import Figure
 
@@ -62,6 +62,26 @@ class Output:
             function(result, ax=figure.add_subplot())
             with replacing(self.plot) as file:
                 figure.savefig(file, format=_format(self.plot), dpi=160)
+
+
+def check_output(path: str | Path) -> None:
+    """Refuse an output that cannot be written, or that would destroy an input or toys."""
+    check_writable(path)
+    path = Path(path)
+    if not path.is_file():
+        return
+    given = click.get_current_context().params
+    names = [given.get(key) for key in ("source", "patchset")]
+    names += [name for key, value in given.items() if isinstance(value, tuple) for name in value]
+    # FILE:OBJECT names a file too.
+    files = [
+        it for name in names if isinstance(name, str) for it in (name, name.rpartition(":")[0])
+    ]
+    if any(Path(file).resolve() == path.resolve() for file in files):
+        raise InputError(f"{path} is an input, and would be overwritten. Name another output.")
+    with path.open("rb") as file:
+        if file.read(4) in (b"root", b"PK\x03\x04"):
+            raise InputError(f"{path} holds ROOT data or toys. Name another output.")
 
 
 def _format(path: str) -> str:

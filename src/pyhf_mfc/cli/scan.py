@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pyhf_mfc.atomic import check_writable, replacing
+from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
-from pyhf_mfc.cli.report import Output
+from pyhf_mfc.cli.report import Output, check_output
 from pyhf_mfc.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def scan(
 def _check_csv(path: str, others: list[str | None]) -> None:
     if path == "-":
         raise InputError("Standard output is for the JSON. Give --csv a file name.")
-    check_writable(path)
+    check_output(path)
     if Path(path).resolve() in [Path(other).resolve() for other in others if other]:
         raise InputError("Two outputs have the same file name. Give each its own.")
 

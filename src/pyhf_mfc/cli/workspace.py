@@ -8,6 +8,7 @@ import click
 
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import group_by_name, sample_options
+from pyhf_mfc.cli.report import check_output
 from pyhf_mfc.errors import InputError
 
 _MIRROR = "mirror"
@@ -57,6 +58,8 @@ def workspace(**options: Any) -> None:
     from pyhf_mfc.io.builder import assemble
     from pyhf_mfc.io.samples import SampleReader
 
+    if (path := options["output_file"]) not in (None, "-"):
+        check_output(path)
     reader = SampleReader(
         options["variable"],
         options["bins"],
@@ -75,7 +78,7 @@ def workspace(**options: Any) -> None:
     )
     for notice in dict.fromkeys(reader.notices):
         click.echo(f"Warning: {notice}", err=True)
-    text, path = json.dumps(built, indent=2), options["output_file"]
+    text = json.dumps(built, indent=2)
     if path in (None, "-"):
         click.echo(text)
     else:

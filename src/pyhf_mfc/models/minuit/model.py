@@ -51,6 +51,8 @@ class MinuitModel(Model):
             )
         self._cost, self._sample = cost, sample
         self._recipe: Recipe | None = None
+        if not isinstance(init, Mapping | None) or not isinstance(limits, Mapping | None):
+            raise InputError("init and limits must be dicts by parameter name, as init={'b': 5}.")
         starts = dict(init) if init and poi in init else {poi: 0.0, **(init or {})}
         self.poi, self.parameters = poi, list(starts)
         self._init = np.array([_starting_value(name, x) for name, x in starts.items()])
