@@ -3,8 +3,9 @@
 import json
 
 import numpy as np
+import pyhf
 import pytest
-from workspaces import load
+from workspaces import load, model_of
 
 import pyhf_mfc as mfc
 
@@ -105,7 +106,6 @@ def _sample(spec, index):
         (lambda s: _sample(s, 1).update(data=[5.0, -1.0]), "expects -1 events in bin 1"),
         (lambda s: _sample(s, 1).update(data=[5.0, np.nan]), "is NaN"),
         (lambda s: _sample(s, 1)["modifiers"][0].update(data=[1.0, -1.0]), "negative uncertainty"),
-        (lambda s: s["channels"][0]["samples"].append(_sample(s, 0)), "more than one sample"),
         (
             lambda s: s["measurements"][0]["config"]["parameters"][0].update(bounds=[[0.5, 2]]),
             "exclude the null value 0",
@@ -117,6 +117,12 @@ def test_other_faults_of_a_model(edit, message):
         solve("two_bin", edit)
 
 
+def test_a_repeated_sample_is_refused():
+    # Later versions of pyhf refuse it themselves.
+    with pytest.raises((mfc.InputError, pyhf.exceptions.InvalidModel), match="Rename one"):
+        solve("two_bin", lambda spec: spec["channels"][0]["samples"].append(_sample(spec, 0)))
+
+
 def test_a_signal_that_a_nuisance_parameter_can_remove_has_no_upper_limit():
     def removable(spec):
         gone = {"hi_data": [24.0, 22.0], "lo_data": [0.0, 0.0]}
@@ -126,3 +132,50 @@ def test_a_signal_that_a_nuisance_parameter_can_remove_has_no_upper_limit():
     assert result.upper == np.inf
     assert result.to_dict()["upper"] is None
     assert any("no upper limit" in sentence for sentence in result.warnings)
+
+
+def test_a_free_fit_that_runs_to_infinity_is_followed_there():
+    def removable(spec):
+        gone = {"hi_data": [1.0], "lo_data": [0.0]}
+        _sample(spec, 0)["modifiers"].append({"name": "a", "type": "histosys", "data": gone})
+
+    # At a = -2 the signal is negative. The best fit has a -> -1, mu -> infinity, and costs 1.
+    _, model = load("poi_bound_below_best_fit", removable)
+    at_null = 2 * (6 - 14 + 14 * np.log(14 / 6))
+    assert mfc.signed_ratio(0, [14, -2.0], model) == pytest.approx(at_null - 1, abs=1e-3)
+
+
+def test_a_free_normalisation_is_not_fitted_to_an_impossible_zero():
+    model = model_of([1.0, 0.0], [1.0, 1000.0], [{"name": "k", "type": "normfactor", "data": None}])
+    exact = 2 * np.log(1001)
+    assert mfc.signed_ratio(0, [[1, 0], [2, 0]], model) == pytest.approx(
+        [exact, 2 * exact], abs=1e-3
+    )
+    result = mfc.interval([1, 0], model, discovery_sigma=5, seed=1)
+    assert not result.two_sided
+    # By enumeration
+    assert [result.upper, result.p0] == pytest.approx([4.36, 3.7e-4], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("counts", "signal", "background", "poi_max", "upper"),
+    [
+        ([3, 1], [1.0, -0.04], [3.0, 0.5], 12.49, 3.58),
+        ([3, 1], [1.0, -0.04], [3.0, 0.5], None, 3.58),
+        ([10], [-1.0], [10.0], None, 4.02),
+        ([100, 10], [1.0, -0.2], [100.0, 10.0], None, 14.0),
+    ],
+)
+def test_a_negative_signal_that_uses_up_a_rate(counts, signal, background, poi_max, upper):
+    """The limits are from enumerating the outcomes."""
+    result = mfc.interval(counts, model_of(signal, background), poi_max=poi_max, seed=1)
+    assert result.upper == pytest.approx(upper, rel=0.05)
+    assert result.failed_toys == 0
+
+
+def test_a_negative_signal_in_an_empty_bin_leaves_the_best_fit_alone():
+    model = model_of([1.0, -0.1], [5.0, 0.5])
+    assert mfc.interval([5, 0], model, method="asymptotic").best_fit == pytest.approx(
+        5 / 9, abs=1e-3
+    )
+    assert mfc.signed_ratio(6.0, [5, 0], model) == -np.inf

@@ -272,3 +272,9 @@ def test_bad_options_name_their_cause(options, message):
 def test_swapped_arguments_are_explained():
     with pytest.raises(mfc.InputError, match=r"arguments are \(data, model\)"):
         mfc.interval(*load("two_bin")[::-1])
+
+
+def test_the_error_of_a_power_floor_includes_that_of_the_threshold():
+    # P(n >= 10) is within 1 % of γ here, so the toys cannot tell whether 10 is a discovery.
+    options = {"power_constraint": 0.5, "power_type": "discovery", "seed": 1, "ntoys": 10_000}
+    assert mfc.interval([0], model_of([1.0], [3.08]), **options).upper_error > 0.25

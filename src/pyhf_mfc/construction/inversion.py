@@ -136,12 +136,3 @@ def signal_with_power(ensemble: Ensemble, threshold: float, powers: Floats) -> F
         reached = power(middle) >= powers
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
     return np.where(enough.any(axis=0), high, np.inf)
-
-
-def last_crossing(s: Floats, margin: Floats) -> float:
-    """Where a sampled margin last falls through 0; an end of ``s`` if it does not."""
-    inside = np.flatnonzero(margin > 0)
-    if not len(inside) or inside[-1] == len(s) - 1:
-        return float(s[-1] if len(inside) else s[0])
-    k = inside[-1]
-    return float(s[k] + (s[k + 1] - s[k]) * margin[k] / (margin[k] - margin[k + 1]))

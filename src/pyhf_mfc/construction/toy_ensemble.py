@@ -56,7 +56,7 @@ class ToyEnsemble:
 
     def typical(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         weight = self.at(np.array([self.null])).weight[0]
-        likely = np.flatnonzero(weight > 1e-3 / self.size)
+        likely = np.flatnonzero(weight > 0.05 * (1 - quantiles.max()) / self.size)
         order = likely[np.argsort(rank(self.curves.take(likely)), kind="stable")]
         places = np.searchsorted(np.cumsum(weight[order]), quantiles)
         return self.curves.take(order[np.minimum(places, len(order) - 1)])

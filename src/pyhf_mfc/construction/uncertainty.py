@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
-from pyhf_mfc.construction.inversion import Accepted, Rule, invert, last_crossing, signal_with_power
+from pyhf_mfc.construction.inversion import Accepted, Rule, invert, signal_with_power
 from pyhf_mfc.construction.solution import Levels, Solution, typical_outcomes
 from pyhf_mfc.construction.toy_ensemble import ToyEnsemble
 
@@ -91,7 +91,7 @@ class Resampling:
 
         def crossing(values: Floats) -> float:
             direction = slice(None, None, 1 if upper else -1)
-            return last_crossing(s[direction], values[direction] - self.levels.alpha)
+            return _last_crossing(s[direction], values[direction] - self.levels.alpha)
 
         scatter = _spread(np.array([crossing(row) for row in p[1:]]), crossing(p[0]))
         # Failed toys may all lie inside the belt, or all outside.
@@ -114,7 +114,15 @@ class Resampling:
         powers = np.clip(power + binomial * np.array([-1, 0, 1]), 0, 1)
         if not by_rejection:
             floors = signal_with_power(self.toys, solution.rule.threshold, powers)
-            return float(np.ptp(np.minimum(floors, self.toys.scan[-1])) / 2)
+            thresholds = sorted(rule.threshold for rule in self._rules)[1::3]
+            moved = [signal_with_power(self.toys, it, powers[1:2]) for it in thresholds]
+            end = self.toys.scan[-1]
+            return float(
+                np.hypot(
+                    np.ptp(floors.clip(max=end)) / 2,
+                    _spread(np.ravel(moved).clip(max=end), solution.floor),
+                )
+            )
         curves = typical_outcomes(self.toys, solution.rule, powers)
         below, middle, above = invert(self.toys, curves, [solution.rule] * 3, solution.floor)
         belt_error = self._limit_error(lambda s: curves(s)[:, 1:2], middle, upper=True)
@@ -123,3 +131,12 @@ class Resampling:
 
 def _spread(values: Floats, centre: float) -> float:
     return float(np.sqrt(np.mean((values - centre) ** 2)))
+
+
+def _last_crossing(s: Floats, margin: Floats) -> float:
+    """Where a sampled margin last falls through 0; an end of ``s`` if it does not."""
+    inside = np.flatnonzero(margin > 0)
+    if not len(inside) or inside[-1] == len(s) - 1:
+        return float(s[-1] if len(inside) else s[0])
+    k = inside[-1]
+    return float(s[k] + (s[k + 1] - s[k]) * margin[k] / (margin[k] - margin[k + 1]))

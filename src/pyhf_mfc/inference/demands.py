@@ -118,7 +118,7 @@ def near_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Float
         best_fit = np.median(toys.curves.best_fit[nearest])
         shares += 0.5 * placement.around(grid, float(grid.distance(best_fit)))
     if solution.floor > solution.accepted.upper:
-        shares += 0.7 * placement.at_null(grid)
+        shares += 0.7 * placement.at_null(grid) + _for_null_tail(toys, grid, rule.threshold)
     return np.asarray(shares / shares.sum())
 
 

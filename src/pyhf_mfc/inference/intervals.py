@@ -137,6 +137,11 @@ def report_toys(problem: Problem, settings: Settings, found: ToySolution) -> Res
             f"{levels.gamma:.3g} within its Monte Carlo error, so other toys could change whether "
             "the result is two-sided. Throw more toys."
         )
+    if _lower_limit_feels_envelope(result, len(problem.model.parameters) > 1):
+        warnings.append(
+            "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
+            "lower it by more than its error; the coverage holds either way."
+        )
     null_toys = found.pool.node_of_toys() == 0
     if not grid.reweight and grid.reaches_null:
         warnings.append(
@@ -157,6 +162,13 @@ def report_toys(problem: Problem, settings: Settings, found: ToySolution) -> Res
             result, *warnings, "The asymptotic interval could not be fitted to compare with."
         )
     return warn(result, *warnings, *_difference(result, approximate))
+
+
+def _lower_limit_feels_envelope(result: Result, has_nuisances: bool) -> bool:
+    """With nuisance parameters, rare toys that are not yet thrown can lift the envelope far."""
+    if not (result.two_sided and has_nuisances):
+        return False
+    return bool(result.belt.envelope(result.lower) > 0.5 * result.belt.observed(result.lower))
 
 
 def _difference(result: Result, approximate: Solution) -> list[str]:

@@ -134,10 +134,11 @@ def number(
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        if high < math.inf:
+        if math.isfinite(high - low):
             wanted = f"a number between {low:g} and {high:g}"
         else:
-            wanted = "a finite number" + (f" above {low:g}" if low > -math.inf else "")
+            wanted = "one finite number" + (f" above {low:g}" if low > -math.inf else "")
+            wanted += f" below {high:g}" if high < math.inf else ""
         raise InputError(f"{name} is {value!r}, but must be {wanted}{hint and ', ' + hint}.")
     return float(value)
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from pyhf_mfc.arrays import HUGE
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import ComputationError
-from pyhf_mfc.inference.belt import Belt
+from pyhf_mfc.inference.belt import Belt, solution_of
 from pyhf_mfc.inference.options import Settings
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.protocol import Model
@@ -46,6 +46,14 @@ def report(solution: Solution, settings: Settings, belt: Belt, poi: str, method:
         warnings.append(
             f"The power constraint raised the upper limit from {unconstrained:.4g} to {upper:.4g}."
         )
+    if settings.levels.power is None and settings.levels.power_type != "rejection":
+        warnings.append("power_type has no effect without power_constraint.")
+    expected = [limit(value) for value in solution.expected]
+    if upper < math.inf and math.inf in expected:
+        warnings.append(
+            f"An expected limit lies beyond the belt, which ends at {poi} = {end:.3g}, and is "
+            "given as infinite."
+        )
     if upper == poi_max < math.inf:
         warnings.append(
             f"The interval reaches poi_max = {poi_max:g}, so the data set no upper limit."
@@ -53,7 +61,8 @@ def report(solution: Solution, settings: Settings, belt: Belt, poi: str, method:
     if upper == math.inf:
         warnings.append(
             f"There is no upper limit: {poi} = {end:.3g}, the end of the belt, is still accepted. "
-            "Can a nuisance parameter remove the signal?"
+            "Can a nuisance parameter remove the signal? If a negative signal makes larger values "
+            "impossible, pass poi_max."
         )
     return Result(
         lower=solution.accepted.lower,
@@ -67,7 +76,7 @@ def report(solution: Solution, settings: Settings, belt: Belt, poi: str, method:
         significance=significance(solution),
         p0_method=method,
         discovery_threshold=round(solution.rule.threshold, 8),
-        expected_upper=[limit(value) for value in solution.expected] or [math.nan] * 5,
+        expected_upper=expected or [math.nan] * 5,
         upper_unconstrained=unconstrained,
         fc={"lower": solution.fc.lower, "upper": limit(solution.fc.upper)},
         cl=settings.cl,
@@ -96,7 +105,7 @@ def warn(result: Result, *sentences: str) -> Result:
 def with_model_notices(result: Result, model: Model) -> Result:
     bound = model.traits.poi_bounds[1]
     beyond = [result.upper, *(value for value in result.expected_upper if value < math.inf)]
-    if max(beyond) > bound:
+    if max(beyond) > bound and solution_of(result.belt).poi_max == math.inf:
         result = warn(
             result,
             f"The stated upper bound {bound:g} of {result.poi} was widened, as the observed or an "

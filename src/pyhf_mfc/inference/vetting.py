@@ -51,8 +51,9 @@ def vetted_ensemble(
         refits = throwing.refit(rows)
         if any(refit is None for refit in refits):
             warnings.append(
-                "The stored toys cannot be drawn again from their seeds, so the sampler or NumPy "
-                "has changed since. If it was the sampler, throw new toys."
+                "Toys cannot be drawn again from their seeds, so those on the envelope were not "
+                "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
+                "since the toys were stored, throw new ones."
             )
             break
         for row, refit in zip(rows, refits, strict=True):

@@ -30,10 +30,13 @@ class KnotCurves:
         ratio, slope = np.array(ratio.T, float, order="C"), np.array(slope.T, float, order="C")
         ratio[0] = ratio[0].clip(0, HUGE)
         ratio[1:] = np.where(np.isfinite(ratio[1:]), ratio[1:].clip(0), _IMPOSSIBLE)
-        # Next to a tiny background R falls like a logarithm; a cubic must not dive after it.
-        stop = np.where(best_fit > knots[0], np.minimum(best_fit, knots[1]), knots[1])
-        drop = ratio[0] - np.where(stop < knots[1], 0, ratio[1])
-        slope[0] = np.maximum(slope[0], -3 * np.abs(drop) / (stop - knots[0]))
+        # Next to a rate of zero R goes like a logarithm; a cubic must not dive for so steep an end.
+        for end, inner in [(0, 1), (-1, -2)]:
+            between = (best_fit - knots[end]) * (best_fit - knots[inner]) < 0
+            way = np.where(between, best_fit, knots[inner]) - knots[end]
+            steepest = 3 * np.abs(ratio[end] - np.where(between, 0, ratio[inner])) / np.abs(way)
+            outwards = -np.sign(way)
+            slope[end] = outwards * np.minimum(outwards * slope[end], steepest)
         return cls(knots, ratio, slope, best_fit.astype(float), float(knots[0]), ratio[0])
 
     def take(self, columns: Integers) -> "KnotCurves":

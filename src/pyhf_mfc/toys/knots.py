@@ -42,6 +42,8 @@ def choose_knots(problem: Problem, marks: list[Mark]) -> Floats:
         # With little background the curves bend ever more sharply towards the null.
         above_null = np.array([left, right]) - problem.null
         sharp = (above_null[1] > 1.5 * above_null[0]) & (ends[1] - distances[0] > 1e-3)
+        # So they do at the top, if a negative signal uses up a rate there.
+        sharp |= (knots[-1] - left > 1.5 * (knots[-1] - right)) & (distances[-1] - ends[0] > 0.02)
         divisible = sharp | (ends[1] - ends[0] > 2 * _LEAST_SPACING)
         added = middles[divisible & _too_coarse(fits, s, np.isin(s, knots))]
         if not len(added):

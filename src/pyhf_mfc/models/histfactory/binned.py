@@ -15,6 +15,9 @@ from pyhf_mfc.models.protocol import Datasets, Model
 class BinnedModel(Model):
     """A data set is pyhf's data vector: the bins, then the auxiliary data."""
 
+    rate_slack: Floats | float = 1e-3
+    """How far below zero a fit may leave a rate. Any lower, and the point is impossible."""
+
     def __init__(self, pdf: Any, table: Parameters) -> None:
         config = pdf.config
         self.table = table
@@ -103,6 +106,7 @@ class BinnedModel(Model):
         density += (typical * (log_ratio - (ratio - 1))).sum(axis=1) - (shifts**2).sum(axis=1) / 2
         for column in np.flatnonzero((ratio <= 0).any(axis=0)):
             density[np.ix_(counts[:, column] > 0, ratio[:, column] <= 0)] = -np.inf
+        density[:, (rates[:, :n_bins] < -self.rate_slack).any(axis=1)] = -np.inf
         return density
 
     def rough_widths(self, point: Floats) -> Floats:

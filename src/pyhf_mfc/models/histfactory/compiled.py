@@ -36,6 +36,7 @@ class CompiledModel(BinnedModel):
         super().__init__(pdf, table)
         self.flat, self._order = flatten(pdf, table)
         self._position = np.argsort(self._order)
+        self.rate_slack = 0.005 / np.sqrt(self.flat.stiffness)
         self._truth: Floats | None = None
 
     def near(self, truth: Floats) -> "CompiledModel":
@@ -56,12 +57,7 @@ class CompiledModel(BinnedModel):
         return self.evaluate(no_data, points)[1]
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
-        starts = self._scattered_starts(data)
-        starts[:, self.table.poi] = poi_range[0]
-        if start is not None:
-            starts[-1] = start
-        fits = self._run(np.tile(data, (len(starts), 1)), starts, np.empty(0), poi_range)
-        best = _best_of(fits, len(starts))
+        best = self._fit_from_many_starts(data, poi_range, start)
         self._rescue(best, data[None], np.empty(0), poi_range)
         return best.point[0, 0, self._position] if best.converged.all() else None
 
@@ -95,8 +91,26 @@ class CompiledModel(BinnedModel):
             )
         )
         fits = _best_of(both, 2 * _STARTS)
+        for row in range(len(data)):
+            free = self._fit_from_many_starts(data[row], poi_range, None)
+            if free.value[0, 0] < fits.value[row, -1] - 1e-4:
+                for ours, theirs in zip(fits, free, strict=True):
+                    ours[row, -1] = theirs[0, 0]
         self._rescue(fits, data, knots, poi_range)
         return _profiles(fits)
+
+    def _fit_from_many_starts(
+        self, data: Floats, poi_range: PoiRange, start: Floats | None
+    ) -> _Fits:
+        starts, poi = self._scattered_starts(data), self.table.poi
+        starts[:, poi] = poi_range[0]
+        if poi_range[0] < poi_range[1]:
+            # Without signal its systematics feel no force, and may stay where it is negative.
+            starts[1::2, poi] += self.rough_widths(starts[1])[poi] * 2.0 ** np.arange(_STARTS // 2)
+        if start is not None:
+            starts[-1] = start
+        fits = self._run(np.tile(data, (_STARTS, 1)), starts, np.empty(0), poi_range)
+        return _best_of(fits, _STARTS)
 
     def _scattered_starts(self, data: Floats) -> Floats:
         """The usual start, the model's own, and others around them for a second minimum."""

@@ -17,6 +17,7 @@ from pyhf_mfc.models.histfactory.scratch import BASIS_SIZE, Scratch
 # Counts below this are placeholders for zero; their logarithm adds nothing.
 NO_EVENTS = 1e-6
 _NO_RATE = 1e-200
+_STARVED_SLOPE = 1e9
 # An empty bin has no curvature; with this much, the Newton step stays finite.
 LEAST_WEIGHT = 1e-6
 # What `basis` holds for an interpolated parameter
@@ -146,16 +147,15 @@ def _poisson_terms(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
 
         # Events without a rate: a steep slope leads the fit back to where they are possible.
         starved = ~empty & (rate <= _NO_RATE)
-        value = where(starved, value - 1e3 * counts * rate, value)
-        residual = where(starved, -1e3 * counts, residual)
-        weight = where(starved, 1e3 * counts / (0.1 * counts - rate), weight)
+        value = where(starved, value - _STARVED_SLOPE * counts * rate, value)
+        residual = where(starved, -_STARVED_SLOPE * counts, residual)
+        weight = where(starved, _STARVED_SLOPE * counts / (0.1 * counts - rate), weight)
         impossible |= starved
 
         # An empty bin pulls its rate down. An augmented Lagrangian holds it at the floor.
         stiffness, old = m.stiffness[b], w.multiplier[b]
         wanted = where(empty, old - stiffness * (raw - floor), 0.0)
         new = minimum(maximum(wanted, 0.0), largest_multiplier)
-        w.next_multiplier[b] = new
         held = raw - new * (raw - floor) - (new - old) * (new - old) * (0.5 / stiffness)
         total += where(empty, held, value)
         w.residual[b] = where(empty, 1.0 - new, residual)

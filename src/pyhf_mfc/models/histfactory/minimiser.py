@@ -16,7 +16,7 @@ from pyhf_mfc.models.histfactory.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.likelihood import evaluate
+from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS, evaluate
 from pyhf_mfc.models.histfactory.newton import KINK, propose
 from pyhf_mfc.models.histfactory.scratch import STATE_SIZE, Scratch
 
@@ -38,6 +38,7 @@ _SECANT_GAIN = 0.3
 # was to gain _PROMISED; _LENGTH of it is being tried.
 STATUS, RESULT, RESULT_SLOPE, EVALUATIONS, _POI_LOW, _POI_HIGH = range(6)
 _LOWEST, _PROMISED, _LENGTH, _DETOURS, _DAMPING, _CAREFUL, _WAS_QUIET, _HAS_HISTORY = range(6, 14)
+_POSSIBLE = 14
 IDLE, RUNNING, CONVERGED, STUCK = 0.0, 1.0, 2.0, 3.0
 
 
@@ -51,7 +52,9 @@ def begin(m: Flat, w: Scratch, lane: int, poi_low: float, poi_high: float) -> No
         put(w.step, j, lane, 0.0)
         has_free_factors |= j > 0 and m.precision[j] == 0.0
     for b in range(m.n_bins):
-        # The last fit's residuals are a good guess, unless they were extreme.
+        # The last fit's multipliers and residuals are a good guess, unless they went astray.
+        if get(w.state, STATUS, lane) == STUCK:
+            put(w.multiplier, b, lane, 0.0)
         put(w.dual, b, lane, min(max(get(w.dual, b, lane), -1.0), 1.0))
     for row in range(STATE_SIZE):
         put(w.state, row, lane, 0.0)
@@ -114,7 +117,11 @@ def _judge_step(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> t
     """Return where the new point becomes the base, and where the search goes on from it anyway."""
     length, promised, detours = state[_LENGTH], state[_PROMISED], state[_DETOURS]
     damping, rise = state[_DAMPING], value - state[_LOWEST] - 1e-9
-    accepted = running & (rise <= -0.1 * length * promised)
+    # Whatever their stand-in values, a possible point beats an impossible one.
+    was_possible = state[_POSSIBLE] > 0.0
+    downhill = (rise <= -0.1 * length * promised) & ~(impossible & was_possible)
+    accepted = running & (downhill | (~impossible & ~was_possible))
+    state[_POSSIBLE] = where(accepted, where(impossible, 0.0, 1.0), state[_POSSIBLE])
     rejected = running & ~accepted & (length == 1.0)
     detour = rejected & ~impossible & (detours < _DETOUR_STEPS) & (damping < _DAMPING_UNIT)
 
@@ -204,7 +211,9 @@ def _update_multipliers(m: Flat, w: Scratch, settled: Mask) -> Lanes:
     """Move the multipliers of rate floors where the fit has settled; return what that is worth."""
     worth = splat(0.0)
     for b in range(m.n_bins):
-        shift = where(settled, w.next_multiplier[b] - w.multiplier[b], 0.0)
+        # An empty bin's residual is 1 less the floor's force, here as it is after the step.
+        force = maximum(1.0 - w.residual[b] - w.weight[b] * w.change[b], 0.0)
+        shift = where(settled & (w.counts[b] < NO_EVENTS), force - w.multiplier[b], 0.0)
         worth += shift * shift * (0.5 / m.stiffness[b])
         w.multiplier[b] += shift
     return worth

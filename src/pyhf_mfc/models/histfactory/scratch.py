@@ -51,7 +51,6 @@ class Scratch(NamedTuple):
     weight: Rows
     """The second derivative."""
     multiplier: Rows
-    next_multiplier: Rows
     change: Rows
     variance: Rows
     dual: Rows
@@ -77,7 +76,7 @@ def allocate_scratch(flat: Flat) -> tuple[Floats, Integers]:
         STATE_SIZE,
         *[flat.n_params] * 19,
         flat.n_params * BASIS_SIZE,
-        *[flat.n_bins] * 9,
+        *[flat.n_bins] * 8,
         *[len(flat.nominal)] * 2,
         int(np.diff(flat.norm_start).max()),
         len(flat.norm_param),
