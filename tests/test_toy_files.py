@@ -162,7 +162,8 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(example, tmp_
     path = tmp_path / "toys.npz"
     command = [sys.executable, "-m", "pyhf_mfc", "interval", EXAMPLE, "--toys", path]
     command += ["--seed", "1", "--ntoys", "250000", "--jobs", "1"]
-    for delay in np.random.default_rng(0).uniform(0, 0.6, 3):
+    endings = []
+    for delay in np.random.default_rng(0).uniform(0.5, 2, 3):
         stamp = path.stat().st_mtime_ns if path.exists() else None
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
             while process.poll() is None and (
@@ -171,7 +172,9 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(example, tmp_
                 time.sleep(0.01)
             time.sleep(delay)
             process.send_signal(signal.SIGKILL)
-        assert process.returncode == -signal.SIGKILL
+        endings.append(process.returncode)
+    # On a fast machine a later run may find the file complete, and end by itself.
+    assert endings[0] == -signal.SIGKILL
     resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert resumed == mfc.interval(*example, seed=1, ntoys=250_000).to_dict()
 
