@@ -178,12 +178,12 @@ def _for_discovery(
     toys: ToyEnsemble, solution: Solution, p0_error: float, grid: Grid, settings: Settings
 ) -> list[Demand]:
     demands, gamma, threshold = [], settings.levels.gamma, solution.rule.threshold
-    tails = [(threshold, "The discovery threshold")]
+    tails = [(threshold, settings.levels.discovery_sigma**2, "The discovery threshold")]
     if grid.reweight and solution.null_ratio < HUGE:
-        tails.append((solution.null_ratio, "p0"))
-    for ratio, name in tails:
+        tails.append((solution.null_ratio, solution.null_ratio, "p0"))
+    for ratio, sigma_squared, name in tails:
         # Beyond 3σ, ever fewer toys fix R'(s0) to the same 1.6 %.
-        wanted = max(_BEYOND_THRESHOLD * (9 / max(ratio, 9)) ** 2, _IN_TAIL)
+        wanted = max(_BEYOND_THRESHOLD * (9 / max(sigma_squared, 9)) ** 2, _IN_TAIL)
         wanted = wanted if grid.reweight else _IN_TAIL / 2
         if 0 < (size := tail_size(toys, ratio)) < wanted:
             count = toys.size * min(wanted / size - 1, 3) / 2 if grid.reweight else wanted / gamma
