@@ -196,7 +196,7 @@ def size(checks, _):
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
         json.dump(generated_workspace(300, 200), file)
         file.flush()
-        seconds, megabytes, printed = command_cost("interval", file.name, "--seed", 1)
+        seconds, megabytes, printed = command_cost("interval", file.name, "--ntoys", 2000)
     what = f"300 bins, 500 parameters ({seconds:.0f} s, {json.loads(printed)['ntoys']:,} toys), MB"
     checks.at_most(what, megabytes, 2000)
 
