@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv/plot
 	$(BIN)/pyhf-mfc interval examples/workspace.json --seed 1
 
 test: .venv/test
-	$(BIN)/pytest
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/test
+	$(PYTEST) -m slow
 
 lint: .venv/test
 	$(BIN)/ruff check .
