@@ -1,1 +1,1 @@
-"""The compiled HistFactory likelihood and its fitter."""
+"""pyhf models: their parameters, their checks, and their compiled or generic fits."""

@@ -15,8 +15,8 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
-from pyhf_mfc.models.histfactory.flatten import is_expressible
 from pyhf_mfc.models.histfactory.generic import GenericModel, pyhf_rates
+from pyhf_mfc.models.histfactory.kernel.flatten import is_expressible
 from pyhf_mfc.models.histfactory.parameters import Parameters, read_parameters
 from pyhf_mfc.models.protocol import PoiRange, Traits
 

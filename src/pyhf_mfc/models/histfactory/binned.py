@@ -7,7 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.protocol import Datasets, Model
 

@@ -8,7 +8,7 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
 
 _LARGEST_COUNT = 1e15

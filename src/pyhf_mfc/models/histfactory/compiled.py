@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
-from pyhf_mfc.models.histfactory import fitter
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.histfactory.flatten import flatten
+from pyhf_mfc.models.histfactory.kernel import fitter
+from pyhf_mfc.models.histfactory.kernel.flatten import flatten
+from pyhf_mfc.models.histfactory.kernel.scratch import allocate_scratch
 from pyhf_mfc.models.histfactory.parameters import Parameters
-from pyhf_mfc.models.histfactory.scratch import allocate_scratch
 from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 

@@ -6,13 +6,13 @@ best. When a fit lands in a better well than the one before it, the earlier knot
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.compiling import inner, kernel
-from pyhf_mfc.models.histfactory import minimiser
-from pyhf_mfc.models.histfactory.flatten import Flat
-from pyhf_mfc.models.histfactory.hopping import hop, rank_second_minima
-from pyhf_mfc.models.histfactory.lanes import WIDTH, get, put
-from pyhf_mfc.models.histfactory.likelihood import evaluate, fill_gradient
-from pyhf_mfc.models.histfactory.minimiser import advance, begin
-from pyhf_mfc.models.histfactory.scratch import Scratch, as_pointers, cut_scratch
+from pyhf_mfc.models.histfactory.kernel import minimiser
+from pyhf_mfc.models.histfactory.kernel.flatten import Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH, get, put
+from pyhf_mfc.models.histfactory.kernel.likelihood import evaluate, fill_gradient
+from pyhf_mfc.models.histfactory.kernel.minimiser import advance, begin
+from pyhf_mfc.models.histfactory.kernel.scratch import Scratch, as_pointers, cut_scratch
+from pyhf_mfc.models.histfactory.kernel.second_minima import hop, rank_second_minima
 
 # The first entries of a fit's record; the parameters follow.
 VALUE, SLOPE, CONVERGED, EVALUATIONS, POINT = range(5)

@@ -1,8 +1,8 @@
 """-ln L of eight toys at ``scratch.point``, with the derivatives that a Newton step needs."""
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.flatten import CODE0, CODE2, Flat
-from pyhf_mfc.models.histfactory.lanes import (
+from pyhf_mfc.models.histfactory.kernel.flatten import CODE0, CODE2, Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
     exp,
@@ -12,7 +12,7 @@ from pyhf_mfc.models.histfactory.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.scratch import BASIS_SIZE, Scratch
+from pyhf_mfc.models.histfactory.kernel.scratch import BASIS_SIZE, Scratch
 
 # Counts below this are placeholders for zero; their logarithm adds nothing.
 NO_EVENTS = 1e-6

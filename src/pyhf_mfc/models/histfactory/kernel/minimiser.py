@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.flatten import Flat
-from pyhf_mfc.models.histfactory.lanes import (
+from pyhf_mfc.models.histfactory.kernel.flatten import Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
     Rows,
@@ -16,9 +16,9 @@ from pyhf_mfc.models.histfactory.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.likelihood import NO_EVENTS, evaluate
-from pyhf_mfc.models.histfactory.newton import KINK, propose
-from pyhf_mfc.models.histfactory.scratch import STATE_SIZE, Scratch
+from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, evaluate
+from pyhf_mfc.models.histfactory.kernel.newton import KINK, propose
+from pyhf_mfc.models.histfactory.kernel.scratch import STATE_SIZE, Scratch
 
 # A fit ends when the next step would gain less than this in -ln L; that gain is then subtracted.
 _TOLERANCE = 5e-6

@@ -6,8 +6,8 @@ fewer.
 """
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.flatten import Flat
-from pyhf_mfc.models.histfactory.lanes import (
+from pyhf_mfc.models.histfactory.kernel.flatten import Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
     Rows,
@@ -17,13 +17,13 @@ from pyhf_mfc.models.histfactory.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.likelihood import (
+from pyhf_mfc.models.histfactory.kernel.likelihood import (
     LEAST_WEIGHT,
     NO_EVENTS,
     add_interpolation_curvature,
     fill_gradient,
 )
-from pyhf_mfc.models.histfactory.scratch import Scratch
+from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
 
 # A parameter at a kink stays this far to one side, which tells the slope that it sees.
 KINK = 1e-12

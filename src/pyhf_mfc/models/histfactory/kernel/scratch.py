@@ -8,8 +8,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.histfactory.flatten import Flat
-from pyhf_mfc.models.histfactory.lanes import ROWS, Rows, allocate
+from pyhf_mfc.models.histfactory.kernel.flatten import Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import ROWS, Rows, allocate
 
 
 class Scratch(NamedTuple):

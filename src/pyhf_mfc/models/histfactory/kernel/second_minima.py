@@ -9,9 +9,9 @@ value, the fit is repeated from the dip.
 import numpy as np
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.flatten import Flat
-from pyhf_mfc.models.histfactory.lanes import get, put
-from pyhf_mfc.models.histfactory.scratch import Scratch
+from pyhf_mfc.models.histfactory.kernel.flatten import Flat
+from pyhf_mfc.models.histfactory.kernel.lanes import get, put
+from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
 
 _PROBES = (-2.5, -1.7, -1.1, -0.7, -0.35, 0.35, 0.7, 1.1, 1.7, 2.5)
 _OTHER_WELL = 0.55
