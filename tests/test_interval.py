@@ -11,7 +11,7 @@ from scipy.stats import chi2, norm
 from workspaces import load, model_of
 
 import pyhf_mfc as mfc
-from pyhf_mfc.io.workspaces import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 
 KEYS = """lower upper segments two_sided lower_error upper_error best_fit p0 significance p0_method

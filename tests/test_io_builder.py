@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyhf_mfc import InputError, MFCWarning
-from pyhf_mfc.io.builder import build_workspace
+from pyhf_mfc.io.workspace.build import build_workspace
 
 HARD = Path(__file__).parent / "data/hard_inputs/flow_no_sumw2.root"
 

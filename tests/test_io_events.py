@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyhf_mfc import InputError, MFCWarning
-from pyhf_mfc.io import limits, trees
+from pyhf_mfc.io import limits, root
 from pyhf_mfc.io.events import read_events
 
 
@@ -25,7 +25,7 @@ def table(tmp_path_factory):
 
 @pytest.fixture(params=["mktree", "mkrntuple"])
 def tree(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(trees, "_CHUNK_ENTRIES", 3)
+    monkeypatch.setattr(root, "_CHUNK_ENTRIES", 3)
     columns = {
         "mass": np.array([1.5, 2.5, 3.5, 4.5], np.float32),
         "good": np.array([True, False, True, True]),

@@ -9,7 +9,7 @@ import pytest
 import uproot
 
 from pyhf_mfc import InputError
-from pyhf_mfc.io.workspaces import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace
 
 TOP = """<Combination OutputFilePrefix="out">
   <Input>config/channel.xml</Input>

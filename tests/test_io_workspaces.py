@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from pyhf_mfc import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.validation import check_workspace
-from pyhf_mfc.io.workspaces import load_workspace, read_workspace_files
+from pyhf_mfc.io.workspace.checks import check_workspace
+from pyhf_mfc.io.workspace.load import load_workspace, read_workspace_files
 
 
 def signal(yields=(3.0, 4.0)):

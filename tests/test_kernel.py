@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from workspaces import MU, generated_model, seeds
 
-from pyhf_mfc.io.workspaces import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 from pyhf_mfc import InputError
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
-from pyhf_mfc.models.unbinned.shapes import build_shape
-from pyhf_mfc.models.unbinned.table import Table
+from pyhf_mfc.models.unbinned.components import build_shape
+from pyhf_mfc.models.unbinned.table import DensityTable
 
 DRAWS = 100_000
 
@@ -120,7 +120,7 @@ def test_a_rough_table_is_reported():
 def test_a_broken_line_is_evaluated_and_sampled_exactly(pieces):
     widths, heights = np.transpose(pieces)
     nodes, values = np.r_[0, np.cumsum(widths)], np.r_[1, heights]
-    table = Table([nodes], values)
+    table = DensityTable([nodes], values)
     size = 20_000
     x = table.draw((np.arange(size)[None] + 0.5) / size)[0]
     probes = np.r_[x, nodes]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyhf_mfc.io.workspaces import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace
 
 ROOT = Path(__file__).resolve().parents[1]
 PATCHES = {

@@ -15,7 +15,7 @@ import pyhf
 from scipy.special import ndtr
 
 import pyhf_mfc as mfc
-from pyhf_mfc.io.text import read_json
+from pyhf_mfc.io.files import read_json
 
 LARGEST_PULL = 3.5
 

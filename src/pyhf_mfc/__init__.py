@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from pyhf_mfc.inference.intervals import interval, throw_toys
     from pyhf_mfc.inference.result import Result
     from pyhf_mfc.inference.statistic import signed_ratio
-    from pyhf_mfc.io.builder import build_workspace
     from pyhf_mfc.io.events import read_events
+    from pyhf_mfc.io.workspace.build import build_workspace
     from pyhf_mfc.models.check import check_model
     from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
@@ -39,7 +39,7 @@ _HOMES = {
     "Result": "inference.result",
     "Toys": "toys.pool",
     "UnbinnedModel": "models.unbinned",
-    "build_workspace": "io.builder",
+    "build_workspace": "io.workspace.build",
     "check_model": "models.check",
     "counting": "inference.exact",
     "coverage": "studies.coverage",

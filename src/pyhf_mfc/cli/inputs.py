@@ -11,7 +11,7 @@ import click
 from pyhf_mfc.cli.options import with_options
 
 if TYPE_CHECKING:
-    from pyhf_mfc.io.workspaces import LoadedWorkspace, WorkspaceFiles
+    from pyhf_mfc.io.workspace.load import LoadedWorkspace, WorkspaceFiles
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class WorkspaceInput:
 
     def read(self) -> "WorkspaceFiles":
         """The files, from which a scan loads one hypothesis after another."""
-        from pyhf_mfc.io.workspaces import read_workspace_files
+        from pyhf_mfc.io.workspace.load import read_workspace_files
 
         return read_workspace_files(**{key: it for key, it in vars(self).items() if key != "name"})
 
     def load(self) -> "LoadedWorkspace":
         """The model and data that the arguments select."""
-        from pyhf_mfc.io.workspaces import load_workspace
+        from pyhf_mfc.io.workspace.load import load_workspace
 
         return load_workspace(**vars(self))
 
@@ -150,7 +150,7 @@ def sample_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def group_by_name(arguments: Sequence[str]) -> dict[str, list[str]]:
     """The sources of each sample, from arguments of the form ``[NAME=]SOURCE``."""
-    from pyhf_mfc.io.sources import split_name
+    from pyhf_mfc.io.files import split_name
 
     samples: dict[str, list[str]] = {}
     for name, source in map(split_name, arguments):

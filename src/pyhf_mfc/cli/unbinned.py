@@ -50,7 +50,7 @@ def unbinned(
     from pyhf_mfc.cli.report import report_interval
     from pyhf_mfc.io.events import collect_events
     from pyhf_mfc.io.samples import SampleReader
-    from pyhf_mfc.unbinned_files import model_from_files
+    from pyhf_mfc.models.unbinned.from_files import model_from_files
 
     if len(dict(uncertainty)) < len(uncertainty):
         raise InputError("A background has two uncertainties. Add them in quadrature.")

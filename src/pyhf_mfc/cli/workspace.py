@@ -55,8 +55,8 @@ def workspace(**options: Any) -> None:
     pyhf-mfc workspace --data f.root:data --signal f.root:sig \\
         --background top=f.root:ttbar --normsys xsec top 0.9 1.1 | pyhf-mfc interval -
     """
-    from pyhf_mfc.io.builder import assemble
     from pyhf_mfc.io.samples import SampleReader
+    from pyhf_mfc.io.workspace.build import assemble
 
     if (path := options["output_file"]) not in (None, "-"):
         check_output(path)

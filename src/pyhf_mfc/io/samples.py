@@ -9,7 +9,9 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.events import Selection
 from pyhf_mfc.io.expressions import Expression
+from pyhf_mfc.io.files import Source, check_distinct, expand
 from pyhf_mfc.io.histograms import (
     Axis,
     Histogram,
@@ -19,10 +21,7 @@ from pyhf_mfc.io.histograms import (
     without_flow,
 )
 from pyhf_mfc.io.messages import listing
-from pyhf_mfc.io.root import is_tree, open_object, reading
-from pyhf_mfc.io.selection import Selection
-from pyhf_mfc.io.sources import Source, check_distinct, expand
-from pyhf_mfc.io.trees import read_chunks, weight_columns
+from pyhf_mfc.io.root import is_tree, open_object, read_chunks, reading, weight_columns
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from pyhf_mfc.io.messages import listing
 from pyhf_mfc.studies.scan_result import Values
 
 if TYPE_CHECKING:
-    from pyhf_mfc.io.workspaces import WorkspaceFiles
+    from pyhf_mfc.io.workspace.load import WorkspaceFiles
 
 Built = tuple[Any, Any, Sequence[str]]
 """The data, the model, and doubts about the files they came from."""
@@ -69,8 +69,8 @@ def _of_workspace(
 ) -> list[Hypothesis]:
     import pyhf
 
-    from pyhf_mfc.io.patches import Patch, Patchset, read_patchset
-    from pyhf_mfc.io.workspaces import WorkspaceFiles, read_workspace_files
+    from pyhf_mfc.io.workspace.load import WorkspaceFiles, read_workspace_files
+    from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patchset
 
     if _is_path(workspace):
         files = read_workspace_files(workspace, measurement=measurement)
@@ -197,7 +197,7 @@ def _load(files: "WorkspaceFiles", name: str | None) -> Built:
 
 
 def _load_patched(files: "WorkspaceFiles", given: Any) -> Built:
-    from pyhf_mfc.io.patches import Patch, read_patch
+    from pyhf_mfc.io.workspace.patches import Patch, read_patch
 
     if _is_path(given):
         patch = read_patch(given)

@@ -12,7 +12,7 @@ from iminuit.util import describe
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range
-from pyhf_mfc.models.unbinned.table import Table
+from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
 
 # How far, as a share, the integral that scaled_pdf states may be from that of its density.
@@ -126,7 +126,7 @@ class Unbinned(Recipe):
         super().__init__(scaled_pdf, constraints)
         self._limits = checked_range(limits)
         # Toys come in runs at one point, so the last table is kept.
-        self._last: tuple[tuple[float, ...], Table] | None = None
+        self._last: tuple[tuple[float, ...], DensityTable] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_last": None}
@@ -144,7 +144,7 @@ class Unbinned(Recipe):
         uniforms = rng.random((len(self._limits), rng.poisson(last[1].integral)))
         return self._as_iminuit(last[1].draw(uniforms))
 
-    def _tabulate(self, args: tuple[float, ...]) -> Table:
+    def _tabulate(self, args: tuple[float, ...]) -> DensityTable:
         def density(points: Floats) -> Any:
             return self.function(self._as_iminuit(points), *args)[1]
 

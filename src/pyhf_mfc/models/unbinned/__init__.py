@@ -1,6 +1,6 @@
 """The compiled extended unbinned model."""
 
-from pyhf_mfc.models.unbinned.component import Component
+from pyhf_mfc.models.unbinned.components import Component
 from pyhf_mfc.models.unbinned.model import UnbinnedModel
 
 __all__ = ["Component", "UnbinnedModel"]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.unbinned.components import Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Batch(Sequence[Dataset]):
+class EventBatch(Sequence[Dataset]):
     """Data sets laid end to end, with their shapes evaluated once for all later use."""
 
     points: Floats
@@ -115,3 +116,24 @@ def refuse_events(points: Floats, bad: Any, fault: str, remedy: str) -> None:
             f"{rows.size} of {points.shape[1]} events {fault}; the first is number {rows[0]}, "
             f"at {place}. {remedy}"
         )
+
+
+_POINTS_LOG2 = 12
+
+
+def quadrature(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tuple[Floats, Floats]:
+    """Return points and weights whose sums approximate integrals over the mixture's intensity."""
+    from scipy.stats import qmc  # Slow to import, and not needed before this.
+
+    even = qmc.Sobol(dimensions, scramble=False).random_base2(_POINTS_LOG2)
+    uniforms = np.ascontiguousarray(even.T) + 0.5 / len(even)
+    # Every shape gets as many points, so that a weak signal is resolved as well as the background.
+    points = np.hstack([shape.draw(uniforms) for shape in shapes])
+    densities = np.array([shape.density(points) for shape in shapes])
+    possible = rates @ densities > 0
+    shares = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(even)
+    # The least change that makes each shape integrate to 1 exactly, so that a fit finds ``rates``.
+    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=1e-6)[0]
+    weights = (rates @ shares) * correction
+    possible &= weights > 0
+    return points[:, possible], weights[possible]

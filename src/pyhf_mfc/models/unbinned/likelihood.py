@@ -22,7 +22,7 @@ _SAFE_EXPONENT = 345.0
 _LONGEST_PRODUCT = 1024
 
 
-class Problem(NamedTuple):
+class FitInput(NamedTuple):
     """A batch of data sets as the kernels see it."""
 
     terms: Floats
@@ -40,7 +40,7 @@ class Problem(NamedTuple):
 
 
 @kernel
-def new_scratch(problem: Problem) -> Floats:
+def new_scratch(problem: FitInput) -> Floats:
     """Room for the intensities of the largest data set."""
     longest = 0
     for row in range(len(problem.offsets) - 1):
@@ -69,7 +69,7 @@ def _sum_of_logs(values: Floats, ceiling: float) -> float:
 
 
 @kernel(fastmath=_REORDER)
-def negative_log_likelihood(problem: Problem, row: int, rates: Floats, scratch: Floats) -> float:
+def negative_log_likelihood(problem: FitInput, row: int, rates: Floats, scratch: Floats) -> float:
     """Return -ln L of one data set, and leave each event's intensity in ``scratch``."""
     first, last = problem.offsets[row], problem.offsets[row + 1]
     intensity = scratch[: last - first]
@@ -95,7 +95,7 @@ def negative_log_likelihood(problem: Problem, row: int, rates: Floats, scratch: 
 
 @kernel(fastmath=_REORDER)
 def derivatives(
-    problem: Problem, row: int, rates: Floats, scratch: Floats, gradient: Floats, hessian: Floats
+    problem: FitInput, row: int, rates: Floats, scratch: Floats, gradient: Floats, hessian: Floats
 ) -> None:
     """Fill in the derivatives at the rates of the last ``negative_log_likelihood``."""
     first, last = problem.offsets[row], problem.offsets[row + 1]
@@ -119,7 +119,7 @@ def derivatives(
 
 
 @kernel
-def log_likelihoods(problem: Problem, points: Floats) -> Floats:
+def log_likelihoods(problem: FitInput, points: Floats) -> Floats:
     """ln L of every data set at every row of rates."""
     out = np.empty((len(problem.measured), len(points)))
     scratch = new_scratch(problem)

@@ -10,19 +10,18 @@ from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.compiling import kernel
 from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, Profiles, Traits
-from pyhf_mfc.models.unbinned.asimov import quadrature
-from pyhf_mfc.models.unbinned.component import Component
+from pyhf_mfc.models.unbinned.components import Component, build_shape, common_span
 from pyhf_mfc.models.unbinned.events import (
-    Batch,
     Dataset,
+    EventBatch,
     as_events,
     checked_points,
     checked_range,
+    quadrature,
     refuse_events,
 )
-from pyhf_mfc.models.unbinned.likelihood import Problem, log_likelihoods
+from pyhf_mfc.models.unbinned.likelihood import FitInput, log_likelihoods
 from pyhf_mfc.models.unbinned.newton import fit_rates, profile_rates
-from pyhf_mfc.models.unbinned.shapes import build_shape, common_span
 
 _EVENTS_IN_BATCH = 2**18
 _MOST_EVENTS_IN_BATCH = 2**24
@@ -116,7 +115,7 @@ class UnbinnedModel(Model):
             )
         return Dataset(as_events(points), given.measurements, given.weights)
 
-    def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Batch:
+    def sample(self, rng: np.random.Generator, params: Floats, size: int) -> EventBatch:
         """Draw ``size`` data sets; the ``events`` of each are a plain array."""
         rates = self._all_rates(params)
         counts = rng.poisson(rates, (size, len(rates)))
@@ -198,11 +197,11 @@ class UnbinnedModel(Model):
 
     def _batch(
         self, points: Floats, offsets: Integers, measurements: Floats, weights: Floats
-    ) -> Batch:
+    ) -> EventBatch:
         terms = self._terms(points)
-        return Batch(points, offsets, measurements, weights, terms, self.traits.digest)
+        return EventBatch(points, offsets, measurements, weights, terms, self.traits.digest)
 
-    def _gather(self, datasets: Datasets) -> Batch:
+    def _gather(self, datasets: Datasets) -> EventBatch:
         each = [data if isinstance(data, Dataset) else self.prepare(data) for data in datasets]
         sizes = [len(data.events) for data in each]
         dimensions = len(self._limits)
@@ -218,8 +217,8 @@ class UnbinnedModel(Model):
         points = checked_points(np.vstack(events), self._limits)
         return self._batch(points, np.cumsum([0, *sizes]), measurements, weights)
 
-    def _problem(self, datasets: Datasets) -> Problem:
-        if isinstance(datasets, Batch) and datasets.owner == self.traits.digest:
+    def _problem(self, datasets: Datasets) -> FitInput:
+        if isinstance(datasets, EventBatch) and datasets.owner == self.traits.digest:
             batch = datasets
         else:
             batch = self._gather(datasets)
@@ -227,7 +226,7 @@ class UnbinnedModel(Model):
         measured[:, self._constrained] = batch.measurements
         precision = np.zeros(len(self.parameters))
         precision[self._constrained] = self._errors[self._constrained] ** -2
-        return Problem(
+        return FitInput(
             batch.terms, batch.weights, batch.offsets, measured, precision, self._reference
         )
 

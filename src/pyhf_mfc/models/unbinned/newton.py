@@ -7,7 +7,7 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats, Integers
 from pyhf_mfc.models.compiling import kernel
 from pyhf_mfc.models.unbinned.likelihood import (
-    Problem,
+    FitInput,
     derivatives,
     negative_log_likelihood,
     new_scratch,
@@ -39,7 +39,7 @@ class _Work(NamedTuple):
 
 
 @kernel
-def _new_work(problem: Problem) -> _Work:
+def _new_work(problem: FitInput) -> _Work:
     n = len(problem.reference)
     return _Work(
         new_scratch(problem),
@@ -125,7 +125,7 @@ def _bounded_step(work: _Work) -> None:
 
 @kernel
 def _minimise(
-    problem: Problem, row: int, rates: Floats, low: float, high: float, work: _Work
+    problem: FitInput, row: int, rates: Floats, low: float, high: float, work: _Work
 ) -> float:
     """Move ``rates`` to the minimum, with the signal in [low, high]. Return -ln L; NaN on failure.
 
@@ -171,7 +171,7 @@ def _minimise(
 
 
 @kernel
-def fit_rates(problem: Problem, low: float, high: float) -> tuple[Floats, float]:
+def fit_rates(problem: FitInput, low: float, high: float) -> tuple[Floats, float]:
     """Fit a batch of one data set, with the signal in [low, high]; return the rates and -ln L."""
     rates = problem.reference.copy()
     rates[0] = min(max(rates[0], low), high)
@@ -182,7 +182,7 @@ def fit_rates(problem: Problem, low: float, high: float) -> tuple[Floats, float]
 
 @kernel
 def profile_rates(
-    problem: Problem, knots: Floats, low: float, high: float
+    problem: FitInput, knots: Floats, low: float, high: float
 ) -> tuple[Floats, Floats, Floats]:
     """Return R and dR/dx at the ascending signal rates ``knots``, and the best signal rate."""
     size = len(problem.measured)

@@ -13,7 +13,7 @@ from pyhf_mfc.models.compiling import kernel
 _GUIDE_PARTS = 2**16
 
 
-class Table:
+class DensityTable:
     """A normalised density: constant in each cell, or multilinear between the nodes.
 
     ``values`` has an entry for each cell in the first case, and for each node in the second.

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.unbinned.table import Table, tent_areas
+from pyhf_mfc.models.unbinned.table import DensityTable, tent_areas
 
 Density = Callable[[Floats], Floats]
 """Takes points with one row for each axis."""
@@ -29,7 +29,7 @@ _GRID_LIMIT = 1e-2
 
 def tabulate(
     density: Density, limits: Floats, label: str, landmarks: Floats | None = None
-) -> tuple[Table, float]:
+) -> tuple[DensityTable, float]:
     """Return the table over ``limits`` (axes, 2), and the share of events that it misplaces.
 
     ``landmarks`` are places on a single axis that the search for structure must not miss.
@@ -78,7 +78,7 @@ def _checked(density: Density, points: Floats, label: str) -> Floats:
 
 def _refine_line(
     evaluate: Callable[[Floats], Floats], low: float, high: float, landmarks: Floats | None
-) -> tuple[Table, float]:
+) -> tuple[DensityTable, float]:
     """Halve each cell until the straight line through it meets the function at its middle."""
     nodes = np.linspace(low, high, _FIRST_CELLS + 1)
     if low > 0 and high > 1e3 * low:
@@ -103,11 +103,11 @@ def _refine_line(
         values = np.insert(values, cells[split] + 1, actual[split])
         left_halves = cells[split] + np.arange(split.sum())
         cells = np.column_stack([left_halves, left_halves + 1]).ravel()
-    table = Table([nodes], values)
+    table = DensityTable([nodes], values)
     return table, misplaced / (table.integral or 1.0)
 
 
-def _adapt_grid(evaluate: Density, limits: Floats) -> Table:
+def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
     """Move the nodes of each axis, over a few passes, to where the events are."""
     dimensions = len(limits)
     count = max(round(_GRID_NODES.get(dimensions, _MOST_GRID_NODES) ** (1 / dimensions)), 2)
@@ -129,10 +129,10 @@ def _adapt_grid(evaluate: Density, limits: Floats) -> Table:
             rank = 0.8 * wanted / wanted[-1] + 0.2 * (old - old[0]) / (old[-1] - old[0])
             nodes[axis] = np.interp(np.linspace(0, rank[-1], count), rank, old)
         values = on_grid()
-    return Table(nodes, values)
+    return DensityTable(nodes, values)
 
 
-def _grid_error(table: Table, evaluate: Density, limits: Floats) -> float:
+def _grid_error(table: DensityTable, evaluate: Density, limits: Floats) -> float:
     """Half the integrated absolute difference, from points of the table and uniform points."""
     if not table.integral:
         return 0.0

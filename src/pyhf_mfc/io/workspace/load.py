@@ -9,10 +9,10 @@ import numpy as np
 import pyhf
 
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_json, read_bytes
 from pyhf_mfc.io.messages import brief, listing, nearest
-from pyhf_mfc.io.patches import Patch, Patchset, read_patch, read_patchset, require_kind
-from pyhf_mfc.io.text import Location, decode, display_name, is_root, parse_json, read_bytes
-from pyhf_mfc.io.validation import check_workspace, modifiers_of
+from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
+from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patch, read_patchset, require_kind
 
 Mounts = Sequence[tuple[Location, Location]]
 
@@ -145,7 +145,7 @@ def read_workspace_files(
         )
     notices: list[str] = []
     if decode(content[:4096], where, errors="replace").lstrip().startswith("<"):
-        from pyhf_mfc.io.histfactory import read_histfactory  # Importing uproot is slow.
+        from pyhf_mfc.io.xml.convert import read_histfactory  # Importing uproot is slow.
 
         workspace, notices = read_histfactory(content, source, basedir, mounts, measurement)
     elif basedir is not None or mounts:

@@ -11,7 +11,7 @@ import pyhf
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import nearest, warn_caller
 from pyhf_mfc.io.samples import SampleReader, Yields
-from pyhf_mfc.io.validation import check_workspace
+from pyhf_mfc.io.workspace.checks import check_workspace
 
 _SIGNAL = "signal"
 _POI = "mu"

@@ -14,10 +14,9 @@ import numpy as np
 from pyhf import readxml
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.histfactory_histograms import check_histograms
-from pyhf_mfc.io.histfactory_notices import check_supported, ignored_by_pyhf
+from pyhf_mfc.io.files import Location, decode, display_name, encoding_of, read_bytes
 from pyhf_mfc.io.messages import brief, listing
-from pyhf_mfc.io.text import Location, decode, display_name, encoding_of, read_bytes
+from pyhf_mfc.io.xml.checks import check_histograms, check_supported, ignored_by_pyhf
 
 Resolver = Callable[[str], Path]
 

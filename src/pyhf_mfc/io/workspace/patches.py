@@ -9,8 +9,8 @@ import jsonpatch
 import pyhf
 
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.files import Location, display_name, read_json
 from pyhf_mfc.io.messages import brief, listing, nearest
-from pyhf_mfc.io.text import Location, display_name, read_json
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""pyhf workspaces: loading and patching them, checking them, and building them from samples."""
