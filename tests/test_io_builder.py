@@ -223,3 +223,20 @@ def test_a_rooworkspace_is_refused(public_data):
     [path] = (public_data / "root_pyhf_rooworkspace").iterdir()
     with pytest.raises(InputError, match=r"RooWorkspace.*PrintXML"):
         build_workspace(f"{path}:combined", SIGNAL, {})
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"staterror": "False"}, "staterror is 'False'"),
+        ({"fold_flow": None}, "fold_flow is None"),
+        ({"weight": 2.0}, "weight is 2.0"),
+        ({"cut": True}, "cut is True"),
+        ({"variable": 3}, "Give variable as"),
+        ({"variable": ["x", "y"], "bins": 10}, "Give bins as"),
+        ({"normsys": [("top", 0.9, 1.1)]}, "Give normsys as"),
+    ],
+)
+def test_arguments_of_the_wrong_type_are_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        build_workspace("f.root:data", "f.root:signal", {}, **options)

@@ -171,3 +171,17 @@ def test_a_public_rntuple(public_data):
         muons = file["Events"].arrays(["Muon_pt", "nMuon"])
     events = read_events(f"{path}:Events", "Muon_pt[1]", cut="nMuon >= 2")
     assert events.tolist() == muons.Muon_pt[muons.nMuon >= 2][:, 1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"source": 3}, "source holds 3"),
+        ({"source": ["events.csv", None]}, "source holds None"),
+        ({"source": "events.csv", "variable": 1}, "variable is 1"),
+        ({"source": "events.csv", "cut": True}, "cut is True"),
+    ],
+)
+def test_arguments_of_the_wrong_type_are_refused(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        read_events(**arguments)

@@ -221,6 +221,11 @@ def test_bad_data_are_refused(data, message):
         (lambda: line_search().fit([5.0], (-1, 1), None), "negative number of events"),
         (lambda: line_search().sample(np.random.default_rng(0), [1, 2], 1), "one value"),
         (lambda: line_search(-1), "positive number"),
+        (lambda: line_search(True), "positive number"),
+        (lambda: Component(FLAT, 1, free="False"), "True or False"),
+        (lambda: Component(FLAT, 1, uncertainty=True), "uncertainty is True"),
+        (lambda: Component(FLAT, 1, name=3), "name is 3"),
+        (lambda: UnbinnedModel(Component(FLAT, 1), poi=None), "poi is None"),
     ],
 )
 def test_bad_models_are_refused(build, message):

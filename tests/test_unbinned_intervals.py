@@ -6,6 +6,7 @@ import pytest
 import pyhf_mfc as mfc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mass", "sigma", "threshold", "median"), [(5, 4, 15.86, 16.1), (60, 5, 24.68, 5.05)]
 )

@@ -3,6 +3,7 @@
 import hist
 import numpy as np
 import pytest
+import uproot
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -69,6 +70,7 @@ def test_all_forms_of_a_2d_histogram_agree():
     edges = [np.array([0, 0.2, 1]), np.array([0, 0.1, 0.5, 1])]
     filled = hist.Hist(*map(hist.axis.Variable, edges), storage="weight").fill(x, y)
     forms = [np.histogram2d(x, y, edges), np.histogramdd((x, y), edges), filled]
+    forms.append(uproot.to_writable(filled))
     share = np.mean((x < 0.2) & (y >= 0.5))
     for form in forms:
         shape = shape_on([(0, 1), (0, 1)], form)

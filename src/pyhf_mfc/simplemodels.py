@@ -12,19 +12,30 @@ __all__ = ["line_search"]
 
 
 def line_search(mass: float = 60) -> UnbinnedModel:
-    """The paper's search for a Gaussian line over a power law.
+    """Make the paper's model of a search for a Gaussian line over a power law.
 
-    Energies run from 1 to 100. The background has a known rate of 1000 events and falls as 1/E².
-    The line lies at ``mass`` with a width of ``mass / 5``, and the POI "s" is its number of events
-    in the range. The data are a 1-D array of energies. To draw some with s = 5:
+    Energies run from 1 to 100. The background has a known rate of 1000 events and falls as 1/E²
+    (arXiv:1809.02024).
 
-    >>> import numpy as np
-    >>> model = line_search(mass=60)
-    >>> energies = model.sample(np.random.default_rng(1), [5.0], 1)[0].events
-    >>> energies.ndim
-    1
+    Args:
+        mass: The energy of the line. Its width is ``mass / 5``.
+
+    Returns:
+        An ``UnbinnedModel`` whose only parameter, ``s``, is the number of signal events in the
+        range. Its data are a one-dimensional array of energies.
+
+    Raises:
+        InputError: If ``mass`` is not a positive number, or puts the whole line outside the range.
+
+    Example:
+        >>> import numpy as np
+        >>> import pyhf_mfc as mfc
+        >>> model = mfc.simplemodels.line_search(mass=60)
+        >>> [toy] = model.sample(np.random.default_rng(1), [5.0], 1)  # with s = 5
+        >>> toy.events.ndim
+        1
     """
-    if not (isinstance(mass, Real) and 0 < float(mass) < math.inf):
+    if isinstance(mass, bool) or not (isinstance(mass, Real) and 0 < float(mass) < math.inf):
         raise InputError(f"The mass is {mass!r}. Give a positive number; energies span 1 to 100.")
     line = Component(lambda energy: np.exp(-0.5 * ((energy - mass) / (mass / 5)) ** 2), 1.0)
     power_law = Component(lambda energy: energy**-2.0, 1000.0)

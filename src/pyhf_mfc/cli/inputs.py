@@ -1,4 +1,7 @@
-"""The arguments that name input files, for the commands that share them."""
+"""The arguments that name input files, for the commands that share them.
+
+The readers are imported inside the functions, so that ``--help`` need not wait for pyhf and uproot.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -43,9 +46,11 @@ class WorkspaceInput:
 def _split_mounts(
     _context: click.Context, _option: click.Parameter, mounts: tuple[str, ...]
 ) -> tuple[tuple[str, str], ...]:
-    # The last colon divides, so that the local path may have a drive letter.
-    pairs = tuple(mount.rpartition(":")[::2] for mount in mounts)
-    if not all(map(all, pairs)):
+    """Split each ``--mount LOCAL:IN_XML`` into its two paths."""
+    # Split at the last colon, so that the local path may have a drive letter.
+    parts = (mount.rpartition(":") for mount in mounts)
+    pairs = tuple((local, in_xml) for local, _, in_xml in parts)
+    if not all(local and in_xml for local, in_xml in pairs):
         raise click.BadParameter("write it as LOCAL_PATH:PATH_IN_XML.")
     return pairs
 
@@ -76,7 +81,7 @@ _WORKSPACE_PARAMETERS = (
 
 
 def workspace_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add WORKSPACE and its options, which reach the command as the one keyword ``workspace``."""
+    """Add WORKSPACE and its options to a command, which gets them all as ``workspace``."""
 
     @wraps(command)
     def gathered(*arguments: Any, **options: Any) -> None:
@@ -89,13 +94,14 @@ def workspace_options(command: Callable[..., None]) -> Callable[..., None]:
 def _parse_bins(
     _context: click.Context, _option: click.Parameter, axes: tuple[str, ...]
 ) -> list[list[float]]:
+    """Turn each ``--bins``, given as N:LOW:HIGH or as a list of edges, into the edges."""
     from pyhf_mfc.io.limits import BINS
 
     def edges(text: str) -> list[float]:
         if ":" not in text:
             return [float(edge) for edge in text.split(",")]
         number, *ends = text.split(":")
-        # In exact arithmetic 10:0:1 has the edge 0.3, not 0.30000000000000004.
+        # Fractions give 10:0:1 the edge 0.3, where floats would give 0.30000000000000004.
         count, (low, high) = int(number), (Fraction(str(float(end))) for end in ends)
         if not 0 < count <= BINS:
             raise click.BadParameter(f"the number of bins must be from 1 to {BINS:,}.")
@@ -108,7 +114,7 @@ def _parse_bins(
 
 
 def _expression_option(flag: str, description: str) -> Callable[..., Any]:
-    """An option that refuses to repeat, where click would silently keep the last."""
+    """An option for a formula. Giving it twice is an error: click would silently keep the last."""
 
     def only_one(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
         if len(given) > 1:

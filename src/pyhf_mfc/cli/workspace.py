@@ -11,10 +11,12 @@ from pyhf_mfc.cli.inputs import group_by_name, sample_options
 from pyhf_mfc.cli.report import check_output
 from pyhf_mfc.errors import InputError
 
+# Given for one side of --histosys, this word asks for the mirror image of the other side.
 _MIRROR = "mirror"
 
 
 def _by_name_and_sample(rows: Iterable[tuple[str, str, Any, Any]]) -> dict[str, dict[str, Any]]:
+    """Turn repeated NAME SAMPLE DOWN UP options into ``{name: {sample: (down, up)}}``."""
     variations: dict[str, dict[str, Any]] = {}
     for name, sample, *sides in rows:
         if sample in variations.setdefault(name, {}):
@@ -45,7 +47,20 @@ def _by_name_and_sample(rows: Iterable[tuple[str, str, Any, Any]]) -> dict[str, 
 @click.option("--staterror/--no-staterror", default=True, help="Include MC statistical errors.")
 @click.option("--fold-flow", is_flag=True, help="Add underflow and overflow to the outermost bins.")
 @click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
-def workspace(**options: Any) -> None:
+def workspace(
+    data: tuple[str, ...],
+    signal: tuple[str, ...],
+    background: tuple[str, ...],
+    bins: list[list[float]],
+    weight: str | None,
+    cut: str | None,
+    variable: tuple[str, ...],
+    normsys: tuple[tuple[str, str, float, float], ...],
+    histosys: tuple[tuple[str, str, str, str], ...],
+    staterror: bool,
+    fold_flow: bool,
+    output_file: str | None,
+) -> None:
     """Make a pyhf workspace from ROOT histograms or trees.
 
     A SOURCE is FILE:OBJECT, or FILE:OBJECT:WEIGHT to give it its own weight. FILE may be a quoted
@@ -58,28 +73,23 @@ def workspace(**options: Any) -> None:
     from pyhf_mfc.io.samples import SampleReader
     from pyhf_mfc.io.workspace.build import assemble
 
-    if (path := options["output_file"]) not in (None, "-"):
+    path = None if output_file == "-" else output_file
+    if path is not None:
         check_output(path)
-    reader = SampleReader(
-        options["variable"],
-        options["bins"],
-        options["weight"],
-        options["cut"],
-        options["fold_flow"],
-    )
+    reader = SampleReader(variable, bins, weight, cut, fold_flow)
     built = assemble(
         reader,
-        options["data"],
-        options["signal"],
-        group_by_name(options["background"]),
-        _by_name_and_sample(options["normsys"]),
-        _by_name_and_sample(options["histosys"]),
-        staterror=options["staterror"],
+        data,
+        signal,
+        group_by_name(background),
+        _by_name_and_sample(normsys),
+        _by_name_and_sample(histosys),
+        staterror=staterror,
     )
     for notice in dict.fromkeys(reader.notices):
         click.echo(f"Warning: {notice}", err=True)
     text = json.dumps(built, indent=2)
-    if path in (None, "-"):
+    if path is None:
         click.echo(text)
     else:
         with replacing(path) as file:

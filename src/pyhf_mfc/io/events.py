@@ -1,4 +1,4 @@
-"""The values of one variable, event by event, from trees and text tables."""
+"""Selecting events from trees and text tables, by a variable, a weight and a cut."""
 
 import os
 from collections import Counter
@@ -11,10 +11,10 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.expressions import Expression, Values
+from pyhf_mfc.io.expressions import Chunk, Expression, Values, check_formula
 from pyhf_mfc.io.files import Location, Source, check_distinct, expand
-from pyhf_mfc.io.messages import listing, warn_caller
-from pyhf_mfc.io.root import Chunk, is_root_file, is_tree, open_object, read_chunks, weight_columns
+from pyhf_mfc.io.messages import brief, listing, warn_caller
+from pyhf_mfc.io.root import is_root_file, is_tree, open_object, read_chunks, weight_columns
 from pyhf_mfc.io.tables import SOLE_COLUMN, TextTable
 
 
@@ -28,16 +28,45 @@ def read_events(
     """Read one number for each event from TTrees, RNTuples or text tables.
 
     Args:
-        source: ``"FILE:TREE"``, a text file, or a list of these. FILE may be a pattern.
-        variable: A column, or an expression of columns. A table of one column needs none.
-        cut: An expression that is true for the events to keep.
-        decimal: ``"."`` or ``","``, for a table whose decimal mark is ambiguous.
+        source: ``"FILE:TREE"``, the path of a text or CSV file, or a list of these. FILE may be a
+            pattern such as ``"run_*.root"``.
+        variable: A column, or a formula of columns such as ``"sqrt(px^2 + py^2)"``. It may be left
+            out for a table of one column.
+        cut: A formula that is true for the events to keep. By default all are kept.
+        decimal: ``"."`` or ``","``, for a table in which a number such as 1,234 is ambiguous. By
+            default the decimal mark is detected.
 
     Returns:
-        A one-dimensional array, in the order of the files.
+        A one-dimensional array of floats, in the order of the files and of their entries.
+
+    Raises:
+        InputError: If an argument has the wrong type, a file, tree or column is missing or cannot
+            be read, or a selected value is NaN or infinite.
+
+    Warns:
+        MFCWarning: If lines or entries were skipped, a tree has weights, which are not used, or no
+            event was selected.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import pyhf_mfc as mfc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "events.csv")
+        ...     _ = path.write_text("mass,pt\\n124.5,40\\n91.2,8\\n126.0,35\\n")
+        ...     mfc.read_events(path, "mass", cut="pt > 10").tolist()
+        [124.5, 126.0]
     """
+    check_formula("variable", variable)
+    check_formula("cut", cut)
+    notations = (
+        list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+    )
+    if wrong := [it for it in notations if not isinstance(it, str | os.PathLike)]:
+        raise InputError(
+            f"source holds {brief(repr(wrong[0]), 40)}, but must be a path, 'FILE:TREE' or a list "
+            "of these."
+        )
     notices: list[str] = []
-    notations = [source] if isinstance(source, str | os.PathLike) else source
     events = collect_events(notations, variable, cut, decimal, notices)
     warn_caller(notices)
     return events
@@ -50,7 +79,7 @@ def collect_events(
     decimal: str | None,
     notices: list[str],
 ) -> Floats:
-    """``read_events``, with its warnings added to ``notices``."""
+    """Do the work of ``read_events``, but add the warnings to ``notices``, for the commands."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
     if not notations:
@@ -61,7 +90,11 @@ def collect_events(
     for source in sources:
         if source.weight:
             raise InputError(f"Unbinned events have no weights. Drop the weight from {source}.")
-        for part in _read(source, variable, cut, decimal, notices):
+        if is_root_file(source.path):
+            chunks = _read_tree(source, variable, cut, notices)
+        else:
+            chunks = _read_table(source, variable, cut, decimal, notices)
+        for part in chunks:
             parts.append(part)
             count += len(part)
             remedy = "Cut harder, or bin them with `pyhf-mfc workspace`."
@@ -71,28 +104,30 @@ def collect_events(
     return np.concatenate(parts)
 
 
-def _read(
+def _read_tree(
+    source: Source, variable: str | None, cut: str | None, notices: list[str]
+) -> Iterator[Floats]:
+    """The selected values of one tree, a chunk at a time."""
+    where = str(source)
+    with open_object(source) as tree:
+        if not is_tree(tree):
+            raise InputError(
+                f"{where} is a histogram, not events. Bins go to `pyhf-mfc workspace`."
+            )
+        if variable is None:
+            raise InputError(f"Choose a column of {where} with --variable: {listing(tree.keys())}.")
+        selection = Selection.parse([variable], None, cut)
+        chunks = read_chunks(tree, selection.columns, where)
+        yield from (values for [values], _ in selection.apply(chunks, where, notices))
+        if weights := weight_columns(tree):
+            notices.append(f"Each event of {where} counts once, whatever its {listing(weights)}.")
+
+
+def _read_table(
     source: Source, variable: str | None, cut: str | None, decimal: str | None, notices: list[str]
 ) -> Iterator[Floats]:
+    """The selected values of one text table."""
     where = str(source)
-    if is_root_file(source.path):
-        with open_object(source) as tree:
-            if not is_tree(tree):
-                raise InputError(
-                    f"{where} is a histogram, not events. Bins go to `pyhf-mfc workspace`."
-                )
-            if variable is None:
-                raise InputError(
-                    f"Choose a column of {where} with --variable: {listing(tree.keys())}."
-                )
-            selection = Selection.parse([variable], None, cut)
-            chunks = read_chunks(tree, selection.columns, where)
-            yield from (values for [values], _ in selection.apply(chunks, where, notices))
-            if weights := weight_columns(tree):
-                notices.append(
-                    f"Each event of {where} counts once, whatever its {listing(weights)}."
-                )
-        return
     if source.name:
         raise InputError(
             f"{source.path} is not a ROOT file, so has no object {source.name!r}. "
@@ -101,6 +136,7 @@ def _read(
     table = TextTable(source.path, decimal)
     if variable is None and cut is not None:
         raise InputError(f"To cut on {where}, name the column to read with --variable.")
+    # A header such as "mass [GeV]" names a column, and must not be parsed as a formula.
     if variable is None or (not variable.isidentifier() and table.has_column(variable)):
         variable = f"`{variable or SOLE_COLUMN}`"
     selection = Selection.parse([variable], None, cut)
@@ -110,7 +146,7 @@ def _read(
 
 @dataclass(frozen=True)
 class Selection:
-    """What to take from each event."""
+    """The variables and the weight to take from each event, and the cut that it must pass."""
 
     variables: tuple[Expression, ...]
     weight: Expression
@@ -118,7 +154,7 @@ class Selection:
 
     @classmethod
     def parse(cls, variables: Sequence[str], weight: str | None, cut: str | None) -> "Selection":
-        """Without a weight or a cut, every event counts once."""
+        """Parse the user's formulae. With no weight and no cut, every event counts once."""
         weighting, cutting = (Expression("1" if it is None else it) for it in (weight, cut))
         return cls(tuple(map(Expression, variables)), weighting, cutting)
 
@@ -131,7 +167,10 @@ class Selection:
     def apply(
         self, chunks: Iterable[Chunk], where: str, notices: list[str]
     ) -> Iterator[tuple[list[Floats], Floats]]:
-        """The variables and weights of the entries that pass. Notices are added at the end."""
+        """For each chunk, give the variables and the weights of the entries that pass the cut.
+
+        The notices are added only after the last chunk, so the caller must take them all.
+        """
         dropped: Counter[str] = Counter()
         flattened = False
         for entries, columns in chunks:
@@ -143,8 +182,9 @@ class Selection:
             *variables, weights, cut = values
             dropped[self.cut.text] += int(np.isnan(cut).sum())
             keep = (cut != 0) & ~np.isnan(cut)
+            # An event with no pt[1] is dropped. Any other NaN is a fault, and is refused below.
             for expression, variable in zip(self.variables, variables, strict=True):
-                if expression.picks:
+                if expression.picks_element:
                     dropped[expression.text] += int(np.isnan(variable[keep]).sum())
                     keep &= ~np.isnan(variable)
             kept = [it[keep] for it in (*variables, weights)]
@@ -154,7 +194,8 @@ class Selection:
                         f"{expression.text!r} is NaN or infinite in entries of {where}. Mend "
                         f"them, or drop them with the cut 'isfinite({expression.text})'."
                     )
-            yield kept[:-1], kept[-1]
+            *kept_variables, kept_weights = kept
+            yield kept_variables, kept_weights
         notices += [
             f"{count:,} entries of {where} were dropped, because {text!r} is undefined in them."
             for text, count in dropped.items()
@@ -167,7 +208,12 @@ class Selection:
             )
 
     def _per_object(self, values: list[Values], entries: int, where: str) -> list[Values]:
-        if all(it.ndim < 2 for it in values[:-2]):
+        """Flatten the variables, weight and cut to one entry for each object, such as a jet.
+
+        A value that belongs to the whole event is repeated for each of its objects.
+        """
+        *variables, _weight, _cut = values
+        if all(it.ndim < 2 for it in variables):
             raise InputError(
                 f"The cut or weight is jagged in {where}, but the variable has one value for each "
                 "event. Reduce it, as in 'pt[0] > 30' or 'sum(pt > 30) > 0'."

@@ -1,4 +1,8 @@
-"""Bytes to text and JSON, however they were saved: the one place where text files are opened."""
+"""Finding the files that a user names, and reading them as bytes, text or JSON.
+
+A user names a histogram or tree as ``FILE:OBJECT`` or ``FILE:OBJECT:WEIGHT``, in which FILE may be
+a pattern. Every text file is opened here, so that all readers accept the same encodings and gzip.
+"""
 
 import codecs
 import glob
@@ -17,26 +21,99 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief
 
+# A path, or "-" for standard input.
 Location: TypeAlias = str | os.PathLike[str]
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+# UTF-32 is tried first, because its little-endian byte-order mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVES = (b"PK\x03\x04", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_GZIP_SIGNATURE = b"\x1f\x8b"
+# The first bytes of zip (which includes Excel files), bzip2, xz and Zstandard.
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+# A tar file has its signature inside its first header, not at the start.
+_TAR_SIGNATURE_BYTES = slice(257, 263)
+_TAR_SIGNATURES = (b"ustar\0", b"ustar ")
+# This many bytes tell a ROOT file from text: "root", then two binary integers.
+ROOT_SIGNATURE_LENGTH = 12
+# This much is read first, so that a large ROOT file is recognised without reading all of it.
+_FIRST_READ_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Source:
+    """One histogram or tree in a ROOT file, or a text file.
+
+    Attributes:
+        path: The file.
+        name: The object in it, with its folders; empty for a text file.
+        weight: The WEIGHT of ``FILE:OBJECT:WEIGHT``; empty if none was given.
+    """
+
+    path: str
+    name: str = ""
+    weight: str = ""
+
+    def __str__(self) -> str:
+        return ":".join(filter(None, (display_name(self.path), self.name, self.weight)))
+
+
+def expand(notation: Location) -> list[Source]:
+    """Turn ``FILE:OBJECT:WEIGHT`` into one source for each file that matches FILE."""
+    text = os.fspath(notation)
+    if "://" in text:
+        raise InputError(f"{text} is an address; only local files are read. Copy it here first.")
+    # A path may contain colons too, so try one colon after another until a file matches.
+    pieces = text.split(":")
+    for end in range(1, len(pieces) + 1):
+        if paths := _matching_files(":".join(pieces[:end])):
+            name, _, weight = ":".join(pieces[end:]).partition(":")
+            return [Source(path, name.strip("/"), weight) for path in paths]
+    raise InputError(f"No file matches {text!r}. Write FILE:OBJECT, and check the path.")
+
+
+def _matching_files(pattern: str) -> list[str]:
+    """The file of exactly this name if there is one, or else those that match the pattern."""
+    # The shell does not expand ~ in an argument such as NAME=~/file.root.
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111
+    literal = pattern == "-" or os.path.exists(pattern)  # noqa: PTH110
+    paths = [pattern] if literal else sorted(glob.glob(pattern))  # noqa: PTH207
+    return [path for path in paths if not Path(path).is_dir()]
+
+
+def split_name(argument: str) -> tuple[str, str]:
+    """Split ``[NAME=]FILE:OBJECT`` into NAME, which defaults to OBJECT, and the rest."""
+    file = argument.partition(":")[0]
+    if "=" in file and not _matching_files(file):
+        name, _, notation = argument.partition("=")
+        return name, notation
+    return expand(argument)[0].name, argument
+
+
+def check_distinct(sources: list[Source]) -> None:
+    """Refuse a source that would be counted twice, as when two patterns overlap."""
+    seen = set()
+    for source in sources:
+        identity = (Path(source.path).resolve(), source.name, source.weight)
+        if identity in seen:
+            raise InputError(f"{source} is given twice, so would be counted twice. Give it once.")
+        seen.add(identity)
 
 
 def display_name(source: Location) -> str:
-    """What messages call the source."""
+    """The name of the file in messages."""
     return "standard input" if os.fspath(source) == "-" else os.fspath(source)
 
 
 def is_root(content: bytes) -> bool:
-    """Whether the bytes start as a ROOT file does. A text file may start with "root" too."""
-    return content.startswith(b"root") and b"\0" in content[4:12]
+    """Whether these are the first bytes of a ROOT file.
+
+    Text may start with "root" too, but only a ROOT file has a zero byte just after it.
+    """
+    return content.startswith(b"root") and b"\0" in content[:ROOT_SIGNATURE_LENGTH]
 
 
 def read_bytes(source: Location) -> bytes:
@@ -50,14 +127,14 @@ def read_bytes(source: Location) -> bytes:
                 content = _read_limited(file, where)
     except OSError as error:
         raise InputError(f"Cannot read {where}: {error.strerror}. Check the path.") from error
-    if content.startswith(b"\x1f\x8b"):
+    if content.startswith(_GZIP_SIGNATURE):
         try:
             content = _read_limited(gzip.GzipFile(fileobj=BytesIO(content)), where)
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(
                 f"{where} is a damaged or truncated gzip file ({brief(error)}). Copy it again."
             ) from error
-    if content.startswith(_ARCHIVES) or content[257:263] in (b"ustar\0", b"ustar "):
+    if content.startswith(_ARCHIVE_SIGNATURES) or content[_TAR_SIGNATURE_BYTES] in _TAR_SIGNATURES:
         raise InputError(
             f"{where} is an archive or a spreadsheet. Unpack it, or save it as text; "
             "only gzip of a single file is read directly."
@@ -68,9 +145,10 @@ def read_bytes(source: Location) -> bytes:
 
 
 def _read_limited(stream: IO[bytes] | gzip.GzipFile, where: str) -> bytes:
-    content = stream.read(2**20)
+    """Read up to the size limit. Of a ROOT file, which callers refuse, read only the start."""
+    content = stream.read(_FIRST_READ_BYTES)
     if is_root(content):
-        return content  # Enough for the caller to say what the file is, whatever its size.
+        return content
     content += stream.read(limits.TEXT_BYTES)
     if len(content) > limits.TEXT_BYTES:
         raise InputError(
@@ -82,14 +160,17 @@ def _read_limited(stream: IO[bytes] | gzip.GzipFile, where: str) -> bytes:
 
 def encoding_of(content: bytes) -> str:
     """The Unicode encoding that a byte-order mark, or the zero bytes of UTF-16, reveal."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
+    for first_bytes, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(first_bytes):
             return encoding
     return json.detect_encoding(content)
 
 
 def decode(content: bytes, where: str, *, errors: str = "strict") -> str:
-    """Text with ``\\n`` line ends. A legacy code page cannot be identified, so is not guessed."""
+    """Decode the bytes, and make all line ends alike.
+
+    A legacy code page such as Latin-1 cannot be told from the bytes, so none is guessed.
+    """
     try:
         text = content.decode(encoding_of(content), errors)
     except UnicodeDecodeError as error:
@@ -130,6 +211,7 @@ def parse_json(content: bytes, where: str) -> Any:
 
 
 def _is_deeper_than(document: Any, depth: int) -> bool:
+    """Whether lists and objects nest more than ``depth`` levels, found without recursion."""
     level = [document] if isinstance(document, dict | list) else []
     for _ in range(depth):
         level = [
@@ -144,56 +226,3 @@ def _is_deeper_than(document: Any, depth: int) -> bool:
 def read_json(source: Location) -> Any:
     """The JSON document in a file or on standard input."""
     return parse_json(read_bytes(source), display_name(source))
-
-
-@dataclass(frozen=True)
-class Source:
-    """One object in one file. A text file has no ``name``."""
-
-    path: str
-    name: str = ""
-    weight: str = ""
-
-    def __str__(self) -> str:
-        return ":".join(filter(None, (display_name(self.path), self.name, self.weight)))
-
-
-def expand(notation: Location) -> list[Source]:
-    """One source for each file that the notation names."""
-    text = os.fspath(notation)
-    if "://" in text:
-        raise InputError(f"{text} is an address; only local files are read. Copy it here first.")
-    # Paths may hold colons too, so the file is the shortest start that exists.
-    pieces = text.split(":")
-    for end in range(1, len(pieces) + 1):
-        if paths := _matching_files(":".join(pieces[:end])):
-            name, _, weight = ":".join(pieces[end:]).partition(":")
-            return [Source(path, name.strip("/"), weight) for path in paths]
-    raise InputError(f"No file matches {text!r}. Write FILE:OBJECT, and check the path.")
-
-
-def _matching_files(pattern: str) -> list[str]:
-    # The shell leaves ~ alone after NAME=.
-    pattern = os.path.expanduser(pattern)  # noqa: PTH111
-    literal = pattern == "-" or os.path.exists(pattern)  # noqa: PTH110
-    paths = [pattern] if literal else sorted(glob.glob(pattern))  # noqa: PTH207
-    return [path for path in paths if not Path(path).is_dir()]
-
-
-def split_name(argument: str) -> tuple[str, str]:
-    """The name and the notation in ``[NAME=]FILE:OBJECT``. The name defaults to OBJECT."""
-    file = argument.partition(":")[0]
-    if "=" in file and not _matching_files(file):
-        name, _, notation = argument.partition("=")
-        return name, notation
-    return expand(argument)[0].name, argument
-
-
-def check_distinct(sources: list[Source]) -> None:
-    """Refuse a source that would be counted twice, as overlapping patterns bring about."""
-    seen = set()
-    for source in sources:
-        identity = (Path(source.path).resolve(), source.name, source.weight)
-        if identity in seen:
-            raise InputError(f"{source} is given twice, so would be counted twice. Give it once.")
-        seen.add(identity)

@@ -1,14 +1,23 @@
-"""One form for the histograms of ROOT, hist and boost-histogram."""
+"""The one form of a histogram in this package, and reading it from those of other libraries.
+
+A workspace needs a histogram's flow bins and statistical errors, which ``from_root`` and
+``from_object`` read. The shape of an unbinned model needs only the contents, so ``from_shape`` also
+takes NumPy's ``(values, edges)``.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import listing
+
+# Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
+# for edges that were stored in single precision, and is too little to move many events.
+_EDGE_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class Axis:
         if self.labels != other.labels or len(self.edges) != len(other.edges):
             return False
         widths = np.diff(self.edges)
-        slack = 1e-3 * np.min(widths, initial=1e30, where=np.isfinite(widths))
+        slack = _EDGE_TOLERANCE * np.min(widths, initial=HUGE, where=np.isfinite(widths))
         return bool(np.allclose(self.edges, other.edges, rtol=0, atol=slack))
 
     def __str__(self) -> str:
@@ -35,9 +44,14 @@ class Axis:
 
 @dataclass(frozen=True)
 class Histogram:
-    """Sums of weights and of their squares, with a flow bin at both ends of each axis.
+    """A histogram, with an underflow and an overflow bin on each axis.
 
-    ``error_notice`` says what stands in for the squares if they were not stored.
+    Attributes:
+        where: What messages call it.
+        axes: The bins of each dimension, without the flow bins.
+        values: The sum of the weights in each bin.
+        variances: The sum of the squared weights in each bin, which ROOT calls Sumw2.
+        error_notice: If the squared weights were not stored, a sentence on what replaces them.
     """
 
     where: str
@@ -45,6 +59,11 @@ class Histogram:
     values: Floats
     variances: Floats
     error_notice: str = ""
+
+    @property
+    def contents(self) -> Floats:
+        """The values without the flow bins."""
+        return self.values[(slice(1, -1),) * self.values.ndim]
 
     def check_same_bins(self, other: "Histogram") -> None:
         """Refuse a histogram with other bins."""
@@ -80,15 +99,12 @@ def check_bin_count(shape: list[int], where: str) -> None:
 
 def from_root(found: Any, where: str) -> Histogram:
     """A TH1, TH2 or TH3 as uproot reads it."""
-    axes = tuple(
-        Axis(np.asarray(axis.edges(), dtype=float), tuple(axis.labels() or ()))
-        for axis in found.axes
-    )
+    axes = _read_axes(found)
     values = np.asarray(found.values(flow=True), dtype=float)
     if found.weighted:
         return _checked(Histogram(where, axes, values, found.variances(flow=True)))
-    # Weights and scaling leave the number of entries behind.
-    return _without_squares(where, axes, values, values.sum() == found.member("fEntries"))
+    # The contents add up to the number of entries only if they were neither weighted nor scaled.
+    return _without_sumw2(where, axes, values, values.sum() == found.member("fEntries"))
 
 
 def from_object(histogram: Any, where: str) -> Histogram:
@@ -98,23 +114,93 @@ def from_object(histogram: Any, where: str) -> Histogram:
             f"{where} is not a histogram of counts. Give 'FILE:OBJECT', a hist or boost-histogram "
             "object, or a list of these."
         )
-    if hasattr(histogram, "member"):
+    if _is_from_uproot(histogram):
         return from_root(histogram, where)
-    axes = tuple(
-        Axis(np.asarray(axis.edges, float), () if axis.traits.ordered else tuple(map(str, axis)))
-        for axis in histogram.axes
-    )
+    axes = _read_axes(histogram)
+    # An axis may have been made without flow bins. Empty ones are added in their place.
     absent = [(int(not it.traits.underflow), int(not it.traits.overflow)) for it in histogram.axes]
     values = np.pad(np.asarray(histogram.values(flow=True), dtype=float), absent)
     variances = histogram.variances(flow=True)
+    # Only a storage with several fields for each bin keeps the squared weights. Any other gives
+    # None for the variances once it has been filled with weights or scaled.
     if histogram.view().dtype.names:
         return _checked(Histogram(where, axes, values, np.pad(variances, absent)))
-    return _without_squares(where, axes, values, variances is not None)
+    return _without_sumw2(where, axes, values, variances is not None)
 
 
-def _without_squares(
+def from_shape(shape: Any, label: str) -> Histogram | None:
+    """Read the shape of an unbinned component as a histogram; None if it is something else.
+
+    Flow bins and errors play no part in a shape, so they are not read and are left at zero.
+    """
+    if hasattr(shape, "axes") and hasattr(shape, "kind"):
+        if shape.kind != "COUNT" or any(axis.traits.discrete for axis in shape.axes):
+            raise InputError(
+                f"The histogram of {label} does not hold counts on continuous axes. Give a plain "
+                "histogram, not a profile or one of categories."
+            )
+        shape = shape.values(), [axis.edges for axis in _read_axes(shape)]
+    if not (isinstance(shape, tuple | list) and len(shape) > 1):
+        return None
+    values, *given = shape
+    if (contents := _numbers(values)) is None:
+        return None
+    # numpy.histogramdd gathers the edges in one list; histogram and histogram2d do not.
+    if len(given) == 1 and np.iterable(given[0]) and all(map(np.iterable, given[0])):
+        given = list(given[0])
+    edges = [axis for axis in map(_numbers, given) if axis is not None]
+    if not contents.size or [axis.shape for axis in edges] != [(n + 1,) for n in contents.shape]:
+        raise InputError(
+            f"The histogram of {label} has values of shape {contents.shape} that do not suit its "
+            "edges. Give (values, edges), with one more edge than bins on each axis."
+        )
+    if not all(np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in edges):
+        raise InputError(f"The bin edges of {label} must be finite and increasing. Mend them.")
+    if (bad := ~(np.isfinite(contents) & (contents >= 0))).any():
+        raise InputError(
+            f"The histogram of {label} holds {contents[bad][0]:g} in bin "
+            f"{np.argwhere(bad)[0].tolist()}. Merge bins until all are finite and not negative."
+        )
+    with_flow = np.pad(contents, 1)
+    return Histogram(label, tuple(map(Axis, edges)), with_flow, np.zeros(with_flow.shape))
+
+
+def _numbers(values: Any) -> Floats | None:
+    """The values as an array of floats; None if they are not a sequence of numbers."""
+    if not isinstance(values, np.ndarray | list | tuple | range):
+        return None
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+def _is_from_uproot(histogram: Any) -> bool:
+    """Whether uproot made the object. Asked of the object, because uproot is slow to import."""
+    return hasattr(histogram, "member")
+
+
+def _read_axes(histogram: Any) -> tuple[Axis, ...]:
+    """The axes of any histogram object that follows the Unified Histogram Interface (UHI)."""
+
+    def read(axis: Any) -> Axis:
+        if not axis.traits.discrete:
+            # Each bin gives its two edges. to_numpy is avoided, because it shifts the last edge.
+            first_edge, _ = axis[0]
+            return Axis(np.array([first_edge, *(upper for _, upper in axis)], dtype=float))
+        if _is_from_uproot(histogram):
+            return Axis(np.asarray(axis.edges(), dtype=float), tuple(axis))
+        # In boost-histogram, an axis of integers is ordered and an axis of categories is not.
+        labels = () if axis.traits.ordered else tuple(map(str, axis))
+        return Axis(np.asarray(axis.edges, dtype=float), labels)
+
+    return tuple(map(read, histogram.axes))
+
+
+def _without_sumw2(
     where: str, axes: tuple[Axis, ...], values: Floats, filled_unweighted: bool
 ) -> Histogram:
+    """A histogram whose squared weights were not stored. Only plain counts have known errors."""
     missing = f"{where} has no Sumw2 (sums of squared weights)"
     if filled_unweighted and np.all(values == np.abs(np.round(values))):
         notice = f"{missing}; it holds plain counts, so each error is the count's square root."
@@ -127,6 +213,7 @@ def _without_squares(
 
 
 def _checked(histogram: Histogram) -> Histogram:
+    """Return the histogram, unless it has too many bins or one that is not finite."""
     check_bin_count([len(axis.edges) - 1 for axis in histogram.axes], histogram.where)
     broken = np.argwhere(~np.isfinite(histogram.values + histogram.variances))
     if len(broken):

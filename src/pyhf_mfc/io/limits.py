@@ -1,14 +1,24 @@
-"""The largest inputs that are read. Each is far above real use; docs/files.md lists them."""
+"""The largest inputs that are read.
+
+Each is far above real use. They turn a mistake, such as the wrong file, into an error message
+before it exhausts the memory. docs/files.md lists them.
+"""
 
 from pyhf_mfc.errors import InputError
 
+# The size of a text file, after gzip is undone.
 TEXT_BYTES = 512 * 2**20
+# The depth of a JSON document. Code that walks one by recursion fails on a very deep one.
 NESTING = 50
+# The bins of one histogram, or of a whole workspace.
 BINS = 100_000
+# The parameters of a workspace.
 PARAMETERS = 20_000
-# pyhf stores a value for every modifier in every sample and bin, whether it acts there or not.
+# Modifiers × samples × bins: pyhf stores a value for each, whether the modifier acts there or not.
 MODIFIER_CELLS = 200_000_000
+# The events of an unbinned data set, and the lines of a table. Both are held in memory whole.
 EVENTS = 10_000_000
+# The characters of a variable, weight or cut.
 EXPRESSION_LENGTH = 10_000
 
 

@@ -6,18 +6,19 @@ from difflib import SequenceMatcher
 
 from pyhf_mfc.errors import MFCWarning
 
+# A longer list of names would bury the rest of the message.
 _MOST_NAMES = 8
 
 
 def listing(names: Iterable[object]) -> str:
-    """The first few names, and how many more there are."""
+    """Quote the first few distinct names, and say how many more there are."""
     shown = [repr(name) for name in dict.fromkeys(names)]
     more = f" and {len(shown) - _MOST_NAMES} more" if len(shown) > _MOST_NAMES else ""
     return ", ".join(shown[:_MOST_NAMES]) + more if shown else "none"
 
 
 def nearest(wanted: str, names: Iterable[str]) -> str:
-    """A listing that starts with the names most like ``wanted``."""
+    """List the names, starting with those most like ``wanted``, which may be misspelt."""
 
     def likeness(name: str) -> float:
         return SequenceMatcher(None, wanted.lower(), name.lower()).ratio()
@@ -26,12 +27,12 @@ def nearest(wanted: str, names: Iterable[str]) -> str:
 
 
 def brief(cause: object, length: int = 160) -> str:
-    """Another library's message, on one line: some of them quote a whole document."""
+    """Shorten an error or a value to one line. Some libraries' errors quote a whole document."""
     text = " ".join(str(cause).split()).rstrip(".") or type(cause).__name__
     return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
 
 
 def warn_caller(notices: Iterable[str]) -> None:
-    """Issue notices as warnings, located where the calling public function was called."""
+    """Issue notices as warnings that point to the user's call of the public function."""
     for notice in dict.fromkeys(notices):
         warnings.warn(notice, MFCWarning, stacklevel=3)

@@ -1,4 +1,7 @@
-"""Opening ROOT files and finding objects in them."""
+"""ROOT files: opening them, finding a histogram or tree, and reading a tree's columns.
+
+A *tree* is a TTree or an RNTuple. uproot does the reading, so ROOT need not be installed.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,17 +13,22 @@ import numpy as np
 import uproot
 
 from pyhf_mfc.errors import InputError, MFCError
-from pyhf_mfc.io.expressions import Values
-from pyhf_mfc.io.files import Source, is_root
+from pyhf_mfc.io.expressions import Chunk, Values
+from pyhf_mfc.io.files import ROOT_SIGNATURE_LENGTH, Source, is_root
 from pyhf_mfc.io.messages import brief, listing, nearest
 
 TREE_CLASSES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"}
 HISTOGRAM_CLASSES = {f"TH{dimensions}{kind}" for dimensions in "123" for kind in "CSILFD"}
+# Trees are read this many entries at a time. More would take more memory, and fewer more calls.
+_CHUNK_ENTRIES = 250_000
 
 
 @contextmanager
 def reading(where: object) -> Iterator[None]:
-    """Turn a failure to read into an input error. Damaged bytes raise nearly anything."""
+    """Turn any failure inside the block into an ``InputError``.
+
+    A damaged file can make uproot raise nearly any kind of exception.
+    """
     try:
         yield
     except (MFCError, MemoryError):
@@ -33,19 +41,19 @@ def reading(where: object) -> Iterator[None]:
 
 
 def is_root_file(path: str) -> bool:
-    """Whether this is a ROOT file. A pipe is not, and is left unread."""
+    """Whether this is a ROOT file on disk. A pipe is left unread, as it can be read only once."""
     if path == "-" or not Path(path).is_file():
         return False
     with reading(path), Path(path).open("rb") as file:
-        return is_root(file.read(12))
+        return is_root(file.read(ROOT_SIGNATURE_LENGTH))
 
 
 @contextmanager
 def open_file(path: str) -> Iterator[Any]:
-    """The top directory of a whole ROOT file."""
+    """Open a ROOT file and give its top directory. A truncated file is refused."""
     if not is_root_file(path):
         raise InputError(f"{path} is not a ROOT file on disk. Check the path, and unpack it.")
-    # Given a file object, uproot neither splits the path at colons nor takes it for an address.
+    # uproot is given an open file, since it would split a path at its colons or take it for a URL.
     with Path(path).open("rb") as stream:
         size = Path(path).stat().st_size
         with reading(path):
@@ -61,13 +69,14 @@ def open_file(path: str) -> Iterator[Any]:
 
 
 def find_object(directory: Any, source: Source) -> Any:
-    """The histogram or tree that the source names; of several cycles, the last."""
+    """The histogram or tree that the source names. If it has several cycles, the last is used."""
     with reading(source):
         class_name = _class_of(directory, source.name)
         if class_name in TREE_CLASSES | HISTOGRAM_CLASSES:
             found = directory[source.name]
             if is_tree(found):
-                found.keys()  # An RNTuple reads its header lazily; damage should show here.
+                # An RNTuple reads its header on first use. Do so now, to report any damage here.
+                found.keys()
             return found
         if class_name is None or class_name.startswith("TDirectory"):
             raise _not_found(directory, source)
@@ -81,6 +90,7 @@ def find_object(directory: Any, source: Source) -> Any:
 
 
 def _class_of(directory: Any, path: str) -> str | None:
+    """The ROOT class of an object, found without reading it; None if there is no such object."""
     folder, _, name = path.rpartition("/")
     try:
         class_name: str = (directory[folder] if folder else directory).key(name).fClassName
@@ -90,6 +100,7 @@ def _class_of(directory: Any, path: str) -> str | None:
 
 
 def _not_found(directory: Any, source: Source) -> InputError:
+    """The error for a missing object, which lists the usable objects in the file."""
     classes = directory.classnames(cycle=False)
     usable = [name for name, kind in classes.items() if kind in TREE_CLASSES | HISTOGRAM_CLASSES]
     note = " Its RooWorkspace needs ROOT." if "RooWorkspace" in classes.values() else ""
@@ -103,24 +114,18 @@ def _not_found(directory: Any, source: Source) -> InputError:
 
 @contextmanager
 def open_object(source: Source) -> Iterator[Any]:
-    """The histogram or tree that the source names."""
+    """Open the source's file and give the histogram or tree that it names."""
     with open_file(source.path) as directory:
         yield find_object(directory, source)
 
 
 def is_tree(found: Any) -> bool:
-    """Whether an object from ``open_object`` holds events, not bins."""
+    """Whether an object from ``open_object`` is a tree and not a histogram."""
     return hasattr(found, "num_entries")
 
 
-_CHUNK_ENTRIES = 250_000
-
-# The number of entries, and the columns' values.
-Chunk = tuple[int, dict[str, Values]]
-
-
 def read_chunks(tree: Any, names: list[str], where: str) -> Iterator[Chunk]:
-    """The named columns only, as floats: flat in NumPy arrays and jagged in awkward ones."""
+    """Read the named columns a chunk at a time, so that a tree of any size fits in memory."""
     with reading(where):
         columns = {name: _find_column(tree, name, where) for name in names}
         entries = tree.num_entries
@@ -131,10 +136,11 @@ def read_chunks(tree: Any, names: list[str], where: str) -> Iterator[Chunk]:
             with reading(f"{name!r} of {where}"):
                 values = column.array(entry_start=start, entry_stop=stop, array_cache=None)
             chunk[name] = _as_floats(values, stop - start, f"The column {name!r} of {where}")
-        yield stop - start, chunk
+        yield Chunk(stop - start, chunk)
 
 
 def _find_column(tree: Any, name: str, where: str) -> Any:
+    """The branch of a TTree, or the field of an RNTuple, that has this name."""
     try:
         return tree[name]
     except KeyError:
@@ -143,6 +149,10 @@ def _find_column(tree: Any, name: str, where: str) -> Any:
 
 
 def _as_floats(values: Any, entries: int, what: str) -> Values:
+    """Convert a column to floats: a NumPy array if it is flat, an awkward array if jagged.
+
+    Missing values become NaN. Strings, records and lists of lists are refused.
+    """
     if len(values) != entries:
         raise InputError(f"{what} has fewer entries than its tree. Write the file again.")
     inner = values.type.content
@@ -156,7 +166,8 @@ def _as_floats(values: Any, entries: int, what: str) -> Values:
         )
     if values.ndim == 1:
         return np.asarray(ak.to_numpy(values), dtype=float)
-    # Lists of a fixed length would otherwise broadcast as NumPy does, across events.
+    # Lists of a fixed length are made jagged too. Otherwise awkward would follow NumPy's rules, and
+    # match a column with one value an event with the lists' elements instead of with the events.
     return ak.values_astype(ak.from_regular(values, axis=1), np.float64)
 
 

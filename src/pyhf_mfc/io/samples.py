@@ -1,4 +1,4 @@
-"""The yields of one sample: its histograms and trees, binned alike and summed."""
+"""The binned yields of a sample, which are the sum of its histograms and trees."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -23,10 +23,17 @@ from pyhf_mfc.io.histograms import (
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.io.root import is_tree, open_object, read_chunks, reading, weight_columns
 
+# Unweighted counts equal their variances. This relative tolerance allows for single precision.
+_UNWEIGHTED_TOLERANCE = 1e-5
+
 
 @dataclass(frozen=True)
 class Yields:
-    """The contents of the bins, without flow bins. In two dimensions, y runs fastest."""
+    """A sample's bins in one flat array, without flow bins. In two dimensions, y runs fastest.
+
+    ``error_notices`` matter only if the variances are used, so the caller decides whether to show
+    them.
+    """
 
     axes: tuple[Axis, ...]
     values: Floats
@@ -36,11 +43,20 @@ class Yields:
 
 @dataclass
 class SampleReader:
-    """Reads samples, and gathers ``notices`` about them.
+    """Reads one sample after another with the same settings.
 
-    A sample is ``"FILE:OBJECT[:WEIGHT]"``, a histogram object, or a list of these. ``variables``
-    and ``bins`` have one entry for each dimension; like ``weight`` and ``cut``, they are for trees.
-    With ``common_bins``, every sample must be binned like the first.
+    A sample is ``"FILE:OBJECT[:WEIGHT]"``, a histogram object, or a list of these, which are added.
+    The methods' ``title`` is what messages call the sample.
+
+    Attributes:
+        variables: The formula to bin trees in, for each dimension.
+        bins: The bin edges for trees, for each dimension.
+        weight: The event weight in simulated trees that have none of their own.
+        cut: The cut on every tree.
+        fold_flow: Whether the flow bins are added to the outermost bins, or left out.
+        common_bins: Whether every sample must be binned like the first.
+        notices: The doubts about the samples that have been read so far.
+        has_read_tree: Whether any of those samples came from a tree.
     """
 
     variables: Sequence[str] = ()
@@ -54,7 +70,7 @@ class SampleReader:
     _first: Histogram | None = None
 
     def observed(self, sample: Any) -> Yields:
-        """Counts of real events, which the common weight does not touch."""
+        """Read the observed counts. ``weight`` does not apply to them."""
         yields = self._sum(sample, "the data", simulated=False)
         counts, variances = yields.values, yields.variances
         if np.any(counts < 0):
@@ -62,7 +78,7 @@ class SampleReader:
                 f"The data are negative in bin {_bins(counts < 0)}. Give the observed counts, "
                 "with no background subtracted and no negative weights."
             )
-        weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=1e-5)
+        weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=_UNWEIGHTED_TOLERANCE)
         if np.any(odd := weighted | (counts != np.round(counts))):
             self.notices.append(
                 f"The data are weighted or not whole numbers in bin {_bins(odd)}. They are used as "
@@ -71,14 +87,14 @@ class SampleReader:
         return yields
 
     def simulated(self, sample: Any, title: str) -> Yields:
-        """Expected yields, none of them negative."""
+        """Read expected yields. Negative bins, which negative weights can give, become zero."""
         yields = self._sum(sample, title, simulated=True)
         if not yields.values.any():
             self.notices.append(f"Every bin of {title} is empty. Check the cut and the range.")
-        return replace(yields, values=self.clip(yields.values, title))
+        return replace(yields, values=self.clip_negative(yields.values, title))
 
-    def clip(self, values: Floats, title: str) -> Floats:
-        """The values, with negative ones set to zero."""
+    def clip_negative(self, values: Floats, title: str) -> Floats:
+        """Set negative yields to zero, with a notice, since a Poisson mean cannot be negative."""
         if np.any(negative := values < 0):
             self.notices.append(
                 f"The negative yield of {title} in bin {_bins(negative)} was set to zero, which "
@@ -96,6 +112,7 @@ class SampleReader:
             )
 
     def _sum(self, sample: Any, title: str, *, simulated: bool) -> Yields:
+        """Add the parts of a sample, and fold its flow bins or leave them out."""
         parts = list(self._histograms(sample, title, simulated))
         if not parts:
             raise InputError(f"The list for {title} is empty. Give a histogram or a tree.")
@@ -121,13 +138,14 @@ class SampleReader:
         )
 
     def _histograms(self, sample: Any, title: str, simulated: bool) -> Iterator[Histogram]:
+        """One histogram for each object and each matching file of a sample."""
         sources: list[Source] = []
         for part in sample if isinstance(sample, list | tuple) else [sample]:
             if isinstance(part, str | os.PathLike):
                 sources += expand(part)
             else:
                 histogram = from_object(part, f"The object given for {title}")
-                yield self._as_filled(histogram, "", simulated)
+                yield self._scale(histogram, "", simulated)
         check_distinct(sources)
         for source in sources:
             with open_object(source) as found:
@@ -136,9 +154,10 @@ class SampleReader:
                 else:
                     with reading(source):
                         histogram = from_root(found, str(source))
-                    yield self._as_filled(histogram, source.weight, simulated)
+                    yield self._scale(histogram, source.weight, simulated)
 
-    def _as_filled(self, histogram: Histogram, scale: str, simulated: bool) -> Histogram:
+    def _scale(self, histogram: Histogram, scale: str, simulated: bool) -> Histogram:
+        """Multiply a ready-made histogram by the WEIGHT of its source, if it has one."""
         if self.cut is not None or (simulated and self.weight is not None and not scale):
             self.notices.append(
                 f"{histogram.where} is a histogram, so the cut and weight do not apply to it."
@@ -151,6 +170,7 @@ class SampleReader:
         return histogram.scaled(float(factor({})))
 
     def _fill(self, tree: Any, source: Source, simulated: bool) -> Histogram:
+        """Fill a histogram from a tree."""
         self.has_read_tree = True
         where = str(source)
         if not self.variables or len(self.variables) != len(self.bins):
@@ -158,7 +178,7 @@ class SampleReader:
                 f"{where} is a tree. Give --variable and --bins, once each for every dimension; "
                 f"its columns are {listing(tree.keys())}."
             )
-        axes = tuple(Axis(_edges(edges)) for edges in self.bins)
+        axes = tuple(Axis(_checked_edges(edges)) for edges in self.bins)
         check_bin_count([len(axis.edges) - 1 for axis in axes], "The binning")
         weight = source.weight or (self.weight if simulated else None)
         if simulated and weight is None and (unused := weight_columns(tree)):
@@ -182,7 +202,8 @@ class SampleReader:
         return Histogram(where, axes, values, variances)
 
 
-def _edges(given: Any) -> Floats:
+def _checked_edges(given: Any) -> Floats:
+    """The user's bin edges for one axis, as an array."""
     refusal = InputError("The bins must be two or more edges, in rising order.")
     try:
         edges = np.asarray(given, dtype=float)
@@ -194,4 +215,5 @@ def _edges(given: Any) -> Floats:
 
 
 def _bins(flags: Flags) -> str:
+    """List the flagged bins for a message."""
     return f"{listing((np.flatnonzero(flags) + 1).tolist())} (counting from 1)"

@@ -1,4 +1,9 @@
-"""The form of a workspace: pyhf's schema, and the slips that it lets through."""
+"""Checking a workspace against pyhf's schema, and for the mistakes that the schema lets through.
+
+On a large workspace, the schema spends nearly all of its time on thousands of modifiers that differ
+only in their names and numbers. So it is given the workspace without them, and then one modifier of
+each form.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -10,6 +15,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief, listing
 
+# What each type of modifier must have as its data, in the words of the error message.
 _MODIFIER_DATA = {
     "histosys": '{"hi_data": [numbers], "lo_data": [numbers]}',
     "lumi": 'null, and the name "lumi"',
@@ -19,7 +25,10 @@ _MODIFIER_DATA = {
     "shapesys": "[numbers]",
     "staterror": "[numbers]",
 }
-_ONE_PARAMETER_A_BIN = {"shapefactor", "shapesys", "staterror"}
+_ONE_PARAMETER_PER_BIN = {"shapefactor", "shapesys", "staterror"}
+# A number must be smaller than this to count as finite. A comparison is used and not isfinite,
+# which raises on a JSON integer that is too long for a float.
+_LARGEST_NUMBER = 1e300
 
 
 def check_workspace(workspace: Any, where: str) -> None:
@@ -55,7 +64,7 @@ def check_workspace(workspace: Any, where: str) -> None:
 
 
 def _outline(value: Any) -> Any:
-    """The document without its modifiers, on which the schema spends nearly all of its time."""
+    """A copy that is quick to validate: no modifiers, and lists of numbers cut to two entries."""
     if isinstance(value, dict):
         return {
             key: [] if key == "modifiers" and isinstance(member, list) else _outline(member)
@@ -68,6 +77,7 @@ def _outline(value: Any) -> Any:
 
 
 def _check_schema(workspace: Any, where: str) -> None:
+    """Validate with pyhf's schema, and say where in the document the fault lies."""
     try:
         pyhf.schema.validate(workspace, "workspace.json")
     except pyhf.exceptions.InvalidSpecification as error:
@@ -79,13 +89,14 @@ def _check_schema(workspace: Any, where: str) -> None:
 
 
 def _form(value: Any) -> object:
+    """The keys and types in a JSON value, without its numbers and strings."""
     if isinstance(value, dict):
         return tuple((key, _form(member)) for key, member in value.items())
     return frozenset(map(type, value)) if isinstance(value, list) else type(value)
 
 
 def _check_modifier_form(modifier: Any, valid_forms: set[object], where: str) -> None:
-    """Give pyhf's schema one modifier of each form: thousands have only a handful of forms."""
+    """Validate a modifier with pyhf's schema, unless one of the same form has already passed."""
     members = modifier if isinstance(modifier, dict) else {}
     name, kind = members.get("name"), str(members.get("type"))
     form = (kind, name == "lumi", _form(modifier))
@@ -105,6 +116,7 @@ def _check_modifier_form(modifier: Any, valid_forms: set[object], where: str) ->
 
 
 def _check_numbers(data: Any, bins: int, where: str) -> None:
+    """Refuse a number that is not finite, or a list that does not have ``bins`` entries."""
     if isinstance(data, dict):
         for member in data.values():
             _check_numbers(member, bins, where)
@@ -115,14 +127,14 @@ def _check_numbers(data: Any, bins: int, where: str) -> None:
         )
     elif data is not None:
         for number in data if isinstance(data, list) else [data]:
-            # Unlike isfinite, a comparison copes with integers too long for a float.
-            if not abs(number) < 1e300:
+            if not abs(number) < _LARGEST_NUMBER:
                 raise InputError(
                     f"The value {brief(number, 20)} stands in {where}. Use a finite number."
                 )
 
 
 def _check_settings(settings: list[dict[str, Any]], where: str) -> None:
+    """Check a measurement's parameter settings. Only a bound may be infinite."""
     _check_unique(settings, "parameter settings", f"a measurement of {where}")
     for setting in settings:
         place = f"the settings of {setting['name']!r} in {where}"
@@ -134,10 +146,12 @@ def _check_settings(settings: list[dict[str, Any]], where: str) -> None:
 
 
 def _repeated(keys: Iterable[Any]) -> list[Any]:
+    """The keys that occur more than once."""
     return [key for key, count in Counter(keys).items() if count > 1]
 
 
 def _check_unique(entries: list[dict[str, Any]], what: str, where: str) -> None:
+    """Refuse two entries of the same name."""
     if names := _repeated(entry["name"] for entry in entries):
         raise InputError(
             f"There are several {what} named {listing(names)} in {where}. Rename or remove "
@@ -154,10 +168,11 @@ def modifiers_of(channels: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any
 
 
 def _check_size(channels: list[dict[str, Any]], where: str) -> None:
+    """Refuse a workspace that is over the limits, before pyhf allocates its arrays."""
     bins = sum(len(channel["samples"][0]["data"]) for channel in channels)
     samples = {sample["name"] for channel in channels for sample in channel["samples"]}
     sizes = {
-        modifier["name"]: its_bins if modifier["type"] in _ONE_PARAMETER_A_BIN else 1
+        modifier["name"]: its_bins if modifier["type"] in _ONE_PARAMETER_PER_BIN else 1
         for modifier, its_bins in modifiers_of(channels)
     }
     for count, limit, what in (

@@ -1,4 +1,4 @@
-"""A workspace file and its patches to a pyhf model and its data."""
+"""Loading a JSON or XML workspace, applying its patches, and building the pyhf model and data."""
 
 import os
 from collections.abc import Sequence
@@ -14,12 +14,16 @@ from pyhf_mfc.io.messages import brief, listing, nearest
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patch, read_patchset, require_kind
 
+# Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
+
+# A file is XML if it starts with "<". This much of it is decoded to look past leading white space.
+_XML_PROBE_BYTES = 4096
 
 
 @dataclass(frozen=True)
 class LoadedWorkspace:
-    """A ``pyhf.Model``, its main and auxiliary data, and doubts about the files they came from."""
+    """A ``pyhf.Model``, its main and auxiliary data, and notices about the files they came from."""
 
     data: list[float]
     model: Any
@@ -28,10 +32,15 @@ class LoadedWorkspace:
 
 @dataclass(frozen=True)
 class WorkspaceFiles:
-    """Files that have been read once, from which each hypothesis is built on its own.
+    """A workspace and its patches, read once so that a scan can build many models from them.
 
-    The hypotheses are ``patchset.patches``; each has a ``name``, and ``values`` that go with
-    ``patchset.labels``.
+    Attributes:
+        where: What messages call the workspace.
+        workspace: Its JSON document, before any patch.
+        patches: The single patches, which are applied to every model.
+        patchset: The signal hypotheses, of which ``load`` applies one.
+        measurement: The name of the measurement to use; None for the first.
+        notices: Doubts about the files.
     """
 
     where: str
@@ -76,13 +85,15 @@ class WorkspaceFiles:
 
 
 def _index_of(measurement: str | None, workspace: Any) -> int | None:
+    """The position of the named measurement in the workspace; None if it is not there."""
     try:
         return [entry["name"] for entry in workspace["measurements"]].index(measurement)
     except (KeyError, TypeError, ValueError):
-        return None  # Reported after patching, which may supply what is missing.
+        return None  # No error yet, because a patch may still supply what is missing.
 
 
 def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched: bool) -> None:
+    """Refuse a workspace in which no modifier has the name of the parameter of interest."""
     modifiers = [modifier for modifier, _ in modifiers_of(channels)]
     if any(modifier["name"] == poi for modifier in modifiers):
         return
@@ -104,6 +115,7 @@ def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched:
 
 
 def _build_model(channels: list[dict[str, Any]], config: dict[str, Any], where: str) -> Any:
+    """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
     if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
         lumi = {key for it in config["parameters"] if it["name"] == "lumi" for key in it}
         if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
@@ -113,7 +125,7 @@ def _build_model(channels: list[dict[str, Any]], config: dict[str, Any], where: 
             )
     specification = {"channels": channels, "parameters": config["parameters"]}
     try:
-        # A normsys of zero makes NumPy warn here; the checks of the likelihood then name it.
+        # A normsys factor of zero makes NumPy warn here. The model's own checks report it by name.
         with np.errstate(all="ignore"):
             return pyhf.Model(specification, poi_name=config["poi"], validate=False)
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
@@ -130,9 +142,16 @@ def read_workspace_files(
     mounts: Mounts = (),
     ignore_digest: bool = False,
 ) -> WorkspaceFiles:
-    """Read a JSON or HistFactory XML workspace and its patches. One of them may be ``-``.
+    """Read a JSON or HistFactory XML workspace and its patches, without building a model yet.
 
-    ``mounts`` are pairs of a local path and the path that stands for it in the XML.
+    Args:
+        source: The workspace. It, or one of the other files, may be ``-`` for standard input.
+        patches: Files of single JSON patches, in the order in which they apply.
+        patchset: The file of a pyhf patchset.
+        measurement: The name of the measurement to use; by default the first.
+        basedir: The folder in which the relative paths of an XML file start.
+        mounts: Pairs of a local path and the path in the XML that it replaces.
+        ignore_digest: Whether to accept a patchset that was made for another workspace.
     """
     if [os.fspath(it) for it in (source, *patches, patchset or "")].count("-") > 1:
         raise InputError("Only one file can come from standard input. Give the others by name.")
@@ -144,8 +163,9 @@ def read_workspace_files(
             "from, which Measurement::PrintXML writes in ROOT."
         )
     notices: list[str] = []
-    if decode(content[:4096], where, errors="replace").lstrip().startswith("<"):
-        from pyhf_mfc.io.xml.convert import read_histfactory  # Importing uproot is slow.
+    if decode(content[:_XML_PROBE_BYTES], where, errors="replace").lstrip().startswith("<"):
+        # Imported here, because it imports uproot, which is slow and which JSON does not need.
+        from pyhf_mfc.io.xml.convert import read_histfactory
 
         workspace, notices = read_histfactory(content, source, basedir, mounts, measurement)
     elif basedir is not None or mounts:
@@ -178,7 +198,10 @@ def load_workspace(
     mounts: Mounts = (),
     ignore_digest: bool = False,
 ) -> LoadedWorkspace:
-    """The model and data of one hypothesis: ``read_workspace_files(...).load(name)``."""
+    """Read a workspace and build the model and data of one hypothesis.
+
+    ``name`` chooses the patch of the patchset. ``read_workspace_files`` describes the rest.
+    """
     return read_workspace_files(
         source,
         patches=patches,

@@ -1,4 +1,4 @@
-"""JSON patches and pyhf patchsets."""
+"""JSON patches and pyhf patchsets, which add a signal hypothesis to a background-only workspace."""
 
 import pickle
 from collections import Counter
@@ -45,7 +45,11 @@ class Patch:
 
 
 def _address_workspace(operation: dict[str, Any], measurement_index: int) -> None:
-    # `pyhf cls -p` patches a model, in which the measurement's settings are at /parameters.
+    """Rewrite, in place, an operation that was written for ``pyhf cls -p``.
+
+    That command patches a model and not a workspace. A model has the parameter settings at
+    /parameters, whereas a workspace has them inside its measurement.
+    """
     for key in ("path", "from"):
         if operation.get(key, "").startswith("/parameters"):
             operation[key] = f"/measurements/{measurement_index}/config{operation[key]}"
@@ -53,7 +57,11 @@ def _address_workspace(operation: dict[str, Any], measurement_index: int) -> Non
 
 @dataclass(frozen=True)
 class Patchset:
-    """The signal hypotheses of one background-only workspace. ``labels`` name their values."""
+    """The signal hypotheses for one background-only workspace.
+
+    ``labels`` name the ``values`` of each patch. ``digests`` are hashes, by algorithm, of the
+    workspace that the patches were made for.
+    """
 
     where: str
     labels: tuple[str, ...]
@@ -81,7 +89,7 @@ class Patchset:
         )
 
 
-def kind_of(document: Any) -> str:
+def _kind_of(document: Any) -> str:
     """What a JSON document is meant to be, to tell a user who has mixed files up."""
     if isinstance(document, list):
         return "patch"
@@ -99,7 +107,7 @@ def require_kind(document: Any, kind: str, where: str) -> None:
         "patchset": "Give it with --patchset and choose a patch with --name, beside its workspace.",
         "workspace": "Give it as the WORKSPACE argument.",
     }
-    found = kind_of(document)
+    found = _kind_of(document)
     if found == "other":
         raise InputError(
             f"{where} is JSON, but not a pyhf {kind}. Check that it is the right file."
@@ -109,7 +117,7 @@ def require_kind(document: Any, kind: str, where: str) -> None:
 
 
 def read_patch(source: Location) -> Patch:
-    """A bare JSON patch, or one from ``pyhf patchset extract --with-metadata``."""
+    """Read a bare JSON patch, or one from ``pyhf patchset extract --with-metadata``."""
     document, where = read_json(source), display_name(source)
     require_kind(document, "patch", where)
     operations = document["patch"] if isinstance(document, dict) else document
@@ -119,7 +127,11 @@ def read_patch(source: Location) -> Patch:
 
 
 def read_patchset(source: Location) -> Patchset:
-    """A patchset, whose operations are checked only when applied, so that each fails alone."""
+    """Read a patchset.
+
+    A patch's operations are checked only when it is applied, so that one broken patch does not stop
+    a scan of the others.
+    """
     document, where = read_json(source), display_name(source)
     require_kind(document, "patchset", where)
     try:

@@ -1,4 +1,9 @@
-"""The histograms of a HistFactory channel: are they there, alike, and the ones pyhf will read?"""
+"""Finding where pyhf would read HistFactory XML differently from ROOT.
+
+pyhf passes over several things that change the likelihood, and looks histograms up by rules of its
+own. Where it would read the wrong histogram or build an unrelated model, the file is refused.
+Smaller differences become notices. docs/files.md has the list.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -9,25 +14,45 @@ from xml.etree.ElementTree import Element
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Source
-from pyhf_mfc.io.histograms import Histogram, from_root, without_flow
+from pyhf_mfc.io.histograms import Histogram, from_root
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.io.root import find_object, is_tree, open_file, reading
+
+# The elements of a <Sample> that pyhf understands.
+_MODIFIERS = {"OverallSys", "NormFactor", "HistoSys", "StatError", "ShapeSys", "ShapeFactor"}
+# What ROOT assumes for a channel that has no <StatErrorConfig>.
+_ROOT_STAT_ERROR_CONFIG = {"ConstraintType": "Poisson", "RelErrorThreshold": "0.05"}
+# The attributes that pyhf takes as true only if they are exactly "True".
+_SWITCHES = ("Activate", "Const", "NormalizeByTheory")
 
 
 @dataclass(frozen=True)
 class _Reference:
-    """A histogram as pyhf looks it up, and the folder that ROOT would take from its parent."""
+    """One histogram that the XML names.
+
+    Attributes:
+        file: The ROOT file, as the XML gives it.
+        pyhf_folder: The folder in that file where pyhf looks. For a modifier, pyhf does not fall
+            back on the folder of the sample.
+        name: The histogram's name.
+        root_folder: The folder where ROOT looks, which does fall back on that of the sample.
+        has_yields: Whether it holds the data or a sample's nominal yields, and not a modifier's.
+        supplies_errors: Whether its own errors are used as the sample's MC statistical errors.
+    """
 
     file: str
-    folder: str
+    pyhf_folder: str
     name: str
-    inherited_folder: str
+    root_folder: str
     has_yields: bool = False
     supplies_errors: bool = False
 
 
 def check_histograms(channel: Element, resolve: Callable[[str], Path]) -> list[str]:
-    """Refuse what pyhf would fail on or misread. Return notices about the rest."""
+    """Check that a channel's histograms exist, are binned alike, and are those that ROOT reads.
+
+    Returns notices about their contents.
+    """
     notices, with_flow = [], []
     first: Histogram | None = None
     with ExitStack() as stack:
@@ -48,10 +73,9 @@ def check_histograms(channel: Element, resolve: Callable[[str], Path]) -> list[s
             first.check_same_bins(histogram)
             if not reference.has_yields:
                 continue
-            inner = without_flow(histogram.values, fold=False)
             if histogram.values[[0, -1]].any():
                 with_flow.append(reference.name)
-            if (inner < 0).any():
+            if (histogram.contents < 0).any():
                 notices.append(f"{histogram.where} has a negative bin, which is used as it is.")
             if reference.supplies_errors and histogram.error_notice:
                 notices.append(
@@ -67,19 +91,20 @@ def check_histograms(channel: Element, resolve: Callable[[str], Path]) -> list[s
 
 
 def _read(reference: _Reference, path: str, directory: Any, names: set[str]) -> Histogram:
-    meant = f"{reference.inherited_folder.strip('/')}/{reference.name}".lstrip("/")
-    # pyhf tries the top of the file before the folder, and modifiers do not inherit a folder.
-    taken = (
+    """Read a histogram, unless pyhf would read another than ROOT. ``names`` lists the file."""
+    by_root = f"{reference.root_folder.strip('/')}/{reference.name}".lstrip("/")
+    # pyhf looks for the name at the top of the file first, and only then in the folder.
+    by_pyhf = (
         reference.name
         if reference.name in names
-        else f"{reference.folder.strip('/')}/{reference.name}"
+        else f"{reference.pyhf_folder.strip('/')}/{reference.name}"
     )
-    if meant in names and taken != meant:
+    if by_root in names and by_pyhf != by_root:
         remedy = "Write that whole path as its histogram name in the XML"
         raise InputError(
-            f"pyhf would not read {meant!r} in {path}, but {taken.lstrip('/')!r}. {remedy}."
+            f"pyhf would not read {by_root!r} in {path}, but {by_pyhf.lstrip('/')!r}. {remedy}."
         )
-    source = Source(path, taken if taken in names else meant)
+    source = Source(path, by_pyhf if by_pyhf in names else by_root)
     found = find_object(directory, source)
     if is_tree(found) or len(found.axes) != 1:
         raise InputError(
@@ -91,6 +116,7 @@ def _read(reference: _Reference, path: str, directory: Any, names: set[str]) -> 
 
 
 def _references(channel: Element) -> Iterator[_Reference]:
+    """Every histogram that a channel names, for its data, its samples and their modifiers."""
     data = channel.find("Data")
     if data is None or not data.get("HistoName"):
         raise InputError(f"Channel {channel.get('Name')!r} has no <Data> with a HistoName. Add it.")
@@ -99,8 +125,16 @@ def _references(channel: Element) -> Iterator[_Reference]:
         folder = sample.get("HistoPath", channel.get("HistoPath", ""))
         errors = [it for it in sample.findall("StatError") if it.get("Activate") == "True"]
         own_errors = any(not it.get("HistoName") for it in errors)
-        yield _Reference(file, folder, _name(sample, "HistoName"), folder, True, own_errors)
-        # For each histogram of a modifier: the attribute of its file, and its attributes' suffix.
+        yield _Reference(
+            file,
+            folder,
+            _required_attribute(sample, "HistoName"),
+            folder,
+            has_yields=True,
+            supplies_errors=own_errors,
+        )
+        # For each histogram that a modifier names: the modifier, the attribute that gives its file,
+        # and the suffix of its attributes, as in HistoNameLow.
         lookups = [
             *((it, "HistoFile", "") for it in errors if it.get("HistoName")),
             *((it, "InputFile", "") for it in sample.findall("ShapeSys")),
@@ -120,20 +154,16 @@ def _references(channel: Element) -> Iterator[_Reference]:
             yield _Reference(
                 its_file,
                 modifier.get(f"HistoPath{end}", ""),
-                _name(modifier, f"HistoName{end}"),
+                _required_attribute(modifier, f"HistoName{end}"),
                 modifier.get(f"HistoPath{end}", folder),
             )
 
 
-def _name(element: Element, attribute: str) -> str:
+def _required_attribute(element: Element, attribute: str) -> str:
+    """The value of an attribute that the element must have."""
     if not (name := element.get(attribute)):
         raise InputError(f"The <{element.tag}> {element.get('Name')!r} has no {attribute}. Add it.")
     return name
-
-
-_MODIFIERS = {"OverallSys", "NormFactor", "HistoSys", "StatError", "ShapeSys", "ShapeFactor"}
-_ROOT_STAT_ERROR_CONFIG = {"ConstraintType": "Poisson", "RelErrorThreshold": "0.05"}
-_SWITCHES = ("Activate", "Const", "NormalizeByTheory")
 
 
 def check_supported(top: Element, where: str) -> None:
@@ -151,10 +181,10 @@ def check_supported(top: Element, where: str) -> None:
 
 
 def ignored_by_pyhf(top: Element, channels: list[Element], measurement: str | None) -> list[str]:
-    """Sentences on where the model of the chosen measurement differs from ROOT's."""
+    """Notices on where pyhf's model for the chosen measurement differs from ROOT's."""
     chosen = [it for it in top.findall("Measurement") if measurement in (None, it.get("Name"))][:1]
-    notices = [notice for it in chosen for notice in _in_measurement(it, channels)]
-    notices += [*_in_statistical_errors(channels), *_in_modifiers(channels)]
+    notices = [notice for it in chosen for notice in _measurement_notices(it, channels)]
+    notices += [*_statistical_error_notices(channels), *_modifier_notices(channels)]
     notices += [
         f'pyhf reads {key}="{value}" in a <{element.tag}> as false; write "True" if that is meant.'
         for root in (*chosen, *channels)
@@ -165,7 +195,8 @@ def ignored_by_pyhf(top: Element, channels: list[Element], measurement: str | No
     return list(dict.fromkeys(notices))
 
 
-def _in_measurement(measurement: Element, channels: list[Element]) -> Iterator[str]:
+def _measurement_notices(measurement: Element, channels: list[Element]) -> Iterator[str]:
+    """Notices on a measurement's constraint terms, bin range and luminosity."""
     for term in measurement.findall("ConstraintTerm"):
         if term.get("Type") != "Gaussian":
             yield (
@@ -194,7 +225,8 @@ def _in_measurement(measurement: Element, channels: list[Element]) -> Iterator[s
         )
 
 
-def _in_statistical_errors(channels: list[Element]) -> Iterator[str]:
+def _statistical_error_notices(channels: list[Element]) -> Iterator[str]:
+    """Notices on <StatErrorConfig>, which pyhf ignores."""
     poisson, pruned = [], []
     for channel in channels:
         if any(it.get("Activate") == "True" for it in channel.iter("StatError")):
@@ -217,7 +249,8 @@ def _in_statistical_errors(channels: list[Element]) -> Iterator[str]:
         )
 
 
-def _in_modifiers(channels: list[Element]) -> Iterator[str]:
+def _modifier_notices(channels: list[Element]) -> Iterator[str]:
+    """Notices on the modifiers that pyhf ignores, or treats differently from ROOT."""
     modifiers = [modifier for channel in channels for modifier in channel.findall("Sample/*")]
     if unknown := [it.tag for it in modifiers if it.tag not in _MODIFIERS]:
         yield f"pyhf ignores the elements {listing(unknown)} of a sample."

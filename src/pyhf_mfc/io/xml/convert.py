@@ -1,4 +1,8 @@
-"""HistFactory XML and its ROOT files to a workspace, through ``pyhf.readxml``."""
+"""Converting HistFactory XML and its ROOT files to a workspace.
+
+``pyhf.readxml`` does the conversion. This module finds the files for it, has them checked first,
+and turns its failures into messages that name the cause.
+"""
 
 import logging
 import os
@@ -18,6 +22,7 @@ from pyhf_mfc.io.files import Location, decode, display_name, encoding_of, read_
 from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.io.xml.checks import check_histograms, check_supported, ignored_by_pyhf
 
+# Turns a path in the XML into a local one, using the base folder and the mounts.
 Resolver = Callable[[str], Path]
 
 
@@ -28,11 +33,11 @@ def read_histfactory(
     mounts: Sequence[tuple[Location, Location]],
     measurement: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
-    """The workspace of a top-level XML file, and notices of where pyhf departs from ROOT."""
+    """Return the workspace of a top-level XML file, and notices on where pyhf differs from ROOT."""
     where = display_name(source)
     top = _parse(content, where, "Combination")
     check_supported(top, where)
-    # pyhf takes line breaks around a path, or between two names, for a part of the name.
+    # pyhf would read a line break around a path, or between two names, as part of the name.
     for element in (*top.iter("Input"), *top.iter("ParamSetting")):
         text = element.text or ""
         element.text = text.strip() if element.tag == "Input" else " ".join(text.split())
@@ -56,6 +61,7 @@ def read_histfactory(
 
 
 def _parse(content: bytes, where: str, tag: str) -> Element:
+    """Parse an XML document, whose outermost element must be ``tag``."""
     try:
         # Without a byte-order mark, the encoding is the one that the XML declares.
         text = content if encoding_of(content) == "utf-8" else decode(content, where)
@@ -74,11 +80,16 @@ def _parse(content: bytes, where: str, tag: str) -> Element:
 
 
 def _read_channels(inputs: list[str], resolve: Resolver) -> list[Element]:
+    """The <Channel> element of each input file."""
     return [_parse(read_bytes(path), str(path), "Channel") for path in map(resolve, inputs)]
 
 
 def _find_base(source: Location, inputs: list[str], mounts: list[tuple[Path, Path]]) -> Path:
-    """The folder, here or above the XML, in which its relative paths lead to files."""
+    """Find the folder from which the XML's relative paths lead to its channel and ROOT files.
+
+    The XML's own folder, those above it and the current folder are tried. If two of them lead to
+    different files, the user must choose.
+    """
     above = [] if os.fspath(source) == "-" else Path(source).absolute().parents
     with_channels = []
     complete: dict[tuple[Path, ...], Path] = {}
@@ -102,18 +113,23 @@ def _find_base(source: Location, inputs: list[str], mounts: list[tuple[Path, Pat
             f"The paths in {display_name(source)} lead to different files from "
             f"{listing(map(str, complete.values()))}. Choose one folder with --basedir."
         )
-    # If no folder will do, the best one gives the most telling error.
+    # If no folder has every file, prefer one with the channels: the error then names the ROOT file.
     return next(iter([*complete.values(), *with_channels]), Path())
 
 
 @contextmanager
 def _quiet_reader(where: str) -> Iterator[None]:
-    """Run pyhf's reader with its log off, since the notices cover it, and on fresh files."""
+    """Prepare for a call of pyhf's reader, and turn its failures into ``InputError``.
+
+    Its log is switched off, since our notices say the same. Its cache of open files is emptied
+    before and after, so that a file that has changed is read afresh and none stays open.
+    """
     log = logging.getLogger(readxml.__name__)
     was_disabled, log.disabled = log.disabled, True
     readxml.clear_filecache()
     try:
-        # pyhf takes the root of every histogram without Sumw2, whether it needs the error or not.
+        # Without Sumw2, pyhf takes the square root of every bin, even a negative one whose error
+        # it does not need.
         with np.errstate(invalid="ignore"):
             yield
     except KeyError as error:

@@ -1,4 +1,4 @@
-"""Data sets of events, singly and in batches, and the checks of a user's events."""
+"""Data sets of events: single ones, batches of toys, the Asimov set, and checks of user data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,10 +10,20 @@ from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.components import Shape
 
+# An Asimov data set has 2 to this power points for each component; Sobol points need a power of 2.
+# More points give more exact integrals and slower fits.
+_ASIMOV_POINTS_LOG2 = 12
+# In correcting the Asimov weights, singular values under this share of the largest are ignored.
+# They come from components of almost the same shape, and would make the correction huge.
+_SINGULAR_CUTOFF = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """One experiment."""
+    """The data of one experiment.
+
+    Toy files hold a hash of these fields and their names, so neither may change.
+    """
 
     events: Floats
     """(n,) in one dimension, otherwise (n, dimensions)."""
@@ -25,7 +35,7 @@ class Dataset:
 
 @dataclass(frozen=True, eq=False)
 class EventBatch(Sequence[Dataset]):
-    """Data sets laid end to end, with their shapes evaluated once for all later use."""
+    """Many data sets in shared arrays, with the shapes evaluated once for all later fits."""
 
     points: Floats
     """(dimensions, events)"""
@@ -36,9 +46,9 @@ class EventBatch(Sequence[Dataset]):
     weights: Floats
     """(events,), or empty if every weight is 1."""
     terms: Floats = field(repr=False)
-    """(fitted rates + 1, events): what the kernels need of each event."""
-    owner: str = field(repr=False)
-    """The digest of the model whose shapes gave ``terms``."""
+    """(fitted rates + 1, events): the densities t of the formula in likelihood.py."""
+    model_digest: str = field(repr=False)
+    """The hash of the model whose shapes gave ``terms``. Another model must evaluate its own."""
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -61,12 +71,12 @@ class EventBatch(Sequence[Dataset]):
 
 
 def as_events(points: Floats) -> Floats:
-    """From one row for each axis to the user's layout."""
+    """Turn points, which have a row for each axis, into events as the user sees them."""
     return points[0] if len(points) == 1 else points.T
 
 
 def checked_range(given: Any) -> Floats:
-    """Return the range as (dimensions, 2)."""
+    """Check the user's range, and return it with a row (low, high) for each axis."""
     try:
         limits = np.array(given, dtype=float, ndmin=2)
     except (TypeError, ValueError):
@@ -80,7 +90,10 @@ def checked_range(given: Any) -> Floats:
 
 
 def checked_points(data: Any, limits: Floats, *, axis_first: bool = False) -> Floats:
-    """Return the user's events with one row for each axis, if all of them lie in the range."""
+    """Check that the user's events are finite and in the range, and return them as points.
+
+    ``axis_first`` says that the events already have a row for each axis, as in iminuit.
+    """
     dimensions = len(limits)
     layout = f"({dimensions}, n)" if axis_first else f"(n, {dimensions})"
     wanted = f"Give the events as an array of shape {'(n,)' if dimensions == 1 else layout}."
@@ -109,7 +122,7 @@ def checked_points(data: Any, limits: Floats, *, axis_first: bool = False) -> Fl
 
 
 def refuse_events(points: Floats, bad: Any, fault: str, remedy: str) -> None:
-    """Raise if any event is marked ``bad``, and point to the first."""
+    """Raise an ``InputError`` that names the first ``bad`` event, if there is one."""
     if (rows := np.flatnonzero(bad)).size:
         place = ", ".join(f"{x:g}" for x in points[:, rows[0]])
         raise InputError(
@@ -118,22 +131,26 @@ def refuse_events(points: Floats, bad: Any, fault: str, remedy: str) -> None:
         )
 
 
-_POINTS_LOG2 = 12
+def asimov_events(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tuple[Floats, Floats]:
+    """Return the points and weights of the Asimov data set for these rates.
 
+    A weighted sum over the points approximates the expectation of the same sum over random events,
+    so the likelihood needs no separate code for Asimov data.
+    """
+    from scipy.stats import qmc  # Imported here, because scipy.stats is slow to import.
 
-def quadrature(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tuple[Floats, Floats]:
-    """Return points and weights whose sums approximate integrals over the mixture's intensity."""
-    from scipy.stats import qmc  # Slow to import, and not needed before this.
-
-    even = qmc.Sobol(dimensions, scramble=False).random_base2(_POINTS_LOG2)
-    uniforms = np.ascontiguousarray(even.T) + 0.5 / len(even)
-    # Every shape gets as many points, so that a weak signal is resolved as well as the background.
+    sobol = qmc.Sobol(dimensions, scramble=False).random_base2(_ASIMOV_POINTS_LOG2)
+    # Half a step moves the points off zero, to the middles of their intervals.
+    uniforms = np.ascontiguousarray(sobol.T) + 0.5 / len(sobol)
+    # Each shape gets equally many points, so that a weak signal is resolved as well as the rest.
     points = np.hstack([shape.draw(uniforms) for shape in shapes])
     densities = np.array([shape.density(points) for shape in shapes])
     possible = rates @ densities > 0
-    shares = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(even)
-    # The least change that makes each shape integrate to 1 exactly, so that a fit finds ``rates``.
-    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=1e-6)[0]
+    # The points follow the sum of all shapes, so these are their weights in each shape's integral.
+    shares = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(sobol)
+    # Change the weights as little as possible to make each shape integrate to exactly 1. A fit of
+    # the Asimov data then returns ``rates``.
+    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=_SINGULAR_CUTOFF)[0]
     weights = (rates @ shares) * correction
     possible &= weights > 0
     return points[:, possible], weights[possible]

@@ -1,11 +1,15 @@
-"""Kernels for -ln L of an extended mixture, and for its derivatives in the rates.
+"""Compiled kernels for -ln L of the extended likelihood, and its derivatives in the rates.
 
     -ln L = Σ_c x_c - Σ_i w_i ln(Σ_c x_c t_ci + t_Fi) + Σ_c precision_c (x_c - measured_c)² / 2
 
-x holds the fitted rates in events, the signal first. t_ci is the density of component c at event
-i, and the last row t_F is the summed intensity of the fixed backgrounds. Each event's terms are
-divided by its intensity at the ``reference`` rates, which changes ln L by a constant and keeps the
-arguments of the logarithm near 1.
+x_c is the rate of fitted component c in events, with the signal first, and w_i is the weight of
+event i. t_ci is the density of component c at that event. t_Fi, the last row of t, is the sum of
+rate times density over the fixed backgrounds. The argument of the logarithm is the event's
+*intensity*.
+
+Each event's t are divided by its intensity at fixed, typical rates: the ``reference`` rates. That
+changes ln L only by a constant and keeps the intensities near 1, so that many can be multiplied
+before one logarithm is taken.
 """
 
 from typing import NamedTuple
@@ -15,43 +19,65 @@ import numpy as np
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.compiling import kernel
 
-# Lets sums and products use vector instructions, and leaves infinities their meaning.
+# These fastmath flags let the compiler reorder sums and products, and so use vector instructions.
+# Full fastmath would also assume that no value is infinite, but impossible data give -ln L = inf.
 _REORDER = {"reassoc", "contract"}
-# A product between exp(-this) and exp(this) cannot have underflowed on its way.
+# The factors above 1 in a product may give at most exp(this). If the product ends above exp(-this),
+# no partial product was under exp(-2 × this), which is about 1e-300 and has not underflowed.
 _SAFE_EXPONENT = 345.0
+# A longer product would save little more time, and is more likely to underflow and be redone.
 _LONGEST_PRODUCT = 1024
+# The ceiling on the factors is taken as at least this, so that its logarithm is not zero.
+_LEAST_CEILING = 1.1
 
 
 class FitInput(NamedTuple):
-    """A batch of data sets as the kernels see it."""
+    """A batch of data sets and the model's constraints, as arrays that numba can take."""
 
     terms: Floats
-    """(rates + 1, events)"""
+    """(rates + 1, events): t, for the events of all data sets end to end."""
     weights: Floats
     """(events,), or empty if every weight is 1."""
     offsets: Integers
-    """(data sets + 1,)"""
+    """(data sets + 1,): data set ``row`` has the events from offsets[row] to offsets[row + 1]."""
     measured: Floats
-    """(data sets, rates)"""
+    """(data sets, rates): the auxiliary measurement of each constrained rate."""
     precision: Floats
     """(rates,): 1/σ² of each constraint, and 0 where there is none."""
     reference: Floats
-    """(rates,): positive and typical."""
+    """(rates,): typical positive rates, which scale t and from which the fits start."""
 
 
 @kernel
-def new_scratch(problem: FitInput) -> Floats:
-    """Room for the intensities of the largest data set."""
+def divide_by_intensity(terms: Floats, reference: Floats) -> None:
+    """Divide each event's t, in place, by its intensity at the reference rates, if not 0."""
+    intensity = terms[-1].copy()
+    for c in range(len(reference)):
+        for i in range(len(intensity)):
+            intensity[i] += reference[c] * terms[c, i]
+    for c in range(len(terms)):
+        for i in range(len(intensity)):
+            terms[c, i] /= intensity[i] if intensity[i] > 0 else 1.0
+
+
+@kernel
+def new_scratch(inputs: FitInput) -> Floats:
+    """Allocate an array that can hold the intensities of the largest data set."""
     longest = 0
-    for row in range(len(problem.offsets) - 1):
-        longest = max(longest, problem.offsets[row + 1] - problem.offsets[row])
+    for row in range(len(inputs.offsets) - 1):
+        longest = max(longest, inputs.offsets[row + 1] - inputs.offsets[row])
     return np.empty(longest)
 
 
 @kernel(fastmath=_REORDER)
 def _sum_of_logs(values: Floats, ceiling: float) -> float:
-    """Σ ln(values), with one logarithm for many factors. No value is above ``ceiling``."""
-    length = max(int(min(_SAFE_EXPONENT / np.log(max(ceiling, 1.1)), _LONGEST_PRODUCT)), 1)
+    """Σ ln(values), where no value is above ``ceiling``.
+
+    Logarithms are slow, so the values are multiplied in blocks and one is taken for each block.
+    """
+    length = max(
+        int(min(_SAFE_EXPONENT / np.log(max(ceiling, _LEAST_CEILING)), _LONGEST_PRODUCT)), 1
+    )
     total, start = 0.0, 0
     while start < len(values):
         block = values[start : start + length]
@@ -59,7 +85,7 @@ def _sum_of_logs(values: Floats, ceiling: float) -> float:
         for i in range(len(block)):
             product *= block[i]
         if length > 1 and not product > np.exp(-_SAFE_EXPONENT):
-            length //= 2
+            length //= 2  # The product may have underflowed, so redo it with fewer factors.
         elif product == 0:
             return -np.inf
         else:
@@ -69,61 +95,67 @@ def _sum_of_logs(values: Floats, ceiling: float) -> float:
 
 
 @kernel(fastmath=_REORDER)
-def negative_log_likelihood(problem: FitInput, row: int, rates: Floats, scratch: Floats) -> float:
-    """Return -ln L of one data set, and leave each event's intensity in ``scratch``."""
-    first, last = problem.offsets[row], problem.offsets[row + 1]
+def negative_log_likelihood(inputs: FitInput, row: int, rates: Floats, scratch: Floats) -> float:
+    """Return -ln L of data set ``row``, and leave each event's intensity in ``scratch``."""
+    first, last = inputs.offsets[row], inputs.offsets[row + 1]
     intensity = scratch[: last - first]
-    signal, fixed = problem.terms[0, first:last], problem.terms[-1, first:last]
+    signal, fixed = inputs.terms[0, first:last], inputs.terms[-1, first:last]
     rate = rates[0]
     for i in range(len(intensity)):
         intensity[i] = fixed[i] + rate * signal[i]
     for c in range(1, len(rates)):
-        rate, term = rates[c], problem.terms[c, first:last]
+        rate, term = rates[c], inputs.terms[c, first:last]
         for i in range(len(intensity)):
             intensity[i] += rate * term[i]
 
+    # Every intensity is 1 at the reference rates, so none exceeds the largest rate / reference.
     value, ceiling = 0.0, 1.0
     for c in range(len(rates)):
-        value += rates[c] + problem.precision[c] * (rates[c] - problem.measured[row, c]) ** 2 / 2
-        ceiling = max(ceiling, rates[c] / problem.reference[c])
-    if not len(problem.weights):
+        value += rates[c] + inputs.precision[c] * (rates[c] - inputs.measured[row, c]) ** 2 / 2
+        ceiling = max(ceiling, rates[c] / inputs.reference[c])
+    if not len(inputs.weights):
         return value - _sum_of_logs(intensity, ceiling)
     for i in range(len(intensity)):
-        value -= problem.weights[first + i] * np.log(intensity[i])
+        value -= inputs.weights[first + i] * np.log(intensity[i])
     return value
 
 
 @kernel(fastmath=_REORDER)
 def derivatives(
-    problem: FitInput, row: int, rates: Floats, scratch: Floats, gradient: Floats, hessian: Floats
+    inputs: FitInput, row: int, rates: Floats, scratch: Floats, gradient: Floats, hessian: Floats
 ) -> None:
-    """Fill in the derivatives at the rates of the last ``negative_log_likelihood``."""
-    first, last = problem.offsets[row], problem.offsets[row + 1]
+    """Fill in the gradient and Hessian of -ln L.
+
+    ``scratch`` must hold the intensities that ``negative_log_likelihood`` left for the same rates.
+    They are overwritten.
+    """
+    first, last = inputs.offsets[row], inputs.offsets[row + 1]
     inverse = scratch[: last - first]
     for i in range(len(inverse)):
         inverse[i] = 1 / inverse[i]
-    weights = problem.weights[first:last]
+    weights = inputs.weights[first:last]
     weighted = len(weights) > 0
     for c in range(len(rates)):
-        term = problem.terms[c, first:last]
+        term = inputs.terms[c, first:last]
         for d in range(c + 1):
-            other = problem.terms[d, first:last]
+            other = inputs.terms[d, first:last]
             score, curvature = 0.0, 0.0
             for i in range(len(inverse)):
                 share = term[i] * inverse[i] * (weights[i] if weighted else 1.0)
                 score += share
                 curvature += share * (other[i] * inverse[i])
             hessian[c, d] = hessian[d, c] = curvature
-        gradient[c] = 1 - score + problem.precision[c] * (rates[c] - problem.measured[row, c])
-        hessian[c, c] += problem.precision[c]
+        # ``score`` does not depend on d, so the last pass of the loop has left the right value.
+        gradient[c] = 1 - score + inputs.precision[c] * (rates[c] - inputs.measured[row, c])
+        hessian[c, c] += inputs.precision[c]
 
 
 @kernel
-def log_likelihoods(problem: FitInput, points: Floats) -> Floats:
+def log_likelihoods(inputs: FitInput, points: Floats) -> Floats:
     """ln L of every data set at every row of rates."""
-    out = np.empty((len(problem.measured), len(points)))
-    scratch = new_scratch(problem)
+    out = np.empty((len(inputs.measured), len(points)))
+    scratch = new_scratch(inputs)
     for row in range(len(out)):
         for k in range(len(points)):
-            out[row, k] = -negative_log_likelihood(problem, row, points[k], scratch)
+            out[row, k] = -negative_log_likelihood(inputs, row, points[k], scratch)
     return out

@@ -1,10 +1,11 @@
-"""An extended unbinned likelihood of fixed shapes, behind the model protocol."""
+"""The extended unbinned likelihood of components with fixed shapes, as a ``Model``."""
 
 import hashlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
@@ -15,35 +16,62 @@ from pyhf_mfc.models.unbinned.events import (
     Dataset,
     EventBatch,
     as_events,
+    asimov_events,
     checked_points,
     checked_range,
-    quadrature,
     refuse_events,
 )
-from pyhf_mfc.models.unbinned.likelihood import FitInput, log_likelihoods
+from pyhf_mfc.models.unbinned.likelihood import FitInput, divide_by_intensity, log_likelihoods
 from pyhf_mfc.models.unbinned.newton import fit_rates, profile_rates
 
+# A batch of toys holds about this many events, and at most this many toys. Larger batches spend
+# less time in Python but need more memory. A change alters which toys a seed gives.
 _EVENTS_IN_BATCH = 2**18
-_MOST_EVENTS_IN_BATCH = 2**24
 _MOST_TOYS_IN_BATCH = 512
+# The batch size assumes that a toy exceeds the expected background by at most this many σ.
+_LARGEST_FLUCTUATION = 10
+# Toys are about as large as the data. Data so far above the stated rates that a batch would hold
+# more events than this are refused, before they exhaust the memory.
+_MOST_EVENTS_IN_BATCH = 2**24
 # A table that misplaces a larger share of its events is named in the result's warnings.
 _NOTICEABLE_ERROR = 1e-3
-# In events: stands for no signal where the data need some.
+# A signal of this many events makes any data possible, yet is too small to affect other rates.
 _VANISHING_SIGNAL = 1e-12
+# The model's hash samples each shape at this many points. Toy files hold it, so do not change this.
+_DIGEST_POINTS = 16
 
 
 class UnbinnedModel(Model):
-    """An extended unbinned likelihood: a signal, whose rate the POI scales, and backgrounds.
+    """An extended unbinned likelihood of one signal and any number of backgrounds.
 
-    The data are an array of events: (n,) in one dimension, otherwise (n, dimensions). The
-    parameters are the POI and then, in events, the rate of each free or constrained background.
+    The parameter of interest (POI) scales the signal's rate, and the shapes are fixed. Pass the
+    model to ``interval`` with an array of events as the data: of shape (n,) in one dimension, and
+    otherwise (n, dimensions).
 
     Args:
-        signal: The signal at a POI of 1.
-        backgrounds: Any number of components.
-        range: ``(low, high)``, or a list of such pairs, one for each dimension. It may be left out
-            if the histograms among the shapes have one common span.
+        signal: The signal at a POI of 1. Its rate cannot be free or uncertain.
+        backgrounds: One component or a list of them. By default there is no background.
+        range: ``(low, high)``, or a list of such pairs, one for each dimension. By default it is
+            the range of the histograms among the shapes, which must then all have the same.
         poi: The name of the parameter of interest.
+
+    Attributes:
+        poi: The name of the parameter of interest.
+        parameters: The POI, and then the name of each free or constrained background. The value
+            of such a parameter is the background's rate in events.
+
+    Raises:
+        InputError: If an argument has the wrong type, the range is not known, a name is used
+            twice, or a shape is negative, is zero all over the range or cannot be tabulated.
+
+    Example:
+        >>> import numpy as np
+        >>> import pyhf_mfc as mfc
+        >>> peak = mfc.Component(lambda x: np.exp(-0.5 * ((x - 4) / 0.3) ** 2), 1.0)
+        >>> continuum = mfc.Component(lambda x: np.exp(-x / 3), 40, free=True, name="continuum")
+        >>> model = mfc.UnbinnedModel(peak, [continuum], range=(0, 10))
+        >>> model.parameters
+        ['s', 'continuum']
     """
 
     def __init__(
@@ -51,9 +79,11 @@ class UnbinnedModel(Model):
         signal: Component,
         backgrounds: Component | Sequence[Component] = (),
         *,
-        range: Any = None,
+        range: ArrayLike | None = None,
         poi: str = "s",
     ) -> None:
+        if not isinstance(poi, str):
+            raise InputError(f"poi is {poi!r}, but must be a name in quotes.")
         named = _named_components(signal, backgrounds, poi)
         components = list(named.values())
         labels = ["the signal", *(f"background {name!r}" for name in list(named)[1:])]
@@ -61,6 +91,8 @@ class UnbinnedModel(Model):
         self._limits = common_span(shapes) if range is None else checked_range(range)
         self._shapes = [build_shape(shape, self._limits, label) for label, shape in shapes.items()]
 
+        # _rates and _fitted have an entry for each component. _errors, _constrained and _reference
+        # have one for each fitted component, which is to say for each parameter.
         self._rates = np.array([each.rate for each in components], dtype=float)
         errors = np.array([each.uncertainty or 0.0 for each in components], dtype=float)
         self._fitted = (errors > 0) | np.array([each.free for each in components], dtype=bool)
@@ -69,11 +101,12 @@ class UnbinnedModel(Model):
         self._constrained = self._errors > 0
         background = self._rates[1:].sum()
         self._reference = np.maximum(self._rates, 1.0)[self._fitted]
+        # The signal's own rate has an arbitrary scale, so take one near the sensitivity.
         self._reference[0] = 1 + np.sqrt(background)
 
         self.poi = poi
         self.parameters = [name for name, fitted in zip(named, self._fitted, strict=True) if fitted]
-        largest_toy = background + 10 * np.sqrt(background + errors @ errors) + 1
+        largest_toy = background + _LARGEST_FLUCTUATION * np.sqrt(background + errors @ errors) + 1
         self.traits = Traits(
             compiled=True,
             exact_sampler=True,
@@ -93,7 +126,7 @@ class UnbinnedModel(Model):
         return f"<UnbinnedModel in {len(self._limits)}-D with parameters {self.parameters}>"
 
     def prepare(self, data: Any) -> Dataset:
-        """Check an array of events, or a data set from ``sample``."""
+        """Check an array of events, or a data set from ``sample``, and return it as a data set."""
         given = data if isinstance(data, Dataset) else self._with_stated_rates(data)
         if len(given.measurements) != self._constrained.sum():
             raise InputError(
@@ -102,7 +135,7 @@ class UnbinnedModel(Model):
         points = checked_points(given.events, self._limits)
         refuse_events(
             points,
-            ~self._terms(points).any(axis=0),
+            ~self._event_terms(points).any(axis=0),
             "lie where no component expects any",
             "Extend a shape to cover them, merge empty bins, or cut that region from the data.",
         )
@@ -116,49 +149,71 @@ class UnbinnedModel(Model):
         return Dataset(as_events(points), given.measurements, given.weights)
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> EventBatch:
-        """Draw ``size`` data sets; the ``events`` of each are a plain array."""
+        """Draw toy data sets.
+
+        Args:
+            rng: The source of random numbers.
+            params: A value for each of ``parameters``.
+            size: The number of data sets.
+
+        Returns:
+            A sequence of data sets. Each has its ``events`` as a plain array, and the
+            ``measurements`` of the constrained rates.
+
+        Raises:
+            InputError: If ``params`` has the wrong length or a negative value.
+        """
         rates = self._all_rates(params)
         counts = rng.poisson(rates, (size, len(rates)))
         ends = np.cumsum(counts).reshape(counts.shape)
         points = np.empty((len(self._limits), counts.sum()))
         for shape, count, end in zip(self._shapes, counts.T.copy(), ends.T.copy(), strict=True):
-            _deal(shape.draw(rng.random((len(points), count.sum()))), count, end, points)
+            _distribute_events(
+                shape.draw(rng.random((len(points), count.sum()))), count, end, points
+            )
         true, errors = rates[self._fitted][self._constrained], self._errors[self._constrained]
         measurements = rng.normal(true, errors, (size, len(true)))
         return self._batch(points, np.r_[0, ends[:, -1]], measurements, np.empty(0))
 
     def asimov(self, params: Floats) -> Dataset:
+        """Return weighted events that stand for the expectation at ``params``."""
         rates = self._all_rates(params)
-        points, weights = quadrature(self._shapes, rates, len(self._limits))
+        points, weights = asimov_events(self._shapes, rates, len(self._limits))
         return Dataset(as_events(points), rates[self._fitted][self._constrained], weights)
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
-        return log_likelihoods(self._problem(datasets), self._fitted_rates(points))
+        """Return ln L, with a row for each data set and a column for each parameter point."""
+        return log_likelihoods(self._fit_input(datasets), self._fitted_rates(points))
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
-        problem = self._problem([data])
-        rates, value = fit_rates(problem, *self._signal_rates(poi_range))
+        """Return the best fit with the POI in ``poi_range``. A convex fit needs no ``start``."""
+        inputs = self._fit_input([data])
+        rates, value = fit_rates(inputs, *self._signal_rates(poi_range))
         if value == np.inf:
-            # No backgrounds make these data possible; take those that the least signal would give.
-            rates, value = fit_rates(problem, _VANISHING_SIGNAL, _VANISHING_SIGNAL)
+            # Without signal, these data are impossible for any background rates. Return the rates
+            # that the fit tends to as the signal goes to zero.
+            rates, value = fit_rates(inputs, _VANISHING_SIGNAL, _VANISHING_SIGNAL)
         rates[0] = np.clip(rates[0] / self._rates[0], *poi_range)
         return rates if np.isfinite(value) else None
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Return the profile likelihood ratio of each data set at the POI values ``knots``."""
         low, high = self._signal_rates(poi_range)
         ratio, slope, best = profile_rates(
-            self._problem(datasets), self._signal_rates(knots), low, high
+            self._fit_input(datasets), self._signal_rates(knots), low, high
         )
         failed = np.asarray(np.isnan(ratio).any(axis=1))
         ratio[failed] = slope[failed] = 0.0
-        # Converting back from events must not lift a fit off the bound by a rounding error.
+        # A fit on the lower bound must stay exactly on it when events are converted to the POI.
         best_fit = np.where(best == low, poi_range[0], np.clip(best / self._rates[0], *poi_range))
         return Profiles(ratio, np.nan_to_num(slope * self._rates[0]), best_fit, failed)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Do the same as ``profile``: there is no second minimum to look for."""
         return self.profile(datasets, knots, poi_range)
 
     def _signal_rates(self, values: Any) -> Floats:
+        """Convert values of the POI to numbers of signal events."""
         if not (np.asarray(values) >= 0).all():
             raise InputError(
                 f"An unbinned model cannot have {self.poi} = {np.min(values):g}, a negative number "
@@ -167,6 +222,7 @@ class UnbinnedModel(Model):
         return np.asarray(np.asarray(values, dtype=float) * self._rates[0])
 
     def _fitted_rates(self, points: Floats) -> Floats:
+        """Check parameter points, and convert them to rates in events, with a row for each."""
         rates = np.array(points, dtype=float, ndmin=2, order="C")
         if rates.shape[1:] != (len(self.parameters),) or not (rates[:, 1:] >= 0).all():
             raise InputError(
@@ -177,14 +233,17 @@ class UnbinnedModel(Model):
         return rates
 
     def _all_rates(self, params: Floats) -> Floats:
+        """The rate of every component at one parameter point, the fixed ones included."""
         rates = self._rates.copy()
         rates[self._fitted] = self._fitted_rates(params)[0]
         return rates
 
     def _with_stated_rates(self, events: Any) -> Dataset:
+        """A data set whose auxiliary measurements are the rates that the components state."""
         return Dataset(events, self._rates[self._fitted][self._constrained])
 
-    def _terms(self, points: Floats) -> Floats:
+    def _event_terms(self, points: Floats) -> Floats:
+        """Evaluate the shapes at the points, giving the array t that likelihood.py defines."""
         terms = np.zeros((len(self.parameters) + 1, points.shape[1]))
         rows = iter(terms)
         for shape, rate, fitted in zip(self._shapes, self._rates, self._fitted, strict=True):
@@ -192,16 +251,18 @@ class UnbinnedModel(Model):
                 next(rows)[:] = shape.density(points)
             else:
                 terms[-1] += rate * shape.density(points)
-        _divide_by_intensity(terms, self._reference)
+        divide_by_intensity(terms, self._reference)
         return terms
 
     def _batch(
         self, points: Floats, offsets: Integers, measurements: Floats, weights: Floats
     ) -> EventBatch:
-        terms = self._terms(points)
+        """Make a batch from the points of its data sets, laid end to end."""
+        terms = self._event_terms(points)
         return EventBatch(points, offsets, measurements, weights, terms, self.traits.digest)
 
-    def _gather(self, datasets: Datasets) -> EventBatch:
+    def _join(self, datasets: Datasets) -> EventBatch:
+        """Make a batch from separate data sets, or from the batch of another model."""
         each = [data if isinstance(data, Dataset) else self.prepare(data) for data in datasets]
         sizes = [len(data.events) for data in each]
         dimensions = len(self._limits)
@@ -217,11 +278,12 @@ class UnbinnedModel(Model):
         points = checked_points(np.vstack(events), self._limits)
         return self._batch(points, np.cumsum([0, *sizes]), measurements, weights)
 
-    def _problem(self, datasets: Datasets) -> FitInput:
-        if isinstance(datasets, EventBatch) and datasets.owner == self.traits.digest:
+    def _fit_input(self, datasets: Datasets) -> FitInput:
+        """Arrange data sets for the kernels, reusing the densities in a batch of this model."""
+        if isinstance(datasets, EventBatch) and datasets.model_digest == self.traits.digest:
             batch = datasets
         else:
-            batch = self._gather(datasets)
+            batch = self._join(datasets)
         measured = np.zeros((len(batch), len(self.parameters)))
         measured[:, self._constrained] = batch.measurements
         precision = np.zeros(len(self.parameters))
@@ -231,9 +293,13 @@ class UnbinnedModel(Model):
         )
 
     def _digest(self) -> str:
-        """Hash summaries, rounded, since the tables' last bits differ between machines."""
+        """A hash of the model's definition, by which toy files recognise it.
+
+        The last bits of a tabulated function differ between machines, and so may its nodes. So the
+        hash takes rounded samples of each shape, and whole tables only for histograms.
+        """
         numbers = [self._limits.ravel(), self._rates, self._fitted, self._errors]
-        probes = np.random.default_rng(0).random((len(self._limits), 16))
+        probes = np.random.default_rng(0).random((len(self._limits), _DIGEST_POINTS))
         for shape in self._shapes:
             for table in shape.factors:
                 if not table.linear:
@@ -247,7 +313,7 @@ class UnbinnedModel(Model):
 def _named_components(
     signal: Component, backgrounds: Component | Sequence[Component], poi: str
 ) -> dict[str, Component]:
-    """All components by the name of their parameter, the signal first."""
+    """Check the components, and return them by the name of their parameter, the signal first."""
     listed = list(backgrounds) if isinstance(backgrounds, Sequence) else [backgrounds]
     if not all(isinstance(each, Component) for each in (signal, *listed)):
         raise InputError("Give the signal and each background as Component(shape, rate).")
@@ -268,8 +334,11 @@ def _named_components(
 
 
 @kernel
-def _deal(drawn: Floats, counts: Integers, ends: Integers, points: Floats) -> None:
-    """Hand one component's events to the toys: ``counts[i]`` of them, ending at ``ends[i]``."""
+def _distribute_events(drawn: Floats, counts: Integers, ends: Integers, points: Floats) -> None:
+    """Copy one component's ``drawn`` events into the toys' shared array ``points``.
+
+    Toy i takes the next ``counts[i]`` of them, into the columns that end at ``ends[i]``.
+    """
     for axis in range(len(points)):
         taken = 0
         for toy in range(len(counts)):
@@ -278,14 +347,3 @@ def _deal(drawn: Floats, counts: Integers, ends: Integers, points: Floats) -> No
             for i in range(len(source)):
                 target[i] = source[i]
             taken += counts[toy]
-
-
-@kernel
-def _divide_by_intensity(terms: Floats, reference: Floats) -> None:
-    intensity = terms[-1].copy()
-    for c in range(len(reference)):
-        for i in range(len(intensity)):
-            intensity[i] += reference[c] * terms[c, i]
-    for c in range(len(terms)):
-        for i in range(len(intensity)):
-            terms[c, i] /= intensity[i] if intensity[i] > 0 else 1.0

@@ -1,4 +1,10 @@
-"""Turn a density function into a table, and measure how well the table follows it."""
+"""Turning a density function into a table, and measuring how well the table follows it.
+
+In one dimension, cells are halved until a straight line fits the function in each. In more
+dimensions the number of nodes is fixed, and they are moved to where the events are. The table's
+*error* is an estimate of the share of events that it misplaces, which is the integrated difference
+between the table and the function.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,48 +15,81 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.table import DensityTable, tent_areas
 
+# A density function. It takes points with a row for each axis.
 Density = Callable[[Floats], Floats]
-"""Takes points with one row for each axis."""
 
+# The closest that points may come to each other, or to an end of the range. The first limit is
+# relative to their value, and is a few rounding errors. The second is relative to the range, and
+# applies near zero, where halving could otherwise go on almost for ever.
+_RESOLUTION_OF_VALUE = 1e-15
+_RESOLUTION_OF_RANGE = 1e-20
+
+# One dimension.
+# The equal cells to start from. A spike that is much narrower than one of them may be missed.
 _FIRST_CELLS = 8192
+# A positive range whose ends differ by more than this factor gets logarithmic nodes as well.
+_WIDE_RANGE_FACTOR = 1e3
+# Halving stops at this many cells, which bounds the time and memory spent on a rough function.
 _MOST_CELLS = 2**20
+# A cell is halved until the table is this close to the function. Each event adds such an error to
+# ln L, so it must be far smaller than 1 / (number of events).
 _RELATIVE_ERROR = 1e-6
-# Cells whose error is under this share of the integral need less precision.
+# A cell whose error is under this share of the integral lies in a far tail. It is held to a looser
+# relative error, or the tails would use up all the cells.
 _TAIL_SHARE = 1e-13
 _TAIL_RELATIVE_ERROR = 1e-3
-_GRID_NODES = {2: 2**20}
-_MOST_GRID_NODES = 2**22
+# A difference this small is underflow, which halving cannot remove.
+_UNDERFLOW = 1e-300
+# A table with a larger error is refused. A smooth function stays well below this.
+_MOST_ERROR_1D = 1e-5
+
+# Several dimensions.
+# The nodes of the whole grid, which trade accuracy against memory and the time to build it.
+_GRID_NODES_2D = 2**20
+_GRID_NODES_BEYOND_2D = 2**22
+# The function is evaluated on this many grids, each with its nodes placed by the one before.
 _GRID_PASSES = 3
-_PROBES = 2**16
-# The largest share of events that a table may misplace, in one dimension and in more.
-_LINE_LIMIT = 1e-5
-_GRID_LIMIT = 1e-2
+# Nodes are spread like the marginal density to this power. A small power leaves nodes for the
+# tails, where the density changes by the largest factors.
+_NODE_DENSITY_POWER = 0.2
+# The shares of the nodes that are placed in that way, and evenly. The even ones cover regions that
+# the previous grid took for empty.
+_ADAPTED_SHARE = 0.8
+_EVEN_SHARE = 0.2
+# The error is estimated from this many random points of each of two kinds.
+_ERROR_POINTS = 2**16
+# A grid with a larger error is refused. A grid cannot be refined, so this limit has to be looser.
+_MOST_ERROR_GRID = 1e-2
 
 
 def tabulate(
-    density: Density, limits: Floats, label: str, landmarks: Floats | None = None
+    density: Density, limits: Floats, label: str, seed_nodes: Floats | None = None
 ) -> tuple[DensityTable, float]:
-    """Return the table over ``limits`` (axes, 2), and the share of events that it misplaces.
+    """Return the table of a density, and its error.
 
-    ``landmarks`` are places on a single axis that the search for structure must not miss.
+    ``limits`` has a row (low, high) for each axis, and ``label`` names the shape in messages. In
+    one dimension, ``seed_nodes`` are added to the first nodes, so that a narrow peak is not missed.
     """
-    # A density may be undefined or infinite exactly on the range's ends.
-    nudge = np.maximum(1e-15 * np.abs(limits), 1e-20 * np.diff(limits))
-    inner = limits + nudge * [1, -1]
+    # A density may be undefined or infinite exactly on the range's ends, so stay just inside them.
+    margin = np.maximum(
+        _RESOLUTION_OF_VALUE * np.abs(limits), _RESOLUTION_OF_RANGE * np.diff(limits)
+    )
+    inner = limits + margin * [1, -1]
 
     def evaluate(points: Floats) -> Floats:
-        return _checked(density, np.clip(points, inner[:, :1], inner[:, 1:]), label)
+        return _evaluate_checked(density, np.clip(points, inner[:, :1], inner[:, 1:]), label)
 
     if len(limits) == 1:
         low, high = limits[0]
-        table, error = _refine_line(lambda x: evaluate(x[None]), low, high, landmarks)
-        error += float(table.values[[0, -1]] @ nudge[0])
+        table, error = _refine_1d(lambda x: evaluate(x[None]), low, high, seed_nodes)
+        # The margins were never evaluated, so what the table puts there counts as misplaced.
+        error += float(table.values[[0, -1]] @ margin[0])
         remedy = "Smooth it, narrow the range to keep clear of a pole, or give it as a histogram."
     else:
         table = _adapt_grid(evaluate, limits)
         error = _grid_error(table, evaluate, limits)
         remedy = "Narrow the range, or give it as a histogram or a list of independent 1-D shapes."
-    if not error <= (_LINE_LIMIT if len(limits) == 1 else _GRID_LIMIT):
+    if not error <= (_MOST_ERROR_1D if len(limits) == 1 else _MOST_ERROR_GRID):
         raise InputError(
             f"The shape of {label} varies too quickly to be tabulated: a share of {error:.1g} of "
             f"its events would be misplaced. {remedy}"
@@ -58,7 +97,8 @@ def tabulate(
     return table, error
 
 
-def _checked(density: Density, points: Floats, label: str) -> Floats:
+def _evaluate_checked(density: Density, points: Floats, label: str) -> Floats:
+    """Call the user's density, and refuse it if it fails, is negative or is not finite."""
     try:
         with np.errstate(all="ignore"):
             values = np.broadcast_to(np.asarray(density(points), dtype=float), points.shape[1:])
@@ -76,16 +116,17 @@ def _checked(density: Density, points: Floats, label: str) -> Floats:
     return values
 
 
-def _refine_line(
-    evaluate: Callable[[Floats], Floats], low: float, high: float, landmarks: Floats | None
+def _refine_1d(
+    evaluate: Callable[[Floats], Floats], low: float, high: float, seed_nodes: Floats | None
 ) -> tuple[DensityTable, float]:
     """Halve each cell until the straight line through it meets the function at its middle."""
     nodes = np.linspace(low, high, _FIRST_CELLS + 1)
-    if low > 0 and high > 1e3 * low:
+    if low > 0 and high > _WIDE_RANGE_FACTOR * low:
         nodes = np.union1d(nodes, np.geomspace(low, high, _FIRST_CELLS)[1:-1])
-    if landmarks is not None:
-        nodes = np.union1d(nodes, landmarks[(landmarks > low) & (landmarks < high)])
+    if seed_nodes is not None:
+        nodes = np.union1d(nodes, seed_nodes[(seed_nodes > low) & (seed_nodes < high)])
     values = evaluate(nodes)
+    # The cells that are still to be tested, by the index of their lower node.
     cells = np.arange(len(nodes) - 1)
     misplaced = 0.0
     while cells.size:
@@ -95,8 +136,10 @@ def _refine_line(
         miss = np.abs(actual - (values[cells] + values[cells + 1]) / 2)
         in_tail = miss * width < _TAIL_SHARE * (values @ tent_areas(nodes))
         tolerance = np.where(in_tail, _TAIL_RELATIVE_ERROR, _RELATIVE_ERROR)
-        split = miss > tolerance * actual + 1e-300
-        split &= width > np.maximum(1e-15 * np.abs(middle), 1e-20 * (high - low))
+        split = miss > tolerance * actual + _UNDERFLOW
+        split &= width > np.maximum(
+            _RESOLUTION_OF_VALUE * np.abs(middle), _RESOLUTION_OF_RANGE * (high - low)
+        )
         split &= len(nodes) < _MOST_CELLS
         misplaced += float(miss[~split] @ width[~split])
         nodes = np.insert(nodes, cells[split] + 1, middle[split])
@@ -110,7 +153,8 @@ def _refine_line(
 def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
     """Move the nodes of each axis, over a few passes, to where the events are."""
     dimensions = len(limits)
-    count = max(round(_GRID_NODES.get(dimensions, _MOST_GRID_NODES) ** (1 / dimensions)), 2)
+    total = _GRID_NODES_2D if dimensions == 2 else _GRID_NODES_BEYOND_2D
+    count = max(round(total ** (1 / dimensions)), 2)
     nodes = [np.linspace(low, high, count) for low, high in limits]
 
     def on_grid() -> Floats:
@@ -124,19 +168,25 @@ def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
             break
         for axis, old in enumerate(nodes):
             marginal = np.moveaxis(masses, axis, 0).reshape(count, -1).sum(axis=1) / tent_areas(old)
-            # A high root spares nodes for the tails, where a density changes by the most.
-            wanted = np.r_[0.0, np.cumsum((marginal[1:] + marginal[:-1]) ** 0.2 * np.diff(old))]
-            rank = 0.8 * wanted / wanted[-1] + 0.2 * (old - old[0]) / (old[-1] - old[0])
+            node_density = (marginal[1:] + marginal[:-1]) ** _NODE_DENSITY_POWER
+            wanted = np.r_[0.0, np.cumsum(node_density * np.diff(old))]
+            # The share of the new nodes that should lie below each old one.
+            rank = _ADAPTED_SHARE * wanted / wanted[-1]
+            rank += _EVEN_SHARE * (old - old[0]) / (old[-1] - old[0])
             nodes[axis] = np.interp(np.linspace(0, rank[-1], count), rank, old)
         values = on_grid()
     return DensityTable(nodes, values)
 
 
 def _grid_error(table: DensityTable, evaluate: Density, limits: Floats) -> float:
-    """Half the integrated absolute difference, from points of the table and uniform points."""
+    """Estimate half the integrated absolute difference between the table and the function.
+
+    Half of the random points are drawn from the table. The others are uniform, to find events where
+    the table has none.
+    """
     if not table.integral:
         return 0.0
-    uniforms = np.random.default_rng(0).random((2, len(limits), _PROBES))
+    uniforms = np.random.default_rng(0).random((2, len(limits), _ERROR_POINTS))
     widths = np.diff(limits)
     points = np.hstack([table.draw(uniforms[0]), limits[:, :1] + widths * uniforms[1]])
     tabulated = table.density(points)
