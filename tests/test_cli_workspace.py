@@ -43,6 +43,7 @@ def test_trees_and_histograms_give_the_same_yields():
         assert from_trees[name] == pytest.approx(values)
 
 
+@pytest.mark.slow
 def test_pyhf_cls_reads_the_output():
     built = run(
         f"{HISTOGRAMS} --background histograms.root:continuum --normsys rate continuum 0.9 1.1 "

@@ -132,6 +132,7 @@ def test_refusals(configure, old, new, cause):
         load_workspace(configure(old, new))
 
 
+@pytest.mark.slow
 def test_public_configurations_equal_pyhfs_conversion(public_data):
     refusals = {"example_Expression.xml": "<Function>", "example_ShapeSys2D.xml": "TH2F"}
     folder = public_data / "xml_pyhf_validation"

@@ -141,6 +141,7 @@ def places(value, path=()):
             yield from places(value[key], (*path, key))
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(

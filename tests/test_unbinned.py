@@ -52,6 +52,7 @@ def lowest(deviance, poi_bounds):
     return optimize.minimize(deviance, start, bounds=bounds, jac="3-point", options=options)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), mu=st.floats(0, 8), fall=st.floats(0, 40), bump=st.floats(0, 9))
 def test_profile_agrees_with_an_independent_fit(mixed, seed, mu, fall, bump):
     toys = mixed.sample(np.random.default_rng(seed), [mu, fall, bump], 2)

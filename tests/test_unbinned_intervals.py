@@ -18,6 +18,7 @@ def test_line_search_gives_the_reference_values(mass, sigma, threshold, median):
     assert result.expected_upper[2] == pytest.approx(median, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_chi2_cost_on_counts_is_not_reweighted():
     model = mfc.MinuitModel(
         lambda n: lambda s: (n - s - 3) ** 2 / (s + 3), lambda rng, p: rng.poisson(p["s"] + 3)

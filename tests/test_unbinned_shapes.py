@@ -114,6 +114,7 @@ def test_a_rough_table_is_reported():
     assert "misplaces 0." in model.traits.notices[0]
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.tuples(st.floats(1e-9, 1), st.sampled_from([0, 0.01, 1, 5])), min_size=1, max_size=40

@@ -3,8 +3,8 @@
 The user states no format, so it is worked out from the file. If a line near the top holds the names
 of all wanted columns, that is the header, and it reveals the separator. Otherwise the table starts
 at the first line that looks like numbers, and its columns are called ``column1``, ``column2`` and
-so on. Whatever stands above the table is called a title, and is skipped. A number that can be read
-in two ways, such as 1,234, is refused and never guessed at.
+so on. Whatever stands above the table is called a title, and is skipped. If a column leaves it open
+whether a comma is decimal, as 1,234 does, the user must say.
 """
 
 import csv
