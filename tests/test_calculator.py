@@ -8,7 +8,7 @@ from pyhf.infer.intervals.upper_limits import upper_limit
 from workspaces import load
 
 import pyhf_mfc as mfc
-from pyhf_mfc.toys.batches import Thrower
+from pyhf_mfc.toys.generation import ToyGenerator
 
 OPTIONS = {"calctype": "mfc", "seed": 1, "ntoys": 5000}
 
@@ -25,9 +25,9 @@ def backend(request):
 def test_a_scan_reuses_its_toys_and_crosses_at_the_limit(backend, monkeypatch):
     data, model = load("example")
     result = mfc.interval(data, model, seed=1, ntoys=5000)
-    thrown, throw = [], Thrower.__call__
+    thrown, throw = [], ToyGenerator.__call__
     monkeypatch.setattr(
-        Thrower, "__call__", lambda self, b: thrown.append(b.size) or throw(self, b)
+        ToyGenerator, "__call__", lambda self, b: thrown.append(b.size) or throw(self, b)
     )
     observed, expected = upper_limit(data, model, np.linspace(0, 5, 6), level=0.1, **OPTIONS)
     assert sum(thrown) == 5000

@@ -1,7 +1,9 @@
 """Every example in the README, the docs and the docstrings runs."""
 
 import doctest
+import importlib.util
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -10,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from pyhf_mfc.inference import exact
+import pyhf_mfc as mfc
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,6 +47,16 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(exact)
+def modules_with_examples():
+    names = [module.name for module in pkgutil.walk_packages(mfc.__path__, "pyhf_mfc.")]
+    return [
+        name for name in names if ">>>" in Path(importlib.util.find_spec(name).origin).read_text()
+    ]
+
+
+@pytest.mark.parametrize("name", modules_with_examples())
+def test_docstring_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    outcome = doctest.testmod(importlib.import_module(name))
     assert (outcome.failed, outcome.attempted > 0) == (0, True)

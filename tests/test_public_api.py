@@ -15,12 +15,11 @@ LAYERS = [
     "_version errors arrays arguments atomic search",
     "io",
     "models simplemodels",
-    "unbinned_files",
     "toys",
     "construction",
     "inference",
     "studies",
-    "calculator registration plot",
+    "api pyhf_plugin plot",
     "cli __init__ __main__",
 ]
 

@@ -9,10 +9,10 @@ from scipy.stats import norm, poisson
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.method import discovery_p
 from pyhf_mfc.inference.belt import solution_of
-from pyhf_mfc.models.problem import pose
-from pyhf_mfc.studies.shared_bins import SharedBins
-from pyhf_mfc.studies.shared_data import Member
-from pyhf_mfc.studies.smallest_p import LocalTest
+from pyhf_mfc.models.problem import build_problem
+from pyhf_mfc.studies.look_elsewhere.shared_bins import SharedBins
+from pyhf_mfc.studies.look_elsewhere.shared_data import Member
+from pyhf_mfc.studies.look_elsewhere.smallest_p import LocalTest
 
 REPORT = QUICK | {"look_elsewhere": "report", "global_ntoys": 4000}
 THRESHOLD = REPORT | {"look_elsewhere": "threshold"}
@@ -99,7 +99,7 @@ def test_each_model_sees_weighted_auxiliary_data_of_its_own_width():
     members = []
     for name, patch in DIFFERENT_CONSTRAINTS.items():
         model = pyhf.Workspace(UNCERTAIN).model(patches=[patch])
-        problem = pose([52, 33, *model.config.auxdata], model, (0, np.inf), {})
+        problem = build_problem([52, 33, *model.config.auxdata], model, (0, np.inf), {})
         members.append(Member(name, problem, problem.fit(0), (problem.fit(1),)))
     size = 30_000
     log_ratio, views = SharedBins(members, members[0]).draw(

@@ -10,8 +10,8 @@ import pytest
 from workspaces import DATA, EXAMPLE, load
 
 import pyhf_mfc as mfc
-from pyhf_mfc.toys import throwing
-from pyhf_mfc.toys.batches import Thrower
+from pyhf_mfc.toys import executors
+from pyhf_mfc.toys.generation import ToyGenerator
 
 
 @pytest.fixture(scope="module")
@@ -22,8 +22,10 @@ def example():
 @pytest.fixture
 def fitted(monkeypatch):
     """The sizes of the batches that are thrown."""
-    sizes, throw = [], Thrower.__call__
-    monkeypatch.setattr(Thrower, "__call__", lambda self, b: sizes.append(b.size) or throw(self, b))
+    sizes, throw = [], ToyGenerator.__call__
+    monkeypatch.setattr(
+        ToyGenerator, "__call__", lambda self, b: sizes.append(b.size) or throw(self, b)
+    )
     return sizes
 
 
@@ -124,7 +126,7 @@ def test_toys_of_something_else_are_refused():
 @pytest.mark.parametrize("calls", [1, 9, 24, 30])
 def test_an_interrupted_run_resumes_to_the_same_result(example, tmp_path, monkeypatch, calls):
     options, path = {"seed": 1, "precision": 0.0032, "jobs": 1}, tmp_path / "toys.npz"
-    unbroken, throw, countdown = mfc.interval(*example, **options), Thrower.__call__, [calls]
+    unbroken, throw, countdown = mfc.interval(*example, **options), ToyGenerator.__call__, [calls]
 
     def interrupted(self, batch):
         countdown[0] -= 1
@@ -132,7 +134,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(example, tmp_path, monkey
             raise KeyboardInterrupt
         return throw(self, batch)
 
-    monkeypatch.setattr(Thrower, "__call__", interrupted)
+    monkeypatch.setattr(ToyGenerator, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
         mfc.interval(*example, toys=path, **options)
     assert len(mfc.load_toys(path)) < unbroken.ntoys
@@ -149,8 +151,8 @@ def test_a_full_disk_leaves_the_last_checkpoint(example, tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(np, "savez", filling)
-        patch.setattr(throwing, "_LEAST_SECONDS_BETWEEN_CHECKPOINTS", 0)
-        patch.setattr(throwing, "_WORK_PER_CHECKPOINT", 0)
+        patch.setattr(executors, "_LEAST_SECONDS_BETWEEN_CHECKPOINTS", 0)
+        patch.setattr(executors, "_WORK_PER_CHECKPOINT", 0)
         with pytest.raises(mfc.ComputationError, match="No space left"):
             mfc.interval(*example, toys=path, **options)
     assert list(tmp_path.iterdir()) == [path]

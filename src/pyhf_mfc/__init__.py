@@ -12,21 +12,16 @@ from pyhf_mfc.errors import ComputationError, InputError, MFCError, MFCWarning
 
 if TYPE_CHECKING:
     from pyhf_mfc import plot, simplemodels
-    from pyhf_mfc.calculator import ModifiedFCCalculator
+    from pyhf_mfc.api import counting, coverage, gaussian, interval, scan, throw_toys
     from pyhf_mfc.inference.belt import Belt
-    from pyhf_mfc.inference.exact import counting, gaussian
-    from pyhf_mfc.inference.intervals import interval, throw_toys
     from pyhf_mfc.inference.result import Result
-    from pyhf_mfc.inference.statistic import signed_ratio
     from pyhf_mfc.io.events import read_events
     from pyhf_mfc.io.workspace.build import build_workspace
     from pyhf_mfc.models.check import check_model
     from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
-    from pyhf_mfc.registration import register
-    from pyhf_mfc.studies.coverage import coverage
-    from pyhf_mfc.studies.scan import scan
+    from pyhf_mfc.pyhf_plugin import ModifiedFCCalculator, register, signed_ratio
     from pyhf_mfc.toys.pool import Toys, load_toys, merge_toys
 
 # The module of each public name, which for some is the name itself.
@@ -35,25 +30,25 @@ _HOMES = {
     "Component": "models.unbinned",
     "MinuitModel": "models.minuit",
     "Model": "models.protocol",
-    "ModifiedFCCalculator": "calculator",
+    "ModifiedFCCalculator": "pyhf_plugin",
     "Result": "inference.result",
     "Toys": "toys.pool",
     "UnbinnedModel": "models.unbinned",
     "build_workspace": "io.workspace.build",
     "check_model": "models.check",
-    "counting": "inference.exact",
-    "coverage": "studies.coverage",
-    "gaussian": "inference.exact",
-    "interval": "inference.intervals",
+    "counting": "api",
+    "coverage": "api",
+    "gaussian": "api",
+    "interval": "api",
     "load_toys": "toys.pool",
     "merge_toys": "toys.pool",
     "plot": "plot",
     "read_events": "io.events",
-    "register": "registration",
-    "scan": "studies.scan",
-    "signed_ratio": "inference.statistic",
+    "register": "pyhf_plugin",
+    "scan": "api",
+    "signed_ratio": "pyhf_plugin",
     "simplemodels": "simplemodels",
-    "throw_toys": "inference.intervals",
+    "throw_toys": "api",
 }
 
 __all__ = [

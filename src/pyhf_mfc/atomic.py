@@ -22,6 +22,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
     try:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
+        # A full disk may have room by then, and is reported if the write fails.
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise InputError(
                 f"Cannot write {path}: its folder does not exist or is not writable."
@@ -29,6 +30,7 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 
 def _is_stream(path: Path) -> bool:
+    """Whether this is a terminal or a pipe, which is written to and cannot be replaced."""
     return path.is_char_device() or path.is_fifo()
 
 

@@ -21,6 +21,8 @@ _CITATION = """\
 
 
 class _Commands(click.Group):
+    """Turns the package's errors into a message and an exit status."""
+
     def main(self, *arguments: Any, **options: Any) -> Any:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):

@@ -44,7 +44,7 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
 @with_options(PYHF)
 def coverage(workspace: WorkspaceInput, **flags: Any) -> None:
     """How often the interval holds the true signal, on independent toys."""
-    from pyhf_mfc.studies.coverage import coverage
+    from pyhf_mfc.api import coverage
 
     output = Output.take(flags)
     loaded = workspace.load()

@@ -37,11 +37,11 @@ def interval(workspace: WorkspaceInput, **flags: Any) -> None:
 @with_options(LEVELS, OUTPUT)
 def counting(**flags: Any) -> None:
     """The exact interval for a count over a known background."""
-    from pyhf_mfc.inference import exact
+    from pyhf_mfc import api
 
     output = Output.take(flags)
     with python_options(flags) as options:
-        output.deliver(exact.counting(**options), "belt")
+        output.deliver(api.counting(**options), "belt")
 
 
 @click.command()
@@ -50,8 +50,8 @@ def counting(**flags: Any) -> None:
 @with_options(LEVELS, OUTPUT)
 def gaussian(**flags: Any) -> None:
     """The exact interval for a Gaussian measurement."""
-    from pyhf_mfc.inference import exact
+    from pyhf_mfc import api
 
     output = Output.take(flags)
     with python_options(flags) as options:
-        output.deliver(exact.gaussian(**options), "belt")
+        output.deliver(api.gaussian(**options), "belt")

@@ -1,4 +1,7 @@
-"""The flags that stand for the Python options."""
+"""The flags that stand for the Python options.
+
+A flag that is not given is None and is not passed on, so the defaults stand in Python alone.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,11 +16,13 @@ Command = Callable[..., None]
 
 
 def with_options(*groups: Sequence[Callable[..., Any]]) -> Callable[[Command], Command]:
+    """One decorator that adds all these flags to a command, in this order."""
     decorators = [decorator for group in groups for decorator in group]
     return lambda command: reduce(lambda inner, add: add(inner), reversed(decorators), command)
 
 
 def _sigma_or_none(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
+    """Keep "none" as a word until ``python_options``, since None means that no flag was given."""
     if text is None or text.lower() == "none":
         return text and "none"
     return click.FLOAT(text)

@@ -17,15 +17,20 @@ _PLOT_FORMATS = ("png", "pdf", "svg")
 
 @dataclass(frozen=True)
 class Output:
+    """The files that a command is to write."""
+
     output_file: str | None
     plot: str | None
 
     @classmethod
-    def take(cls, flags: dict[str, Any]) -> "Output":
-        """Remove the output flags from ``flags``, and check them before any work is done."""
+    def take(cls, flags: dict[str, Any], table: str | None = None) -> "Output":
+        """Remove the output flags from ``flags``, and check them before any work is done.
+
+        ``table`` is a further file that the command writes itself.
+        """
         output_file, plot = flags.pop("output_file"), flags.pop("plot")
         output = cls(None if output_file == "-" else output_file, plot)
-        paths = [Path(path) for path in (output.output_file, plot) if path is not None]
+        paths = [Path(path) for path in (output.output_file, plot, table) if path is not None]
         for path in paths:
             check_output(path)
         paths += [Path(flags["toys"])] if flags.get("toys") else []
@@ -40,7 +45,7 @@ class Output:
         return output
 
     def deliver(self, result: Any, draw: str) -> None:
-        """``draw`` names the function of ``pyhf_mfc.plot`` for this kind of result."""
+        """Write the JSON, the summary and the plot, which ``pyhf_mfc.plot.<draw>`` draws."""
         text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
         if self.output_file is None:
             click.echo(text)
@@ -49,6 +54,7 @@ class Output:
                 with replacing(self.output_file) as file:
                     file.write(text.encode() + b"\n")
             except MFCError:
+                # The result may have taken hours, so it is printed if it cannot be written.
                 click.echo(text)
                 raise
         click.echo(result, err=True)
@@ -90,7 +96,7 @@ def _format(path: str) -> str:
 
 def report_interval(data: Any, model: Any, notices: Sequence[str], flags: dict[str, Any]) -> None:
     """Compute an interval with a command's flags, and deliver it with the reader's notices."""
-    from pyhf_mfc.inference.intervals import interval
+    from pyhf_mfc.api import interval
 
     output = Output.take(flags)
     with python_options(flags) as options:

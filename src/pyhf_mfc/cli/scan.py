@@ -1,6 +1,5 @@
 """The command for a scan over signal hypotheses."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -8,11 +7,11 @@ import click
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
-from pyhf_mfc.cli.report import Output, check_output
+from pyhf_mfc.cli.report import Output
 from pyhf_mfc.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
-    from pyhf_mfc.studies.hypotheses import Hypothesis
+    from pyhf_mfc.studies.scan.hypotheses import Hypothesis
 
 
 @click.command()
@@ -36,14 +35,16 @@ def scan(
     A patch given with -p applies to every hypothesis. If some hypotheses fail, the results of the
     others are written, and the exit status is 1.
     """
-    from pyhf_mfc.studies.scan import run_scan
+    from pyhf_mfc.inference.options import Options
+    from pyhf_mfc.studies.scan.study import run_scan
 
-    output = Output.take(flags)
-    if csv is not None:
-        _check_csv(csv, [output.output_file, output.plot, flags["toys"]])
+    if csv == "-":
+        raise InputError("Standard output is for the JSON. Give --csv a file name.")
+    output = Output.take(flags, table=csv)
+    of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
     hypotheses = _hypotheses(workspace, signals)
     with python_options(flags) as options:
-        result = run_scan(hypotheses, **options)
+        result = run_scan(hypotheses, Options(**options), **of_scan)
     try:
         output.deliver(result, "exclusion")
     finally:
@@ -57,16 +58,9 @@ def scan(
         )
 
 
-def _check_csv(path: str, others: list[str | None]) -> None:
-    if path == "-":
-        raise InputError("Standard output is for the JSON. Give --csv a file name.")
-    check_output(path)
-    if Path(path).resolve() in [Path(other).resolve() for other in others if other]:
-        raise InputError("Two outputs have the same file name. Give each its own.")
-
-
 def _hypotheses(workspace: WorkspaceInput, signals: tuple[str, ...]) -> "list[Hypothesis]":
-    from pyhf_mfc.studies.hypotheses import of_patches, of_patchset
+    """The hypotheses that the command line names."""
+    from pyhf_mfc.studies.scan.hypotheses import of_patches, of_patchset
 
     if bool(signals) == (workspace.patchset is not None):
         raise InputError(

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @with_options(LEVELS, TOYS, PYHF)
 def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
     """Throw toys into a file. Give each job of an array its own --seed and file."""
-    from pyhf_mfc.inference.intervals import throw_toys
+    from pyhf_mfc.api import throw_toys
     from pyhf_mfc.toys.pool import load_toys, pool_of
 
     if flags["seed"] is not None and Path(output_file).exists():
@@ -50,9 +50,7 @@ def merge(files: tuple[str, ...], output_file: str) -> None:
     if Path(output_file).exists():
         present = pool_of(load_toys(output_file))
         kept = pool_of(merged)
-        lost = {batch for batch in present.batches if batch not in kept.batches} - {
-            *present.pending
-        }
+        lost = present.batches.keys() - present.pending - kept.batches.keys()
         if lost or present.fingerprint.model != kept.fingerprint.model:
             raise InputError(
                 f"{output_file} holds toys that the merged files do not, and they would be lost. "
@@ -63,6 +61,7 @@ def merge(files: tuple[str, ...], output_file: str) -> None:
 
 
 def _describe(thrown: "Toys", path: str) -> None:
+    """Say what a toy file holds, in words and as JSON."""
     from pyhf_mfc.toys.pool import pool_of
 
     pool = pool_of(thrown)

@@ -1,4 +1,8 @@
-"""What the construction needs of an experiment, and its commonest form: weighted outcomes."""
+"""An *ensemble* is all that an experiment could have seen, for every true signal.
+
+The construction runs on three kinds: a Gaussian measurement (gaussian.py), enumerated counts
+(poisson.py) and toys (toys.py). This file has what it asks of them, and what the last two share.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,15 +16,18 @@ from pyhf_mfc.construction.method import Distribution
 Curves: TypeAlias = Callable[[Floats], Floats]
 """R'(s) of some data sets: a row for each s, a column for each data set."""
 
-# Values of s times outcomes in one pass: small enough for the processor's cache.
+# How many numbers, values of s times outcomes, are handled at once. This many fit the cache.
 _BLOCK_SIZE = 120_000
+# The square of a smaller weight underflows.
+_LEAST_WEIGHT = 1e-150
 
 
 class Ensemble(Protocol):
-    """All that an experiment could have seen, for every true signal."""
+    """The possible outcomes of an experiment, with their probabilities at each s."""
 
     @property
-    def null(self) -> float: ...
+    def null(self) -> float:
+        """s0, the value of s that stands for no signal."""
 
     @property
     def scan(self) -> Floats:
@@ -34,12 +41,14 @@ class Ensemble(Protocol):
     def exact(self) -> bool:
         """Whether the probabilities are free of Monte Carlo noise."""
 
-    def at(self, s: Floats) -> Distribution: ...
+    def at(self, s: Floats) -> Distribution:
+        """The distribution of R'(s) when s is true, for each of these values."""
 
-    def typical(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
+    def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         """The background-only outcomes at these quantiles of the upper limit.
 
-        ``rank`` gives rough upper limits, for ensembles whose outcomes have no order of their own.
+        Counts and Gaussian values have a natural order. Toys have none, and are sorted by ``rank``,
+        which gives their rough upper limits.
         """
 
 
@@ -52,21 +61,31 @@ def in_blocks(ensemble: Ensemble, s: Floats) -> Iterator[tuple[slice, Distributi
 
 
 def side_by_side(curves: Sequence[Curves]) -> Curves:
+    """The curves of several groups of data sets, as one."""
     return lambda s: np.hstack([part(s) for part in curves])
+
+
+def effective_size(weight: Floats) -> float:
+    """How many unweighted toys would be as precise as toys with these weights (Kish's formula)."""
+    if not weight.max(initial=0.0) > _LEAST_WEIGHT:
+        return 0.0
+    return float(weight.sum() ** 2 / (weight**2).sum())
 
 
 @dataclass(frozen=True)
 class WeightedOutcomes:
-    """Toys or enumerated counts: a row for each s, a column for each outcome."""
+    """A ``Distribution`` of toys or counts, with a row for each s and a column for each outcome."""
 
     ratio: Floats
+    """R'(s)."""
     weight: Floats
     """Each row sums to 1."""
     null_ratio: Floats
+    """R'(s0), which decides whether an outcome is a discovery."""
     tie_tolerance: float
-    """Relative to the statistic plus ``tie_floor``."""
+    """Another value of the statistic ties with x if it lies within this times |x| + tie_floor."""
     tie_floor: Floats
-    """A column: 1, but less next to the null, where all values of the statistic are small."""
+    """A column. It lets values near zero tie, where a relative tolerance would not."""
 
     def __len__(self) -> int:
         return len(self.ratio)
@@ -88,11 +107,8 @@ class WeightedOutcomes:
     def slack(self, value: Floats) -> Floats:
         return self.tie_tolerance * (np.abs(value) + self.tie_floor)
 
-    def effective_size(self) -> Floats:
-        squares = (self.weight**2).sum(axis=1)
-        return np.asarray(self.weight.sum(axis=1) / np.maximum(squares, 1e-300))
-
     def subset(self, selected: Flags) -> "WeightedOutcomes":
+        """The distribution that the selected outcomes alone give."""
         weight = self.weight.compress(selected, axis=1)
         return WeightedOutcomes(
             self.ratio.compress(selected, axis=1),

@@ -1,6 +1,7 @@
 """A Gaussian measurement: exact for a Gaussian, and the large-sample limit of every model.
 
-The outcome x is normal with unit width around u(s), the signal's distance from the null.
+The outcome x is normal with unit width around u(s), the signal's distance from the null in standard
+deviations. The best fit is x, held between 0 and the *ceiling*: u at the POI's upper bound.
 """
 
 from collections.abc import Callable
@@ -15,22 +16,26 @@ from pyhf_mfc.construction.ensemble import Curves
 
 
 def _signed_ratio(x: Floats | float, u: Floats, ceiling: float) -> Floats:
+    """R' at u for the outcome x: (x - u)² - (x - best fit)², with the sign of best fit - u."""
     best = np.clip(x, 0, ceiling)
     return np.asarray(np.abs(best - u) * (2 * x - best - u))
 
 
 @dataclass(frozen=True)
 class _Normal:
+    """The ``Distribution`` of R' in closed form."""
+
     u: Floats
+    """A column."""
     ceiling: float
     shift: Floats | float = 0.0
-    """How far the true signal lies below s."""
+    """How many standard deviations the true signal lies below s."""
 
     def __len__(self) -> int:
         return len(self.u)
 
     def outside(self, low: Floats, high: Floats) -> Floats:
-        # On a bound, half of all outcomes have R' = 0, and a tie counts as outside.
+        # With s on a bound of the fit, every x beyond it has R' = 0, and ties count as outside.
         below = np.where((self.u >= self.ceiling) & (low >= 0), np.inf, self._pull(low))
         above = np.where((self.u <= 0) & (high <= 0), -np.inf, self._pull(high))
         return np.asarray(np.minimum(ndtr(below + self.shift) + ndtr(-above - self.shift), 1.0))
@@ -45,6 +50,7 @@ class _Normal:
         return 1e-12 * np.abs(value)
 
     def _critical(self, threshold: float) -> float:
+        """The outcome x whose R'(s0) is ``threshold``."""
         at_null = _Normal(np.zeros((1, 1)), self.ceiling)
         return float(at_null._pull(np.array([[threshold]]))[0, 0])
 
@@ -58,6 +64,8 @@ class _Normal:
 
 @dataclass(frozen=True)
 class GaussianEnsemble:
+    """The ``Ensemble`` of a Gaussian measurement."""
+
     null: float
     scan: Floats
     distance: Callable[[Floats], Floats]
@@ -71,13 +79,15 @@ class GaussianEnsemble:
         return _Normal(np.minimum(self.distance(s), self.ceiling)[:, None], self.ceiling)
 
     def under_null(self, s: Floats) -> _Normal:
+        """The distribution of R'(s) when there is no signal."""
         u = self.at(s).u
         return _Normal(u, self.ceiling, shift=u)
 
     def curves(self, x: Floats) -> Curves:
+        """R'(s) of these outcomes."""
         return partial(self._ratio, x)
 
-    def typical(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
+    def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         return self.curves(ndtri(quantiles))
 
     def _ratio(self, x: Floats, s: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""From p(s) to intervals."""
+"""From p(s) to intervals: finding the values of s that a data set accepts."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,35 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, Ensemble, in_blocks
+from pyhf_mfc.search import bisect
 
-# Where p(s) is this close to α, in proportion, a narrow island or gap may hide between points.
+# Where p(s) is within this share of α, a narrow island or gap may hide between points of the scan.
 _CLOSE_CALL = 0.15
+# A data set whose T lies this far beyond the edge of the belt accepts no larger signal.
+_FAR_OUTSIDE = 10.0
+# Rough limits only put toys in order. Every third point of the scan, and the edge to 16 binary
+# digits, do for that.
+_ROUGH_STRIDE, _ROUGH_STEPS = 3, 16
+# The power rises smoothly with s, so every fourth point of the scan brackets a crossing.
+_POWER_STRIDE = 4
+
+
+@dataclass(frozen=True)
+class _Resolution:
+    """How closely crossings are located: to rounding if exact, and well below the noise of toys."""
+
+    parts: int
+    """A step of the scan next to a close call is divided into this many."""
+    limit_bisections: int
+    power_bisections: int
+
+
+_EXACT, _WITH_TOYS = _Resolution(16, 34, 40), _Resolution(3, 7, 10)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """One of the method's belts."""
+    """What defines a belt, beside the ensemble."""
 
     alpha: float
     threshold: float
@@ -23,6 +44,7 @@ class Rule:
     """False for plain Feldman-Cousins."""
 
     def envelope(self, distribution: method.Distribution) -> Floats:
+        """E(s) as a column; 0 for plain Feldman-Cousins."""
         if self.folded:
             return distribution.envelope(self.threshold)
         return np.zeros((len(distribution), 1))
@@ -30,11 +52,11 @@ class Rule:
 
 @dataclass(frozen=True)
 class Accepted:
-    """The accepted values of s for one data set."""
+    """The accepted values of s for one data set. The interval is the hull of its segments."""
 
     segments: list[tuple[float, float]]
     close_calls: Floats
-    """Values of s where p(s) was found near α."""
+    """Values of s where p(s) is near α, so that other toys could move a limit there."""
 
     @property
     def lower(self) -> float:
@@ -56,8 +78,13 @@ def p_values(ensemble: Ensemble, s: Floats, ratio: Floats, rules: list[Rule]) ->
 
 
 def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -> list[Accepted]:
-    """Find where each data set has p(s) > α. ``hint`` is a value that the scan must not miss."""
+    """Find where each data set has p(s) > α, under its own rule.
+
+    p(s) is scanned, more finely around close calls, and each crossing is then bisected. ``hint``
+    is added to the scan, so that an interval narrower than one step is not missed.
+    """
     alpha, null = np.array([rule.alpha for rule in rules]), ensemble.null
+    resolution = _EXACT if ensemble.exact else _WITH_TOYS
 
     def margin(s: Floats) -> Floats:
         return np.asarray(p_values(ensemble, s, curves(s), rules) / alpha - 1)
@@ -65,25 +92,27 @@ def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -
     s = np.union1d(ensemble.scan, np.clip(hint, ensemble.scan[0], ensemble.scan[-1]))
     margins = margin(s)
     close = np.abs(margins).min(axis=1) < _CLOSE_CALL
-    cells = np.flatnonzero(close[:-1] | close[1:])
-    shares = np.linspace(0, 1, 17 if ensemble.exact else 4)[1:-1]
-    extra = (s[cells, None] + np.diff(s)[cells, None] * shares).ravel()
+    steps = np.flatnonzero(close[:-1] | close[1:])
+    shares = np.linspace(0, 1, resolution.parts + 1)[1:-1]
+    extra = (s[steps, None] + np.diff(s)[steps, None] * shares).ravel()
     s, first = np.unique(np.r_[s, extra], return_index=True)
     margins = np.vstack([margins, margin(extra)])[first]
 
+    # The null itself is decided by the discovery test.
     holds_null = curves(np.array([null]))[0] <= [rule.threshold for rule in rules]
     inside = np.vstack([holds_null, margins > 0])
     s = np.r_[null, s]
     if not ensemble.exact:
         inside = _close_noise_gaps(inside)
-    cell, column = np.nonzero(inside[:-1] != inside[1:])
-    low, high = s[cell], s[cell + 1]
-    for _ in range(34 if ensemble.exact else 7):
-        middle = (low + high) / 2
-        like_low = (margin(middle)[np.arange(len(cell)), column] > 0) == inside[cell, column]
-        low, high = np.where(like_low, middle, low), np.where(like_low, high, middle)
-    # A refusal of the first point above the null leaves the null alone, however p(s) gets there.
-    crossing = np.where((cell == 0) & inside[cell, column], null, (low + high) / 2)
+    step, column = np.nonzero(inside[:-1] != inside[1:])
+
+    def is_as_at_start(middle: Floats) -> Flags:
+        is_inside = margin(middle)[np.arange(len(step)), column] > 0
+        return np.asarray(is_inside == inside[step, column])
+
+    low, high = bisect(is_as_at_start, s[step], s[step + 1], resolution.limit_bisections)
+    # If the null is accepted and the first point above it is not, the segment is the null alone.
+    crossing = np.where((step == 0) & inside[step, column], null, (low + high) / 2)
 
     results = []
     for index in range(len(rules)):
@@ -95,28 +124,32 @@ def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -
 
 
 def _close_noise_gaps(inside: Flags) -> Flags:
-    """Fill gaps of one point: toys crossing the observed curve make p(s) jitter on that scale."""
+    """Fill gaps of a single point. p(s) jitters on that scale as toys cross the observed curve."""
     closed = inside.copy()
     closed[2:-1] |= inside[1:-2] & inside[3:]
     return closed
 
 
 def rough_upper_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
-    """Upper limits of many data sets at once, interpolated between some points of the scan."""
-    s = ensemble.scan[::3]
+    """Upper limits of thousands of data sets at once, for which ``invert`` would be too slow.
+
+    The edge of the belt is found once for each s, and each limit is interpolated linearly from how
+    far inside the belt its data set lies.
+    """
+    s = ensemble.scan[::_ROUGH_STRIDE]
     count = curves(s[:1]).shape[1]
-    limits, last_s, last_room = np.full(count, ensemble.null), ensemble.null, np.full(count, -1.0)
+    limits, last_s, last_depth = np.full(count, ensemble.null), ensemble.null, np.full(count, -1.0)
     for block, distribution in in_blocks(ensemble, s):
         envelope = rule.envelope(distribution)
-        edge = method.edge(distribution, envelope, rule.alpha, steps=16)
-        rooms = edge - method.fold(distribution, envelope, curves(s[block]))
-        for here, room in zip(s[block], rooms, strict=True):
-            leaving = np.flatnonzero((last_room >= 0) & (room < 0))
-            share = last_room[leaving] / (last_room[leaving] - room[leaving])
-            limits[room >= 0] = here
+        edge = method.edge(distribution, envelope, rule.alpha, _ROUGH_STEPS)
+        depths = edge - method.fold(distribution, envelope, curves(s[block]))
+        for here, depth in zip(s[block], depths, strict=True):
+            leaving = np.flatnonzero((last_depth >= 0) & (depth < 0))
+            share = last_depth[leaving] / (last_depth[leaving] - depth[leaving])
+            limits[depth >= 0] = here
             limits[leaving] = last_s + (here - last_s) * share
-            last_s, last_room = here, room
-        if (last_room < -10).all():
+            last_s, last_depth = here, depth
+        if (last_depth < -_FAR_OUTSIDE).all():
             break
     return limits
 
@@ -127,12 +160,9 @@ def signal_with_power(ensemble: Ensemble, threshold: float, powers: Floats) -> F
     def power(s: Floats) -> Floats:
         return np.vstack([part.power(threshold) for _, part in in_blocks(ensemble, s)])[:, 0]
 
-    s = np.r_[ensemble.null, ensemble.scan[:-1:4], ensemble.scan[-1]]
+    s = np.r_[ensemble.null, ensemble.scan[:-1:_POWER_STRIDE], ensemble.scan[-1]]
     enough = power(s)[:, None] >= powers
     first = enough.argmax(axis=0)
-    low, high = s[np.maximum(first - 1, 0)], s[first]
-    for _ in range(40 if ensemble.exact else 10):
-        middle = (low + high) / 2
-        reached = power(middle) >= powers
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+    steps = (_EXACT if ensemble.exact else _WITH_TOYS).power_bisections
+    _, high = bisect(lambda at: power(at) < powers, s[np.maximum(first - 1, 0)], s[first], steps)
     return np.where(enough.any(axis=0), high, np.inf)

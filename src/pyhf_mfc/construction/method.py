@@ -21,6 +21,7 @@ from typing import Protocol
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.search import bisect
 
 # No quantile that we look for lies beyond this many standard deviations.
 _SEARCH_RANGE = 32.0
@@ -98,9 +99,6 @@ def interpolation_weight(upper_edge: Floats, fc_edge: Floats, threshold: float) 
 
 def _last_above(falling: Callable[[Floats], Floats], level: float, rows: int, steps: int) -> Floats:
     """Bisect, in the signed square root, for the value from which on ``falling`` <= ``level``."""
-    root, width = np.full((rows, 1), _SEARCH_RANGE), _SEARCH_RANGE
-    for _ in range(steps):
-        trial = root - width
-        root = np.where(falling(trial * np.abs(trial)) > level, root, trial)
-        width /= 2
+    end = np.full((rows, 1), _SEARCH_RANGE)
+    _, root = bisect(lambda trial: falling(trial * np.abs(trial)) > level, -end, end, steps)
     return np.asarray(root * np.abs(root))

@@ -10,8 +10,11 @@ from scipy.special import gammaln, pdtrik, xlog1py
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
 
-# Above this many counts, each enumerated count stands for several neighbours.
+# At most this many counts are enumerated. If the distribution is wider, only every n-th count is,
+# which is still finer than a thousandth of a standard deviation.
 _MAX_OUTCOMES = 30_000
+# From this count on, ln P(n | n) comes from Stirling's series; n ln n - ln n! would lose digits.
+_STIRLING_FROM = 1e4
 
 
 def _deviance(n: Floats, mean: Floats) -> Floats:
@@ -23,6 +26,8 @@ def _deviance(n: Floats, mean: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class PoissonEnsemble:
+    """The ``Ensemble`` of a count n, which is Poisson around s + background."""
+
     background: float
     null: float
     poi_max: float
@@ -39,10 +44,10 @@ class PoissonEnsemble:
         first, count, stride = self._window(s)
         n, mean = first[:, None] + stride * np.arange(count), (s + self.background)[:, None]
         deviance = _deviance(n, mean)
-        # ln P(n | n), by Stirling's series where the difference would lose digits
+        # ln P(n | mean) is ln P(n | n), the peak, less half the deviance.
         large = np.maximum(n, 1.0)
         stirling = -np.log(2 * np.pi * large) / 2 - 1 / (12 * large)
-        peak = np.where(n > 1e4, stirling, n * np.log(large) - n - gammaln(n + 1))
+        peak = np.where(n > _STIRLING_FROM, stirling, n * np.log(large) - n - gammaln(n + 1))
         weight = np.exp(peak - deviance / 2)
         return WeightedOutcomes(
             self._signed_ratio(n, s[:, None]),
@@ -53,12 +58,14 @@ class PoissonEnsemble:
         )
 
     def best_fit(self, n: Floats) -> Floats:
+        """The signal that fits each count best."""
         return np.clip(n - self.background, self.null, self.poi_max)
 
     def curves(self, n: Floats) -> Curves:
+        """R'(s) of these counts."""
         return partial(self._ratio, n)
 
-    def typical(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
+    def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         mean = self.background + self.null
         return self.curves(np.ceil(np.nan_to_num(pdtrik(quantiles, mean))) * (mean > 0))
 
@@ -71,9 +78,10 @@ class PoissonEnsemble:
         return np.asarray(np.sign(best - s) * np.maximum(ratio, 0))
 
     def _window(self, s: Floats) -> tuple[Floats, int, int]:
-        """The first count at each s, and the common number of counts and stride."""
+        """The counts to enumerate: the first at each s, how many follow, and how far apart."""
         mean = s + self.background
         first = np.floor(np.maximum(mean - self.depth * np.sqrt(mean), 0))
+        # The upper tail is longer than a Gaussian's, which the term in depth² allows for.
         span = (mean + self.depth * np.sqrt(mean) + self.depth**2 / 4 + 2 - first).max()
         stride = int(np.ceil(span / _MAX_OUTCOMES))
         return first, int(span / stride) + 1, stride

@@ -17,6 +17,7 @@ from pyhf_mfc.construction.inversion import (
     signal_with_power,
 )
 
+# The expected band: -2σ to +2σ.
 BAND_QUANTILES: Floats = ndtr(np.arange(-2.0, 3.0))
 
 
@@ -25,13 +26,16 @@ class Levels:
     """The user's statistical choices."""
 
     alpha: float
+    """1 - CL."""
     gamma: float
-    """At most α; equal to it for plain Feldman-Cousins."""
+    """The p-value of the discovery threshold. It is at most α, and α for plain Feldman-Cousins."""
     power: float | None = None
+    """The quantile or probability of the power constraint."""
     power_type: str = "rejection"
 
     @property
     def discovery_sigma(self) -> float:
+        """γ in standard deviations."""
         return float(-ndtri(self.gamma))
 
     @property
@@ -42,29 +46,35 @@ class Levels:
 
 @dataclass(frozen=True)
 class Solution:
+    """The construction's outcome for the modified belt and, beside it, plain Feldman-Cousins."""
+
     ensemble: Ensemble
     observed: Curves
+    """R'(s) of the data."""
     best_fit: float
     poi_max: float
     rule: Rule
     fc_rule: Rule
     null_ratio: float
+    """R'(s0) of the data."""
     p0: float
     accepted: Accepted
     fc: Accepted
     expected: list[float]
     """Background-only upper limits from -2σ to +2σ; empty if they were not asked for."""
-    typical: Curves | None
+    expected_outcomes: Curves | None
     """The outcomes that have those limits, in the first columns."""
     floor: float
-    """The power constraint; the null value if there is none."""
+    """The least upper limit that the power constraint allows; the null if there is none."""
 
     @property
     def two_sided(self) -> bool:
+        """Whether the data are a discovery."""
         return self.null_ratio > self.rule.threshold
 
     @property
     def upper(self) -> float:
+        """The upper limit, after the power constraint."""
         return max(self.accepted.upper, self.floor)
 
 
@@ -76,8 +86,9 @@ def make_rules(at_null: method.Distribution, levels: Levels) -> tuple[Rule, Rule
     return Rule(levels.alpha, method.discovery_threshold(at_null, levels.gamma), folded=True), plain
 
 
-def typical_outcomes(ensemble: Ensemble, rule: Rule, quantiles: Floats) -> Curves:
-    return ensemble.typical(quantiles, partial(rough_upper_limits, ensemble, rule))
+def expected_outcomes(ensemble: Ensemble, rule: Rule, quantiles: Floats) -> Curves:
+    """The background-only outcomes whose upper limits lie at these quantiles."""
+    return ensemble.expected_outcomes(quantiles, partial(rough_upper_limits, ensemble, rule))
 
 
 def solve(
@@ -90,41 +101,41 @@ def solve(
     at_null: method.Distribution | None = None,
     with_expected: bool = True,
 ) -> Solution:
-    """Run the construction. ``at_null`` stands in if the ensemble does not reach the null."""
+    """Run the construction. If the ensemble has no outcomes at the null, give ``at_null``."""
     null = np.array([ensemble.null])
-    reaches_null = at_null is None
+    starts_at_null = at_null is None
     at_null = ensemble.at(null) if at_null is None else at_null
     rule, fc_rule = make_rules(at_null, levels)
 
-    power = levels.power if reaches_null else None
-    quantiles = [*BAND_QUANTILES] if with_expected and reaches_null else []
+    power = levels.power if starts_at_null else None
+    quantiles = [*BAND_QUANTILES] if with_expected and starts_at_null else []
     band_size = len(quantiles)
     if power is not None and levels.power_type == "rejection":
         quantiles.append(power)
-    parts = [observed, observed]
-    if quantiles:
-        parts.append(typical_outcomes(ensemble, rule, np.array(quantiles)))
+    # The weights are the costly part of p(s), so all intervals are found in one pass.
+    outcomes = [expected_outcomes(ensemble, rule, np.array(quantiles))] if quantiles else []
+    curves = side_by_side([observed, observed, *outcomes])
     rules = [fc_rule] + [rule] * (1 + len(quantiles))
-    fc, accepted, *typical = invert(ensemble, side_by_side(parts), rules, best_fit)
+    fc, accepted, *expected = invert(ensemble, curves, rules, best_fit)
 
     floor = ensemble.null
     if power is not None and levels.power_type == "rejection":
-        floor = typical[-1].upper
+        floor = expected[-1].upper
     elif power is not None:
         floor = float(signal_with_power(ensemble, rule.threshold, np.array([power]))[0])
     null_ratio = observed(null)
     return Solution(
-        ensemble,
-        observed,
-        best_fit,
-        poi_max,
-        rule,
-        fc_rule,
-        float(null_ratio[0, 0]),
-        float(method.discovery_p(at_null, null_ratio)[0, 0]) if null_ratio > 0 else 1.0,
-        accepted,
-        fc,
-        sorted(outcome.upper for outcome in typical[:band_size]),
-        parts[2] if band_size else None,
-        min(floor, float(ensemble.scan[-1])),
+        ensemble=ensemble,
+        observed=observed,
+        best_fit=best_fit,
+        poi_max=poi_max,
+        rule=rule,
+        fc_rule=fc_rule,
+        null_ratio=float(null_ratio[0, 0]),
+        p0=float(method.discovery_p(at_null, null_ratio)[0, 0]) if null_ratio > 0 else 1.0,
+        accepted=accepted,
+        fc=fc,
+        expected=sorted(outcome.upper for outcome in expected[:band_size]),
+        expected_outcomes=outcomes[0] if band_size else None,
+        floor=min(floor, float(ensemble.scan[-1])),
     )

@@ -1,8 +1,9 @@
 """Monte Carlo errors, from repeating the construction on random halves of the toys.
 
-A half deviates from the whole as much as the whole does from the truth. Each half has its own
-threshold and envelope, and deviations are taken from the whole, not from the halves' mean, so
-the envelope's slow rise with the number of toys is part of the error.
+A half has twice the variance of the whole, so it differs from the whole by as much as the whole
+does from the truth. Each half has its own threshold and envelope. Deviations are taken from the
+whole, not from the mean of the halves, so that the envelope's slow rise with the number of toys is
+part of the error.
 """
 
 from dataclasses import dataclass, replace
@@ -14,22 +15,66 @@ from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
 from pyhf_mfc.construction.inversion import Accepted, Rule, invert, signal_with_power
-from pyhf_mfc.construction.solution import Levels, Solution, typical_outcomes
-from pyhf_mfc.construction.toy_ensemble import ToyEnsemble
+from pyhf_mfc.construction.solution import Levels, Solution, expected_outcomes
+from pyhf_mfc.construction.toys import ToyEnsemble
 
+# This many halves give the error to about 12 %.
 _HALVES = 32
-# Where p(s) is computed around a limit, in steps of the scan.
+# A half's limit is interpolated from p(s) at these distances to either side of the whole's, in
+# steps of the scan; and at a few of the close calls, where it may find an island.
 _OFFSETS = np.array([0.05, 0.2, 0.5, 1, 2, 4, 8, 16, 32])
 _MAX_CLOSE_CALLS = 8
+# The most weights, values of s times toys, that are held at once.
 _MAX_VALUES = 2_000_000
+# A p-value within this many of its errors of the threshold could be on either side of it.
+_UNDECIDED_ERRORS = 2.5
 
 
 @dataclass(frozen=True)
-class Resampling:
+class MonteCarloErrors:
+    """Standard errors of the limits and of the discovery p-value."""
+
+    lower: float = 0.0
+    upper: float = 0.0
+    p0: float = 0.0
+
+
+def monte_carlo_errors(
+    toys: ToyEnsemble, solution: Solution, levels: Levels, starts_at_null: bool
+) -> MonteCarloErrors:
+    """The errors of a solution. If the toys do not start at the null, p0 is not from them."""
+    halves = _HalfSamples(toys, solution, levels, starts_at_null)
+    p0_error = halves.p0_error() if starts_at_null else 0.0
+    return MonteCarloErrors(halves.lower_error(), halves.upper_error(), p0_error)
+
+
+def is_undecided(p0: float, error: float, gamma: float) -> bool:
+    """Whether other toys could well turn the upper limit into a two-sided interval, or back."""
+    return abs(p0 - gamma) < _UNDECIDED_ERRORS * error
+
+
+def random_halves(rng: np.random.Generator, count: int, size: int) -> Flags:
+    """Select half of ``size`` toys, ``count`` times, with a row for each.
+
+    One of each two neighbours in the pool is taken, so that every node keeps its share.
+    """
+    first = rng.integers(0, 2, (count, (size + 1) // 2), dtype=bool)
+    return np.stack([first, ~first], axis=2).reshape(count, -1)[:, :size]
+
+
+def half_sample_error(halves: Floats, whole: float) -> float:
+    """The error of an estimate, from its values on random halves of the toys."""
+    return float(np.sqrt(np.mean((halves - whole) ** 2)))
+
+
+@dataclass(frozen=True)
+class _HalfSamples:
+    """The halves of one pool, which all errors share."""
+
     toys: ToyEnsemble
     solution: Solution
     levels: Levels
-    reaches_null: bool
+    starts_at_null: bool
 
     def upper_error(self) -> float:
         solution = self.solution
@@ -47,7 +92,7 @@ class Resampling:
         ratio = np.array([[self.solution.null_ratio]])
         halves = [method.discovery_p(self._at_null.subset(half), ratio) for half in self._halves]
         lost = self.toys.failed_share(np.array([self.toys.null]))[0]
-        return float(np.hypot(_spread(np.ravel(halves), self.solution.p0), lost / 2))
+        return float(np.hypot(half_sample_error(np.ravel(halves), self.solution.p0), lost / 2))
 
     @cached_property
     def _at_null(self) -> WeightedOutcomes:
@@ -55,17 +100,15 @@ class Resampling:
 
     @cached_property
     def _halves(self) -> Flags:
-        """One of each two neighbouring toys, so that every node keeps its share."""
-        size = self.toys.size
-        first = np.random.default_rng(0).integers(0, 2, (_HALVES, (size + 1) // 2), dtype=bool)
-        return np.stack([first, ~first], axis=2).reshape(_HALVES, -1)[:, :size]
+        return random_halves(np.random.default_rng(0), _HALVES, self.toys.size)
 
     @cached_property
     def _rules(self) -> list[Rule]:
+        """The rule of each half, with the threshold that its own toys give."""
         rule = self.solution.rule
-        if not (rule.folded and self.reaches_null):
+        if not (rule.folded and self.starts_at_null):
             return [rule] * _HALVES
-        # One sort serves all halves.
+        # This is ``method.discovery_threshold``, with one sort in place of a bisection for each.
         order = np.argsort(-self._at_null.ratio[0], kind="stable")
         ratio, weight = self._at_null.ratio[0, order], self._at_null.weight[0, order]
         rules = []
@@ -76,6 +119,7 @@ class Resampling:
         return rules
 
     def _limit_error(self, curve: Curves, accepted: Accepted, *, upper: bool) -> float:
+        """The error of the upper or lower end of ``accepted``, which is that of ``curve``."""
         limit, scan = accepted.upper if upper else accepted.lower, self.toys.scan
         s = self._window(limit, accepted.close_calls, upper)
         p = np.empty((1 + _HALVES, len(s)))
@@ -93,12 +137,13 @@ class Resampling:
             direction = slice(None, None, 1 if upper else -1)
             return _last_crossing(s[direction], values[direction] - self.levels.alpha)
 
-        scatter = _spread(np.array([crossing(row) for row in p[1:]]), crossing(p[0]))
-        # Failed toys may all lie inside the belt, or all outside.
+        scatter = half_sample_error(np.array([crossing(row) for row in p[1:]]), crossing(p[0]))
+        # Failed toys may all lie inside the belt, or all outside. Half that range is their error.
         unknown = crossing(p[0] * (1 - lost) + lost) - crossing(p[0] * (1 - lost))
         return 0.0 if limit >= scan[-1] else float(np.hypot(scatter, unknown / 2))
 
     def _window(self, limit: float, close_calls: Floats, upper: bool) -> Floats:
+        """The values of s at which the halves look for their limit."""
         scan, best = self.toys.scan, self.solution.best_fit
         place = np.interp(limit, scan, np.arange(len(scan))) + np.r_[-_OFFSETS, _OFFSETS]
         around = np.interp(place, np.arange(len(scan)), scan)
@@ -106,35 +151,32 @@ class Resampling:
         return np.union1d(around, calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
 
     def _floor_error(self) -> float:
-        solution, power = self.solution, self.levels.power
+        """The error of an upper limit that the power constraint sets.
+
+        It has two parts: the quantile or power is measured with a binomial error, and the belt or
+        threshold that it refers to has its own.
+        """
+        toys, solution, power = self.toys, self.solution, self.levels.power
         assert power is not None
         by_rejection = self.levels.power_type == "rejection"
-        source = self._at_null if by_rejection else self.toys.at(np.array([solution.floor]))
-        binomial = np.sqrt(power * (1 - power) / source.effective_size()[0])
-        powers = np.clip(power + binomial * np.array([-1, 0, 1]), 0, 1)
-        if not by_rejection:
-            floors = signal_with_power(self.toys, solution.rule.threshold, powers)
-            thresholds = sorted(rule.threshold for rule in self._rules)[1::3]
-            moved = [signal_with_power(self.toys, it, powers[1:2]) for it in thresholds]
-            end = self.toys.scan[-1]
-            return float(
-                np.hypot(
-                    np.ptp(floors.clip(max=end)) / 2,
-                    _spread(np.ravel(moved).clip(max=end), solution.floor),
-                )
-            )
-        curves = typical_outcomes(self.toys, solution.rule, powers)
-        below, middle, above = invert(self.toys, curves, [solution.rule] * 3, solution.floor)
-        belt_error = self._limit_error(lambda s: curves(s)[:, 1:2], middle, upper=True)
-        return float(np.hypot(belt_error, (above.upper - below.upper) / 2))
-
-
-def _spread(values: Floats, centre: float) -> float:
-    return float(np.sqrt(np.mean((values - centre) ** 2)))
+        size = toys.effective_size(toys.null if by_rejection else solution.floor)
+        powers = np.clip(power + np.sqrt(power * (1 - power) / size) * np.array([-1, 0, 1]), 0, 1)
+        if by_rejection:
+            curves = expected_outcomes(toys, solution.rule, powers)
+            below, middle, above = invert(toys, curves, [solution.rule] * 3, solution.floor)
+            of_belt = self._limit_error(lambda s: curves(s)[:, 1:2], middle, upper=True)
+            return float(np.hypot(of_belt, (above.upper - below.upper) / 2))
+        end = toys.scan[-1]
+        floors = signal_with_power(toys, solution.rule.threshold, powers).clip(max=end)
+        # Every third of the sorted thresholds shows their spread, at a third of the cost.
+        thresholds = sorted(rule.threshold for rule in self._rules)[1::3]
+        moved = np.ravel([signal_with_power(toys, it, np.array([power])) for it in thresholds])
+        of_threshold = half_sample_error(moved.clip(max=end), solution.floor)
+        return float(np.hypot(np.ptp(floors) / 2, of_threshold))
 
 
 def _last_crossing(s: Floats, margin: Floats) -> float:
-    """Where a sampled margin last falls through 0; an end of ``s`` if it does not."""
+    """Where ``margin``, which is p(s) - α, last falls through 0; an end of ``s`` if it does not."""
     inside = np.flatnonzero(margin > 0)
     if not len(inside) or inside[-1] == len(s) - 1:
         return float(s[-1] if len(inside) else s[0])

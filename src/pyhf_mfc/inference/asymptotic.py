@@ -1,5 +1,10 @@
-"""The large-sample approximation: the Gaussian belt, on a scale that Asimov data give."""
+"""The large-sample approximation: the belt of a Gaussian, on a scale that Asimov data give.
 
+Wald's theorem makes every model a Gaussian measurement of u(s) = sqrt(R(s)) of background-only
+Asimov data (G. Cowan et al., arXiv:1007.1727).
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,37 +12,48 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.construction.ensemble import Curves
+from pyhf_mfc.construction.ensemble import Ensemble
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
-from pyhf_mfc.construction.method import Distribution
 from pyhf_mfc.construction.solution import Levels, Solution, solve
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, poi_index
-from pyhf_mfc.toys.curves import KnotCurves
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.layout import DEFAULT_REACH, lay_out
+from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
+from pyhf_mfc.toys.grid.curves import KnotCurves
 
-_AVERAGED_TOYS = 200
+# A grid goes 3σ beyond the threshold, as toys from there still fill its tail. It is a hair less, so
+# that rounding cannot take a 5σ threshold beyond the default span.
+_BEYOND_THRESHOLD = 2.99
+# It also goes this far beyond the median expected limit, to hold the limits of upward fluctuations.
+_BEYOND_MEDIAN_LIMIT = 4.5
+# These toys replace the Asimov data of a model that has none. Up to this share may fail: the mean
+# of the others is still a good first look.
+_AVERAGED_TOYS, _MOST_FAILED_OF_AVERAGE = 200, 0.1
 
 
-def reach_for(levels: Levels) -> float:
+def span_for(levels: Levels) -> float:
     """How many standard deviations a grid must span to hold the threshold and all limits."""
-    return max(
-        DEFAULT_REACH, np.ceil(levels.discovery_sigma + 2.99), np.ceil(levels.interval_sigma + 4.5)
+    needed = max(
+        levels.discovery_sigma + _BEYOND_THRESHOLD, levels.interval_sigma + _BEYOND_MEDIAN_LIMIT
     )
+    return max(DEFAULT_SPAN, float(np.ceil(needed)))
 
 
-def gaussian_at_null() -> Distribution:
-    return GaussianEnsemble(0.0, np.ones(1), np.asarray, np.inf).at(np.zeros(1))
-
-
-def read_data(problem: Problem, grid: Grid, data: Any) -> tuple[Curves, float]:
-    """The curve and the best fit of other data than the observed."""
-    fits = Problem(problem.model, problem.model.prepare(data), problem.poi_range).profile(
-        grid.knots
+def solve_on_grid(
+    ensemble: Ensemble, grid: Grid, levels: Levels, *, with_expected: bool = True
+) -> Solution:
+    """Run the construction for the data of a grid. Far from the null, p0 is asymptotic."""
+    gaussian_at_null = GaussianEnsemble(0.0, np.ones(1), np.asarray, np.inf).at(np.zeros(1))
+    return solve(
+        ensemble,
+        grid.observed_curve(),
+        grid.observed.best_fit,
+        levels,
+        grid.poi_max,
+        at_null=None if grid.starts_at_null else gaussian_at_null,
+        with_expected=with_expected,
     )
-    return grid.curves(fits.ratio, fits.slope, fits.best_fit), float(fits.best_fit[0])
 
 
 def solve_asymptotically(
@@ -48,35 +64,35 @@ def solve_asymptotically(
     null_toys: KnotCurves | None = None,
     with_expected: bool = True,
 ) -> Solution:
-    """``null_toys`` are fitted background-only toys, for a model that has no Asimov data."""
-    distance: Any
-    if grid.reaches_null:
+    """Hold the observed curve against the Gaussian belt.
+
+    A model without Asimov data needs background-only toys. ``null_toys`` saves fitting new ones.
+    """
+    distance: Callable[[Floats], Any]
+    if grid.starts_at_null:
         distance = _AsimovDistance(_asimov_curve(problem, grid, null_toys))
     else:
-        # So far from the null, only differences in distance matter.
-        distance = partial(np.interp, xp=grid.nodes, fp=grid.distances + 2 * DEFAULT_REACH)
+        # The null is too far away to shape the belt, so any large distance from it will do.
+        distance = partial(np.interp, xp=grid.nodes, fp=grid.distances + 2 * DEFAULT_SPAN)
     ceiling = float(distance(grid.nodes[-1:])[0]) if grid.nodes[-1] == grid.poi_max else np.inf
-    return solve(
-        GaussianEnsemble(grid.null, grid.scan(), distance, ceiling),
-        grid.observed_curve(),
-        grid.best_fit,
-        levels,
-        grid.poi_max,
-        at_null=None if grid.reaches_null else gaussian_at_null(),
-        with_expected=with_expected,
-    )
+    ensemble = GaussianEnsemble(grid.null, grid.scan(), distance, ceiling)
+    return solve_on_grid(ensemble, grid, levels, with_expected=with_expected)
 
 
 def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list[float]:
-    """Background-only limits for data that are nothing like background; empty if fits fail."""
+    """The expected band, if the data's own grid lies far from the null; empty if fits fail.
+
+    It is that of a background-only data set with the nuisance parameters of the best fit. The fit
+    at the null would not do, since it has bent them to explain the signal.
+    """
     model = problem.model
-    point = grid.points[np.abs(grid.nodes - grid.best_fit).argmin()].copy()
+    point = grid.points[np.abs(grid.nodes - grid.observed.best_fit).argmin()].copy()
     point[poi_index(model)] = grid.null
     if (data := model.asimov(point)) is None:
         data = model.sample(np.random.default_rng(0), point, 1)[0]
     background = Problem(model, data, problem.poi_range)
     try:
-        near_null = lay_out(background, reach_for(levels), reweight=True)
+        near_null = build_grid(background, span_for(levels), reweight=True)
         solution = solve_asymptotically(background, near_null, levels)
     except ComputationError:
         return []
@@ -95,6 +111,7 @@ class _AsimovDistance:
 
 
 def _asimov_curve(problem: Problem, grid: Grid, null_toys: KnotCurves | None) -> KnotCurves:
+    """R'(s) of background-only Asimov data, with its minimum put exactly at the null."""
     model = problem.model
     if (data := model.asimov(grid.points[0])) is not None:
         fits = Problem(model, data, problem.poi_range).profile(grid.knots)
@@ -105,6 +122,7 @@ def _asimov_curve(problem: Problem, grid: Grid, null_toys: KnotCurves | None) ->
 
 
 def _fit_null_toys(problem: Problem, grid: Grid) -> KnotCurves:
+    """Throw and fit background-only toys, with a fixed seed so that the result has none."""
     model, rng = problem.model, np.random.default_rng(0)
     parts = []
     for done in range(0, _AVERAGED_TOYS, model.traits.batch_size):
@@ -112,7 +130,7 @@ def _fit_null_toys(problem: Problem, grid: Grid) -> KnotCurves:
         toys: Datasets = model.sample(rng, grid.points[0], size)
         parts.append(model.profile(toys, grid.knots, problem.poi_range))
     ratio, slope, best_fit, failed = map(np.concatenate, zip(*parts, strict=True))
-    if failed.mean() > 0.1:
+    if failed.mean() > _MOST_FAILED_OF_AVERAGE:
         raise ComputationError(
             f"The fits of {failed.sum()} of {len(failed)} toys did not converge."
         )
@@ -122,7 +140,8 @@ def _fit_null_toys(problem: Problem, grid: Grid) -> KnotCurves:
 def _average(toys: KnotCurves) -> tuple[Floats, Floats]:
     """The mean curve of background-only toys, which is the Asimov one.
 
-    The slope at the null averages to zero and carries nearly all the noise, so it is regressed out.
+    A toy's slope at the null is zero on average, and its fluctuation causes nearly all the noise of
+    the curve. It serves as a control variate: the part that is correlated with it is subtracted.
     """
     curves = np.vstack([toys.ratio - toys.ratio[0], toys.slope])
     score = toys.slope[0] - toys.slope[0].mean()

@@ -7,21 +7,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyhf_mfc.arguments import flag
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, in_blocks
 from pyhf_mfc.construction.inversion import Rule, invert, p_values
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.grid import Grid
 
 DataReader = Callable[[Any], tuple[Curves, float]]
-"""Gives the curve and the best fit of another data set."""
+"""Gives the curve R'(s) and the best fit of another data set."""
+
+_MOST_POINTS_TO_DRAW = 400
+# Binary digits of an edge: to rounding if the ensemble is exact, and far below the noise of toys.
+_EXACT_STEPS, _TOY_STEPS = 48, 24
 
 
 class Belt:
-    """The belt in R'(s), the signed likelihood ratio. Data with R- <= R'(s) <= R+ accept s.
+    """The confidence belt of a result, in the signed likelihood ratio R'(s).
 
-    Each function of s takes a number or an array, from ``s[0]`` to ``s[-1]``.
+    Data with ``lower_edge(s) <= R'(s) <= upper_edge(s)`` accept the signal s. Each function of s
+    takes a number or an array, returns the same, and raises InputError for an s outside the belt.
+
+    Attributes:
+        s: Ascending values of the POI that span the belt, close enough to draw it.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> belt = mfc.gaussian(0.0).belt
+        >>> belt.upper_edge([1.0, 5.0]).round(2).tolist(), round(float(belt.power(3.0)), 2)
+        ([4.0, 2.71], 0.5)
     """
 
     def __init__(self, solution: Solution, read_data: DataReader, start: float) -> None:
@@ -31,7 +48,9 @@ class Belt:
     def s(self) -> Floats:
         """Values of the POI that span the belt, close enough to draw it."""
         scan = self._solution.ensemble.scan
-        return np.unique(np.r_[self._start, scan[:: len(scan) // 400 + 1], scan[-1]])
+        return np.unique(
+            np.r_[self._start, scan[:: len(scan) // _MOST_POINTS_TO_DRAW + 1], scan[-1]]
+        )
 
     def upper_edge(self, s: ArrayLike) -> Any:
         """R+(s): the greater of the envelope and the Feldman-Cousins edge."""
@@ -65,16 +84,29 @@ class Belt:
         return np.where(ratio >= HUGE, np.inf, ratio).reshape(np.shape(s))[()]
 
     def p_value(self, s: ArrayLike, *, fc: bool = False) -> Any:
-        """p(s) of the observed data: the interval is where it exceeds 1 - CL. It is not CLs."""
+        """p(s) of the observed data: the interval is where it exceeds 1 - CL. It is not CLs.
+
+        With ``fc=True`` it is the p-value in the belt of plain Feldman-Cousins.
+        """
         solution, values = self._solution, self._checked(s)
-        rules = [solution.fc_rule if fc else solution.rule]
+        rules = [solution.fc_rule if flag("fc", fc) else solution.rule]
         p = p_values(solution.ensemble, values, solution.observed(values), rules)
         return p.reshape(np.shape(s))[()]
 
     def apply(self, data: Any) -> tuple[float, float]:
-        """Return the interval of other data in this belt, with the power constraint if it has one.
+        """Find the interval of other data in this belt.
 
-        The belt keeps the nuisance parameters that were fitted to the original data.
+        The belt keeps the nuisance parameters that were fitted to the original data, so this
+        serves for studies, not for a result.
+
+        Args:
+            data: A data set in the form of the original one.
+
+        Returns:
+            The lower and the upper limit, with the power constraint if the belt has one.
+
+        Raises:
+            InputError: The interval does not end within the belt.
         """
         solution = self._solution
         curve, best_fit = self._read_data(data)
@@ -90,12 +122,14 @@ class Belt:
         return accepted.lower, max(accepted.upper, solution.floor)
 
     def _edges(self, distribution: method.Distribution, rule: Rule) -> tuple[Floats, Floats]:
+        """R- and R+."""
         envelope = rule.envelope(distribution)
-        steps = 48 if self._solution.ensemble.exact else 24
+        steps = _EXACT_STEPS if self._solution.ensemble.exact else _TOY_STEPS
         t = method.edge(distribution, envelope, rule.alpha, steps)
         return -t, np.maximum(envelope, t)
 
     def _along(self, s: ArrayLike, quantity: Callable[[method.Distribution], Floats]) -> Any:
+        """A quantity of the distribution at each s, in the shape of ``s``."""
         values = self._checked(s)
         result = np.empty((len(values), 1))
         for block, distribution in in_blocks(self._solution.ensemble, values):
@@ -109,6 +143,13 @@ class Belt:
         return values
 
 
+def fit_other_data(problem: Problem, grid: Grid, data: Any) -> tuple[Curves, float]:
+    """The ``DataReader`` of a belt on a grid."""
+    other = Problem(problem.model, problem.model.prepare(data), problem.poi_range)
+    fits = other.profile(grid.knots)
+    return grid.curves(fits.ratio, fits.slope, fits.best_fit), float(fits.best_fit[0])
+
+
 def solution_of(belt: Belt) -> Solution:
-    """For the package's own plots and tools."""
+    """The package's own access to the solution, which is not public."""
     return belt._solution

@@ -1,162 +1,176 @@
-"""The keyword options, their defaults and their checks."""
+"""The options of ``interval`` and its kin: their defaults, their checks, and what follows."""
 
-import difflib
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any, Literal, TypedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
 
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
+from pyhf_mfc.arguments import choice, flag, number, whole_number
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 
+# The grid and the enumeration of counts are made to hold these, and no more.
 _HIGHEST_CL, _HIGHEST_SIGMA = 0.999_999_9, 10.0
-_FEWEST_TOYS, _MOST_TOYS = 100, 100_000_000
+FEWEST_TOYS, MOST_TOYS = 100, 100_000_000
+# Toy files hold seeds as 64-bit integers.
+_LARGEST_SEED = 2**63 - 1
+_MOST_JOBS = 4096
+# 1 - cl is rounded, so a threshold within this share of it counts as equal to it.
+_ROUNDING = 1e-9
 
 
-class ExactOptions(TypedDict, total=False):
-    cl: float
-    discovery_sigma: float | None
-    discovery_pvalue: float | None
-    null: float
-    poi_max: float | None
-    power_constraint: float | None
-    power_type: Literal["rejection", "discovery"]
+class _Default(float):
+    """A default that reads as a number in a signature, yet can be told from a given number.
+
+    Two options have an alternative that replaces them. Giving both is an error, even if the given
+    value happens to be the default.
+    """
 
 
-class RunOptions(ExactOptions, total=False):
-    method: Literal["toys", "asymptotic"]
-    precision: float | None
-    ntoys: int | None
-    reweight: bool
-    seed: int | None
-    jobs: int | None
-    executor: Any
-    track_progress: bool | None
+DEFAULT_SIGMA: float = _Default(3.0)
+DEFAULT_PRECISION: float = _Default(0.02)
 
 
-class Options(RunOptions, total=False):
-    init_pars: Sequence[float] | None
-    par_bounds: Sequence[Sequence[float]] | None
-    fixed_params: Sequence[bool] | None
+def is_given(value: float | None) -> bool:
+    """Whether the user chose this ``discovery_sigma`` or ``precision``."""
+    return value is not None and not isinstance(value, _Default)
 
 
 @dataclass(frozen=True)
-class Settings:
-    """The options, checked and with their defaults."""
+class Options:
+    """The checked options. ``api.interval`` says what each one means."""
 
-    cl: float
-    discovery_sigma: float | None
-    levels: Levels
-    poi_range: tuple[float, float]
-    method: str
-    precision: float
-    ntoys: int | None
-    reweight: bool
-    seed: int | None
-    jobs: int | None
-    executor: Any
-    track_progress: bool | None
-    overrides: dict[str, Any]
-    notices: tuple[str, ...]
+    cl: float = 0.9
+    discovery_sigma: float | None = DEFAULT_SIGMA
+    discovery_pvalue: float | None = None
+    null: float = 0.0
+    poi_max: float | None = None
+    power_constraint: float | None = None
+    power_type: str = "rejection"
+    method: str = "toys"
+    precision: float = DEFAULT_PRECISION
+    ntoys: int | None = None
+    reweight: bool = True
+    seed: int | None = None
+    jobs: int | None = None
+    executor: Any = None
+    track_progress: bool | None = None
+    init_pars: Sequence[float] | None = None
+    par_bounds: Sequence[Sequence[float]] | None = None
+    fixed_params: Sequence[bool] | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options from the arguments of an entry point, which passes its ``locals()``."""
+        return cls(**{it.name: arguments[it.name] for it in fields(cls) if it.name in arguments})
+
+    def __post_init__(self) -> None:
+        for name, value in (self._checked_levels() | self._checked_computation()).items():
+            object.__setattr__(self, name, value)
+
+    def _checked_levels(self) -> dict[str, Any]:
+        """The options that define the interval, as plain Python values."""
+        checked: dict[str, Any] = {"cl": number("cl", self.cl, 0, 1, "such as 0.9 for 90 %")}
+        if checked["cl"] > _HIGHEST_CL:
+            raise InputError(f"cl is {self.cl}, but at most {_HIGHEST_CL} is supported.")
+        if self.discovery_pvalue is not None:
+            if is_given(self.discovery_sigma):
+                raise InputError("Give discovery_sigma or discovery_pvalue, not both.")
+            least = float(ndtr(-_HIGHEST_SIGMA))
+            checked["discovery_pvalue"] = number(
+                "discovery_pvalue", self.discovery_pvalue, least, 1
+            )
+        elif is_given(self.discovery_sigma):
+            hint = "or none for plain Feldman-Cousins"
+            checked["discovery_sigma"] = number(
+                "discovery_sigma", self.discovery_sigma, 0, _HIGHEST_SIGMA, hint
+            )
+        checked["null"] = number("null", self.null)
+        is_unbounded = isinstance(self.poi_max, float) and self.poi_max == math.inf
+        if self.poi_max is not None and not is_unbounded:
+            checked["poi_max"] = number("poi_max", self.poi_max, low=checked["null"])
+        if self.power_constraint is not None:
+            checked["power_constraint"] = number(
+                "power_constraint", self.power_constraint, 0, 1, "such as 0.16 for -1σ"
+            )
+        power_type = self._or_default("power_type")
+        return checked | {
+            "power_type": choice("power_type", power_type, ("rejection", "discovery"))
+        }
+
+    def _checked_computation(self) -> dict[str, Any]:
+        """The options that say how it is computed. The model checks pyhf's three itself."""
+        checked = {
+            "method": choice("method", self._or_default("method"), ("toys", "asymptotic")),
+            "precision": self._or_default("precision"),
+            "reweight": flag("reweight", self.reweight),
+        }
+        if is_given(self.precision):
+            if self.ntoys is not None:
+                raise InputError("Give precision or ntoys, not both.")
+            checked["precision"] = number("precision", self.precision, 0, 1, "such as 0.02")
+        ranges = {
+            "ntoys": (FEWEST_TOYS, MOST_TOYS),
+            "seed": (0, _LARGEST_SEED),
+            "jobs": (1, _MOST_JOBS),
+        }
+        for name, (low, high) in ranges.items():
+            if (value := getattr(self, name)) is not None:
+                checked[name] = whole_number(name, value, low, high)
+        if self.track_progress is not None:
+            checked["track_progress"] = flag("track_progress", self.track_progress)
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError("executor must be a concurrent.futures executor or a Dask client.")
+        return checked
+
+    def _or_default(self, name: str) -> Any:
+        """For the options where None stands for the default."""
+        return getattr(Options if getattr(self, name) is None else self, name)
+
+    @property
+    def poi_range(self) -> tuple[float, float]:
+        """From the null value to the physical bound, which may be infinite."""
+        return self.null, math.inf if self.poi_max is None else self.poi_max
+
+    @property
+    def threshold_sigma(self) -> float | None:
+        """The discovery threshold in standard deviations, in whichever form it was given."""
+        if self.discovery_pvalue is not None:
+            return float(-ndtri(self.discovery_pvalue))
+        return None if self.discovery_sigma is None else float(self.discovery_sigma)
+
+    @property
+    def threshold_pvalue(self) -> float:
+        """The discovery threshold as a one-sided p-value; 1 - cl for plain Feldman-Cousins."""
+        if self.discovery_pvalue is not None:
+            return self.discovery_pvalue
+        return 1 - self.cl if self.discovery_sigma is None else float(ndtr(-self.discovery_sigma))
+
+    @property
+    def levels(self) -> Levels:
+        """What the construction needs of the options."""
+        alpha, gamma = 1 - self.cl, self.threshold_pvalue
+        gamma = gamma if gamma < alpha * (1 - _ROUNDING) else alpha
+        return Levels(alpha, gamma, self.power_constraint, self.power_type)
+
+    @property
+    def pyhf_overrides(self) -> dict[str, Any]:
+        """The options that replace a pyhf model's own settings."""
+        return {name: getattr(self, name) for name in ("init_pars", "par_bounds", "fixed_params")}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What every result must say about these options."""
+        if not is_weaker_than_fc(self.threshold_pvalue, self.cl):
+            return []
+        return [
+            f"The discovery threshold (p = {self.threshold_pvalue:.3g}) is weaker than 1 - CL = "
+            f"{1 - self.cl:.3g}, so it has no effect: this is plain Feldman-Cousins."
+        ]
 
 
-def read_options(given: Mapping[str, Any], known: Any = Options) -> Settings:
-    for name in given.keys() - known.__optional_keys__:
-        near = difflib.get_close_matches(name, known.__optional_keys__, n=1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise TypeError(f"Unexpected option {name!r}.{hint}")
-
-    cl = number("cl", given.get("cl", 0.9), 0, 1, "such as 0.9 for 90 %")
-    if cl > _HIGHEST_CL:
-        raise InputError(f"cl is {cl}, but at most {_HIGHEST_CL} is supported.")
-    sigma, gamma = _discovery(given, 1 - cl)
-    notices = []
-    if gamma > (1 - cl) * (1 + 1e-9):
-        notices.append(
-            f"The discovery threshold (p = {gamma:.3g}) is weaker than 1 - CL = {1 - cl:.3g}, so "
-            "it has no effect: this is plain Feldman-Cousins."
-        )
-    # Equal up to the rounding of 1 - cl counts as equal.
-    gamma = gamma if gamma < (1 - cl) * (1 - 1e-9) else 1 - cl
-    power = given.get("power_constraint")
-    if power is not None:
-        power = number("power_constraint", power, 0, 1, "such as 0.16 for -1σ")
-    power_type = _choice("power_type", given.get("power_type"), ("rejection", "discovery"))
-
-    null, poi_max = number("null", given.get("null", 0.0)), given.get("poi_max")
-    poi_max = math.inf if poi_max in (None, math.inf) else number("poi_max", poi_max, low=null)
-    precision, ntoys = given.get("precision"), given.get("ntoys")
-    if precision is not None and ntoys is not None:
-        raise InputError("Give precision or ntoys, not both.")
-    executor = given.get("executor")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError("executor must be a concurrent.futures executor or a Dask client.")
-    return Settings(
-        cl=cl,
-        discovery_sigma=sigma,
-        levels=Levels(1 - cl, gamma, power, power_type),
-        poi_range=(null, poi_max),
-        method=_choice("method", given.get("method"), ("toys", "asymptotic")),
-        precision=0.02
-        if precision is None
-        else number("precision", precision, 0, 1, "such as 0.02"),
-        ntoys=whole_number("ntoys", ntoys, _FEWEST_TOYS, _MOST_TOYS),
-        reweight=bool(given.get("reweight", True)),
-        seed=whole_number("seed", given.get("seed"), 0, 2**63 - 1),
-        jobs=whole_number("jobs", given.get("jobs"), 1, 4096),
-        executor=executor,
-        track_progress=given.get("track_progress"),
-        overrides={key: given.get(key) for key in ("init_pars", "par_bounds", "fixed_params")},
-        notices=tuple(notices),
-    )
-
-
-def _discovery(given: Mapping[str, Any], alpha: float) -> tuple[float | None, float]:
-    """Return the threshold in standard deviations and as a p-value."""
-    if (pvalue := given.get("discovery_pvalue")) is not None:
-        if given.get("discovery_sigma") is not None:
-            raise InputError("Give discovery_sigma or discovery_pvalue, not both.")
-        gamma = number("discovery_pvalue", pvalue, float(ndtr(-_HIGHEST_SIGMA)), 1)
-        return Levels(alpha, gamma).discovery_sigma, gamma
-    if (sigma := given.get("discovery_sigma", 3.0)) is None:
-        return None, alpha
-    sigma = number("discovery_sigma", sigma, 0, _HIGHEST_SIGMA, "or none for plain Feldman-Cousins")
-    return sigma, float(ndtr(-sigma))
-
-
-def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, hint: str = ""
-) -> float:
-    """Return ``value`` as a float strictly between ``low`` and ``high``."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        if math.isfinite(high - low):
-            wanted = f"a number between {low:g} and {high:g}"
-        else:
-            wanted = "one finite number" + (f" above {low:g}" if low > -math.inf else "")
-            wanted += f" below {high:g}" if high < math.inf else ""
-        raise InputError(f"{name} is {value!r}, but must be {wanted}{hint and ', ' + hint}.")
-    return float(value)
-
-
-def whole_number(name: str, value: Any, low: int, high: int) -> int | None:
-    if value is None:
-        return None
-    is_whole = isinstance(value, Integral) or (
-        isinstance(value, Real) and float(value).is_integer()
-    )
-    if isinstance(value, bool) or not is_whole or not low <= value <= high:
-        raise InputError(f"{name} is {value!r}, but must be a whole number from {low} to {high:,}.")
-    return int(value)
-
-
-def _choice(name: str, value: Any, choices: Collection[str]) -> str:
-    if value is None:
-        return next(iter(choices))
-    if value not in choices:
-        raise InputError(f"{name} is {value!r}, but must be {' or '.join(map(repr, choices))}.")
-    return str(value)
+def is_weaker_than_fc(threshold_pvalue: float, cl: float) -> bool:
+    """Whether plain Feldman-Cousins turns two-sided only later than this threshold asks."""
+    return threshold_pvalue > (1 - cl) * (1 + _ROUNDING)

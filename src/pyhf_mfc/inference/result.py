@@ -2,16 +2,58 @@
 
 import html
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from scipy.special import ndtr, ndtri
+
 from pyhf_mfc._version import __version__
+from pyhf_mfc.arrays import HUGE
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
+from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.belt import Belt
+from pyhf_mfc.inference.options import Options, is_weaker_than_fc
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """An interval. docs/results.md explains each attribute; all but ``belt`` are JSON keys."""
+    """An upper limit or a two-sided interval. Printing it says which, and why.
+
+    Every attribute but ``belt`` is a key of ``to_dict()`` and of the commands' JSON.
+
+    Attributes:
+        lower: The lower limit; the null value unless the result is two-sided.
+        upper: The upper limit; infinite if the data set none.
+        segments: The accepted pieces of the interval. With few events there can be gaps.
+        two_sided: Whether the excess passes the discovery threshold, so that the null is excluded.
+        lower_error: The Monte Carlo standard error of ``lower``; 0 without toys.
+        upper_error: The same for ``upper``.
+        best_fit: The POI of the free fit.
+        p0: The discovery p-value; 1 without an excess.
+        significance: ``p0`` in standard deviations; 0 without an excess.
+        p0_method: Where ``p0`` comes from: "toys", "exact" or "asymptotic".
+        discovery_threshold: The largest R'(s0) that is no discovery.
+        expected_upper: Background-only upper limits at -2, -1, 0, +1 and +2σ, before any power
+            constraint.
+        upper_unconstrained: The upper limit before the power constraint.
+        fc: "lower" and "upper" of plain Feldman-Cousins, from the same toys.
+        cl: The confidence level.
+        discovery_sigma: The threshold in standard deviations; None for plain Feldman-Cousins.
+        method: "toys", "exact" or "asymptotic".
+        poi: The name of the parameter of interest.
+        ntoys: The number of toys.
+        failed_toys: How many of them have a fit that failed.
+        seed: The seed that repeats the result; None without toys.
+        warnings: Sentences to read before quoting a number.
+        belt: The confidence belt.
+        version: The release of pyhf-mfc that computed the result.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> result = mfc.gaussian(4.0)
+        >>> result.two_sided, round(result.lower, 2), result.to_dict()["cl"]
+        (True, 2.36, 0.9)
+    """
 
     lower: float
     upper: float
@@ -56,7 +98,12 @@ class Result:
         return f"<table>{rows}</table>"
 
     def _rows(self) -> list[tuple[str, str]]:
-        show, poi = self._format, printable(self.poi)
+        """The summary, as pairs of a label and a text."""
+
+        def show(value: float) -> str:
+            return format_limit(value, self, 4 if self.method == "exact" else 3)
+
+        poi = printable(self.poi)
         level = f"at {100 * self.cl:.10g} % CL"
         if self.two_sided:
             head = (
@@ -66,11 +113,10 @@ class Result:
         else:
             relation = "<" if self.upper > self.lower else "="
             head = ("Upper limit", f"{poi} {relation} {show(self.upper)} {level}")
-        threshold = (
-            f"the {self.discovery_sigma:.3g}σ discovery threshold" if self.discovery_sigma else ""
-        )
-        if not threshold or (self.discovery_sigma and _tail(self.discovery_sigma) > 1 - self.cl):
+        if not self.discovery_sigma or is_weaker_than_fc(ndtr(-self.discovery_sigma), self.cl):
             threshold = f"plain Feldman-Cousins' threshold of p0 = {1 - self.cl:.3g}"
+        else:
+            threshold = f"the {self.discovery_sigma:.3g}σ discovery threshold"
         if self.p0 >= 1:
             why = f"there is no excess (p0 = 1) to pass {threshold}"
         else:
@@ -96,23 +142,75 @@ class Result:
             f"{self.upper_error:.2g}"
         )
 
-    def _format(self, value: float) -> str:
-        """Enough digits to show the interval's width, however far it is from zero."""
-        width = self.upper - self.lower
-        extra = math.log10(abs(self.upper) / width) if 0 < width < abs(self.upper) else 0
-        return f"{value:.{(4 if self.method == 'exact' else 3) + round(extra)}g}"
+
+def make_result(solution: Solution, options: Options, belt: Belt, poi: str, method: str) -> Result:
+    """Return the numbers of a solution. The caller adds the toys' part, and the warnings."""
+    null, poi_max = options.poi_range
+
+    def limit(value: float) -> float:
+        """If the end of the belt is still accepted and is no physical bound, there is no limit."""
+        return math.inf if belt.s[-1] <= value < poi_max else value
+
+    if belt.s[0] > null and solution.fc.lower <= belt.s[1]:
+        raise ComputationError(
+            f"The lower limit lies below {poi} = {belt.s[0]:g}, where no toys were thrown. The "
+            "likelihood is far from Gaussian there; try a lower confidence level."
+        )
+    segments = [list(segment) for segment in solution.accepted.segments]
+    segments[-1][1] = limit(solution.upper)
+    return Result(
+        lower=solution.accepted.lower,
+        upper=limit(solution.upper),
+        segments=segments,
+        two_sided=solution.two_sided,
+        lower_error=0.0,
+        upper_error=0.0,
+        best_fit=solution.best_fit,
+        p0=solution.p0,
+        significance=_significance(solution),
+        p0_method=method,
+        discovery_threshold=round(solution.rule.threshold, 8),
+        expected_upper=[limit(it) for it in solution.expected] or [math.nan] * len(BAND_QUANTILES),
+        upper_unconstrained=limit(solution.accepted.upper),
+        fc={"lower": solution.fc.lower, "upper": limit(solution.fc.upper)},
+        cl=options.cl,
+        discovery_sigma=options.threshold_sigma,
+        method=method,
+        poi=poi,
+        ntoys=0,
+        failed_toys=0,
+        seed=None,
+        warnings=[],
+        belt=belt,
+    )
 
 
-def _tail(sigma: float) -> float:
-    return math.erfc(sigma / math.sqrt(2)) / 2
+def _significance(solution: Solution) -> float:
+    """p0 in standard deviations. Beyond 37σ p0 underflows, and the asymptotic value is given."""
+    if solution.p0 < 1e-300 and solution.null_ratio < HUGE:
+        return math.sqrt(solution.null_ratio)
+    return max(0.0, float(-ndtri(solution.p0)))
+
+
+def warn(result: Result, *sentences: str) -> Result:
+    """Return the result with these warnings added."""
+    return replace(result, warnings=[*result.warnings, *sentences])
+
+
+def format_limit(value: float, result: Result, digits: int) -> str:
+    """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
+    width = result.upper - result.lower
+    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
+    return f"{value:.{digits + round(extra)}g}"
 
 
 def printable(text: str) -> str:
-    """Keep a name from a user's file from moving the cursor or starting a line."""
+    """Escape control characters, so that a name from a user's file cannot move the cursor."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def strict(value: Any) -> Any:
+    """Replace infinity and NaN, which JSON lacks, by None, at any depth."""
     if isinstance(value, dict):
         return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list):

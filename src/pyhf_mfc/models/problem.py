@@ -10,13 +10,17 @@ from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry
 
 @dataclass(frozen=True)
 class Problem:
+    """What an interval is computed for. Unlike a toy's, a fit to its data must not fail."""
+
     model: Model
     data: Any
+    """The observed data set, as ``model.prepare`` returns it."""
     poi_range: PoiRange
     """From the null value to the physical bound."""
 
     @property
     def null(self) -> float:
+        """The value of the POI that stands for no signal."""
         return self.poi_range[0]
 
     def fit(self, s: float | None, start: Floats | None = None) -> Floats:
@@ -28,7 +32,7 @@ class Problem:
         return point
 
     def profile(self, knots: Floats) -> Profiles:
-        """Profile the data with the most care that the model offers."""
+        """Fit the data at each knot, from as many starting points as the model offers."""
         profiles = self.model.refit([self.data], knots, self.poi_range)
         if profiles.failed[0]:
             raise self._failure(f" for {self.model.poi} from {knots[0]:g} to {knots[-1]:g}")
@@ -44,8 +48,8 @@ class Problem:
 def as_model(model: Any, overrides: dict[str, Any]) -> Model:
     """Return ``model`` behind the protocol; ``overrides`` are pyhf's init_pars and its kin."""
     if isinstance(model, Model):
-        for name in (name for name, value in overrides.items() if value is not None):
-            raise InputError(f"{name} is for pyhf models. Set it on the model itself.")
+        if given := [name for name, value in overrides.items() if value is not None]:
+            raise InputError(f"{given[0]} is for pyhf models. Set it on the model itself.")
         if model.poi not in model.parameters:
             raise InputError(f"The POI {model.poi!r} is not among {list(model.parameters)}.")
         return model
@@ -55,13 +59,14 @@ def as_model(model: Any, overrides: dict[str, Any]) -> Model:
             "arguments are (data, model); a workspace gives them as workspace.data(model) and "
             "workspace.model()."
         )
+    # Importing pyhf and numba takes a second, which other models need not wait for.
     from pyhf_mfc.models.histfactory.adapter import adapt
 
     return adapt(model, **overrides)
 
 
-def pose(data: Any, model: Any, poi_range: PoiRange, overrides: dict[str, Any]) -> Problem:
-    """Check the model and the data, alone and together."""
+def build_problem(data: Any, model: Any, poi_range: PoiRange, overrides: dict[str, Any]) -> Problem:
+    """Take the user's data and model, and check them alone and together."""
     ours = as_model(model, overrides)
     data = ours.prepare(data)
     if ours is not model:

@@ -1,4 +1,4 @@
-"""What the toys need of a likelihood."""
+"""The ``Model`` protocol: what throwing and fitting toys need of a likelihood."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -12,14 +12,15 @@ from pyhf_mfc.arrays import Flags, Floats
 Datasets: TypeAlias = Sequence[Any] | np.ndarray[Any, Any]
 PoiRange: TypeAlias = tuple[float, float]
 
-# A conditional fit that beats the free fit by more than this, in -2 ln L, sends it back.
+# The free fit can be no worse than a conditional one. If it is, by more than this in -2 ln L, that
+# is not rounding, and it has failed.
 _FREE_FIT_SLACK = 1e-4
 # The finite-difference step of dR/ds, as a share of the distance to the nearest knot.
 _SLOPE_STEP = 1e-4
 
 
 class Profiles(NamedTuple):
-    """The profile likelihood ratio of n data sets at k values of the POI."""
+    """The profile likelihood ratio of n data sets at k values of the POI, the knots."""
 
     ratio: Floats
     """(n, k): R(s) = 2 ln[L(best fit) / L(s, conditional fit)]. Infinite where L(s) is 0."""
@@ -42,7 +43,7 @@ class Traits:
     single_minimum: bool = False
     """The likelihood has one maximum, so a second fit cannot improve on the first."""
     batch_size: int = 64
-    """Toys in one unit of work. It bounds the memory, and it is part of what a seed means."""
+    """Toys in one unit of work. It bounds the memory; changing it changes the toys of a seed."""
     digest: str = ""
     """A hash of the model's definition, the same on every machine; empty if there is none."""
     notices: tuple[str, ...] = ()
@@ -57,7 +58,21 @@ class Model(ABC):
     """A likelihood and its sampler. Subclass it to connect a framework.
 
     A parameter point is a 1-D array in the order of ``parameters``. A data set is any object that
-    the methods agree on, and includes the auxiliary measurements.
+    the methods agree on, and includes the auxiliary measurements. ``sample``, ``log_density`` and
+    ``fit`` are required, and ``check_model`` tests them.
+
+    Example:
+        >>> import numpy as np, pyhf_mfc as mfc
+        >>> class Gaussian(mfc.Model):
+        ...     poi, parameters = "s", ("s",)
+        ...     def sample(self, rng, params, size):
+        ...         return rng.normal(params[0], 1.0, size)
+        ...     def log_density(self, datasets, points):
+        ...         return -0.5 * np.subtract.outer(datasets, points[:, 0]) ** 2
+        ...     def fit(self, data, poi_range, start):
+        ...         return np.array([np.clip(data, *poi_range)])
+        >>> round(float(mfc.signed_ratio(0.0, 2.5, Gaussian())), 2)
+        6.25
     """
 
     poi: str
@@ -108,11 +123,15 @@ class _TakesTruth(Protocol):
 
 
 def for_toys_at(model: Model, truth: Floats) -> Model:
-    """Return the model, told where toys were thrown if it can use that to find their best fits."""
+    """Return the model for fitting toys that were thrown at ``truth``.
+
+    The true point is a good second start for a fit, and some models can use it as one.
+    """
     return model.near(truth) if isinstance(model, _TakesTruth) else model
 
 
 def poi_index(model: Model) -> int:
+    """Where the POI stands in a parameter point."""
     return list(model.parameters).index(model.poi)
 
 
@@ -133,6 +152,7 @@ def fit_with_retry(
 def _profile_by_fits(
     model: Model, datasets: Datasets, knots: Floats, poi_range: PoiRange, *, both_ways: bool
 ) -> Profiles:
+    """Profile with ``model.fit`` alone, one data set after another."""
     shape = (len(datasets), len(knots))
     out = Profiles(np.zeros(shape), np.zeros(shape), np.zeros(shape[0]), np.ones(shape[0], bool))
     for row, data in enumerate(datasets):
@@ -145,6 +165,12 @@ def _profile_by_fits(
 def _profile_one(
     model: Model, data: Any, knots: Floats, poi_range: PoiRange, both_ways: bool
 ) -> tuple[Floats, Floats, float] | None:
+    """Return R and dR/ds at the knots, and the best fit; None if a fit fails.
+
+    Each fit starts from the one before. ``both_ways`` repeats them from the last knot down and
+    keeps the better of each two, which escapes a local minimum that the first pass followed.
+    """
+
     def deviance(points: Floats) -> Floats:
         return np.asarray(
             -2 * np.asarray(model.log_density([data], np.atleast_2d(points)), dtype=float)[0]
@@ -164,6 +190,8 @@ def _profile_one(
                 points[k] = other
             point = points[k]
 
+    # At a conditional minimum the nuisance parameters do not change -2 ln L to first order, so
+    # dR/ds needs no further fit: it is the derivative with them held fixed.
     index = poi_index(model)
     gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
     step = _SLOPE_STEP * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
@@ -180,7 +208,8 @@ def _profile_one(
     # Starting from the best conditional fit, the free fit cannot end above it.
     nearest = int(np.argmin(values))
     best: Floats | None = points[nearest]
-    # A single knot gives no scale for the slope's step, so its slope decides nothing.
+    # If R rises from the lower bound, the best fit is on it. With a single knot the step of the
+    # finite difference was a guess, so the slope is not trusted with that.
     if not (len(knots) > 1 and knots[nearest] == poi_range[0] and slope[nearest] > 0):
         best = fit_with_retry(model, data, poi_range, best)
     if best is None or not (lowest := deviance(best)[0]) < values[nearest] + _FREE_FIT_SLACK:

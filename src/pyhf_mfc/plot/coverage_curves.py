@@ -11,7 +11,7 @@ from pyhf_mfc.plot import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pyhf_mfc.studies.coverage_result import CoverageResult
+    from pyhf_mfc.studies.coverage.result import CoverageResult
 
 _LOOKS = {
     "modified": ("Modified FC", style.MODIFIED, "o"),

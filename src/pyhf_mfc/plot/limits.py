@@ -8,7 +8,7 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats, Integers
 from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.inference.result import Result
-from pyhf_mfc.studies.scan_result import ScanResult
+from pyhf_mfc.studies.scan.result import ScanResult
 
 
 @dataclass(frozen=True)

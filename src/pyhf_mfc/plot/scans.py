@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyhf_mfc.arguments import number
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.options import number
 from pyhf_mfc.plot import style, view
 from pyhf_mfc.plot.limits import Limits
 from pyhf_mfc.plot.plane import draw_plane
-from pyhf_mfc.studies.scan_result import ScanResult
+from pyhf_mfc.studies.scan.result import ScanResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

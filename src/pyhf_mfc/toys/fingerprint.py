@@ -1,4 +1,9 @@
-"""Telling whether toys belong to a model and its data."""
+"""Telling whether stored toys belong to a model and its data.
+
+Toys of another model would give a plausible and wrong interval, so every toy file holds a
+fingerprint. A pyhf model has a definition that can be hashed. A model that is given as code has
+none, and is recognised by what it does: its ln L at the nodes, and its fits to the data.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -16,16 +21,20 @@ _ANOTHER_MODEL = "another model (other yields, parameters, bounds or fixed value
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """What identifies a model with its data. Toy files hold these fields by name."""
+
     poi: str
     parameters: list[str]
     model: str
     """A hash of the model's definition; empty for a model that is given as code."""
     data: str
+    """A hash of the observed data."""
     likelihood: list[float | None]
-    """The data's ln L at each node, less its largest value: what the code of a model does."""
+    """The data's ln L at each node, less its largest value; None for minus infinity."""
 
 
 def take_fingerprint(problem: Problem, grid: Grid) -> Fingerprint:
+    """Return the fingerprint of a model with its data, for toys on this grid."""
     model = problem.model
     density = model.log_density([problem.data], grid.points)[0]
     likelihood = [float(value) if value > -np.inf else None for value in density - density.max()]
@@ -34,7 +43,7 @@ def take_fingerprint(problem: Problem, grid: Grid) -> Fingerprint:
 
 
 def _as_text(data: Any) -> str:
-    """Toy files hold a hash of this text, so it must never change."""
+    """Spell out a data set of any form. Toy files hold a hash of this, so it must never change."""
     if is_dataclass(data):
         data = {field.name: getattr(data, field.name) for field in fields(data)}
     if isinstance(data, Mapping):
@@ -42,7 +51,8 @@ def _as_text(data: Any) -> str:
     if isinstance(data, str):
         return data
     try:
-        # Single precision, as computed auxiliary data may differ in their last bits.
+        # Computed auxiliary data may differ between machines in their last bits, which single
+        # precision drops. Adding zero turns -0.0 into 0.0.
         with np.errstate(over="ignore"):
             values = np.asarray(data, dtype=float).astype("<f4") + np.float32(0)
         return hashlib.sha256(values.tobytes()).hexdigest()
@@ -65,7 +75,7 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
 def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweight: bool) -> None:
     """Refuse toys that were thrown for something else."""
     model = problem.model
-    if (grid.null, grid.poi_max) != problem.poi_range:
+    if grid.poi_range != problem.poi_range:
         cause: str | None = f"null={grid.null:g} and poi_max={grid.poi_max:g}"
     elif grid.reweight != reweight:
         cause = f"reweight={grid.reweight}"
@@ -78,8 +88,8 @@ def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweig
         cause = difference(fingerprint, take_fingerprint(problem, grid))
     if not cause and not model.traits.digest:
         # Other bounds or fixed values leave the likelihood at the nodes as it is, but not the fits.
-        stored = grid.observed[: len(grid.knots)]
-        if not np.allclose(problem.profile(grid.knots).ratio[0], stored, 1e-3, 1e-2):
+        ratio = problem.profile(grid.knots).ratio[0]
+        if not np.allclose(ratio, grid.observed.ratio, 1e-3, 1e-2):
             cause = "a model with other bounds or fixed values"
     if cause:
         raise InputError(

@@ -1,0 +1,373 @@
+"""The entry points. Each spells out its keywords, so that ``help`` and editors show them.
+
+The keywords that they share are the fields of ``Options``, which checks them.
+"""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from pyhf_mfc.arguments import flag, suggests_keywords
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
+from pyhf_mfc.inference.intervals import compute_interval
+from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
+from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.models.problem import build_problem
+from pyhf_mfc.studies.coverage.result import CoverageResult
+from pyhf_mfc.studies.coverage.study import measure_coverage
+from pyhf_mfc.studies.scan.result import ScanResult
+from pyhf_mfc.toys.pool import Toys, ToySource
+
+
+@suggests_keywords
+def interval(
+    data: Any,
+    model: Any,
+    *,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    method: Literal["toys", "asymptotic"] = "toys",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+    init_pars: Sequence[float] | None = None,
+    par_bounds: Sequence[Sequence[float]] | None = None,
+    fixed_params: Sequence[bool] | None = None,
+) -> Result:
+    """Compute a modified Feldman-Cousins interval, from toys or from the asymptotic formulae.
+
+    It is an upper limit, unless the excess passes the discovery threshold. Then it is two-sided.
+
+    Args:
+        data: The observed data. For a pyhf model that is ``workspace.data(model)``: the counts,
+            and then the auxiliary data.
+        model: A ``pyhf.Model``, or a ``pyhf_mfc.Model`` such as ``MinuitModel`` or
+            ``UnbinnedModel``.
+        cl: The confidence level.
+        discovery_sigma: The significance from which the interval is two-sided. None gives plain
+            Feldman-Cousins.
+        discovery_pvalue: That threshold as a one-sided p-value, in place of ``discovery_sigma``.
+        null: The value of the parameter of interest (POI) that means no signal. It is also the
+            POI's lower bound.
+        poi_max: A physical upper bound on the POI, such as 1 for a branching fraction.
+        power_constraint: Put a floor under the upper limit, at this quantile or probability.
+        power_type: With "rejection" the floor is that quantile of background-only limits. With
+            "discovery" it is the signal that is discovered with that probability.
+        method: "toys", or "asymptotic" for a first look.
+        precision: The Monte Carlo error to reach on the upper limit, as a share of the interval's
+            length.
+        ntoys: A fixed number of toys, in place of ``precision``.
+        toys: ``Toys`` to start from, which gain any that must be added. Or the name of a toy file,
+            which is read if it exists, and kept up to date.
+        reweight: Let each toy count at every signal. Pass False if the model's sampler does not
+            draw from its likelihood.
+        seed: The same seed gives the same result on any number of cores. By default it is random,
+            and the result reports it.
+        jobs: How many cores to use; by default all.
+        executor: A ``concurrent.futures`` executor or a Dask client to throw the toys on.
+        track_progress: Whether to show a progress bar; by default only on a terminal.
+        init_pars: Starting values for a pyhf model, as in pyhf.
+        par_bounds: Bounds for a pyhf model, as in pyhf.
+        fixed_params: Which parameters of a pyhf model are fixed, as in pyhf.
+
+    Returns:
+        The limits, the discovery test, the expected band and the belt. Read its ``warnings``.
+
+    Raises:
+        InputError: An option, the model, the data or the toy file cannot be used.
+        ComputationError: A fit to the data failed, or those of more than 1 % of the toys did.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
+        >>> result = mfc.interval([24, *model.config.auxdata], model, seed=1)
+        >>> result.two_sided, round(result.upper)
+        (False, 3)
+    """
+    options = Options.among(locals())
+    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    return compute_interval(problem, options, toys)
+
+
+@suggests_keywords
+def throw_toys(
+    data: Any,
+    model: Any,
+    *,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    method: Literal["toys", "asymptotic"] = "toys",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+    init_pars: Sequence[float] | None = None,
+    par_bounds: Sequence[Sequence[float]] | None = None,
+    fixed_params: Sequence[bool] | None = None,
+) -> Toys:
+    """Throw and fit the toys that ``interval`` would, in order to use them more than once.
+
+    Args:
+        data, model, cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint,
+            power_type, precision, ntoys, toys, reweight, seed, jobs, executor, track_progress,
+            init_pars, par_bounds, fixed_params: As for ``interval``.
+        method: It must be "toys". It is here so that one set of options serves both functions.
+
+    Returns:
+        The toys, to save, to merge, or to pass to ``interval`` with any level and threshold.
+
+    Raises:
+        InputError, ComputationError: As for ``interval``.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
+        >>> toys = mfc.throw_toys([24, 25], model, ntoys=2000, seed=1)
+        >>> mfc.interval([24, 25], model, toys=toys, ntoys=2000, cl=0.95).ntoys
+        2000
+    """
+    options = Options.among(locals())
+    if options.method != "toys":
+        raise InputError("method='asymptotic' has no toys to throw.")
+    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    return Toys(ToyRounds(problem, options, toys).run().pool)
+
+
+@suggests_keywords
+def counting(
+    observed: int,
+    background: float,
+    *,
+    monotonic: bool = False,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+) -> Result:
+    """Compute the exact interval on the expected signal, from a count over a known background.
+
+    Args:
+        observed: The number of events.
+        background: The expected number of background events.
+        monotonic: Raise the observed upper limits where a larger background would give a higher
+            one, as the published Feldman-Cousins tables do.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type: As for
+            ``interval``.
+
+    Returns:
+        The result, whose POI is called "s". It needs no toys.
+
+    Raises:
+        InputError: The count is not a whole number, or the background or an option is out of range.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> result = mfc.counting(6, 3.0)
+        >>> result.two_sided, round(result.upper, 2)
+        (False, 8.47)
+    """
+    options = Options.among(locals())
+    return counting_interval(observed, background, options, monotonic=flag("monotonic", monotonic))
+
+
+@suggests_keywords
+def gaussian(
+    value: float,
+    sigma: float = 1.0,
+    *,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+) -> Result:
+    """Compute the exact interval on a signal, from one measurement that is normal around it.
+
+    Args:
+        value: The measured value. It may lie below the null.
+        sigma: Its standard deviation.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type: As for
+            ``interval``.
+
+    Returns:
+        The result, whose POI is called "s". It needs no toys.
+
+    Raises:
+        InputError: ``sigma`` is not positive, or the value or an option is out of range.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> modified, plain = mfc.gaussian(2.6), mfc.gaussian(2.6, discovery_sigma=None)
+        >>> round(modified.upper, 3), round(plain.lower, 3)
+        (4.245, 1.025)
+    """
+    return gaussian_interval(value, sigma, Options.among(locals()))
+
+
+@suggests_keywords
+def coverage(
+    data: Any,
+    model: Any,
+    *,
+    signals: Sequence[float] | None = None,
+    nuisance: Mapping[str, float] | None = None,
+    ntrials: int | None = None,
+    rebuild: bool = False,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    method: Literal["toys", "asymptotic"] = "toys",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+    init_pars: Sequence[float] | None = None,
+    par_bounds: Sequence[Sequence[float]] | None = None,
+    fixed_params: Sequence[bool] | None = None,
+) -> CoverageResult:
+    """Measure how often the interval, and its usual alternatives, hold the true signal.
+
+    Args:
+        data, model: As for ``interval``.
+        signals: The true values of the POI; by default from the null to 5σ above it.
+        nuisance: True values of nuisance parameters, by name. The others are as fitted to ``data``
+            at each signal.
+        ntrials: Pseudo-experiments at each signal; by default 5,000, or 200 with ``rebuild``.
+        rebuild: Give each pseudo-experiment its own belt, as the real data get. That is the true
+            test of a construction. Otherwise all are held against the belt of ``data``.
+        ntoys: The toys of a belt; by default ten for each of ``ntrials``, or 2,000 with
+            ``rebuild``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
+            precision, toys, reweight, seed, jobs, executor, track_progress, init_pars, par_bounds,
+            fixed_params: As for ``interval``.
+
+    Returns:
+        The coverage of five kinds of interval at each signal, with binomial errors.
+
+    Raises:
+        InputError: An option, a nuisance parameter's name, the model or the data cannot be used.
+        ComputationError: More than 1 % of the pseudo-experiments at one signal failed.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
+        >>> study = mfc.coverage([24, 25], model, signals=[1.0], ntrials=1000, seed=1)
+        >>> round(study.coverage["modified"][0], 1)
+        0.9
+    """
+    options = Options.among(locals())
+    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    return measure_coverage(
+        problem,
+        options,
+        toys,
+        signals=signals,
+        nuisance=nuisance,
+        ntrials=ntrials,
+        rebuild=flag("rebuild", rebuild),
+    )
+
+
+@suggests_keywords
+def scan(
+    data: Any,
+    hypotheses: Any,
+    *,
+    values: Mapping[str, Iterable[Any]] | None = None,
+    measurement: str | None = None,
+    look_elsewhere: Literal["report", "threshold"] | None = None,
+    global_ntoys: int | None = None,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    method: Literal["toys", "asymptotic"] = "toys",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: str | os.PathLike[str] | None = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+) -> ScanResult:
+    """Compute an interval for each signal hypothesis.
+
+    Args:
+        data: A pyhf workspace or its file name, for patches; else the data that the models share.
+        hypotheses: A ``pyhf.PatchSet`` or its file name; a list or dict of patches or of models; or
+            a function that returns a model. With ``data=None``, each is a ``(data, model)`` pair.
+        values: The hypotheses' coordinates, such as ``{"mass": [20, 40, 60]}``. A function is
+            called with each row of them.
+        measurement: The workspace's measurement; by default the first.
+        look_elsewhere: "report" adds the global p-value of the largest excess. "threshold" also
+            applies the discovery threshold to the global significance.
+        global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
+        toys: A folder for the toy files, from which the same call carries on.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
+            precision, ntoys, reweight, seed, jobs, executor, track_progress: As for ``interval``.
+
+    Returns:
+        A result for each hypothesis. One that fails is listed with its error.
+
+    Raises:
+        InputError: An option or the form of the hypotheses cannot be used.
+        ComputationError: Every hypothesis failed, or the toys cannot fix a global threshold.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> def family(events):
+        ...     return pyhf.simplemodels.uncorrelated_background([events], [20.0], [4.0])
+        >>> result = mfc.scan([24], family, values={"events": [5.0, 15.0]}, method="asymptotic")
+        >>> [(point.name, round(point.result.upper)) for point in result.points]
+        [('events=5', 3), ('events=15', 1)]
+    """
+    options = Options.among(locals())
+    # A scan imports the compiled kernel, which the exact intervals need not wait for.
+    from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
+    from pyhf_mfc.studies.scan.study import run_scan
+
+    return run_scan(
+        read_hypotheses(data, hypotheses, values, measurement),
+        options,
+        look_elsewhere=look_elsewhere,
+        global_ntoys=global_ntoys,
+        toys=toys,
+    )

@@ -1,0 +1,313 @@
+"""How many toys to throw, and at which nodes.
+
+A toy counts most at signals within about 1σ of where it was thrown, so toys go where the result is
+read off:
+
+* **At the upper limit** (and the lower one), whose error is what ``precision`` bounds.
+* **Up to the threshold.** Background alone passes 3σ once in 740 toys, but a signal of 3σ does so
+  every second time. Such toys, weighted back to the null, measure the threshold and p0. The same
+  toys hold the envelope and the expected limits.
+* **At the null**, since the expected limits are those of background-only toys.
+
+The first round must guess the limits from the best fit. Later rounds know them, and answer
+*requests*: each says how many more toys one number needs, and where. Any allocation gives a correct
+result, because the weights allow for it. The constants here only decide how soon it is precise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_mfc.arrays import HUGE, Floats, Integers
+from pyhf_mfc.construction import method
+from pyhf_mfc.construction.ensemble import effective_size
+from pyhf_mfc.construction.solution import Levels, Solution
+from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.weights import MixtureWeights
+
+# The error of a limit falls as 1 / sqrt(toys). The first round has 4 / precision² toys, which is
+# enough for most data, and the run gives up at ten times that. Both are kept within these ranges.
+_FIRST_ROUND_FACTOR, _FIRST_ROUND_RANGE = 4, (2_000, 20_000)
+_CAP_FACTOR, _CAP_RANGE = 40, (50_000, 4_000_000)
+# Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
+_FIRST_SHARE_OF_NTOYS = 0.7
+# A later round adds from a quarter to three times the toys so far. Each round repeats the whole
+# construction, which makes small ones wasteful; and an error estimated from few toys is too rough
+# to justify a very large one.
+_LEAST_GROWTH, _MOST_GROWTH = 0.25, 3
+
+# The parts of the first round, relative to one another. The even part is the largest, because it
+# serves the threshold, the envelope and the expected limits, and insures against a wrong guess.
+_EVEN_PART, _UPPER_LIMIT_PART, _LOWER_LIMIT_PART, _NULL_PART = 0.6, 0.25, 0.15, 0.1
+# The even part goes this many σ beyond the median expected limit, to hold the +2σ one; and this
+# many beyond the threshold and the observed limit.
+_BEYOND_EXPECTED, _BEYOND_OBSERVED = 2.5, 1
+# Further out the toys thin out to this density, so that no s of the grid is without any.
+_OUTER_DENSITY = 0.25
+# What decides a limit is how many toys lie beyond the data. Reweighted toys from this many σ
+# towards the best fit land there more often than toys from the limit itself.
+_TOWARDS_BEST_FIT = 0.5
+# The width, in σ, of a group of toys that is aimed at one signal. Plain toys count only next to it.
+_GROUP_WIDTH, _PLAIN_GROUP_WIDTH = 0.7, 0.3
+# Without reweighting every node needs toys of its own: at least this share of the round.
+_LEAST_PLAIN_SHARE = 0.004
+
+# The parts of a later round for the upper limit, beside a part of 1 for the nodes that reduce its
+# noise most: at the limit itself; at the envelope, if that moves the limit; and at the null, if a
+# power constraint sets it.
+_AT_LIMIT_PART, _ENVELOPE_PART, _POWER_FLOOR_PART = 0.5, 0.5, 0.7
+# The envelope is made by toys just below the threshold. This many show where those come from.
+_TOYS_AT_THRESHOLD = 30
+# Only this many of the largest terms of a sum are asked where its noise comes from, to save time.
+_LARGEST_TERMS = 5000
+# A round for the upper limit aims at a variance this many times below the target, so that it is
+# likely to be the last. Each effective toy at the limit costs about this many thrown ones.
+_VARIANCE_MARGIN, _THROWN_PER_EFFECTIVE = 1.25, 1.5
+
+# A tail that holds fewer effective toys than this is too rough for its error to be estimated.
+_FEWEST_IN_TAIL = 20
+# Where it does, three times the missing effective toys are thrown, as weights spread them out.
+_THROWN_PER_MISSING = 3
+# Reweighted toys from either side fill the tails, so no level needs more of them than 99 % does.
+_SMALLEST_ALPHA_TO_FILL = 0.01
+# This many effective toys beyond a 3σ threshold fix it to 1.6 %. The tail falls more steeply at a
+# higher threshold Z, where (3 / Z)⁴ as many do the same.
+_BEYOND_THREE_SIGMA = 200
+# With nuisance parameters the far tail can be costly. It gets toys up to this share of the cap, and
+# a warning only if it has less than this share of the effective toys that it should have.
+_TAIL_SHARE_OF_CAP, _TAIL_SHARE_TO_WARN = 0.4, 0.25
+# Without reweighting, the threshold may take this share of ``ntoys``, or else this many toys.
+_MOST_PLAIN_NULL_SHARE, _MOST_PLAIN_NULL_TOYS = 0.8, 1_000_000
+
+
+@dataclass(frozen=True)
+class ToyRequest:
+    """More toys for one of the result's numbers."""
+
+    count: float
+    shares: Floats
+    """The share of each node."""
+    warning: str = ""
+    """What the result must say if the toys are not thrown."""
+
+
+def toy_cap(options: Options) -> int:
+    """The most toys that a run throws: 100,000 at the default precision."""
+    return options.ntoys or int(np.clip(round(_CAP_FACTOR / options.precision**2), *_CAP_RANGE))
+
+
+def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) -> Integers:
+    """The number of toys at each node. The limits are guessed as for a Gaussian."""
+    levels, null_toys = options.levels, plain_null_toys(grid, options.levels, options.ntoys)
+    total = int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
+    if options.ntoys:
+        total = int((1.0 if is_only_round else _FIRST_SHARE_OF_NTOYS) * (options.ntoys - null_toys))
+
+    best, z = float(grid.distance(grid.observed.best_fit)), levels.interval_sigma
+    inwards = _TOWARDS_BEST_FIT if grid.reweight else 0.0
+    end = max(z + _BEYOND_EXPECTED, max(levels.discovery_sigma, best + z) + _BEYOND_OBSERVED)
+    shares = _UPPER_LIMIT_PART * _around(grid, best + z - inwards) + _EVEN_PART * _up_to(grid, end)
+    if grid.starts_at_null:
+        shares += _NULL_PART * _at_null(grid)
+    # An excess within 1σ of the threshold may well turn out to have a lower limit.
+    if best > levels.discovery_sigma - 1:
+        shares += _LOWER_LIMIT_PART * _around(grid, best - z + inwards)
+    if not grid.reweight:
+        shares = np.maximum(shares, _LEAST_PLAIN_SHARE)
+    counts = _whole_numbers(shares, total)
+    counts[0] += null_toys
+    return counts
+
+
+def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) -> Integers:
+    """Toys for a belt that is equally good at all signals up to one, as a coverage study needs."""
+    end = max(float(grid.distance(highest_signal)) + 1.5, levels.discovery_sigma + _BEYOND_OBSERVED)
+    shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * _at_null(grid)
+    counts = _whole_numbers(shares, total)
+    counts[0] += plain_null_toys(grid, levels, None)
+    return counts
+
+
+def next_round(requests: list[ToyRequest], size: int, cap: int) -> Integers:
+    """The toys at each node that meet the requests, for a pool of ``size`` toys."""
+    total = np.clip(sum(it.count for it in requests), _LEAST_GROWTH * size, _MOST_GROWTH * size)
+    return _share_out(requests, int(min(total, cap - size)))
+
+
+def last_round(
+    toys: ToyEnsemble, solution: Solution, grid: Grid, options: Options, total: int
+) -> Integers:
+    """Place the rest of a fixed number of toys: on the upper limit, and on any thin tail."""
+    requests = open_requests(toys, solution, MonteCarloErrors(), grid, options)
+    requests.append(ToyRequest(total / 2, _for_upper_limit(toys, solution, grid)))
+    return _share_out(requests, total)
+
+
+def open_requests(
+    toys: ToyEnsemble, solution: Solution, errors: MonteCarloErrors, grid: Grid, options: Options
+) -> list[ToyRequest]:
+    """What the result still lacks."""
+    requests = _for_thin_limits(toys, solution, grid, options.levels)
+    if grid.starts_at_null:
+        requests += _for_discovery_test(toys, solution, errors.p0, grid, options)
+    target = options.precision * (solution.upper - solution.accepted.lower)
+    if errors.upper > target > 0 and not options.ntoys:
+        growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
+        count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
+        reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
+        warning = (
+            f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
+            f"asked for: the cap of {toy_cap(options):,} toys was reached. Pass ntoys for more."
+        )
+        requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
+    return requests
+
+
+def null_toys_needed(levels: Levels) -> int:
+    """How many background-only toys the threshold needs if toys are not reweighted."""
+    return int(np.ceil(_FEWEST_IN_TAIL / levels.gamma))
+
+
+def plain_null_toys(grid: Grid, levels: Levels, ntoys: int | None) -> int:
+    """The background-only toys to add if toys are not reweighted; refuse if they are too many."""
+    if grid.reweight or not grid.starts_at_null:
+        return 0
+    needed = null_toys_needed(levels)
+    if needed > (_MOST_PLAIN_NULL_SHARE * ntoys if ntoys else _MOST_PLAIN_NULL_TOYS):
+        raise InputError(
+            f"Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
+            f"background-only toys to see {_FEWEST_IN_TAIL} beyond it. Pass "
+            f"ntoys={int(1.5 * needed)} or more, or lower the threshold."
+        )
+    return needed
+
+
+def _for_thin_limits(
+    toys: ToyEnsemble, solution: Solution, grid: Grid, levels: Levels
+) -> list[ToyRequest]:
+    """A request for each reported limit at which too few toys lie outside the belt."""
+    limits = [solution.accepted.lower, solution.accepted.upper, solution.upper, *solution.expected]
+    limits += [solution.fc.lower, solution.fc.upper]
+    alpha = max(levels.alpha, _SMALLEST_ALPHA_TO_FILL) if grid.reweight else levels.alpha
+    warning = (
+        "Few toys count at some of the observed and expected limits, so these and their errors are "
+        "rough. Throw more toys."
+    )
+    return [
+        ToyRequest(_THROWN_PER_MISSING * missing, _around_signal(grid, s), warning)
+        for s in np.unique([it for it in limits if grid.nodes[0] < it < grid.nodes[-1]])
+        if (missing := _FEWEST_IN_TAIL / alpha - toys.effective_size(s)) > 0
+    ]
+
+
+def _for_discovery_test(
+    toys: ToyEnsemble, solution: Solution, p0_error: float, grid: Grid, options: Options
+) -> list[ToyRequest]:
+    """Requests for the background-only tails beyond the threshold and beyond the data."""
+    requests, levels, threshold = [], options.levels, solution.rule.threshold
+    tails = [(threshold, levels.discovery_sigma**2, "The discovery threshold")]
+    if grid.reweight and solution.null_ratio < HUGE:
+        tails.append((solution.null_ratio, solution.null_ratio, "p0"))
+    for ratio, sigma_squared, name in tails:
+        wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, _FEWEST_IN_TAIL)
+        # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
+        wanted = wanted if grid.reweight else _FEWEST_IN_TAIL / 2
+        if not 0 < (size := effective_size(toys.null_tail(ratio))) < wanted:
+            continue
+        if not grid.reweight:
+            count = wanted / levels.gamma
+        elif toys.size < _TAIL_SHARE_OF_CAP * toy_cap(options):
+            # Toys that are aimed at the tail fill it about twice as fast as those so far did.
+            count = toys.size * min(wanted / size - 1, _MOST_GROWTH) / 2
+        else:
+            count = 0
+        is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, _FEWEST_IN_TAIL / 2)
+        warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
+        shares = _for_null_tail(toys, grid, ratio)
+        requests.append(ToyRequest(count, shares, warning if is_thin else ""))
+    # Data on the threshold would take toys without end, so they get them only up to ``precision``.
+    is_rough = p0_error > options.precision * levels.gamma
+    if is_rough and is_undecided(solution.p0, p0_error, levels.gamma):
+        requests.append(ToyRequest(toys.size / 2, _for_null_tail(toys, grid, threshold)))
+    return requests
+
+
+def _for_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Floats:
+    """Shares for the toys that reduce the error of the upper limit."""
+    s, rule = np.array([max(solution.upper, toys.scan[0])]), solution.rule
+    at_limit = toys.at(s)
+    envelope = rule.envelope(at_limit)
+    observed = method.fold(at_limit, envelope, solution.observed(s))
+    in_tail = method.fold(at_limit, envelope, at_limit.ratio) >= observed
+    # The limit is where p(s) - α vanishes, which is the sum of these terms.
+    terms = (at_limit.weight * (in_tail - rule.alpha))[0]
+    shares = _AT_LIMIT_PART * _around_signal(grid, s[0])
+    shares += _for_least_noise(toys, grid, terms, float(s[0]))
+    if solution.accepted.upper < solution.fc.upper and grid.reweight:
+        nearest = np.argsort(np.abs(toys.curves.null_ratio - rule.threshold), kind="stable")
+        best_fit = np.median(toys.curves.best_fit[nearest[:_TOYS_AT_THRESHOLD]])
+        shares += _ENVELOPE_PART * _around_signal(grid, best_fit)
+    if solution.floor > solution.accepted.upper:
+        shares += _POWER_FLOOR_PART * _at_null(grid) + _for_null_tail(toys, grid, rule.threshold)
+    return np.asarray(shares / shares.sum())
+
+
+def _for_null_tail(toys: ToyEnsemble, grid: Grid, ratio: float) -> Floats:
+    """Shares for the toys that reduce the error of P(R'(s0) >= ratio) without signal."""
+    return _for_least_noise(toys, grid, toys.null_tail(ratio), grid.null)
+
+
+def _for_least_noise(toys: ToyEnsemble, grid: Grid, terms: Floats, s: float) -> Floats:
+    """Shares for the toys that most reduce the noise of a weighted sum at s, given its terms.
+
+    The variance of the sum is that of its squared terms. A new toy at node k adds p(x | s_k) to
+    the denominator of the weight of each toy x, and so takes from the variance in proportion to the
+    sum of term² times weight at k. Squaring that gain favours the best nodes.
+    """
+    if not isinstance(toys.weights, MixtureWeights):
+        return _at_null(grid) if s == grid.null else _around_signal(grid, s)
+    largest = np.argsort(-np.abs(terms), kind="stable")[:_LARGEST_TERMS]
+    variance = (terms[largest] / max(np.abs(terms).max(), 1e-300)) ** 2
+    gain = (np.exp(toys.weights.log_weight[:, largest]) * variance).sum(axis=1)
+    return _shares(grid, (gain / max(gain.max(), 1e-300)) ** 2)
+
+
+def _shares(grid: Grid, density: Floats) -> Floats:
+    """Each node's share of toys that have this density in each standard deviation along s."""
+    shares = (density + 1e-12) * np.gradient(grid.distances)
+    return np.asarray(shares / shares.sum())
+
+
+def _around(grid: Grid, distance: float) -> Floats:
+    """Shares for toys that are to count at one distance."""
+    width = _GROUP_WIDTH if grid.reweight else _PLAIN_GROUP_WIDTH
+    centre = np.clip(distance, 0, grid.distances[-1])
+    return _shares(grid, np.exp(-0.5 * ((grid.distances - centre) / width) ** 2))
+
+
+def _around_signal(grid: Grid, s: float) -> Floats:
+    return _around(grid, float(grid.distance(s)))
+
+
+def _up_to(grid: Grid, distance: float) -> Floats:
+    """Even shares up to a distance, and smaller ones beyond."""
+    return _shares(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
+
+
+def _at_null(grid: Grid) -> Floats:
+    return np.asarray(np.eye(len(grid.nodes))[0])
+
+
+def _share_out(requests: list[ToyRequest], total: int) -> Integers:
+    """Divide ``total`` toys among the requests, in proportion to what they ask for."""
+    return _whole_numbers(np.sum([it.count * it.shares for it in requests], axis=0), total)
+
+
+def _whole_numbers(shares: Floats, total: int) -> Integers:
+    """Round shares to counts that sum to ``total``."""
+    running = np.round(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
+    return np.asarray(np.diff(running, prepend=0))

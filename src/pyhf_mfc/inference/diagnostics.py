@@ -1,0 +1,187 @@
+"""The warnings of a result. Each function tests one thing, and returns no sentence or one.
+
+A warning says what was found, with its number, and what to do. docs/results.md lists them all.
+Warnings that arise before there is a result come from elsewhere: those on the options from
+``Options.warnings``, on the model from its ``traits.notices``, on the fits of toys from
+``toy_checks``, and on too few toys from ``allocation``.
+"""
+
+import math
+
+import numpy as np
+
+from pyhf_mfc.construction.solution import Levels, Solution
+from pyhf_mfc.construction.uncertainty import is_undecided
+from pyhf_mfc.inference.allocation import null_toys_needed
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.toy_rounds import ToySolution
+from pyhf_mfc.models.problem import Problem
+
+# Limits from toys and from the asymptotic formulae that differ by more than this share are noted.
+_NOTABLE_DIFFERENCE = 0.1
+# More toys can lift the envelope far. If it is already at this share of the observed R' at the
+# lower limit, they may lift it above the data.
+_ENVELOPE_IS_NEAR = 0.5
+
+ASYMPTOTIC_ONLY = (
+    "This is the asymptotic approximation, which can be far off with few events or large "
+    "systematics. Confirm it with toys before you publish."
+)
+
+
+def about_any_result(result: Result, options: Options) -> list[str]:
+    """The warnings that every method shares."""
+    return [
+        *options.warnings,
+        *_separate_segments(result),
+        *_only_the_null(result, options),
+        *_power_constraint(result, options),
+        *_no_upper_limit(result, options),
+    ]
+
+
+def about_toys(
+    result: Result,
+    found: ToySolution,
+    approximate: Solution | None,
+    problem: Problem,
+    levels: Levels,
+) -> list[str]:
+    """The warnings of a result from toys. ``approximate`` is the asymptotic solution, if any."""
+    return [
+        *_far_from_null(result, found),
+        *found.warnings,
+        *_p0_beyond_toys(result, found),
+        *_on_the_threshold(found, levels),
+        *_near_the_envelope(result, problem),
+        *_plain_threshold(found, levels),
+        *_unlike_asymptotic(result, approximate),
+    ]
+
+
+def about_the_model(result: Result, problem: Problem) -> list[str]:
+    """The warnings that concern the model, whatever the method."""
+    return [*_beyond_stated_poi_bound(result, problem), *problem.model.traits.notices]
+
+
+def _separate_segments(result: Result) -> list[str]:
+    if len(result.segments) == 1:
+        return []
+    return [
+        f"The accepted values of {result.poi} form {len(result.segments)} separate segments; the "
+        "interval is their hull."
+    ]
+
+
+def _only_the_null(result: Result, options: Options) -> list[str]:
+    if result.upper != options.null:
+        return []
+    return [
+        f"Only {result.poi} = {options.null:g} is accepted: the data lie far below the background. "
+        "That is the method's answer, but it excludes signals that the experiment cannot see; "
+        "consider a power constraint (power_constraint=0.16)."
+    ]
+
+
+def _power_constraint(result: Result, options: Options) -> list[str]:
+    if result.upper_unconstrained < result.upper:
+        return [
+            f"The power constraint raised the upper limit from {result.upper_unconstrained:.4g} to "
+            f"{result.upper:.4g}."
+        ]
+    if options.power_constraint is None and options.power_type != "rejection":
+        return ["power_type has no effect without power_constraint."]
+    return []
+
+
+def _no_upper_limit(result: Result, options: Options) -> list[str]:
+    end = f"{result.poi} = {result.belt.s[-1]:.3g}"
+    if result.upper == math.inf:
+        return [
+            f"There is no upper limit: {end}, the end of the belt, is still accepted. Can a "
+            "nuisance parameter remove the signal? If a negative signal makes larger values "
+            "impossible, pass poi_max."
+        ]
+    if result.upper == options.poi_max:
+        return [f"The interval reaches poi_max = {result.upper:g}, so the data set no upper limit."]
+    # For data far from the null, the expected limits come from another belt.
+    if math.inf in result.expected_upper and result.belt.s[0] == options.null:
+        return [
+            f"An expected limit lies beyond the belt, which ends at {end}, and is given as "
+            "infinite."
+        ]
+    return []
+
+
+def _far_from_null(result: Result, found: ToySolution) -> list[str]:
+    if found.pool.grid.starts_at_null:
+        return []
+    return [
+        f"The best fit is far from {result.poi} = {found.pool.grid.null:g}, so toys were thrown "
+        "near the interval only. p0, the threshold and the expected limits are asymptotic."
+    ]
+
+
+def _p0_beyond_toys(result: Result, found: ToySolution) -> list[str]:
+    if result.p0_method == "toys" or not found.pool.grid.starts_at_null:
+        return []
+    return ["Almost no background-only toy is as extreme as the data, so p0 is asymptotic."]
+
+
+def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
+    p0, error = found.solution.p0, found.errors.p0
+    if not is_undecided(p0, error, levels.gamma):
+        return []
+    return [
+        f"p0 = {p0:.3g} ± {error:.2g} is at the threshold {levels.gamma:.3g} within its Monte "
+        "Carlo error, so other toys could change whether the result is two-sided. Throw more toys."
+    ]
+
+
+def _near_the_envelope(result: Result, problem: Problem) -> list[str]:
+    """With nuisance parameters the envelope has no limit: ever rarer toys keep lifting it."""
+    if not (result.two_sided and len(problem.model.parameters) > 1):
+        return []
+    belt = result.belt
+    if not belt.envelope(result.lower) > _ENVELOPE_IS_NEAR * belt.observed(result.lower):
+        return []
+    return [
+        "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
+        "lower it by more than its error; the coverage holds either way."
+    ]
+
+
+def _plain_threshold(found: ToySolution, levels: Levels) -> list[str]:
+    grid = found.pool.grid
+    if grid.reweight or not grid.starts_at_null:
+        return []
+    return [
+        f"Without reweighting, the threshold needs {null_toys_needed(levels):,} "
+        f"background-only toys; it has {(found.pool.node_of_toys() == 0).sum():,}."
+    ]
+
+
+def _unlike_asymptotic(result: Result, approximate: Solution | None) -> list[str]:
+    if approximate is None:
+        return ["The asymptotic interval could not be fitted to compare with."]
+    null = approximate.ensemble.null
+    ours = np.array([result.lower, result.upper_unconstrained])
+    theirs = np.array([approximate.accepted.lower, approximate.accepted.upper])
+    if ours[1] == np.inf or not (np.abs(theirs - ours) > _NOTABLE_DIFFERENCE * (ours - null)).any():
+        return []
+    return [
+        f"The asymptotic interval, [{theirs[0]:.3g}, {theirs[1]:.3g}], differs from this one by "
+        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. Quote the toys."
+    ]
+
+
+def _beyond_stated_poi_bound(result: Result, problem: Problem) -> list[str]:
+    bound = problem.model.traits.poi_bounds[1]
+    highest = max([result.upper, *(value for value in result.expected_upper if value < math.inf)])
+    if highest <= bound or problem.poi_range[1] < math.inf:
+        return []
+    return [
+        f"The stated upper bound {bound:g} of {result.poi} was widened, as the observed or an "
+        "expected limit lies beyond it. If the bound is physical, pass it as poi_max."
+    ]

@@ -1,0 +1,255 @@
+"""Coverage, measured on pseudo-experiments (*trials*) that are independent of the belt's toys.
+
+A *fixed* belt is that of the real data, and every trial is held against it. A *rebuilt* belt is a
+trial's own, made from its own fits and toys as that of the real data is.
+"""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.arguments import number, whole_number
+from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.construction.inversion import invert
+from pyhf_mfc.construction.solution import Solution, expected_outcomes
+from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.inference import allocation, asymptotic
+from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given
+from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import poi_index
+from pyhf_mfc.studies.coverage.result import CoverageResult
+from pyhf_mfc.studies.coverage.trials import METHODS, Fitter, Rebuilder, Trials, covered
+from pyhf_mfc.toys.executors import Runner, progress_bar
+from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
+from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.grid.build import build_grid
+from pyhf_mfc.toys.pool import ToySource
+
+# The power constraint to compare with, if the user has none: the -1σ convention.
+_DEFAULT_POWER = 0.16
+# The default signals, in standard deviations. Beyond 5σ the method is plain Feldman-Cousins.
+_DEFAULT_DISTANCES = np.arange(0, 5.1, 0.5)
+# These trials give a coverage of 0.9 to 0.004, and to 0.02 where each needs toys of its own.
+_FIXED_TRIALS, _REBUILT_TRIALS, _REBUILT_TOYS = 5_000, 200, 2_000
+_FEWEST_TRIALS = 10
+# A fixed belt gets this many toys for each trial at one signal, so that at every signal its own
+# noise is below that of the trials.
+_TOYS_PER_TRIAL = 10
+_REBUILT_TRIALS_PER_TASK = 5
+
+
+def measure_coverage(
+    problem: Problem,
+    options: Options,
+    toys: ToySource,
+    *,
+    signals: Sequence[float] | None,
+    nuisance: Mapping[str, float] | None,
+    ntrials: int | None,
+    rebuild: bool,
+) -> CoverageResult:
+    """Run the study that ``api.coverage`` describes."""
+    if ntrials is None:
+        ntrials = _REBUILT_TRIALS if rebuild else _FIXED_TRIALS
+    ntrials = whole_number("ntrials", ntrials, _FEWEST_TRIALS, MOST_TOYS)
+    if not isinstance(nuisance, Mapping | None):
+        raise InputError(f"nuisance is {nuisance!r}, but must be a dict of values by name.")
+    if rebuild and (toys is not None or options.method != "toys" or is_given(options.precision)):
+        raise InputError(
+            "rebuild throws ntoys new toys for each pseudo-experiment. Leave out toys, method "
+            "and precision."
+        )
+    power = options.power_constraint or _DEFAULT_POWER
+    seed = random_seed() if options.seed is None else options.seed
+    options = replace(options, power_constraint=power, seed=seed, precision=DEFAULT_PRECISION)
+
+    warnings: list[str]
+    if rebuild:
+        options = replace(options, ntoys=options.ntoys or _REBUILT_TOYS)
+        grid = build_grid(problem, asymptotic.span_for(options.levels), reweight=options.reweight)
+        values = _signals(signals, grid, is_fixed=False)
+        points = _true_points(problem, values, nuisance or {})
+        rebuilder = Rebuilder(problem, points, options, values)
+        hits, causes = _with_rebuilt_belts(rebuilder, ntrials, seed)
+        ntoys, medians, warnings = options.ntoys or 0, dict.fromkeys(METHODS[:2], np.nan), []
+    else:
+        solution, grid, values, ntoys, warnings = _fixed_belt(
+            problem, options, toys, signals, ntrials, nuisance or {}
+        )
+        fitter = Fitter(problem, _true_points(problem, values, nuisance or {}), grid.knots)
+        hits, causes = _with_fixed_belt(fitter, solution, grid, values, options, ntrials, seed), []
+        medians = _median_limits(solution, grid)
+
+    counts = np.array([part.shape[1] for part in hits])
+    failed = int(ntrials * len(values) - counts.sum())
+    if failed:
+        sentence = f"{failed:,} of {ntrials * len(values):,} pseudo-experiments failed"
+        cause = causes[0] if causes else "Their fits did not converge."
+        if counts.min() < (1 - MOST_FAILED) * ntrials:
+            raise ComputationError(f"{sentence}. {cause}")
+        warnings.append(f"{sentence}; they are left out, and their share is in the errors.")
+    rates = np.array([part.mean(axis=1) for part in hits]).T
+    # Adding one hit and one miss (Laplace's rule) keeps the error above zero if all trials cover.
+    smoothed = (rates * counts + 1) / (counts + 2)
+    errors = np.hypot(np.sqrt(smoothed * (1 - smoothed) / counts), 1 - counts / ntrials)
+    return CoverageResult(
+        poi=problem.model.poi,
+        signals=values.tolist(),
+        coverage=dict(zip(METHODS, rates.tolist(), strict=True)),
+        error=dict(zip(METHODS, errors.tolist(), strict=True)),
+        median_upper=medians,
+        cl=options.cl,
+        discovery_sigma=options.threshold_sigma,
+        power_constraint=power,
+        rebuild=rebuild,
+        ntrials=ntrials,
+        failed_trials=failed,
+        ntoys=ntoys,
+        seed=seed,
+        warnings=[*options.warnings, *warnings, *problem.model.traits.notices],
+    )
+
+
+def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Floats:
+    """The true signals: the user's, checked, or round values that span 5σ."""
+    if given is None:
+        centred = grid.distance(grid.observed.best_fit) - _DEFAULT_DISTANCES.mean()
+        start = 0 if grid.starts_at_null else centred
+        rounded = [
+            float(f"{s - grid.nodes[0]:.3g}") for s in grid.signal_at(start + _DEFAULT_DISTANCES)
+        ]
+        return np.unique(np.minimum(grid.nodes[0] + rounded, grid.nodes[-1]))
+    values = np.array([number("A signal", s) for s in np.ravel(given)])
+    low, high = grid.nodes[[0, -1]] if is_fixed else (grid.null, grid.poi_max)
+    if not len(values) or values.min() < low or values.max() > high:
+        remedy = " Beyond the belt, pass rebuild=True." if is_fixed else ""
+        raise InputError(f"signals must be values from {low:g} to {high:g}.{remedy}")
+    return values
+
+
+def _true_points(problem: Problem, signals: Floats, nuisance: Mapping[str, float]) -> Floats:
+    """The true parameters at each signal: the fit to the data there, but for the chosen values."""
+    model = problem.model
+    points = np.array([problem.fit(s) for s in signals])
+    for name, value in nuisance.items():
+        points[:, _nuisance_index(problem, name)] = number(f"The value of {name!r}", value)
+    points[:, poi_index(model)] = signals
+    return points
+
+
+def _nuisance_index(problem: Problem, name: str) -> int:
+    model = problem.model
+    if name == model.poi or name not in model.parameters:
+        names = [other for other in model.parameters if other != model.poi]
+        near = difflib.get_close_matches(name, names, n=5, cutoff=0) or ["none"]
+        raise InputError(f"{name!r} is no nuisance parameter. The nearest are: {', '.join(near)}.")
+    return list(model.parameters).index(name)
+
+
+def _fixed_belt(
+    problem: Problem,
+    options: Options,
+    toys: ToySource,
+    signals: Sequence[float] | None,
+    ntrials: int,
+    nuisance: Mapping[str, float],
+) -> tuple[Solution, Grid, Floats, int, list[str]]:
+    """Build a belt whose own noise, at every signal, is small beside that of the trials."""
+    for name in nuisance:
+        _nuisance_index(problem, name)
+    if options.method == "asymptotic":
+        grid = build_grid(problem, asymptotic.span_for(options.levels), reweight=True)
+        solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
+        return solution, grid, _signals(signals, grid, is_fixed=True), 0, []
+
+    wanted = options.ntoys or min(_TOYS_PER_TRIAL * ntrials, MOST_TOYS)
+    rounds = ToyRounds(problem, options, toys)
+    grid = rounds.pool.grid
+    values = _signals(signals, grid, is_fixed=True)
+    rounds.finish_pending()
+    if (missing := wanted - rounds.pool.size) > 0:
+        rounds.throw(allocation.even_round(grid, options.levels, missing, values.max()))
+    ensemble, warnings = rounds.ensemble()
+    effective = min(map(ensemble.effective_size, values))
+    if effective < ntrials:
+        noise = np.sqrt(options.cl * (1 - options.cl) / max(effective, 1))
+        warnings.append(
+            f"The belt's own Monte Carlo noise, up to {noise:.2g} in coverage, exceeds the errors, "
+            "which leave it out. Raise ntoys."
+        )
+    solution = asymptotic.solve_on_grid(ensemble, grid, options.levels)
+    return solution, grid, values, rounds.pool.size, warnings
+
+
+def _median_limits(solution: Solution, grid: Grid) -> dict[str, float]:
+    """The median background-only limits of the modified and the plain belt."""
+    if not grid.starts_at_null:
+        return dict.fromkeys(METHODS[:2], np.nan)
+    median = expected_outcomes(solution.ensemble, solution.fc_rule, np.array([0.5]))
+    (fc,) = invert(solution.ensemble, median, [solution.fc_rule], solution.best_fit)
+    return {"modified": solution.expected[2], "fc": fc.upper}
+
+
+def _plan(signals: int, ntrials: int, size: int, seed: int) -> list[Trials]:
+    """Divide the trials at each signal into tasks of ``size``."""
+    return [
+        Trials(seed, signal, serial, min(size, ntrials - first))
+        for signal in range(signals)
+        for serial, first in enumerate(range(0, ntrials, size))
+    ]
+
+
+def _run(runner: Runner, plan: list[Trials], track_progress: bool | None) -> list[list[Any]]:
+    """Return each signal's results, in the order of the plan."""
+    results = {}
+    with progress_bar(sum(trials.size for trials in plan), track_progress, unit="trial") as bar:
+        for trials, result in runner.run(plan):
+            results[trials] = result
+            bar.update(trials.size)
+    return [[results[t] for t in plan if t.signal == k] for k in range(plan[-1].signal + 1)]
+
+
+def _with_fixed_belt(
+    fitter: Fitter,
+    solution: Solution,
+    grid: Grid,
+    signals: Floats,
+    options: Options,
+    ntrials: int,
+    seed: int,
+) -> list[Flags]:
+    """For each signal, which trials cover it: a row for each of METHODS."""
+    traits = fitter.problem.model.traits
+    runner = Runner(fitter, options.jobs, options.executor, threads=traits.compiled)
+    plan = _plan(len(signals), ntrials, traits.batch_size, seed)
+    curves = []
+    for parts in _run(runner, plan, options.track_progress):
+        ratio, slope, best_fit, failed = map(np.concatenate, zip(*parts, strict=True))
+        curves.append(grid.curves(ratio[~failed], slope[~failed], best_fit[~failed]))
+    # The scan only looks for accepted values beyond a gap, so every second point will do.
+    return covered(solution, curves, signals, solution.ensemble.scan[::2])
+
+
+def _with_rebuilt_belts(
+    rebuilder: Rebuilder, ntrials: int, seed: int
+) -> tuple[list[Flags], list[str]]:
+    """For each signal, which trials cover it; and the reasons why some failed."""
+    options = rebuilder.options
+    # Most of the work is Python's, so it needs processes even for a compiled model.
+    shipped = replace(rebuilder, options=replace(options, executor=None))
+    runner = Runner(shipped, options.jobs, options.executor, threads=False)
+    hits, causes = [], []
+    for parts in _run(
+        runner,
+        _plan(len(rebuilder.signals), ntrials, _REBUILT_TRIALS_PER_TASK, seed),
+        options.track_progress,
+    ):
+        outcomes = [outcome for part in parts for outcome in part]
+        causes += [outcome for outcome in outcomes if isinstance(outcome, str)]
+        done = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+        hits.append(np.array(done, dtype=bool).reshape(-1, len(METHODS)).T)
+    return hits, causes

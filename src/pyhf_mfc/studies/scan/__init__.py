@@ -1,0 +1,1 @@
+"""One interval for each signal hypothesis."""

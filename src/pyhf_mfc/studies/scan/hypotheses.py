@@ -1,0 +1,240 @@
+"""The ways to give a scan its hypotheses, brought to one form."""
+
+import inspect
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import listing
+from pyhf_mfc.studies.scan.result import Values
+
+if TYPE_CHECKING:
+    from pyhf_mfc.io.workspace.load import WorkspaceFiles
+
+Built = tuple[Any, Any, Sequence[str]]
+"""The data, the model, and doubts about the files they came from."""
+Columns = Mapping[str, Iterable[Any]]
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    name: str
+    values: Values
+    build: Callable[[], Built]
+    """Building is left until later, so that a hypothesis that cannot be built fails alone."""
+
+
+def read_hypotheses(
+    data: Any, given: Any, values: Columns | None, measurement: str | None
+) -> list[Hypothesis]:
+    """Interpret the arguments of ``api.scan``; ``given`` is its ``hypotheses``."""
+    if _is_path(data) or (isinstance(data, Mapping) and "channels" in data):
+        return _of_workspace(data, given, values, measurement)
+    if measurement is not None:
+        raise InputError("measurement is for a workspace, but the first argument is none.")
+    if callable(given):
+        return _of_function(data, given, values)
+    return _collect(given, values, partial(_with_data, data))
+
+
+def of_patchset(files: "WorkspaceFiles") -> list[Hypothesis]:
+    """One hypothesis for each patch of the files' patchset."""
+    patchset = files.patchset
+    assert patchset is not None
+    return [
+        Hypothesis(
+            patch.name,
+            dict(zip(patchset.labels, map(_plain, patch.values), strict=True)),
+            partial(_load, files, patch.name),
+        )
+        for patch in patchset.patches
+    ]
+
+
+def of_patches(
+    files: "WorkspaceFiles", patches: Any, values: Columns | None = None
+) -> list[Hypothesis]:
+    """One hypothesis for each of a list or dict of patches, or of their file names."""
+    return _collect(patches, values, partial(_load_patched, files))
+
+
+def _of_workspace(
+    workspace: Any, given: Any, values: Columns | None, measurement: str | None
+) -> list[Hypothesis]:
+    """The hypotheses for a workspace, with a patchset or with single patches."""
+    import pyhf
+
+    from pyhf_mfc.io.workspace.load import WorkspaceFiles, read_workspace_files
+    from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patchset
+
+    if _is_path(workspace):
+        files = read_workspace_files(workspace, measurement=measurement)
+    else:
+        files = WorkspaceFiles("the workspace", dict(workspace), (), None, measurement, ())
+    if _is_path(given):
+        patchset = read_patchset(given)
+    elif isinstance(given, pyhf.PatchSet):
+        patches = tuple(Patch(it.name, list(it.patch), tuple(it.values)) for it in given.patches)
+        patchset = Patchset("the patchset", tuple(given.labels), patches, dict(given.digests))
+    elif isinstance(given, Mapping) and {"metadata", "patches"} <= given.keys():
+        raise InputError("Give the patchset as pyhf.PatchSet(document), or as its file name.")
+    else:
+        return of_patches(files, given, values)
+    if values is not None:
+        raise InputError("A patchset has its own values. Leave out values.")
+    if not patchset.was_made_for(files.workspace):
+        raise InputError(
+            f"The digest in {patchset.where} is not that of {files.where}, so its patches may put "
+            "the signal in the wrong place. Use the workspace it was made for, or go on with the "
+            "list pyhf.PatchSet(...).patches."
+        )
+    return of_patchset(replace(files, patchset=patchset))
+
+
+def _of_function(data: Any, family: Callable[..., Any], values: Columns | None) -> list[Hypothesis]:
+    """One hypothesis for each row of ``values``, whose model ``family`` returns."""
+    if not values:
+        raise InputError(
+            "A function needs the arguments to call it with, as in values={'mass': [20, 40, 60]}."
+        )
+    rows = _rows(values)
+    try:
+        inspect.signature(family).bind(**rows[0])
+    except TypeError as error:
+        raise InputError(
+            f"The function cannot be called with {listing(values)} ({error}). Name the keys of "
+            "values after its arguments."
+        ) from error
+
+    def build(row: dict[str, Any]) -> Built:
+        return _with_data(data, family(**row))
+
+    return _checked(
+        [Hypothesis(_name_of(row), _plain_row(row), partial(build, row)) for row in rows]
+    )
+
+
+def _collect(given: Any, values: Columns | None, build: Callable[[Any], Built]) -> list[Hypothesis]:
+    """Take a list or a dict of models or patches."""
+    if _is_path(given) or not isinstance(given, Iterable):
+        raise InputError(
+            f"The hypotheses are a {type(given).__name__}. Give (data, models) with a list, dict "
+            "or function, or (workspace, patches) with a patchset, list or dict."
+        )
+    items = list(given.values() if isinstance(given, Mapping) else given)
+    rows = _rows(values) if values is not None else [{} for _ in items]
+    if len(rows) != len(items):
+        raise InputError(
+            f"values has {len(rows)} entries for {len(items)} hypotheses. Give one for each."
+        )
+    if isinstance(given, Mapping):
+        names = [str(_plain(key)) for key in given]
+        if values is None and all(isinstance(key, Real) for key in given):
+            rows = [{"value": key} for key in given]
+    else:
+        names = _names_in_list(items, rows)
+    return _checked(
+        [
+            Hypothesis(name, _plain_row(row), partial(build, item))
+            for name, row, item in zip(names, rows, items, strict=True)
+        ]
+    )
+
+
+def _names_in_list(items: list[Any], rows: list[dict[str, Any]]) -> list[str]:
+    """Name the items of a list by their files, their own names, their values or their places."""
+    if all(map(_is_path, items)):
+        stems = [Path(item).stem for item in items]
+        return stems if len(set(stems)) == len(stems) else list(map(os.fspath, items))
+    return [
+        str(getattr(item, "name", None) or _name_of(row) or f"#{index}")
+        for index, (item, row) in enumerate(zip(items, rows, strict=True))
+    ]
+
+
+def _rows(values: Columns) -> list[dict[str, Any]]:
+    """Turn a dict of columns into a list of rows."""
+    remedy = "Give values as a dict of lists of one length, such as {'mass': [20, 40, 60]}."
+    try:
+        if any(isinstance(column, str) for column in values.values()):
+            raise TypeError
+        labels = list(map(str, values))
+        rows = [dict(zip(labels, row, strict=True)) for row in zip(*values.values(), strict=True)]
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"values is not a table. {remedy}") from error
+    if not rows:
+        raise InputError(f"values is empty. {remedy}")
+    return rows
+
+
+def _checked(hypotheses: list[Hypothesis]) -> list[Hypothesis]:
+    if not hypotheses:
+        raise InputError("There are no hypotheses to scan. Give at least one.")
+    [(name, count)] = Counter(each.name for each in hypotheses).most_common(1)
+    if count > 1:
+        raise InputError(f"{count} hypotheses are named {name!r}. Give each of them once.")
+    return hypotheses
+
+
+def _with_data(data: Any, model: Any) -> Built:
+    """Pair a model with its own data, or with those of the scan."""
+    if isinstance(model, tuple) and len(model) == 2:
+        if data is not None:
+            raise InputError("A (data, model) pair has its own data. Pass None as the scan's data.")
+        data, model = model
+    elif data is None:
+        raise InputError("The scan's data are None, so give each hypothesis as (data, model).")
+    # The pyhf models of a family share their counts, but each has its own auxiliary data.
+    if hasattr(model, "main_model") and np.shape(data) == (model.config.nmaindata,):
+        data = [*data, *model.config.auxdata]
+    return data, model, ()
+
+
+def _load(files: "WorkspaceFiles", name: str | None) -> Built:
+    loaded = files.load(name)
+    return loaded.data, loaded.model, loaded.notices
+
+
+def _load_patched(files: "WorkspaceFiles", given: Any) -> Built:
+    from pyhf_mfc.io.workspace.patches import Patch, read_patch
+
+    if _is_path(given):
+        patch = read_patch(given)
+    elif isinstance(operations := getattr(given, "patch", given), list):
+        patch = Patch("of this hypothesis", operations)
+    else:
+        raise InputError(
+            f"A {type(given).__name__} is no JSON patch. Give a list of operations, or a file name."
+        )
+    return _load(replace(files, patches=(patch, *files.patches)), None)
+
+
+def _is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def _plain(value: Any) -> float | str:
+    """A value as JSON can hold it."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return str(value)
+
+
+def _plain_row(row: dict[str, Any]) -> Values:
+    return {label: _plain(value) for label, value in row.items()}
+
+
+def _name_of(row: dict[str, Any]) -> str:
+    """Name a hypothesis by its values. 60 and 60.0 get one name, and so one seed and toy file."""
+    return ",".join(
+        f"{label}={value:.9g}" if isinstance(value, float) else f"{label}={value}"
+        for label, value in _plain_row(row).items()
+    )

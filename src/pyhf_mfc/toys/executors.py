@@ -1,0 +1,189 @@
+"""Running batches of work on threads, processes or a cluster, with checkpoints and progress."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from itertools import islice
+from typing import Any, TypeVar
+
+import cloudpickle
+import loky
+from tqdm import tqdm
+
+from pyhf_mfc.errors import ComputationError, InputError
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+# Each process has a core, so its libraries must not start threads of their own.
+_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+# A worker process keeps the last few functions that it was sent, so that a model travels only once.
+_RECEIVED: dict[str, Callable[[Any], Any]] = {}
+_KEPT_FUNCTIONS = 4
+# Enough that no worker waits for its next task, and few enough that Ctrl-C takes effect soon.
+_TASKS_PER_WORKER = 3
+# A checkpoint rewrites the whole file. Working this many times as long as the last one took keeps
+# checkpoints under 5 % of the time as the file grows.
+_WORK_PER_CHECKPOINT = 20
+_LEAST_SECONDS_BETWEEN_CHECKPOINTS = 1.0
+
+
+def progress_bar(total: int, track_progress: bool | None, unit: str = "toy", **more: Any) -> Any:
+    """A bar on standard error. If ``track_progress`` is None, it shows on a terminal only."""
+    disable = None if track_progress is None else not track_progress
+    return tqdm(total=total, unit=unit, leave=False, disable=disable, **more)
+
+
+class Runner:
+    """Applies one function to many items, in parallel.
+
+    The function holds the model, which can be large, so each worker is sent it only once. Without
+    an ``executor``, ``jobs`` processes do the work; or threads, if ``threads`` says that the
+    function releases the GIL.
+    """
+
+    def __init__(
+        self, function: Callable[[Any], Any], jobs: int | None, executor: Any, *, threads: bool
+    ) -> None:
+        self._function, self._executor, self._threads = function, executor, threads
+        self._jobs = jobs or loky.cpu_count()
+        self._token = secrets.token_hex(8)
+        self._packed: Any = None
+        self._tasks_with_function = 0
+
+    def run(self, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
+        """Yield each item with its result, as they finish."""
+        executor = self._executor
+        if executor is None and self._jobs == 1:
+            yield from ((item, self._function(item)) for item in items)
+        elif executor is None and self._threads:
+            with ThreadPoolExecutor(self._jobs) as pool:
+                yield from self._on_executor(pool, items)
+        elif hasattr(executor, "scheduler_info"):
+            yield from self._on_dask(items)
+        else:
+            executor = executor or loky.get_reusable_executor(
+                self._jobs, timeout=60, env=_ONE_THREAD
+            )
+            try:
+                yield from self._on_executor(executor, items)
+            except BrokenExecutor as error:
+                raise _lost_workers(error) from error
+
+    def run_with_checkpoints(
+        self, batches: Iterable[Any], done: dict[Any, Any], save: Callable[[], None], bar: Any
+    ) -> None:
+        """Put the result of each batch into ``done``, and advance ``bar`` by the batch's size.
+
+        ``save`` is called at the start, from time to time, and at the end, also after an error.
+        """
+        due = _checkpoint(save)
+        try:
+            with bar:
+                for batch, result in self.run(batches):
+                    done[batch] = result
+                    bar.update(batch.size)
+                    if time.monotonic() > due:
+                        due = _checkpoint(save)
+        except BaseException:
+            # If saving fails too, the first error is the one to report.
+            with suppress(ComputationError):
+                save()
+            raise
+        save()
+
+    def _payload(self) -> bytes:
+        try:
+            return bytes(cloudpickle.dumps(self._function))
+        except Exception as error:
+            raise InputError(
+                f"The model cannot be sent to other processes ({error}). Keep open files and locks "
+                "out of it, or pass jobs=1."
+            ) from error
+
+    def _on_executor(self, executor: Any, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
+        workers = getattr(executor, "_max_workers", None) or self._jobs
+        shares_memory = isinstance(executor, ThreadPoolExecutor)
+        if not shares_memory and self._packed is None:
+            self._packed, self._tasks_with_function = self._payload(), workers
+        running: dict[Future[Any], _Item] = {}
+
+        def submit(item: _Item, *, resend: bool = False) -> None:
+            if shares_memory:
+                running[executor.submit(self._function, item)] = item
+                return
+            # The executor chooses the worker. So the first tasks carry the function, and a worker
+            # that still lacks it answers NotImplemented, and gets its task again with the function.
+            payload = self._packed if resend or self._tasks_with_function > 0 else None
+            self._tasks_with_function -= 1
+            running[executor.submit(_call_in_worker, self._token, payload, item)] = item
+
+        waiting = iter(items)
+        try:
+            while True:
+                for item in islice(waiting, max(_TASKS_PER_WORKER * workers - len(running), 0)):
+                    submit(item)
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    item, result = running.pop(future), future.result()
+                    if result is NotImplemented:
+                        submit(item, resend=True)
+                    else:
+                        yield item, result
+        finally:
+            # loky cannot cancel a task that it has queued; the few that are left just run out.
+            for future in running if shares_memory else ():
+                future.cancel()
+
+    def _on_dask(self, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
+        import distributed
+
+        client = self._executor
+        if self._packed is None:
+            # If workers die, Dask recomputes the result of a task, but scattered data are lost.
+            self._packed = client.submit(cloudpickle.loads, self._payload(), pure=False)
+        running = {client.submit(_apply, self._packed, [item], pure=False): item for item in items}
+        try:
+            for future in distributed.as_completed(running, loop=client.loop):
+                result = future.result()
+                yield running.pop(future), result
+        except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+            raise _lost_workers(error) from error
+        finally:
+            if running and client.status == "running":
+                client.cancel(list(running))
+
+
+def _checkpoint(save: Callable[[], None]) -> float:
+    """Save, and return the time at which to do so again."""
+    start = time.monotonic()
+    save()
+    pause = _WORK_PER_CHECKPOINT * (time.monotonic() - start)
+    return time.monotonic() + max(pause, _LEAST_SECONDS_BETWEEN_CHECKPOINTS)
+
+
+def _lost_workers(error: BaseException) -> ComputationError:
+    cause = str(error).strip().splitlines() or [type(error).__name__]
+    return ComputationError(
+        f"The workers were lost ({cause[0]}). Check their memory and logs; with a toy file, the "
+        "same command carries on."
+    )
+
+
+def _apply(function: Callable[[_Item], _Result], boxed: list[_Item]) -> _Result:
+    """Dask would look into a bare tuple for tasks, so the item comes inside a list."""
+    return function(boxed[0])
+
+
+def _call_in_worker(token: str, payload: bytes | None, item: Any) -> Any:
+    """Apply the function that ``token`` stands for; NotImplemented if this worker lacks it."""
+    if (function := _RECEIVED.get(token)) is None:
+        if payload is None:
+            return NotImplemented
+        for old in list(_RECEIVED)[:-_KEPT_FUNCTIONS]:
+            _RECEIVED.pop(old, None)
+        function = _RECEIVED[token] = cloudpickle.loads(payload)
+    return function(item)

@@ -1,0 +1,114 @@
+"""Throwing and fitting one batch of toys, which is the unit of work that a core or worker gets."""
+
+import secrets
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_mfc.arrays import HUGE, Flags, Floats, Integers
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
+from pyhf_mfc.toys.grid import Grid
+
+# If a larger share of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
+# one, and the run is an error.
+MOST_FAILED = 0.01
+
+
+def random_seed() -> int:
+    """A seed for a user who gave none. 48 bits survive a JSON reader that knows only floats."""
+    return secrets.randbits(48)
+
+
+class Batch(NamedTuple):
+    """Some toys at one node. These four numbers determine them, on any core and in any order."""
+
+    seed: int
+    serial: int
+    """Counts the batches of one seed."""
+    node: int
+    size: int
+
+
+class FittedToys(NamedTuple):
+    """What is kept of toys: a row for each, in single precision to halve the memory.
+
+    So that single precision suffices for any unit and range of the POI, s is replaced by u, which
+    runs from 0 at the first knot to 1 at the last.
+    """
+
+    ratio: Floats
+    """R at each knot."""
+    slope: Floats
+    """dR/du at each knot."""
+    offset: Floats
+    """The best fit, as u."""
+    failed: Flags
+    log_density: Floats
+    """ln L at each node, less that at the node where the toy was thrown."""
+
+
+@dataclass(frozen=True)
+class ToyGenerator:
+    """Turns a ``Batch`` into ``FittedToys``. It holds all that a worker needs to be sent."""
+
+    model: Model
+    grid: Grid
+
+    def __call__(self, batch: Batch) -> FittedToys:
+        datasets = self._draw(batch)
+        fits = self._model_for(batch).profile(datasets, self.grid.knots, self.grid.poi_range)
+        return self._compress(fits, self._log_densities(datasets, batch.node))
+
+    def refit(self, batch: Batch, rows: Integers, stored: FittedToys) -> FittedToys | None:
+        """Draw some toys of a batch again from its seed, and fit them from several starts.
+
+        Return None if they are not the ``stored`` ones, as after a change of NumPy's generators.
+        """
+        grid, model, everything = self.grid, self._model_for(batch), self._draw(batch)
+        datasets = [everything[row] for row in rows]
+        log_density = self._log_densities(datasets, batch.node)
+        if grid.reweight:
+            now, before = log_density, stored.log_density[rows]
+        else:
+            now = model.profile(datasets, grid.knots, grid.poi_range).ratio
+            before = stored.ratio[rows]
+        if not np.allclose(now, before, rtol=1e-3, atol=1e-2):
+            return None
+        return self._compress(model.refit(datasets, grid.knots, grid.poi_range), log_density)
+
+    def _draw(self, batch: Batch) -> Datasets:
+        rng = np.random.default_rng(np.random.SeedSequence(batch.seed, spawn_key=(batch.serial,)))
+        return self.model.sample(rng, self.grid.points[batch.node].copy(), batch.size)
+
+    def _model_for(self, batch: Batch) -> Model:
+        return for_toys_at(self.model, self.grid.points[batch.node])
+
+    def _log_densities(self, datasets: Datasets, node: int) -> Floats:
+        grid = self.grid
+        if not grid.reweight:
+            return np.empty((len(datasets), 0))
+        density = np.asarray(self.model.log_density(datasets, grid.points), dtype=float)
+        if not (np.isfinite(density[:, node]).all() and (density < np.inf).all()):
+            raise ComputationError(
+                f"The likelihood is zero or undefined for a toy thrown at {self.model.poi} = "
+                f"{grid.nodes[node]:g}, so the sampler does not match it. Correct one of them, or "
+                "pass reweight=False."
+            )
+        return np.asarray(density - density[:, node, None])
+
+    def _compress(self, fits: Profiles, log_density: Floats) -> FittedToys:
+        undefined = np.isnan(fits.ratio + fits.slope).any(axis=1) | np.isnan(fits.best_fit)
+        failed = fits.failed | undefined
+        ratio, slope = (np.where(failed[:, None], 0.0, it) for it in (fits.ratio, fits.slope))
+        offset = np.where(failed, 0.0, fits.best_fit - self.grid.knots[0])
+        width = self.grid.knots[-1] - self.grid.knots[0]
+        slope = (slope * width).clip(-HUGE, HUGE)
+        return FittedToys(
+            _single(ratio), _single(slope), _single(offset / width), failed, _single(log_density)
+        )
+
+
+def _single(values: Floats) -> Any:
+    return values.astype(np.float32)

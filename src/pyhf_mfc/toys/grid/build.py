@@ -1,0 +1,153 @@
+"""Building the grid: its range comes from the model's scale, its knots from the curves' shape."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import poi_index
+from pyhf_mfc.toys.grid import Grid, ObservedFits
+from pyhf_mfc.toys.grid.knots import choose_knots
+from pyhf_mfc.toys.grid.steps import ConditionalFit, fit_one_sigma_on, signals_and_distances
+from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
+
+# Every grid spans at least this many standard deviations. That holds a 5σ threshold, so the same
+# toys serve all usual levels.
+DEFAULT_SPAN = 8.0
+# After an excess the grid goes on until the data exclude its end by the span less this: by 4.5σ
+# at the default span, which is safely beyond the upper limit.
+_EXCLUSION_BELOW_SPAN = 3.5
+# Data with R(s0) below this, 10σ, always get a grid that starts at the null.
+_NEAR_NULL = 100.0
+# A bound on the steps of 1σ, for a model that never excludes the signal.
+_MAX_STEPS = 60
+# The widest piece of INTERVALS_PER_PIECE gaps between nodes, in standard deviations. Reweighted
+# toys overlap well at a third of this. Plain toys are mixed from two nodes, which must be closer.
+_WIDEST_PIECE, _WIDEST_PLAIN_PIECE = 1.6, 0.8
+
+
+def build_grid(problem: Problem, span: float, *, reweight: bool) -> Grid:
+    """Return a grid from the null on; or around the best fit only, for data very far from it."""
+    best = problem.fit(None)
+    best_fit = float(best[poi_index(problem.model)])
+    null_ratio = _null_ratio(problem, best)
+    first = None
+    if null_ratio > _NEAR_NULL:
+        first = _start_far_from_null(problem, ConditionalFit(best_fit, 0.0, best), span)
+    first_step = best_fit - first.s if first else 1.0
+    first = first or ConditionalFit(problem.null, 0.0, problem.fit(problem.null))
+    one_node = Grid(
+        *problem.poi_range,
+        reweight=reweight,
+        knots=np.array([first.s]),
+        nodes=np.array([first.s]),
+        distances=np.zeros(1),
+        points=first.point[None],
+        span=0.0,
+        observed=ObservedFits(np.empty(0), np.empty(0), best_fit, null_ratio),
+    )
+    return extend_grid(problem, one_node, span, first_step)
+
+
+def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | None = None) -> Grid:
+    """Continue a grid upwards. Its nodes stay as they are, so that its toys stay valid."""
+    first_step = grid.nodes[-1] - grid.nodes[-2] if first_step is None else first_step
+    path, can_go_on = _walk_up(problem, grid, span, first_step)
+    span = span if can_go_on else np.inf
+    if len(path) == 1:
+        if len(grid.nodes) == 1:
+            raise ComputationError(
+                f"No value of {problem.model.poi!r} could be told from {grid.nodes[0]:g}. Check "
+                "that the likelihood depends on it, and that no free parameter can take its place."
+            )
+        return replace(grid, span=span)
+
+    signals, distances = signals_and_distances(path)
+    knots = choose_knots(problem, path)
+    widest = _WIDEST_PIECE if grid.reweight else _WIDEST_PLAIN_PIECE
+    nodes = _nodes_between(knots, signals, distances, widest)[1:]
+    nearest = np.abs(nodes[:, None] - signals).argmin(axis=1)
+    points = [problem.fit(s, path[k].point) for s, k in zip(nodes, nearest, strict=True)]
+    knots = np.r_[grid.knots, knots[1:]]
+    fits = problem.profile(knots)
+    null_ratio = float(fits.ratio[0, 0]) if grid.starts_at_null else grid.observed.null_ratio
+    return replace(
+        grid,
+        knots=knots,
+        nodes=np.r_[grid.nodes, nodes],
+        distances=np.r_[grid.distances, np.interp(nodes, signals, distances)],
+        points=np.vstack([grid.points, points]),
+        span=span,
+        observed=ObservedFits(fits.ratio[0], fits.slope[0], float(fits.best_fit[0]), null_ratio),
+    )
+
+
+def _walk_up(
+    problem: Problem, grid: Grid, span: float, step: float
+) -> tuple[list[ConditionalFit], bool]:
+    """Return fits 1σ apart from the end of the grid on, and whether more could follow them."""
+
+    def log_likelihood(point: Floats) -> float:
+        return float(problem.model.log_density([problem.data], point[None])[0, 0])
+
+    at_best = log_likelihood(problem.fit(None))
+
+    def is_far_enough(fit: ConditionalFit) -> bool:
+        ratio = 2 * (at_best - log_likelihood(fit.point))
+        is_excluded = fit.s > grid.observed.best_fit and ratio > (span - _EXCLUSION_BELOW_SPAN) ** 2
+        return bool(fit.distance >= span and is_excluded)
+
+    path = [ConditionalFit(grid.nodes[-1], grid.distances[-1], grid.points[-1])]
+    while not is_far_enough(path[-1]):
+        fit = fit_one_sigma_on(problem, path[-1], step) if len(path) < _MAX_STEPS else None
+        if fit is None:
+            return path, False
+        step = fit.s - path[-1].s
+        path.append(fit)
+    return path, path[-1].s < grid.poi_max
+
+
+def _null_ratio(problem: Problem, best: Floats) -> float:
+    """R(s0) of the data."""
+    points = np.array([best, problem.fit(problem.null, best)])
+    at_best, at_null = problem.model.log_density([problem.data], points)[0]
+    if not np.isfinite(at_best):
+        raise ComputationError(
+            "The likelihood of the data is zero or undefined even at the best fit. Look for "
+            "events where the model expects none."
+        )
+    return float(max(2 * (at_best - at_null), 0.0))
+
+
+def _start_far_from_null(
+    problem: Problem, best: ConditionalFit, span: float
+) -> ConditionalFit | None:
+    """Return where a grid around the best fit starts; None if it may as well start at the null.
+
+    It starts nearly a span below the best fit, provided that the null lies another span below that.
+    """
+    below_best = span - 1
+    # If the walk is to succeed, the null lies some 16 steps away or more.
+    path, step = [best], (problem.null - best.s) / 16
+    while path[-1].distance < below_best + span:
+        fit = fit_one_sigma_on(problem, path[-1], step)
+        if fit is None or fit.s == problem.null:
+            return None
+        step = fit.s - path[-1].s
+        path.append(fit)
+    return next(fit for fit in path if fit.distance >= below_best)._replace(distance=0.0)
+
+
+def _nodes_between(knots: Floats, signals: Floats, distances: Floats, widest: float) -> Floats:
+    """Cut the gaps between knots into pieces of at most ``widest`` σ, and fill those with nodes."""
+    nodes = [knots[:1]]
+    for left, right in pairwise(knots):
+        start, end = np.interp([left, right], signals, distances)
+        count = int(np.ceil((end - start) / widest))
+        inner = np.interp(np.linspace(start, end, count + 1)[1:-1], distances, signals)
+        cuts = np.r_[left, inner, right]
+        nodes += [np.linspace(a, b, INTERVALS_PER_PIECE + 1)[1:] for a, b in pairwise(cuts)]
+    return np.concatenate(nodes)

@@ -1,0 +1,86 @@
+"""Choosing the knots. Each one costs a fit for every toy, so there are as few as will do.
+
+Starting from a coarse set, the data and some trial toys are fitted half way between the knots.
+Wherever the interpolated curves miss those fits, a knot is added.
+"""
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import Profiles
+from pyhf_mfc.toys.grid.curves import IMPOSSIBLE_RATIO, KnotCurves
+from pyhf_mfc.toys.grid.steps import ConditionalFit, signals_and_distances
+
+# The error allowed in sqrt(R). It moves a limit by 0.3 %, well below the Monte Carlo error.
+_TOLERANCE = 0.005
+# The data must meet the tolerance, but this share of toys need not: their errors average out.
+_SHARE_OF_ROUGH_TOYS = 0.1
+_TRIAL_TOYS_PER_SIGMA = 6
+# Beyond this R, a toy has no weight at s and cannot be on an envelope of up to 6σ.
+_RELEVANT_RATIO = 36.0
+# In standard deviations. No spacing resolves the kink where a fit changes its minimum, so the
+# division must stop somewhere.
+_FIRST_SPACING, _LEAST_SPACING = 3.0, 0.4
+# Where a rate nears zero, R goes like a logarithm and bends ever more sharply. That happens at the
+# null if there is little background, and at the top if a negative signal uses up a rate. There a
+# gap may be divided beyond the least spacing, while its far end is this many times as far from the
+# end of the grid as its near one, down to these distances from the null and from the top.
+_LOGARITHMIC_SPACING = 1.5
+_CLOSEST_TO_NULL, _CLOSEST_TO_TOP = 1e-3, 0.02
+_MAX_ROUNDS = 14
+# Trial toys are too few to hold them to the limit on failed toys; this only stops a hopeless run.
+_MOST_FAILED_TRIALS = 0.3
+
+
+def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
+    """Return the knots from the first to the last of ``path``, which is fits about 1σ apart."""
+    signals, distances = signals_and_distances(path)
+    count = int(np.ceil((distances[-1] - distances[0]) / _FIRST_SPACING))
+    knots = signals[np.unique(np.linspace(0, len(path) - 1, count + 1).round().astype(int))]
+
+    rng, model = np.random.default_rng(0), problem.model
+    size = min(_TRIAL_TOYS_PER_SIGMA, model.traits.batch_size)
+    trials = [toy for fit in path for toy in model.sample(rng, fit.point, size)]
+    unchecked = np.ones(len(knots) - 1, dtype=bool)
+    for _ in range(_MAX_ROUNDS):
+        left, right = knots[:-1][unchecked], knots[1:][unchecked]
+        start, end = np.interp([left, right], signals, distances)
+        middles = np.interp((start + end) / 2, distances, signals)
+        s = np.union1d(knots, middles)
+        fits = model.profile([problem.data, *trials], s, problem.poi_range)
+        if fits.failed[1:].mean() > _MOST_FAILED_TRIALS:
+            raise ComputationError(
+                f"The fits of {fits.failed[1:].sum()} of {len(trials)} trial toys did not "
+                "converge. Look for parameters that toys leave unconstrained, and bound them."
+            )
+        near_null = right - problem.null > _LOGARITHMIC_SPACING * (left - problem.null)
+        near_null &= end - distances[0] > _CLOSEST_TO_NULL
+        near_top = knots[-1] - left > _LOGARITHMIC_SPACING * (knots[-1] - right)
+        near_top &= distances[-1] - start > _CLOSEST_TO_TOP
+        divisible = near_null | near_top | (end - start > 2 * _LEAST_SPACING)
+        added = middles[divisible & _too_coarse(fits, s, np.isin(s, knots))]
+        if not len(added):
+            break
+        knots = np.union1d(knots, added)
+        unchecked = np.isin(knots[:-1], added) | np.isin(knots[1:], added)
+    return np.asarray(knots)
+
+
+def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags) -> Flags:
+    """For each s that is no knot, whether the curves through the knots miss the fits there.
+
+    The first row of ``fits`` is the data, and the others are the trial toys.
+    """
+    curves = KnotCurves.from_fits(
+        s[is_knot], fits.ratio[:, is_knot], fits.slope[:, is_knot], fits.best_fit
+    )
+    fitted = fits.ratio[:, ~is_knot].clip(0, IMPOSSIBLE_RATIO)
+    error = np.abs(np.abs(curves(s[~is_knot])).T - fitted) / (2 * np.sqrt(np.maximum(fitted, 1)))
+    # Beyond 2σ the tolerance is relative: outcomes that far out matter little to a limit.
+    error /= np.maximum(np.sqrt(fitted) / 2, 1)
+    relevant = (fitted < _RELEVANT_RATIO) & ~fits.failed[:, None]
+    rough = relevant & (error > _TOLERANCE)
+    too_many = rough[1:].sum(axis=0) > _SHARE_OF_ROUGH_TOYS * relevant[1:].sum(axis=0)
+    return np.asarray(rough[0] | too_many)

@@ -1,0 +1,130 @@
+"""Steps of about one standard deviation along the POI, whatever its unit.
+
+The distance between two parameter points says how well toys tell them apart. It is the
+Bhattacharyya distance, scaled so that for a Gaussian it counts standard deviations. Unlike the
+error of a fit it needs no starting value and no second derivative, and it holds for few events too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.search import StepSearch
+
+# These toys at each point measure a distance to some 15 %, and a step need not be any more exact.
+_TOYS = 48
+_SHORTEST_GOOD_STEP, _LONGEST_GOOD_STEP = 0.7, 1.4
+# If there is no good step, as where the fit jumps to another minimum, one in this range will do.
+_SHORTEST_STEP, _LONGEST_STEP = 0.1, 4.0
+_NEARLY_AS_FAR = 0.6
+_MAX_TRIES = 60
+# Limits on how much one try rescales the step. The first step may have to cross many decades.
+_MOST_SHRINKING, _MOST_GROWTH, _MOST_FIRST_GROWTH = 0.02, 10.0, 1e3
+# If a step of this many times the signal so far cannot be told from it, no larger step can. That
+# happens when a nuisance parameter can scale the signal away.
+_SATURATION = 1e4
+# A median log likelihood ratio of this size is a distance of 4σ, which is plainly too far.
+_FAR_APART = 8.0
+# Above this overlap its logarithm is mostly noise, and the spread of the log ratio serves better.
+_NEARLY_SAME = 0.99
+
+
+class ConditionalFit(NamedTuple):
+    """The fit to the data with the POI fixed."""
+
+    s: float
+    distance: float
+    """In standard deviations, summed over the steps that led here."""
+    point: Floats
+    """The values of all parameters."""
+
+
+def fit_one_sigma_on(
+    problem: Problem, start: ConditionalFit, guess: float
+) -> ConditionalFit | None:
+    """Return the fit about 1σ from ``start``. ``guess`` is a first step, and gives the direction.
+
+    Return None at an end of the POI's range, and where no other signal differs from this one.
+    """
+    low, high = problem.poi_range
+    pointless = _SATURATION * (start.s - low) if start.distance else np.inf
+    most_growth = _MOST_GROWTH if start.distance else _MOST_FIRST_GROWTH
+    search = StepSearch(abs(guess))
+    tried: list[ConditionalFit] = []
+    for _ in range(_MAX_TRIES):
+        search.step = _two_digits(search.step)
+        s = float(np.clip(start.s + np.copysign(search.step, guess), low, high))
+        is_repeat = s == start.s or search.step in (search.too_small, search.too_large)
+        if is_repeat or search.too_small > pointless:
+            break
+        try:
+            point = problem.fit(s, start.point)
+            distance = distance_between(problem.model, start.point, point, upwards=guess > 0)
+        except ComputationError:
+            point, distance = start.point, np.inf
+        is_short = distance < _SHORTEST_GOOD_STEP
+        if distance <= _LONGEST_GOOD_STEP and (not is_short or s in (low, high)):
+            # Distances must rise strictly, to be interpolated.
+            return ConditionalFit(s, start.distance + max(distance, 1e-6), point)
+        tried.append(ConditionalFit(s, start.distance + distance, point))
+        if not is_short:
+            # The end of the range may have cut the step short.
+            search.step = _two_digits(abs(s - start.s))
+        factor = float(np.clip(1 / max(distance, 1e-9), _MOST_SHRINKING, most_growth))
+        search.rescale(factor, is_estimate=True)
+    return _best_compromise(start, tried)
+
+
+def _two_digits(step: float) -> float:
+    """Round, so that the last bits of another machine's arithmetic do not change the grid."""
+    return float(f"{step:.1e}")
+
+
+def _best_compromise(start: ConditionalFit, tried: list[ConditionalFit]) -> ConditionalFit | None:
+    """Of the usable steps, take the smallest in s that goes nearly as far as any.
+
+    This crosses a jump of the conditional fit, or goes most of the way to where the distance
+    saturates.
+    """
+    usable = [it for it in tried if _SHORTEST_STEP < it.distance - start.distance < _LONGEST_STEP]
+    if not usable:
+        return None
+    enough = _NEARLY_AS_FAR * (max(it.distance for it in usable) - start.distance)
+    far_enough = [it for it in usable if it.distance - start.distance > enough]
+    return min(far_enough, key=lambda it: abs(it.s - start.s))
+
+
+def distance_between(model: Model, here: Floats, there: Floats, *, upwards: bool) -> float:
+    """How many standard deviations apart two parameter points are."""
+    points = np.array([here, there])
+    log_ratio = _log_ratios(model, here, points)
+    # Toys at a far too large signal could exhaust the memory, so those from here are asked first.
+    divergence = -np.median(log_ratio)
+    if upwards and not divergence < _FAR_APART:
+        return float(np.sqrt(2 * divergence)) if divergence > 0 else np.inf
+    log_ratio = np.r_[log_ratio, _log_ratios(model, there, points)]
+    # The overlap is the integral of sqrt(p q). For Gaussians d apart it is exp(-d²/8).
+    overlap = np.mean(1 / np.cosh(np.clip(log_ratio / 2, -300, 300)))
+    if overlap > _NEARLY_SAME:
+        return float(np.sqrt(np.mean(log_ratio**2)))
+    return float(np.sqrt(-8 * np.log(overlap)))
+
+
+def _log_ratios(model: Model, truth: Floats, points: Floats) -> Floats:
+    """ln L(second point) - ln L(first point), for toys thrown at ``truth``."""
+    rng, batch = np.random.default_rng(0), model.traits.batch_size
+    sizes = [min(batch, _TOYS - done) for done in range(0, _TOYS, batch)]
+    density = np.vstack([model.log_density(model.sample(rng, truth, n), points) for n in sizes])
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(
+            density[:, 1] - density[:, 0], nan=-np.inf, neginf=-np.inf, posinf=np.inf
+        )
+
+
+def signals_and_distances(fits: list[ConditionalFit]) -> tuple[Floats, Floats]:
+    """The two columns between which a distance is converted to a signal, and back."""
+    return np.array([fit.s for fit in fits]), np.array([fit.distance for fit in fits])
