@@ -24,6 +24,7 @@ def examples(page):
     return [(kind, code) for skip, kind, code in blocks if kind in ("python", "sh") and not skip]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")

@@ -41,6 +41,7 @@ def test_poisson_reference():
         assert result.p0 == pytest.approx(row["p0"], rel=1e-3, abs=0), row
 
 
+@pytest.mark.slow
 def test_root_reference():
     for row in rows("root_tfeldmancousins.csv"):
         result = mfc.counting(
@@ -106,6 +107,7 @@ def test_intervals_nest_in_the_confidence_level(experiment, sigma):
     assert (np.diff([result.upper for result in found]) >= -1e-9).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(0.01, 8) | st.just(0.0), levels, sigmas)
 def test_poisson_never_under_covers(background, cl, sigma):
@@ -127,6 +129,7 @@ def test_the_gaussian_moves_with_its_null_and_width(x, sigma, shift):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("background", [1e4, 1e8, 1e11])
 def test_large_counts_are_gaussian(background):
     width = np.sqrt(background)

@@ -29,6 +29,7 @@ def local():
     return mfc.interval(*load("example"), **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [ThreadPoolExecutor, spawning])
 def test_standard_executors(make, local):
     with make(2) as executor:
@@ -84,6 +85,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_dask(cluster, local, monkeypatch):
     client, workers = cluster
     runner = Runner(arrivals(), None, client, threads=False)

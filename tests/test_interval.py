@@ -44,6 +44,7 @@ def test_a_published_workspace_where_asymptotics_fail(public_data):
     assert "differs from this one by more than 10 %" in repr(result)
 
 
+@pytest.mark.slow
 def test_roostats_p_values():
     belt = mfc.interval(*load("two_bin_low_count"), seed=1, ntoys=100_000).belt
     theirs = np.array([0.078, 0.121, 0.077, 0.051])
@@ -139,6 +140,7 @@ def test_pyhfs_and_numpys_global_state_is_untouched():
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter():
     data, model = load("example")
     data, count = [16, 19, 10, *data[3:]], 30
@@ -150,6 +152,7 @@ def test_errors_match_the_scatter():
         assert low < scatter / quoted < high
 
 
+@pytest.mark.slow
 def test_precision_is_met_or_the_cap_is_reported():
     precise = mfc.interval(*load("example"), seed=1, precision=0.003)
     assert precise.upper_error <= 0.003 * precise.upper
@@ -164,6 +167,7 @@ def test_data_on_the_threshold_are_flagged():
     assert any("could change whether the result is two-sided" in s for s in result.warnings)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.integers(0, 25), min_size=2, max_size=2), st.floats(2, 5))
 def test_the_methods_guarantees_hold_for_toys(counts, sigma):

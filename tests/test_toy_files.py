@@ -46,6 +46,7 @@ def test_toys_are_added_only_if_they_must_be(example, tmp_path, fitted):
     assert sum(fitted) == len(mfc.load_toys(path)) == 4000
 
 
+@pytest.mark.slow
 def test_a_higher_threshold_than_the_grid_holds_keeps_the_toys(example, tmp_path):
     path = tmp_path / "toys.npz"
     before = mfc.interval(*example, seed=1, toys=path)
@@ -123,6 +124,7 @@ def test_toys_of_something_else_are_refused():
         mfc.interval(events, mfc.simplemodels.line_search(50), toys=line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calls", [1, 9, 24, 30])
 def test_an_interrupted_run_resumes_to_the_same_result(example, tmp_path, monkeypatch, calls):
     options, path = {"seed": 1, "precision": 0.0032, "jobs": 1}, tmp_path / "toys.npz"
@@ -160,6 +162,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(example, tmp_path, monkeypatch):
     assert mfc.interval(*example, toys=path, **options) == mfc.interval(*example, **options)
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_resumes_to_the_same_result(example, tmp_path):
     path = tmp_path / "toys.npz"
     command = [sys.executable, "-m", "pyhf_mfc", "interval", EXAMPLE, "--toys", path]
@@ -181,6 +184,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(example, tmp_
     assert resumed == mfc.interval(*example, seed=1, ntoys=250_000).to_dict()
 
 
+@pytest.mark.slow
 def test_unequal_jobs_merge_into_one_run(example):
     sizes = [1000, 3000, 8000, 28_000]
     levels = [0.68, 0.99, 0.9, 0.9]

@@ -85,7 +85,8 @@ def signed_ratio(
         fits = model.profile(rows, knots, poi_range)
         if fits.failed.any():
             raise ComputationError(
-                f"The fits of row {fits.failed.argmax()} did not converge, or its data are impossible."
+                f"The fits of row {fits.failed.argmax()} did not converge, or its data are "
+                "impossible."
             )
     else:
         rows = [model.prepare(data)]

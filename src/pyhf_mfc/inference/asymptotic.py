@@ -4,7 +4,6 @@ Wald's theorem makes every model a Gaussian measurement of u(s) = sqrt(R(s)) of 
 Asimov data (G. Cowan et al., arXiv:1007.1727).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -68,7 +67,7 @@ def solve_asymptotically(
 
     A model without Asimov data needs background-only toys. ``null_toys`` saves fitting new ones.
     """
-    distance: Callable[[Floats], Any]
+    distance: Any
     if grid.starts_at_null:
         distance = _AsimovDistance(_asimov_curve(problem, grid, null_toys))
     else:
