@@ -1,6 +1,8 @@
 """The compiled likelihood against pyhf's."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pyhf
@@ -10,11 +12,13 @@ from hypothesis import strategies as st
 from workspaces import MU, generated_model, seeds
 
 from pyhf_mfc.io.workspace.load import load_workspace
+from pyhf_mfc.models.histfactory import kernel
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 
 
 def random_points(model, rng, count):
+    """Return points around the initial values, inside the bounds and on both sides of α = ±1."""
     table = model.table
     widths = np.minimum(model.rough_widths(table.init), 1.0)
     points = table.init + rng.uniform(-1.6, 1.6, (count, len(widths))) * widths
@@ -23,6 +27,7 @@ def random_points(model, rng, count):
 
 
 def assert_agrees_with_pyhf(pdf, rng, rounding=1e-7):
+    """Compare the rates, ln L and its gradient; ``rounding`` is the error allowed in ln L."""
     model = adapt(pdf)
     assert isinstance(model, CompiledModel)
     points = random_points(model, rng, 12)
@@ -74,6 +79,7 @@ def test_a_staterror_and_a_shapefactor_shared_by_channels():
 
 
 def published_workspaces(folder):
+    """Yield every published workspace in the folder, with each of its signals."""
     for path in sorted(folder.glob("atlas_*/workspace.json")):
         yield load_workspace(str(path))
     for path in sorted(folder.glob("atlas_*/patch.*.json")):
@@ -85,6 +91,7 @@ def published_workspaces(folder):
             yield load_workspace(source, patchset=str(path), name=name, ignore_digest=True)
 
 
+@pytest.mark.slow
 def test_published_workspaces(public_data):
     count = 0
     for loaded in published_workspaces(public_data):
@@ -94,6 +101,14 @@ def test_published_workspaces(public_data):
             assert_agrees_with_pyhf(loaded.model, np.random.default_rng(1), rounding * 30)
         count += 1
     assert count >= 15
+
+
+def test_the_kernel_takes_no_code_from_outside_its_folder():
+    """Its cache would not notice an edit of such code, and would keep the old results."""
+    sources = "".join(path.read_text() for path in Path(kernel.__file__).parent.glob("*.py"))
+    imported = set(re.findall(r"^\s*(?:from|import) (pyhf_mfc[\w.]*)", sources, re.MULTILINE))
+    outside = {name for name in imported if not name.startswith(kernel.__name__)}
+    assert outside == {"pyhf_mfc.arrays", "pyhf_mfc.models.compiling"}
 
 
 def test_toys_fluctuate_as_the_likelihood_says():

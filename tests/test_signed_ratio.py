@@ -45,15 +45,10 @@ def test_fixed_parameters_and_bounds_are_obeyed():
     assert conditional == pytest.approx([1.0, 0.99, 0.99])
 
 
-@settings(max_examples=20)
-@given(
-    seeds, st.sampled_from([("code4p", "code4"), ("code0", "code1")]), st.sampled_from([None, 0])
-)
-def test_no_other_minimiser_improves_on_a_fit(seed, codes, clip):
-    model, rng = (
-        adapt(generated_model(seed, *codes, clip_sample_data=clip)),
-        np.random.default_rng(seed),
-    )
+def assert_scipy_finds_no_lower_minimum(seed, codes, clip):
+    """Fit a toy of a generated model at two signals and freely, and let SciPy try to do better."""
+    model = adapt(generated_model(seed, *codes, clip_sample_data=clip))
+    rng = np.random.default_rng(seed)
     data = model.sample(rng, model.table.init, 1)[0]
     for poi_range in [(0.0, 0.0), (2.0, 2.0), (0.0, np.inf)]:
 
@@ -68,7 +63,22 @@ def test_no_other_minimiser_improves_on_a_fit(seed, codes, clip):
             assert cost(ours)[0] < theirs.fun + 1e-3
 
 
-def test_the_deeper_well_of_a_one_sided_systematic_is_found():
+SMOOTH_AND_KINKED = [("code4p", "code4"), ("code0", "code1")]
+
+
+@pytest.mark.parametrize("codes", SMOOTH_AND_KINKED)
+def test_no_other_minimiser_improves_on_a_fit(codes):
+    assert_scipy_finds_no_lower_minimum(0, codes, None)
+
+
+@pytest.mark.slow
+@settings(max_examples=20)
+@given(seeds, st.sampled_from(SMOOTH_AND_KINKED), st.sampled_from([None, 0]))
+def test_no_other_minimiser_improves_on_the_fits_of_many_models(seed, codes, clip):
+    assert_scipy_finds_no_lower_minimum(seed, codes, clip)
+
+
+def test_the_lower_minimum_of_a_one_sided_systematic_is_found():
     one_sided = {"name": "a", "type": "histosys", "data": {"hi_data": [30.0], "lo_data": [13.0]}}
     pdf = model_of([1.0], [10.0], [one_sided])
     data = np.array([[28.0, aux] for aux in np.linspace(-1.5, 0, 16)])
@@ -88,20 +98,20 @@ def test_a_rate_stays_at_zero_where_it_could_go_below():
 def test_iminuit_takes_over_a_fit_that_does_not_converge(monkeypatch):
     data, pdf = load("example")
     toys = adapt(pdf).sample(np.random.default_rng(0), np.array(pdf.config.suggested_init()), 5)
-    expected, run = mfc.signed_ratio(1.0, toys, pdf), CompiledModel._run
+    expected, run = mfc.signed_ratio(1.0, toys, pdf), CompiledModel._run_kernel
 
     def give_up(self, data, starts, knots, poi_range):
         fits = run(self, data, starts, knots, poi_range)
         fits.converged[:], fits.value[:], fits.point[..., 1:] = False, 50.0, 0.9
         return fits
 
-    monkeypatch.setattr(CompiledModel, "_run", give_up)
+    monkeypatch.setattr(CompiledModel, "_run_kernel", give_up)
     assert mfc.signed_ratio(1.0, toys, pdf) == pytest.approx(expected, abs=1e-3)
     assert mfc.signed_ratio(1.0, data, pdf) > 0
 
 
 def custom_model():
-    """pyhf's normsys under another name, which the kernel does not know."""
+    """Return a model whose normsys is a subclass that the kernel does not know, and its twin."""
     builder, applier = pyhf.modifiers.histfactory_set["normsys"]
     renamed = type("Applier", (applier,), {})
     modifier = {"name": "n", "type": "normsys", "data": {"hi": 1.2, "lo": 0.8}}
@@ -116,6 +126,13 @@ def test_a_custom_modifier_runs_through_pyhf_with_a_notice():
     assert mfc.signed_ratio(3.0, data, custom) == pytest.approx(
         mfc.signed_ratio(3.0, data, plain), abs=1e-3
     )
+    assert any("through pyhf and iminuit" in notice for notice in adapt(custom).traits.notices)
+
+
+@pytest.mark.slow
+def test_a_custom_modifier_gives_the_same_interval():
+    custom, plain = custom_model()
+    data = [26.0, 12.0, 0.0]
     slow, fast = (mfc.interval(data, pdf, ntoys=100, seed=1) for pdf in (custom, plain))
     assert slow.upper == pytest.approx(
         fast.upper, abs=4 * np.hypot(slow.upper_error, fast.upper_error)

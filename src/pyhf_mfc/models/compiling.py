@@ -1,4 +1,8 @@
-"""The one way in which kernels are compiled."""
+"""The decorators with which all of the package's numba code is compiled.
+
+Compiled code is cached on disk. An edit of any file in a kernel's folder makes it compile anew, so
+a kernel may call compiled functions, and read constants, from its own folder only.
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -13,6 +17,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 @cache
 def _source_digest(folder: Path) -> str:
+    """Return a short hash of the Python files in a folder, without its subfolders."""
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
     return hashlib.sha256(sources).hexdigest()[:10]
 
@@ -22,10 +27,15 @@ def kernel(function: _Function, /) -> _Function: ...
 @overload
 def kernel(**options: Any) -> Callable[[_Function], _Function]: ...
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
-    """Compile with numba: without the GIL, with IEEE division, and cached on disk."""
+    """Compile a function that Python calls. ``options`` are passed on to ``numba.njit``.
+
+    It releases the GIL, so threads can run it in parallel, and a division by zero gives infinity
+    or NaN, as in NumPy.
+    """
 
     def decorate(function: _Function) -> _Function:
-        # numba notices a change to a kernel's own file only, not to the kernels that it calls.
+        # numba's cache notices a change to the function's own file, but not to the files of the
+        # functions that it calls. The cache is keyed on the name, so the name gets their hash.
         function.__qualname__ += "_" + _source_digest(Path(function.__code__.co_filename).parent)
         settings = {"nogil": True, "error_model": "numpy", "cache": True, **options}
         try:
@@ -38,5 +48,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
 
 
 def inner(function: _Function) -> _Function:
-    """Compile a function that only kernels call, without the costly entry for Python."""
+    """Compile a function that only compiled code calls.
+
+    It needs no wrapper for Python, which saves compile time, and is cached as part of its caller.
+    """
     return kernel(cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

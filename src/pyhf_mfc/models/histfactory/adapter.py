@@ -1,4 +1,8 @@
-"""From a ``pyhf.Model`` to a checked model of ours, compiled if it can be."""
+"""From a ``pyhf.Model`` to a checked model of ours, compiled if it can be.
+
+In this folder, ``pdf`` is pyhf's model, and ``table`` holds its ``Parameters``. A *notice* is a
+sentence that ends up among a result's warnings.
+"""
 
 import copy
 import hashlib
@@ -15,8 +19,8 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
+from pyhf_mfc.models.histfactory.flatten import is_expressible
 from pyhf_mfc.models.histfactory.generic import GenericModel, pyhf_rates
-from pyhf_mfc.models.histfactory.kernel.flatten import is_expressible
 from pyhf_mfc.models.histfactory.parameters import Parameters, read_parameters
 from pyhf_mfc.models.protocol import PoiRange, Traits
 
@@ -24,13 +28,31 @@ _SLOW_NOTICE = (
     "The compiled kernel cannot express this model (custom modifiers?), so the fits run through "
     "pyhf and iminuit, which is far slower."
 )
+# The kernel's rates must match pyhf's to this relative precision, which allows for the rounding
+# of a backend with 64-bit or with 32-bit floats.
+_RATE_TOLERANCE_64, _RATE_TOLERANCE_32 = 1e-9, 1e-3
+# A subclass's ln L is compared with ours at this share of the probe points' distance from the
+# first one. That keeps ln L small enough for rounding not to matter.
+_COMPARISON_DISTANCE = 0.1
+# The difference between the two may vary by this much, which allows for 32-bit floats.
+_LIKELIHOOD_TOLERANCE = 0.01
+# Toys in one batch. Cheap toys come in large batches to spread the cost of a call, and costly ones
+# in small batches to keep all cores busy. These numbers are part of what a seed means.
+_SMALL_MODEL_BATCH, _MEDIUM_MODEL_BATCH, _LARGE_MODEL_BATCH, _GENERIC_BATCH = 2048, 256, 128, 16
+# The number of parameters, normsys and histosys entries from which a model is medium or large
+_MEDIUM_MODEL, _LARGE_MODEL = 100, 5000
+
+# The last compiled model of each pyhf model, so that repeated calls do not build and check it again
 _LAST_COMPILED: WeakKeyDictionary[Any, CompiledModel] = WeakKeyDictionary()
 
 
 def adapt(
     pdf: Any, init_pars: Any = None, par_bounds: Any = None, fixed_params: Any = None
 ) -> BinnedModel:
-    """Return the model behind the protocol. Compiled ones are kept while ``pdf`` lives."""
+    """Check a pyhf model, and return it as a ``Model``: compiled if possible, else generic.
+
+    The optional arguments override the model's own settings, as they do in pyhf.
+    """
     table = read_parameters(pdf.config, init_pars, par_bounds, fixed_params)
     known = _LAST_COMPILED.get(pdf)
     if known and all(map(np.array_equal, astuple(known.table), astuple(table))):
@@ -42,10 +64,9 @@ def adapt(
     model: BinnedModel
     if compiled := _compile(pdf, table, points):
         model = _LAST_COMPILED[pdf] = compiled
-        work = len(compiled.flat.norm_param) + len(compiled.flat.shift_param) + len(table.names)
-        batch_size = 2048 if work < 100 else 256 if work < 5000 else 128
+        batch_size = _batch_size(compiled)
     else:
-        model, batch_size = GenericModel(pdf, table), 16
+        model, batch_size = GenericModel(pdf, table), _GENERIC_BATCH
         notices.append(_SLOW_NOTICE)
     if type(pdf) is not pyhf.Model:
         _check_own_likelihood(pdf, model, points)
@@ -61,9 +82,10 @@ def adapt(
 
 
 def with_data(model: BinnedModel, data: Floats, poi_range: PoiRange) -> BinnedModel:
-    """Check the model against the observed data, and return it with the notices of that."""
-    checks.check_poi_range(model, poi_range[0])
-    notices = checks.check_data(model, data, poi_range[0])
+    """Check the model against the observed data; return a copy with the resulting notices."""
+    null, _ = poi_range
+    checks.check_poi_range(model, null)
+    notices = checks.check_data(model, data, null)
     if (best := model.fit(data, poi_range, None)) is not None:
         notices += checks.bound_notices(model, best)
     model = copy.copy(model)
@@ -71,25 +93,35 @@ def with_data(model: BinnedModel, data: Floats, poi_range: PoiRange) -> BinnedMo
     return model
 
 
-def _tolerance() -> float:
-    return 1e-9 if pyhf.tensorlib.precision == "64b" else 1e-3
+def _batch_size(model: CompiledModel) -> int:
+    """Return the number of toys in a batch, from a rough measure of the cost of one toy."""
+    arrays = model.arrays
+    size = len(arrays.normsys_param) + len(arrays.histosys_param) + arrays.n_params
+    if size < _MEDIUM_MODEL:
+        return _SMALL_MODEL_BATCH
+    return _MEDIUM_MODEL_BATCH if size < _LARGE_MODEL else _LARGE_MODEL_BATCH
 
 
 def _compile(pdf: Any, table: Parameters, points: Floats) -> CompiledModel | None:
-    """Use the kernel only if it gives pyhf's rates: a later pyhf may change their definition."""
+    """Return the compiled model, or None if the kernel does not give pyhf's rates at ``points``.
+
+    The comparison guards against a later version of pyhf that defines a modifier differently.
+    """
     if not is_expressible(pdf):
         return None
     model, expected = CompiledModel(pdf, table), pyhf_rates(pdf, points)
-    allowed = _tolerance() * (np.abs(expected) + np.abs(expected).max(axis=0))
+    tolerance = _RATE_TOLERANCE_64 if pyhf.tensorlib.precision == "64b" else _RATE_TOLERANCE_32
+    allowed = tolerance * (np.abs(expected) + np.abs(expected).max(axis=0))
     return model if (np.abs(model.raw_rates(points) - expected) <= allowed).all() else None
 
 
 def _check_own_likelihood(pdf: Any, model: BinnedModel, points: Floats) -> None:
+    """Refuse a subclass of ``pyhf.Model`` whose ln L differs from ours by more than a constant."""
     data = model.asimov(points[0])
-    points = points[0] + 0.1 * (points - points[0])
+    points = points[0] + _COMPARISON_DISTANCE * (points - points[0])
     shape = (pdf.batch_size, 1) if pdf.batch_size else 1
     theirs = np.array([np.asarray(pdf.logpdf(np.tile(p, shape), data))[0] for p in points])
-    if np.ptp(theirs - model.log_density(data[None], points)[0]) > 0.01:
+    if np.ptp(theirs - model.log_density(data[None], points)[0]) > _LIKELIHOOD_TOLERANCE:
         raise InputError(
             f"{type(pdf).__name__} changes pyhf's likelihood, so pyhf's toys would not match it. "
             "Subclass pyhf_mfc.Model, which takes a sampler of your own."
@@ -97,10 +129,11 @@ def _check_own_likelihood(pdf: Any, model: BinnedModel, points: Floats) -> None:
 
 
 def _stated_poi_bounds(pdf: Any, table: Parameters) -> PoiRange:
-    name, bounds = table.names[table.poi], (table.lower[table.poi], table.upper[table.poi])
+    """Return the POI's bounds if the user chose them, and infinite ones for pyhf's default."""
+    name, low, high = table.names[table.poi], table.lower[table.poi], table.upper[table.poi]
     in_spec = any(p["name"] == name and "bounds" in p for p in pdf.spec.get("parameters", []))
-    overridden = bounds != tuple(pdf.config.suggested_bounds()[table.poi])
-    return (float(bounds[0]), float(bounds[1])) if in_spec or overridden else (-np.inf, np.inf)
+    overridden = (low, high) != tuple(pdf.config.suggested_bounds()[table.poi])
+    return (float(low), float(high)) if in_spec or overridden else (-np.inf, np.inf)
 
 
 def _digest(pdf: Any, table: Parameters) -> str:
@@ -124,7 +157,8 @@ def _digest(pdf: Any, table: Parameters) -> str:
     lower, upper = table.bounds((0.0, 0.0))
     main = pdf.main_model
     codes = {
-        k: getattr(main.modifiers_appliers[k], "interpcode", "") for _, k in pdf.config.modifiers
+        kind: getattr(main.modifiers_appliers[kind], "interpcode", "")
+        for _, kind in pdf.config.modifiers
     }
     # Widths are computed by pyhf, so their last digits may differ between machines.
     widths = [f"{width:.6g}" for width in table.sigma + table.tau]

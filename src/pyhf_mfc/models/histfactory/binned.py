@@ -11,12 +11,22 @@ from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.protocol import Datasets, Model
 
+# A parameter without a constraint gets this share of its value as its rough width, and a value
+# below _SMALL_VALUE counts as that. Minuit needs only the order of magnitude.
+_UNCONSTRAINED_WIDTH, _SMALL_VALUE = 0.1, 0.1
+
 
 class BinnedModel(Model):
-    """A data set is pyhf's data vector: the bins, then the auxiliary data."""
+    """A pyhf model, apart from how its rates are computed and how it is fitted.
+
+    A data set is pyhf's data vector: the bins' counts, and then the auxiliary data.
+    """
 
     rate_slack: Floats | float = 1e-3
-    """How far below zero a fit may leave a rate. Any lower, and the point is impossible."""
+    """How far below zero a fit may leave a rate, since a penalty cannot hold it at exactly zero.
+
+    A point with a lower rate is impossible.
+    """
 
     def __init__(self, pdf: Any, table: Parameters) -> None:
         config = pdf.config
@@ -29,6 +39,7 @@ class BinnedModel(Model):
             for index in range(config.channel_nbins[channel])
         ]
         self.nominal_aux = np.array(config.auxdata, dtype=float)
+        # pyhf's axes are the modifier, the sample, the batch and the bin.
         totals = np.asarray(pdf.main_model.nominal_rates, dtype=float)[0, :, 0].sum(axis=0)
         self._typical_counts = np.maximum(totals, 1.0)
 
@@ -37,9 +48,11 @@ class BinnedModel(Model):
         """Return pyhf's expected counts, a row for each point. They may be negative."""
 
     def prepare(self, data: Any) -> Floats:
+        """Check one data vector, and return it as an array."""
         return np.asarray(self.prepare_rows([data])[0])
 
     def prepare_rows(self, data: Any) -> Floats:
+        """Check several data vectors, and return them as the rows of an array."""
         try:
             values = np.array(data, dtype=float)
         except (TypeError, ValueError) as error:
@@ -55,7 +68,8 @@ class BinnedModel(Model):
             )
         is_count = np.arange(n_bins + n_aux) < n_bins
         is_count[self.table.column[self.table.poisson]] = True
-        for row, index in np.argwhere(~np.isfinite(values) | (is_count & (values < 0))):
+        if invalid := np.argwhere(~np.isfinite(values) | (is_count & (values < 0))).tolist():
+            row, index = invalid[0]
             place = self.describe_bin(index) if index < n_bins else f"auxiliary position {index}"
             raise InputError(
                 f"The observed value in {place} is {values[row, index]:g}. Counts must be "
@@ -64,10 +78,12 @@ class BinnedModel(Model):
         return values
 
     def describe_bin(self, index: SupportsIndex) -> str:
+        """Name a bin and its channel, for a message."""
         channel, place = self.bins[index]
         return f"bin {place} of channel {channel!r}"
 
     def asimov(self, params: Floats) -> Floats:
+        """Return the expected counts and auxiliary data at a point; a negative rate gives 0."""
         table = self.table
         data = np.r_[np.maximum(self.raw_rates(params[None])[0], 0), self.nominal_aux]
         data[table.column[table.gaussian]] = params[table.gaussian]
@@ -75,6 +91,7 @@ class BinnedModel(Model):
         return np.asarray(data)
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Floats:
+        """Draw toys, in which the counts and the auxiliary data of free parameters fluctuate."""
         table, expected = self.table, self.asimov(params)
         counted = np.r_[np.arange(len(self.bins)), table.column[table.poisson]]
         noise = rng.standard_normal((size, len(table.gaussian))) * table.sigma[table.gaussian]
@@ -84,13 +101,19 @@ class BinnedModel(Model):
         return data
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L, with a row for each data set and a column for each point."""
         return self.density_at_rates(datasets, points, self.raw_rates(points))
 
     def density_at_rates(self, datasets: Datasets, points: Floats, rates: Floats) -> Floats:
-        # ln L is linear in the data. Measuring data and rates from typical values keeps the
-        # precision that n ln(rate) - rate loses at large counts.
+        """Return ``log_density``, given the bins' rates at each point.
+
+        Apart from terms of the data alone, ln L is linear in the data, so all pairs of a data set
+        and a point take one matrix product. Data and rates are measured from typical values, which
+        keeps the precision that n ln(rate) - rate loses at large counts.
+        """
         table, data, n_bins = self.table, np.asarray(datasets, dtype=float), len(self.bins)
         gaussian, poisson = table.gaussian, table.poisson
+        # A Poisson constraint is treated as one more bin.
         rates = np.hstack([rates, points[:, poisson] * table.tau[poisson]])
         counts = data[:, np.r_[np.arange(n_bins), table.column[poisson]]]
         counts[counts < NO_EVENTS] = 0.0
@@ -104,6 +127,7 @@ class BinnedModel(Model):
         # einsum, unlike BLAS, gives the same digits on any number of cores.
         density: Floats = np.einsum("nk,mk->nm", offsets, np.hstack([log_ratio, shifts]))
         density += (typical * (log_ratio - (ratio - 1))).sum(axis=1) - (shifts**2).sum(axis=1) / 2
+        # Events without a rate are impossible, and so is a negative rate.
         for column in np.flatnonzero((ratio <= 0).any(axis=0)):
             density[np.ix_(counts[:, column] > 0, ratio[:, column] <= 0)] = -np.inf
         density[:, (rates[:, :n_bins] < -self.rate_slack).any(axis=1)] = -np.inf
@@ -112,8 +136,10 @@ class BinnedModel(Model):
     def rough_widths(self, point: Floats) -> Floats:
         """Return the parameters' standard deviations, good enough as Minuit's first steps."""
         table = self.table
-        widths = np.where(table.sigma > 0, table.sigma, 0.1 * np.maximum(np.abs(point), 0.1))
+        unconstrained = _UNCONSTRAINED_WIDTH * np.maximum(np.abs(point), _SMALL_VALUE)
+        widths = np.where(table.sigma > 0, table.sigma, unconstrained)
         widths[table.poisson] = table.tau[table.poisson] ** -0.5
+        # The POI's width follows from the Fisher information of the bins, with all else fixed.
         shifted = point.copy()
         shifted[table.poi] += 1
         rates, moved = self.raw_rates(np.array([point, shifted]))

@@ -11,20 +11,31 @@ from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
 
+# Not far above this, a double can no longer hold every whole number.
 _LARGEST_COUNT = 1e15
+# The probe points lie within this many widths of the initial values, so that an α falls on either
+# side of ±1 about equally often. A parameter without a Gaussian constraint gets the second width.
+_PROBE_RANGE, _DEFAULT_PROBE_WIDTH = 1.8, 0.1
+# With the POI multiplied by this, even a tiny signal shows beside the background's rounding.
+_HUGE_SIGNAL_FACTOR = 1e30
+# A lower bound this near to zero, such as pyhf's 1e-10, only keeps a factor from going negative.
+_ZERO_BOUND = 1e-9
 
 
 def _samples(pdf: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield each sample's description, for messages, and its specification."""
     for channel in pdf.spec["channels"]:
         for sample in channel["samples"]:
             yield f"sample {sample['name']!r} in channel {channel['name']!r}", sample
 
 
 def _first_of(places: list[str]) -> str:
+    """Name the first of several places, and count the rest."""
     return places[0] + (f" and {len(places) - 1} more" if len(places) > 1 else "")
 
 
 def check_poi_floats(table: Parameters) -> None:
+    """Refuse a model whose parameter of interest is fixed."""
     if table.fixed[table.poi]:
         raise InputError(
             f"The parameter of interest {table.names[table.poi]!r} is fixed, so there is nothing "
@@ -78,6 +89,7 @@ def check_spec(pdf: Any) -> list[str]:
 
 
 def _check_names_are_unique(pdf: Any) -> None:
+    """Refuse a channel that has two samples of the same name."""
     seen = set()
     for where, _ in _samples(pdf):
         if where in seen:
@@ -89,21 +101,26 @@ def _check_names_are_unique(pdf: Any) -> None:
 
 
 def _staterror_totals(pdf: Any, sample: dict[str, Any], name: str) -> Floats:
+    """Return the summed yields of the samples in this one's channel that share a staterror."""
     samples = next(c["samples"] for c in pdf.spec["channels"] if sample in c["samples"])
     sharing = [s["data"] for s in samples if any(m["name"] == name for m in s["modifiers"])]
     return np.asarray(np.sum(sharing, axis=0), dtype=float)
 
 
 def probe_points(table: Parameters) -> Floats:
-    """Return a few fixed points that reach into every piece of the interpolations."""
-    width = np.where(table.sigma > 0, table.sigma, 0.1)
-    offsets = np.random.default_rng(0).uniform(-1.8, 1.8, (2, len(width))) * width
+    """Return four points at which to check a model, the same in every run.
+
+    They come in opposite pairs, so that every α is tried with both signs.
+    """
+    width = np.where(table.sigma > 0, table.sigma, _DEFAULT_PROBE_WIDTH)
+    offsets = np.random.default_rng(0).uniform(-_PROBE_RANGE, _PROBE_RANGE, (2, len(width))) * width
     points = table.init + np.vstack([offsets, -offsets])
     points[:, table.poi] = np.abs(points[:, table.poi])
     return np.asarray(np.clip(points, *table.bounds((-np.inf, np.inf))))
 
 
 def check_poi_range(model: BinnedModel, null: float) -> None:
+    """Refuse a null value that lies outside the POI's bounds."""
     table = model.table
     low, high = table.lower[table.poi], table.upper[table.poi]
     if not low <= null < high:
@@ -116,22 +133,26 @@ def check_poi_range(model: BinnedModel, null: float) -> None:
 def check_data(model: BinnedModel, data: Floats, null: float) -> list[str]:
     """Refuse a model that cannot explain or use the data; return notices about the data."""
     table, counts = model.table, data[: len(model.bins)]
+    # The rates without signal, with a small one and with a large one, each at several points
     points = np.vstack([table.init, probe_points(table)])
     points[:, table.poi] = null
     without = model.raw_rates(points)
     points[:, table.poi] = null + max(abs(null), 1.0)
     small = model.raw_rates(points)
-    points[:, table.poi] *= 1e30
+    points[:, table.poi] *= _HUGE_SIGNAL_FACTOR
     with np.errstate(all="ignore"):
         large = model.raw_rates(points)
 
-    for index in np.flatnonzero(~(without[0] >= 0)):
+    nominal = without[0]
+    if negative := np.flatnonzero(~(nominal >= 0)).tolist():
+        index = negative[0]
         raise InputError(
-            f"Without signal the model expects {without[0, index]:g} events in "
+            f"Without signal the model expects {nominal[index]:g} events in "
             f"{model.describe_bin(index)}. Merge or drop the bin, or correct the yields."
         )
     never = (without <= 0).all(axis=0) & (small <= 0).all(axis=0)
-    for index in np.flatnonzero(never & (counts >= NO_EVENTS)):
+    if unexplained := np.flatnonzero(never & (counts >= NO_EVENTS)).tolist():
+        index = unexplained[0]
         raise InputError(
             f"{counts[index]:g} observed in {model.describe_bin(index)}, where the model expects "
             "no event at any parameter value. Merge or drop the bin, or give it a background."
@@ -155,7 +176,7 @@ def check_data(model: BinnedModel, data: Floats, null: float) -> list[str]:
 def bound_notices(model: BinnedModel, best: Floats) -> list[str]:
     """Name the nuisance parameters that a bound, not the data, holds in the best fit."""
     table = model.table
-    held = (best >= table.upper) | ((best <= table.lower) & (np.abs(table.lower) > 1e-9))
+    held = (best >= table.upper) | ((best <= table.lower) & (np.abs(table.lower) > _ZERO_BOUND))
     held[table.poi] = False
     places = [f"{table.names[i]!r} = {best[i]:g}" for i in np.flatnonzero(held & ~table.fixed)]
     if not places:

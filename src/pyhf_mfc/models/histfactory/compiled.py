@@ -1,4 +1,9 @@
-"""A HistFactory model on the compiled path."""
+"""A HistFactory model whose fits run in the compiled kernel.
+
+This is the kernel's Python side. It translates between pyhf's order of parameters and the kernel's,
+chooses starting points, and hands the fits that do not converge to iminuit. See "Several starting
+points" and "The fall-back to iminuit" in docs/kernel.md.
+"""
 
 import copy
 from functools import lru_cache
@@ -8,154 +13,214 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.models.histfactory.binned import BinnedModel
+from pyhf_mfc.models.histfactory.flatten import flatten
 from pyhf_mfc.models.histfactory.kernel import fitter
-from pyhf_mfc.models.histfactory.kernel.flatten import flatten
+from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH
+from pyhf_mfc.models.histfactory.kernel.model_arrays import POI
 from pyhf_mfc.models.histfactory.kernel.scratch import allocate_scratch
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 
-# Toys in one call of the kernel, which records every parameter of every fit.
+# The kernel returns every parameter of every fit, so this limits the memory of one call.
 _MAX_TOYS_PER_CALL = 1024
-# Starting points of a careful fit
+# Toys that consist of at most this many counts often repeat, and each distinct one is fitted once.
+_FEW_COUNTS = 4
+# The starting points of a thorough fit. Eight fill the lanes, and so cost little more than one.
 _STARTS = 8
+# The first two are the point that the auxiliary data prefer, and the model's initial values.
+_FROM_INITIAL_VALUES, _FIRST_SCATTERED = 1, 2
+# The others scatter each α by this much: enough to cross α = 0, which second minima lie beyond,
+# while its constraint still allows the value.
+_SCATTER_WIDTH = 1.5
+# A fit may leave a rate this far below zero, in units of 1 / √penalty. The floor's penalty there is
+# about 1e-5 in -ln L, and a converged descent stays well within it.
+_RATE_SLACK = 0.005
+# An attempt that did not converge is chosen only if its -ln L is lower by this, since choosing it
+# costs a fit with iminuit.
+_UNCONVERGED_HANDICAP = 1e-3
+# Finite scores that rank an impossible attempt after all possible ones, and NaN last
+_INFINITE_SCORE, _NAN_SCORE = 1e200, 1e300
+# A free fit that runs away is followed out to these multiples of its signal. They span more than
+# four decades, in steps short enough for each fit to start from the last.
+_RUNAWAY_MULTIPLES = 3.0 ** np.arange(1, 11)
+# iminuit has no Lagrange multipliers, so the penalty alone must hold the rate floors, and is made
+# this much stronger. More would hold them better, and make the minimum harder for Migrad to find.
+_MINUIT_PENALTY_FACTOR = 500
+
+# The free fit's column in `ToyFits`
+_FREE = -1
+_NO_KNOTS = np.empty(0)
 
 
-class _Fits(NamedTuple):
-    """A row for each toy; a column for each knot and a last one for the free fit."""
+class ToyFits(NamedTuple):
+    """Fit results with a row for each toy, a column for each knot, and a last for the free fit."""
 
     value: Floats
+    """-ln L at the minimum."""
     slope: Floats
+    """Its derivative in the POI."""
     converged: Flags
     point: Floats
-    """In the kernel's order of parameters."""
+    """The parameters along a third axis, in the kernel's order."""
+
+    def replace_free_fit(self, row: int, source: "ToyFits", column: int) -> None:
+        """Overwrite one toy's free fit with a fit of the single toy in ``source``."""
+        for ours, theirs in zip(self, source, strict=True):
+            ours[row, _FREE] = theirs[0, column]
 
 
 class CompiledModel(BinnedModel):
+    """A pyhf model with pyhf's own modifiers only. Its methods take points in pyhf's order."""
+
     def __init__(self, pdf: Any, table: Parameters) -> None:
         super().__init__(pdf, table)
-        self.flat, self._order = flatten(pdf, table)
-        self._position = np.argsort(self._order)
-        self.rate_slack = 0.005 / np.sqrt(self.flat.stiffness)
+        # point[_to_kernel] is in the kernel's order, and indexing that by _to_pyhf undoes it.
+        self.arrays, self._to_kernel = flatten(pdf, table)
+        self._to_pyhf = np.argsort(self._to_kernel)
+        self.rate_slack = _RATE_SLACK / np.sqrt(self.arrays.penalty)
         self._truth: Floats | None = None
 
     def near(self, truth: Floats) -> "CompiledModel":
-        """Return a copy that also starts a fit of each toy from where it was thrown."""
+        """Return a copy that also starts one fit of each toy from ``truth``, where it was thrown.
+
+        That serves to find second minima in α, so a model without any α does not spend the time.
+        """
         model = copy.copy(self)
-        model._truth = truth if self.flat.n_interpolated else None
+        model._truth = truth if self.arrays.n_interpolated else None
         return model
 
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -ln L, the rates and the gradient, for each data vector at its own point."""
-        flat, n_bins = self.flat, self.flat.n_bins
-        out = np.zeros((len(data), 1 + n_bins + flat.n_params))
-        fitter.evaluate_toys(flat, *allocate_scratch(flat), self._toy_table(data, points), out)
-        return out[:, 0], out[:, 1 : 1 + n_bins], out[:, 1 + n_bins + self._position]
+        arrays, toys = self.arrays, self._toy_rows(data, points)
+        values, rates, gradients = self._evaluation_outputs(len(data))
+        fitter.evaluate_toys(arrays, *allocate_scratch(arrays), toys, values, rates, gradients)
+        return values, rates, gradients[:, self._to_pyhf]
 
     def raw_rates(self, points: Floats) -> Floats:
+        """Return the kernel's expected counts, a row for each point. They may be negative."""
         no_data = np.zeros((len(points), len(self.bins) + len(self.nominal_aux)))
-        return self.evaluate(no_data, points)[1]
+        _, rates, _ = self.evaluate(no_data, points)
+        return rates
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Return the best fit of one data set from several starting points; None on failure."""
         best = self._fit_from_many_starts(data, poi_range, start)
-        self._rescue(best, data[None], np.empty(0), poi_range)
-        return best.point[0, 0, self._position] if best.converged.all() else None
+        self._repair_unconverged(best, data[None], _NO_KNOTS, poi_range)
+        return best.point[0, _FREE, self._to_pyhf] if best.converged.all() else None
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Return each data set's profile likelihood ratio at the ascending ``knots``."""
         data = np.asarray(datasets, dtype=float)
-        copies: Any = slice(None)
-        if not len(self.table.gaussian) and data.shape[1] <= 4:
-            data, copies = np.unique(data, axis=0, return_inverse=True)
+        rows: Any = slice(None)
+        if not len(self.table.gaussian) and data.shape[1] <= _FEW_COUNTS:
+            data, rows = np.unique(data, axis=0, return_inverse=True)
         parts = []
         for first in range(0, len(data), _MAX_TOYS_PER_CALL):
             part = data[first : first + _MAX_TOYS_PER_CALL]
             parts.append(_profiles(self.fit_toys(part, knots, poi_range)))
-        return Profiles(*(np.concatenate(column)[copies] for column in zip(*parts, strict=True)))
+        return Profiles(*(np.concatenate(field)[rows] for field in zip(*parts, strict=True)))
 
-    def fit_toys(self, data: Floats, knots: Floats, poi_range: PoiRange) -> _Fits:
-        fits = self._run(data, self.table.centres(data), knots, poi_range)
-        self._rescue(fits, data, knots, poi_range)
+    def fit_toys(self, data: Floats, knots: Floats, poi_range: PoiRange) -> ToyFits:
+        """Fit each row of ``data`` at each knot, and with the POI free in ``poi_range``."""
+        fits = self._run_kernel(data, self.table.centres(data), knots, poi_range)
+        self._repair_unconverged(fits, data, knots, poi_range)
         return fits
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Do what ``profile`` does, from several starts and with the knots in both orders."""
         data = np.asarray(datasets, dtype=float)
-        starts = np.vstack([self._scattered_starts(row) for row in data])
+        starts = np.vstack([self._starting_points(row) for row in data])
         repeated = np.repeat(data, _STARTS, axis=0)
-        upwards = self._run(repeated, starts, knots, poi_range)
-        downwards = self._run(repeated, starts, knots[::-1], poi_range)
-        columns = [*range(len(knots) - 1, -1, -1), len(knots)]
-        both = _Fits(
+        upwards = self._run_kernel(repeated, starts, knots, poi_range)
+        downwards = self._run_kernel(repeated, starts, knots[::-1], poi_range)
+        ascending = [*reversed(range(len(knots))), _FREE]
+        interleaved = ToyFits(
             *(
-                np.stack([up, down[:, columns]], axis=1).reshape(-1, *up.shape[1:])
+                np.stack([up, down[:, ascending]], axis=1).reshape(-1, *up.shape[1:])
                 for up, down in zip(upwards, downwards, strict=True)
             )
         )
-        fits = _best_of(both, 2 * _STARTS)
+        fits = _best_of(interleaved, 2 * _STARTS)
         for row in range(len(data)):
             free = self._fit_from_many_starts(data[row], poi_range, None)
-            if free.value[0, 0] < fits.value[row, -1] - 1e-4:
-                for ours, theirs in zip(fits, free, strict=True):
-                    ours[row, -1] = theirs[0, 0]
-        self._rescue(fits, data, knots, poi_range)
+            if free.value[0, _FREE] < fits.value[row, _FREE] - fitter.DISTINCT_MINIMA:
+                fits.replace_free_fit(row, free, _FREE)
+        self._repair_unconverged(fits, data, knots, poi_range)
         return _profiles(fits)
 
     def _fit_from_many_starts(
         self, data: Floats, poi_range: PoiRange, start: Floats | None
-    ) -> _Fits:
-        starts, poi = self._scattered_starts(data), self.table.poi
-        starts[:, poi] = poi_range[0]
-        if poi_range[0] < poi_range[1]:
-            # Without signal its systematics feel no force, and may stay where it is negative.
-            starts[1::2, poi] += self.rough_widths(starts[1])[poi] * 2.0 ** np.arange(_STARTS // 2)
+    ) -> ToyFits:
+        """Return the best of ``_STARTS`` fits of one data set, one of them from ``start``."""
+        starts, poi, (low, high) = self._starting_points(data), self.table.poi, poi_range
+        starts[:, poi] = low
+        if low < high:
+            # At zero signal, the signal's systematics have no gradient. They could stay at values
+            # that make the signal negative, so every second start has 1, 2, 4 or 8σ of signal.
+            width = self.rough_widths(starts[_FROM_INITIAL_VALUES])[poi]
+            starts[1::2, poi] += width * 2.0 ** np.arange(_STARTS // 2)
         if start is not None:
             starts[-1] = start
-        fits = self._run(np.tile(data, (_STARTS, 1)), starts, np.empty(0), poi_range)
+        fits = self._run_kernel(np.tile(data, (_STARTS, 1)), starts, _NO_KNOTS, poi_range)
         return _best_of(fits, _STARTS)
 
-    def _scattered_starts(self, data: Floats) -> Floats:
-        """The usual start, the model's own, and others around them for a second minimum."""
+    def _starting_points(self, data: Floats) -> Floats:
+        """Return ``_STARTS`` points from which fits of one data set can find different minima."""
         starts = self.table.centres(np.tile(data, (_STARTS, 1)))
-        starts[1] = self.table.init
-        interpolated = self._order[self.flat.interpolated]
-        starts[2:, interpolated] += _scatter(len(interpolated))
+        starts[_FROM_INITIAL_VALUES] = self.table.init
+        interpolated = self._to_kernel[self.arrays.interpolated]
+        starts[_FIRST_SCATTERED:, interpolated] += _scatter(len(interpolated))
         return starts
 
-    def _toy_table(self, data: Floats, points: Floats) -> Floats:
-        """Return a row for each toy: counts, auxiliary data and a point, in the kernel's order."""
-        columns = np.r_[np.arange(self.flat.n_bins), self.table.column[self._order]]
-        return np.ascontiguousarray(np.hstack([data[:, columns], points[:, self._order]]))
+    def _toy_rows(self, data: Floats, points: Floats) -> Floats:
+        """Return the kernel's row for each toy: its counts, its auxiliary data and a point."""
+        # A parameter without a constraint gets the last column's datum, which has no effect.
+        columns = np.r_[np.arange(self.arrays.n_bins), self.table.column[self._to_kernel]]
+        return np.ascontiguousarray(np.hstack([data[:, columns], points[:, self._to_kernel]]))
 
-    def _run(self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange) -> _Fits:
-        flat, (low, high) = self.flat, map(float, poi_range)
-        toys = self._toy_table(data, np.clip(starts, *self.table.bounds(poi_range)))
-        out = np.zeros((len(data), len(knots) + 1, fitter.POINT + flat.n_params))
-        ranges = np.array([*zip(knots, knots, strict=True), (low, high)], dtype=float)
-        tasks = np.zeros(fitter.TASKS_SHAPE, dtype=np.int64)
-        anchor, truth = -1, self.table.init
+    def _evaluation_outputs(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """Return zeros for the values, rates and gradients of ``count`` toys."""
+        n_bins, n_params = self.arrays.n_bins, self.arrays.n_params
+        return np.zeros(count), np.zeros((count, n_bins)), np.zeros((count, n_params))
+
+    def _run_kernel(
+        self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange
+    ) -> ToyFits:
+        """Make all fits of each row of ``data`` in the kernel, from its row of ``starts``."""
+        toys = self._toy_rows(data, np.clip(starts, *self.table.bounds(poi_range)))
+        ranges = np.array([*zip(knots, knots, strict=True), tuple(poi_range)], fitter.POI_RANGE)
+        truth_knot, truth = -1, self.table.init
         if self._truth is not None and len(knots):
             truth = self._truth
-            anchor = int(np.abs(knots - truth[self.table.poi]).argmin())
-        scratch = allocate_scratch(flat)
-        fitter.fit_toys(flat, *scratch, toys, ranges, anchor, truth[self._order], tasks, out)
-        return _Fits(
-            out[..., fitter.VALUE],
-            out[..., fitter.SLOPE],
-            out[..., fitter.CONVERGED] > 0,
-            out[..., fitter.POINT :],
+            truth_knot = int(np.abs(knots - truth[self.table.poi]).argmin())
+        results = np.zeros((len(data), len(ranges)), fitter.FIT_RESULT)
+        points = np.zeros((*results.shape, self.arrays.n_params))
+        fitter.fit_toys(
+            self.arrays,
+            *allocate_scratch(self.arrays),
+            toys,
+            ranges,
+            truth_knot,
+            truth[self._to_kernel],
+            np.zeros(WIDTH, fitter.TASK),
+            results,
+            points,
         )
+        return ToyFits(results["value"], results["slope"], results["converged"], points)
 
-    def _rescue(self, fits: _Fits, data: Floats, knots: Floats, poi_range: PoiRange) -> None:
-        """Hand each fit that did not converge to iminuit, and mend ``fits`` in place."""
+    def _repair_unconverged(
+        self, fits: ToyFits, data: Floats, knots: Floats, poi_range: PoiRange
+    ) -> None:
+        """Hand each fit that did not converge to iminuit, and correct ``fits`` in place."""
+        _, poi_high = poi_range
         for row, column in np.argwhere(~fits.converged):
             is_free = column == len(knots)
-            if (
-                is_free
-                and poi_range[1] == np.inf
-                and self._follow_runaway(fits, row, data[row], poi_range)
-            ):
+            can_run_away = is_free and poi_high == np.inf
+            if can_run_away and self._follow_runaway(fits, row, data[row], poi_range):
                 continue
-            begin = np.argmin(fits.value[row]) if is_free else column
-            start = np.nan_to_num(fits.point[row, begin, self._position])
+            start_column = np.argmin(fits.value[row]) if is_free else column
+            start = np.nan_to_num(fits.point[row, start_column, self._to_pyhf])
             fit_range = poi_range if is_free else (knots[column], knots[column])
             point = self._fit_with_minuit(data[row], fit_range, start)
             if point is not None:
@@ -163,38 +228,40 @@ class CompiledModel(BinnedModel):
                 possible = np.isfinite(self.log_density(data[row, None], point[None])).all()
                 fits.value[row, column] = value[0] if possible else np.inf
                 fits.slope[row, column] = gradient[0, self.table.poi]
-                fits.point[row, column], fits.converged[row, column] = point[self._order], True
+                fits.point[row, column], fits.converged[row, column] = point[self._to_kernel], True
 
-    def _follow_runaway(self, fits: _Fits, row: int, data: Floats, poi_range: PoiRange) -> bool:
-        """Settle a free fit that creeps towards an infinite signal, by fits at ever larger ones.
+    def _follow_runaway(self, fits: ToyFits, row: int, data: Floats, poi_range: PoiRange) -> bool:
+        """Finish a free fit whose best signal is infinite; return whether this was such a fit.
 
-        That happens when a systematic can scale the signal to nothing. Return whether it did.
+        If a systematic can scale the signal to nothing, -ln L may fall for ever as the POI grows,
+        towards a limit. Fits at ever larger signals show whether it levels off, and at what value.
         """
-        start = np.nan_to_num(fits.point[row, -1, self._position])
-        rungs = poi_range[0] + (start[self.table.poi] - poi_range[0]) * 3.0 ** np.arange(1, 11)
-        ladder = self._run(data[None], start[None], rungs, poi_range)
-        value = ladder.value[0, :-1]
-        is_flat = abs(value[-1] - value[-2]) < 1e-4 and value[-1] < value.min() + 1e-4
-        if not (ladder.converged[0, :-1].all() and is_flat and value[-1] <= fits.value[row].min()):
+        start, (low, _) = np.nan_to_num(fits.point[row, _FREE, self._to_pyhf]), poi_range
+        signals = low + (start[self.table.poi] - low) * _RUNAWAY_MULTIPLES
+        scan = self._run_kernel(data[None], start[None], signals, poi_range)
+        values, converged = scan.value[0, :_FREE], scan.converged[0, :_FREE]
+        *_, previous, last = values
+        tolerance = fitter.DISTINCT_MINIMA
+        levels_off = abs(last - previous) < tolerance and last < values.min() + tolerance
+        if not (converged.all() and levels_off and last <= fits.value[row].min()):
             return False
-        for ours, theirs in zip(fits, ladder, strict=True):
-            ours[row, -1] = theirs[0, -2]
+        fits.replace_free_fit(row, scan, len(signals) - 1)
         return True
 
     def _fit_with_minuit(self, data: Floats, poi_range: PoiRange, start: Floats) -> Floats | None:
-        # The penalty stands alone here, without its multiplier, so it must be stiffer.
-        flat = self.flat._replace(stiffness=500 * self.flat.stiffness)
-        scratch, toy = allocate_scratch(flat), self._toy_table(data[None], start[None])
-        record = np.zeros((1, 1 + flat.n_bins + flat.n_params))
+        """Fit one data set with iminuit, on the kernel's likelihood and gradient."""
+        arrays = self.arrays._replace(penalty=_MINUIT_PENALTY_FACTOR * self.arrays.penalty)
+        scratch, toy = allocate_scratch(arrays), self._toy_rows(data[None], start[None])
+        values, rates, gradients = self._evaluation_outputs(1)
 
         def deviance(point: Floats) -> float:
-            toy[0, -flat.n_params :] = point[self._order]
-            fitter.evaluate_toys(flat, *scratch, toy, record)
-            return 2 * float(record[0, 0])
+            toy[0, -arrays.n_params :] = point[self._to_kernel]
+            fitter.evaluate_toys(arrays, *scratch, toy, values, rates, gradients)
+            return 2 * float(values[0])
 
         def gradient(point: Floats) -> Floats:
             deviance(point)
-            return np.asarray(2 * record[0, 1 + flat.n_bins + self._position])
+            return np.asarray(2 * gradients[0, self._to_pyhf])
 
         lower, upper = self.table.bounds(poi_range)
         steps = self.rough_widths(start)
@@ -203,23 +270,27 @@ class CompiledModel(BinnedModel):
 
 @lru_cache(maxsize=8)
 def _scatter(count: int) -> Floats:
-    """Fixed offsets in opposite pairs, so that each parameter starts on both sides."""
-    half = np.random.default_rng(0).normal(0, 1.5, ((_STARTS - 2) // 2, count))
+    """Return fixed offsets for ``count`` parameters, in opposite pairs to cover both signs."""
+    pairs = (_STARTS - _FIRST_SCATTERED) // 2
+    half = np.random.default_rng(0).normal(0, _SCATTER_WIDTH, (pairs, count))
     return np.vstack([half, -half])
 
 
-def _best_of(fits: _Fits, attempts: int) -> _Fits:
-    """Keep the lowest of consecutive attempts, for each fit; of equals, a converged one."""
-    grouped: list[Any] = [part.reshape(-1, attempts, *part.shape[1:]) for part in fits]
-    score = np.nan_to_num(grouped[0], nan=1e300, posinf=1e200) + 1e-3 * ~grouped[2]
-    toy, column = np.indices(score[:, 0].shape)
-    return _Fits(*(part[toy, score.argmin(axis=1), column] for part in grouped))
+def _best_of(fits: ToyFits, attempts: int) -> ToyFits:
+    """Keep each fit's lowest result, where each toy has ``attempts`` consecutive rows."""
+    fields: list[Any] = [field.reshape(-1, attempts, *field.shape[1:]) for field in fits]
+    grouped = ToyFits(*fields)
+    score = np.nan_to_num(grouped.value, nan=_NAN_SCORE, posinf=_INFINITE_SCORE)
+    best = (score + _UNCONVERGED_HANDICAP * ~grouped.converged).argmin(axis=1)
+    toy, column = np.indices(best.shape)
+    return ToyFits(*(field[toy, best, column] for field in fields))
 
 
-def _profiles(fits: _Fits) -> Profiles:
+def _profiles(fits: ToyFits) -> Profiles:
+    """Turn fits into likelihood ratios. The best fit is the lowest of all, so none is negative."""
     rows, best = np.arange(len(fits.value)), fits.value.argmin(axis=1)
     lowest = fits.value[rows, best]
     failed = ~fits.converged.all(axis=1) | ~np.isfinite(lowest)
-    ratio = 2 * (fits.value[:, :-1] - np.where(failed, 0, lowest)[:, None])
-    slope = np.where(np.isfinite(ratio), 2 * fits.slope[:, :-1], 0.0)
-    return Profiles(ratio, slope, fits.point[rows, best, 0], failed)
+    ratio = 2 * (fits.value[:, :_FREE] - np.where(failed, 0, lowest)[:, None])
+    slope = np.where(np.isfinite(ratio), 2 * fits.slope[:, :_FREE], 0.0)
+    return Profiles(ratio, slope, fits.point[rows, best, POI], failed)

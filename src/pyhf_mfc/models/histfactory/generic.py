@@ -10,11 +10,17 @@ from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import PoiRange
 
-# The price of a negative rate, in -2 ln L for each event squared. It keeps fits at rates >= 0.
+# A negative rate adds its square times this to -2 ln L. That keeps fitted rates well within
+# `rate_slack` of zero, and a larger penalty would make the minimum harder for Migrad to find.
 _NEGATIVE_RATE_PENALTY = 1e5
+# Rates are raised to this, so that -2 ln L is finite where a bin has events but no rate. Minuit
+# can then follow the penalty's slope back to positive rates.
+_LEAST_RATE = 1e-30
 
 
 def pyhf_rates(pdf: Any, points: Floats) -> Floats:
+    """Return the expected counts as pyhf computes them, a row for each point."""
+
     def rates(point: Floats) -> Any:
         if pdf.batch_size is None:
             return pdf.main_model.expected_data(point)
@@ -24,18 +30,23 @@ def pyhf_rates(pdf: Any, points: Floats) -> Floats:
 
 
 class GenericModel(BinnedModel):
+    """A pyhf model with any modifiers, at the speed of pyhf."""
+
     def __init__(self, pdf: Any, table: Parameters) -> None:
         super().__init__(pdf, table)
         self._pdf = pdf
 
     def raw_rates(self, points: Floats) -> Floats:
+        """Return pyhf's expected counts, a row for each point. They may be negative."""
         return pyhf_rates(self._pdf, points)
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Return iminuit's best fit of one data set, or None if it does not converge."""
+
         def deviance(point: Floats) -> float:
             rates = self.raw_rates(point[None])
-            # A floor, so that Minuit sees a slope where an event has no rate.
-            density = self.density_at_rates(data[None], point[None], np.maximum(rates, 1e-30))
+            positive = np.maximum(rates, _LEAST_RATE)
+            density = self.density_at_rates(data[None], point[None], positive)
             return float(
                 _NEGATIVE_RATE_PENALTY * (rates.clip(max=0) ** 2).sum() - 2 * density[0, 0]
             )

@@ -16,6 +16,7 @@ class Parameters:
 
     names: tuple[str, ...]
     poi: int
+    """The index of the parameter of interest."""
     init: Floats
     lower: Floats
     upper: Floats
@@ -25,14 +26,16 @@ class Parameters:
     sigma: Floats
     """The width of a Gaussian constraint, else 0."""
     tau: Floats
-    """The expected count at 1 of a Poisson constraint, else 0."""
+    """The count that a Poisson constraint expects when the parameter is 1, else 0."""
 
     @property
     def gaussian(self) -> Integers:
+        """The indices of the free parameters that have a Gaussian constraint."""
         return np.flatnonzero((self.sigma > 0) & ~self.fixed)
 
     @property
     def poisson(self) -> Integers:
+        """The indices of the free parameters that have a Poisson constraint."""
         return np.flatnonzero((self.tau > 0) & ~self.fixed)
 
     def bounds(self, poi_range: tuple[float, float]) -> tuple[Floats, Floats]:
@@ -65,15 +68,16 @@ def read_parameters(
         )
     count = config.npars
     try:
-        suggested = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
+        own_init, own_bounds = config.suggested_init(), config.suggested_bounds()
+        own_fixed = config.suggested_fixed()
     except TypeError as error:
         raise InputError(
             "A parameter has no starting value or bounds. 'lumi' needs inits, bounds, auxdata "
             "and sigmas in the measurement."
         ) from error
-    init = _override("init_pars", init_pars, suggested[0], (count,))
-    bounds = _override("par_bounds", par_bounds, suggested[1], (count, 2))
-    fixed = _override("fixed_params", fixed_params, suggested[2], (count,)) != 0
+    init = _override("init_pars", init_pars, own_init, (count,))
+    bounds = _override("par_bounds", par_bounds, own_bounds, (count, 2))
+    fixed = _override("fixed_params", fixed_params, own_fixed, (count,)) != 0
     names = tuple(config.par_names)
 
     column, sigma, tau = np.full(count, -1), np.zeros(count), np.zeros(count)
@@ -86,25 +90,26 @@ def read_parameters(
         (sigma if paramset.pdf_type == "normal" else tau)[place] = widths
 
     unusable = (column >= 0) & ~fixed & ~(np.isfinite(sigma + tau) & (sigma + tau > 0))
-    for index in np.flatnonzero(unusable):
+    if without_width := np.flatnonzero(unusable).tolist():
+        index = without_width[0]
         raise InputError(
             f"The constraint on {names[index]!r} has no positive, finite width. Give it one, or "
             "fix the parameter."
         )
-    for index in np.flatnonzero(~np.isfinite(init) | ~(bounds[:, 0] <= bounds[:, 1])):
+    lower, upper = bounds.T.copy()
+    if invalid := np.flatnonzero(~np.isfinite(init) | ~(lower <= upper)).tolist():
+        index = invalid[0]
         raise InputError(
             f"{names[index]!r} has the starting value {init[index]:g} and the bounds "
             f"{bounds[index].tolist()}. Give a finite value, and the lower bound first."
         )
-    pinned = bounds[:, 0] == bounds[:, 1]
-    init = np.where(fixed, init, np.clip(init, *bounds.T))
-    lower, upper = bounds.T.copy()
-    return Parameters(
-        names, config.poi_index, init, lower, upper, fixed | pinned, column, sigma, tau
-    )
+    init = np.where(fixed, init, np.clip(init, lower, upper))
+    fixed |= lower == upper
+    return Parameters(names, config.poi_index, init, lower, upper, fixed, column, sigma, tau)
 
 
 def _override(name: str, given: Any, suggested: Any, shape: tuple[int, ...]) -> Floats:
+    """Return the user's argument ``name`` as a checked array, or the model's if it is None."""
     try:
         values = np.array(suggested if given is None else given, dtype=float)
     except (TypeError, ValueError) as error:

@@ -1,212 +1,303 @@
-"""The kernels that Python calls. Each lane takes a toy through all its fits, then takes the next.
+"""The two functions that Python calls, and the order in which a toy's fits are made.
 
-A toy is fitted at each knot in turn, each fit starting from the last, and then freely from the
-best. When a fit lands in a better well than the one before it, the earlier knots are revisited.
+A toy is fitted with the POI fixed at each knot in turn, each fit starting from the last, and then
+with the POI free. A *fit* keeps the best result of one or more descents. When a fit finds a lower
+local minimum than the one that it started in, earlier knots are fitted again from there. Each lane
+takes a toy through all its fits, and then takes the next toy. See "The order of a toy's fits" in
+docs/kernel.md.
 """
+
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.compiling import inner, kernel
-from pyhf_mfc.models.histfactory.kernel import minimiser
-from pyhf_mfc.models.histfactory.kernel.flatten import Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH, get, put
 from pyhf_mfc.models.histfactory.kernel.likelihood import evaluate, fill_gradient
-from pyhf_mfc.models.histfactory.kernel.minimiser import advance, begin
-from pyhf_mfc.models.histfactory.kernel.scratch import Scratch, as_pointers, cut_scratch
-from pyhf_mfc.models.histfactory.kernel.second_minima import hop, rank_second_minima
+from pyhf_mfc.models.histfactory.kernel.minimiser import advance, start_descent
+from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
+from pyhf_mfc.models.histfactory.kernel.scratch import (
+    CONVERGED,
+    IDLE,
+    RUNNING,
+    STATE,
+    Scratch,
+    as_pointers,
+    cut_scratch,
+)
+from pyhf_mfc.models.histfactory.kernel.second_minima import find_restarts, move_to_restart
 
-# The first entries of a fit's record; the parameters follow.
-VALUE, SLOPE, CONVERGED, EVALUATIONS, POINT = range(5)
-# A lane's task: its toy, the fit at hand, the furthest fit so far, and how the search has gone.
-_TOY, _FIT, _FURTHEST, _HOPS, _RESTARTS, _IMPROVED = range(6)
-TASKS_SHAPE = (WIDTH, 6)
-_MAX_HOPS, _MAX_RESTARTS = 5, 2
-# A second minimum must be lower by this, in -ln L, to count as another.
-_BETTER = 1e-4
+# An array, or one element, of the structured types below. In compiled code, fields are attributes.
+Records: TypeAlias = Any
+
+# The range of the POI in one fit. Both ends are the knot in a conditional fit.
+POI_RANGE = np.dtype([("low", float), ("high", float)], align=True)
+# The best result so far of one fit of one toy
+FIT_RESULT = np.dtype(
+    [
+        ("value", float),  # -ln L
+        ("slope", float),  # its derivative in the POI
+        ("evaluations", float),  # of -ln L, in all of the fit's descents
+        ("converged", bool),
+    ],
+    align=True,
+)
+# What one lane is working on
+TASK = np.dtype(
+    [
+        ("toy", np.int64),
+        ("fit", np.int64),  # the index of the fit at hand
+        ("furthest", np.int64),  # the last fit begun so far; it is beyond `fit` during a revisit
+        ("restarts", np.int64),  # descents of this fit from other starting points
+        ("retries", np.int64),  # descents of this fit that continued a stalled one
+        ("improved", bool),  # whether a restart or a revisit has lowered this fit
+    ],
+    align=True,
+)
+
+# Each restart costs a whole descent. The most likely ones come first, so later ones find little.
+_MAX_RESTARTS = 5
+# A fit that still has not converged after this many retries is left to iminuit.
+_MAX_RETRIES = 2
+# Two minima are distinct if -ln L differs by more than this, 20 times a descent's tolerance.
+DISTINCT_MINIMA = 1e-4
+# The profile may fall this far below what its slopes allow before we suspect another minimum. The
+# margin spares revisits where the slope merely is not monotonic between two knots.
+_PROFILE_MARGIN = 0.02
+# The starting point at a knot is extrapolated along the last two fits. It goes only this share of
+# the way, because the path curves, and at most this multiple of the last move.
+_EXTRAPOLATION_SHARE, _LONGEST_EXTRAPOLATION = 0.8, 1.5
+# A factor is not extrapolated below this share of its value, because fits can stick at zero.
+_LEAST_FACTOR_SHARE = 0.5
 
 
 @inner
-def _load(m: Flat, w: Scratch, lane: int, toys: Floats, toy: int) -> None:
-    for b in range(m.n_bins):
-        put(w.counts, b, lane, toys[toy, b])
-        put(w.multiplier, b, lane, 0.0)
-        put(w.dual, b, lane, 0.0)
-    for j in range(m.n_params):
-        put(w.aux, j, lane, toys[toy, m.n_bins + j])
-        put(w.point, j, lane, toys[toy, m.n_bins + m.n_params + j])
+def _load_toy(model: ModelArrays, scratch: Scratch, lane: int, toys: Floats, toy: int) -> None:
+    """Copy a toy into a lane. Its row holds the counts, the auxiliary data and a starting point."""
+    first_aux, first_param = model.n_bins, model.n_bins + model.n_params
+    for b in range(model.n_bins):
+        put(scratch.counts, b, lane, toys[toy, b])
+        put(scratch.multiplier, b, lane, 0.0)
+        put(scratch.predicted_residual, b, lane, 0.0)
+    for j in range(model.n_params):
+        put(scratch.aux, j, lane, toys[toy, first_aux + j])
+        put(scratch.point, j, lane, toys[toy, first_param + j])
 
 
 @inner
-def _restore(m: Flat, w: Scratch, lane: int, records: Floats, toy: int, fit: int) -> None:
-    for j in range(m.n_free):
-        put(w.point, j, lane, records[toy, fit, POINT + j])
-        put(w.pinned, j, lane, 0.0)
+def _load_point(
+    model: ModelArrays, scratch: Scratch, lane: int, points: Floats, toy: int, fit: int
+) -> None:
+    """Put the lane at the best point of one of its toy's fits."""
+    for j in range(model.n_free):
+        put(scratch.point, j, lane, points[toy, fit, j])
+        put(scratch.pinned, j, lane, 0.0)
 
 
 @inner
-def _record(m: Flat, w: Scratch, lane: int, records: Floats, toy: int, fit: int) -> bool:
-    """Keep the lane's result if it is the fit's first or its best; return whether it was."""
-    value = get(w.state, minimiser.RESULT, lane)
-    converged = get(w.state, minimiser.STATUS, lane) == minimiser.CONVERGED
-    is_first = records[toy, fit, EVALUATIONS] == 0
-    records[toy, fit, EVALUATIONS] += get(w.state, minimiser.EVALUATIONS, lane)
-    margin = -_BETTER if records[toy, fit, CONVERGED] else _BETTER
-    if not (is_first or value < records[toy, fit, VALUE] + margin):
+def _keep_if_best(
+    model: ModelArrays, scratch: Scratch, lane: int, task: Records, result: Records, points: Floats
+) -> bool:
+    """Store the lane's descent if it is its fit's first or best; return whether it was.
+
+    It must be clearly lower to replace a converged result, and about as low to replace another.
+    """
+    state = scratch.state
+    value, is_first = get(state, STATE.result, lane), result.evaluations == 0
+    result.evaluations += get(state, STATE.evaluations, lane)
+    margin = -DISTINCT_MINIMA if result.converged else DISTINCT_MINIMA
+    if not (is_first or value < result.value + margin):
         return False
-    records[toy, fit, VALUE], records[toy, fit, CONVERGED] = value, converged
-    records[toy, fit, SLOPE] = get(w.state, minimiser.RESULT_SLOPE, lane)
-    for j in range(m.n_params):
-        records[toy, fit, POINT + j] = get(w.point, j, lane)
+    result.value, result.slope = value, get(state, STATE.result_slope, lane)
+    result.converged = get(state, STATE.status, lane) == CONVERGED
+    for j in range(model.n_params):
+        points[task.toy, task.fit, j] = get(scratch.point, j, lane)
     return True
 
 
 @inner
-def _lowest_knot(records: Floats, toy: int) -> int:
+def _lowest_knot(results: Records, toy: int, n_knots: int) -> int:
+    """Return the index of the toy's conditional fit with the lowest -ln L."""
     lowest = 0
-    for fit in range(records.shape[1] - 1):
-        if records[toy, fit, VALUE] < records[toy, lowest, VALUE]:
+    for fit in range(n_knots):
+        if results[toy, fit].value < results[toy, lowest].value:
             lowest = fit
     return lowest
 
 
 @inner
-def _fell_off_the_curve(records: Floats, toy: int, fit: int) -> bool:
-    """Whether a fit lies lower than the slopes at both ends allow, as after a change of well."""
-    way = records[toy, fit, POINT] - records[toy, fit - 1, POINT]
-    least = min(way * records[toy, fit - 1, SLOPE], way * records[toy, fit, SLOPE])
-    return bool(records[toy, fit, VALUE] - records[toy, fit - 1, VALUE] < least - 0.02)
+def _changed_minimum(results: Records, points: Floats, toy: int, fit: int) -> bool:
+    """Whether -ln L fell more since the last knot than the slopes at both knots can explain."""
+    here, before = results[toy, fit], results[toy, fit - 1]
+    distance = points[toy, fit, POI] - points[toy, fit - 1, POI]
+    least_change = min(distance * before.slope, distance * here.slope)
+    return bool(here.value - before.value < least_change - _PROFILE_MARGIN)
 
 
 @inner
 def _extrapolate(
-    m: Flat, w: Scratch, lane: int, records: Floats, toy: int, s: float, fit: int
+    model: ModelArrays, scratch: Scratch, lane: int, points: Floats, toy: int, fit: int, knot: float
 ) -> None:
-    """Start the next knot where the last two fits point."""
-    last, before = records[toy, fit, POINT], records[toy, fit - 1, POINT]
-    share = min(0.8 * (s - last) / (last - before), 1.5)
-    for j in range(1, m.n_free):
-        x = records[toy, fit, POINT + j]
-        guess = x + share * (x - records[toy, fit - 1, POINT + j])
-        if m.precision[j] > 0.0 or guess > 0.5 * x:
-            put(w.point, j, lane, min(max(guess, m.lower[j]), m.upper[j]))
+    """Guess the nuisance parameters at ``knot`` from the fits ``fit - 1`` and ``fit``."""
+    last, before = points[toy, fit, POI], points[toy, fit - 1, POI]
+    multiple = min(_EXTRAPOLATION_SHARE * (knot - last) / (last - before), _LONGEST_EXTRAPOLATION)
+    for j in range(POI + 1, model.n_free):
+        x = points[toy, fit, j]
+        guess = x + multiple * (x - points[toy, fit - 1, j])
+        if model.precision[j] > 0.0 or guess > _LEAST_FACTOR_SHARE * x:
+            put(scratch.point, j, lane, min(max(guess, model.lower[j]), model.upper[j]))
 
 
 @inner
-def _next_fit(
-    m: Flat,
-    w: Scratch,
+def _choose_next_descent(
+    model: ModelArrays,
+    scratch: Scratch,
     lane: int,
-    tasks: Integers,
-    ranges: Floats,
-    anchor: int,
+    task: Records,
+    ranges: Records,
+    truth_knot: int,
     truth: Floats,
-    records: Floats,
+    results: Records,
+    points: Floats,
 ) -> bool:
-    """Take the result of a descent, and set up the toy's next. False when the toy is done."""
-    toy, fit, furthest = tasks[lane, _TOY], tasks[lane, _FIT], tasks[lane, _FURTHEST]
-    free, is_revisit = len(ranges) - 1, fit < furthest
-    if _record(m, w, lane, records, toy, fit):
-        tasks[lane, _IMPROVED] |= is_revisit or tasks[lane, _HOPS] > 0
-        rank_second_minima(m, w, lane, tasks[lane, _HOPS] == 0)
-    _restore(m, w, lane, records, toy, fit)
-    if not records[toy, fit, CONVERGED] and tasks[lane, _RESTARTS] < _MAX_RESTARTS:
-        # A descent that is stuck has mostly learnt a wrong damping or secant, and can forget it.
-        tasks[lane, _RESTARTS] += 1
+    """Store the descent that has just ended, and choose the fit and starting point of the next.
+
+    Return False if the toy has no fit left to make.
+    """
+    toy, fit, furthest = task.toy, task.fit, task.furthest
+    n_knots = free_fit = len(ranges) - 1
+    result, is_revisit = results[toy, fit], fit < furthest
+    if _keep_if_best(model, scratch, lane, task, result, points):
+        task.improved |= is_revisit or task.restarts > 0
+        find_restarts(model, scratch, lane, task.restarts == 0)
+    _load_point(model, scratch, lane, points, toy, fit)
+
+    # The same fit again. A descent mostly stalls on a bad damping or BFGS update, and a new one
+    # from the same point starts without them.
+    if not result.converged and task.retries < _MAX_RETRIES:
+        task.retries += 1
         return True
-    if fit == anchor and not is_revisit and tasks[lane, _HOPS] == 0:
-        for j in range(m.n_free):
-            put(w.point, j, lane, truth[j])
-        tasks[lane, _HOPS] += 1
+    if fit == truth_knot and not is_revisit and task.restarts == 0:
+        for j in range(model.n_free):
+            put(scratch.point, j, lane, truth[j])
+        task.restarts += 1
         return True
-    if not is_revisit and tasks[lane, _HOPS] < _MAX_HOPS and hop(m, w, lane):
-        tasks[lane, _HOPS] += 1
+    if not is_revisit and task.restarts < _MAX_RESTARTS and move_to_restart(model, scratch, lane):
+        task.restarts += 1
         return True
 
-    new_well = tasks[lane, _IMPROVED] > 0
-    tasks[lane, _HOPS] = tasks[lane, _RESTARTS] = tasks[lane, _IMPROVED] = 0
+    # An earlier fit again, because the minimum that this one found may be lower there too.
+    improved = task.improved
+    task.restarts, task.retries, task.improved = 0, 0, False
     if fit > 0 and (
-        new_well or (furthest == fit < free and _fell_off_the_curve(records, toy, fit))
+        improved or (furthest == fit < free_fit and _changed_minimum(results, points, toy, fit))
     ):
-        tasks[lane, _FIT] = _lowest_knot(records, toy) if fit == free else fit - 1
+        task.fit = _lowest_knot(results, toy, n_knots) if fit == free_fit else fit - 1
         return True
-    if furthest == free:
+    if furthest == free_fit:
         return False
 
-    tasks[lane, _FIT] = tasks[lane, _FURTHEST] = furthest + 1
-    if furthest + 1 < free:
-        _restore(m, w, lane, records, toy, furthest)
+    # The next knot, or after the last knot the free fit.
+    task.fit = task.furthest = furthest + 1
+    if task.fit < free_fit:
+        _load_point(model, scratch, lane, points, toy, furthest)
         if furthest > 0 and not is_revisit:
-            _extrapolate(m, w, lane, records, toy, ranges[furthest + 1, 0], furthest)
+            _extrapolate(model, scratch, lane, points, toy, furthest, ranges[task.fit].low)
         return True
-    lowest = _lowest_knot(records, toy)
-    _restore(m, w, lane, records, toy, lowest)
-    if ranges[lowest, 0] == ranges[free, 0] and records[toy, lowest, SLOPE] > 0.0:
-        # The likelihood falls away from the bound, so the best fit is there.
-        for entry in range(records.shape[2]):
-            records[toy, free, entry] = records[toy, lowest, entry]
+    lowest = _lowest_knot(results, toy, n_knots)
+    _load_point(model, scratch, lane, points, toy, lowest)
+    if ranges[lowest].low == ranges[free_fit].low and results[toy, lowest].slope > 0.0:
+        # The lowest knot is the POI's lower bound, and -ln L rises from it: it is the free fit.
+        results[toy, free_fit] = results[toy, lowest]
+        for j in range(model.n_params):
+            points[toy, free_fit, j] = points[toy, lowest, j]
         return False
     return True
 
 
 @kernel
 def fit_toys(
-    flat: Flat,
+    arrays: ModelArrays,
     block: Floats,
-    starts: Integers,
+    offsets: Integers,
     toys: Floats,
-    ranges: Floats,
-    anchor: int,
+    ranges: Records,
+    truth_knot: int,
     truth: Floats,
-    tasks: Integers,
-    records: Floats,
+    tasks: Records,
+    results: Records,
+    points: Floats,
 ) -> None:
-    """Fit each toy with the POI in each of ``ranges``: the knots, and last the free fit's.
+    """Fit each toy with the POI in each of ``ranges``. Parameters are in the kernel's order.
 
-    At the knot ``anchor``, if it is not -1, a second descent starts from the point ``truth``.
+    Args:
+        arrays: The model.
+        block: The working memory, fresh from ``allocate_scratch``.
+        offsets: Where its parts start, from the same call.
+        toys: A row for each toy: the counts, an auxiliary datum for each parameter, and the
+            starting point of its first fit.
+        ranges: A ``POI_RANGE`` for each knot, and a last one for the free fit.
+        truth_knot: The index of the knot that is also fitted from ``truth``, or -1 for none.
+        truth: The parameters at which the toys were thrown.
+        tasks: A zeroed ``TASK`` for each lane.
+        results: A zeroed ``FIT_RESULT`` for each toy and range, which is filled in.
+        points: Receives the fitted parameters for each toy and range.
     """
-    m, w, has_kinks = as_pointers(flat), cut_scratch(block, starts), False
-    for j in range(m.n_free):
-        has_kinks |= m.kinked[j] > 0
-    taken = busy = 0
+    model, scratch, has_kinks = as_pointers(arrays), cut_scratch(block, offsets), False
+    for j in range(model.n_free):
+        has_kinks |= model.kinked[j] > 0
+    next_toy = busy_lanes = 0
     for lane in range(WIDTH):
-        # A lane that stays idle still computes, and must have sound numbers to do it on.
-        _load(m, w, lane, toys, min(lane, len(toys) - 1))
+        # A lane that gets no toy still computes, so it needs valid numbers.
+        _load_toy(model, scratch, lane, toys, min(lane, len(toys) - 1))
     while True:
         for lane in range(WIDTH):
-            status = get(w.state, minimiser.STATUS, lane)
-            if status == minimiser.RUNNING:
+            status = get(scratch.state, STATE.status, lane)
+            if status == RUNNING:
                 continue
-            if status == minimiser.IDLE or not _next_fit(
-                m, w, lane, tasks, ranges, anchor, truth, records
+            task = tasks[lane]
+            if status == IDLE or not _choose_next_descent(
+                model, scratch, lane, task, ranges, truth_knot, truth, results, points
             ):
-                busy -= status != minimiser.IDLE
-                if taken == len(toys):
-                    put(w.state, minimiser.STATUS, lane, minimiser.IDLE)
+                busy_lanes -= status != IDLE
+                if next_toy == len(toys):
+                    put(scratch.state, STATE.status, lane, IDLE)
                     continue
-                tasks[lane, _TOY], tasks[lane, _FIT], tasks[lane, _FURTHEST] = taken, 0, 0
-                _load(m, w, lane, toys, taken)
-                taken, busy = taken + 1, busy + 1
-            fit = tasks[lane, _FIT]
-            begin(m, w, lane, ranges[fit, 0], ranges[fit, 1])
-        if not busy:
+                task.toy, task.fit, task.furthest = next_toy, 0, 0
+                _load_toy(model, scratch, lane, toys, next_toy)
+                next_toy, busy_lanes = next_toy + 1, busy_lanes + 1
+            poi_range = ranges[task.fit]
+            start_descent(model, scratch, lane, poi_range.low, poi_range.high)
+        if not busy_lanes:
             return
-        while not advance(m, w, has_kinks):
+        while not advance(model, scratch, has_kinks):
             pass
 
 
 @kernel
 def evaluate_toys(
-    flat: Flat, block: Floats, starts: Integers, toys: Floats, records: Floats
+    arrays: ModelArrays,
+    block: Floats,
+    offsets: Integers,
+    toys: Floats,
+    values: Floats,
+    rates: Floats,
+    gradients: Floats,
 ) -> None:
-    """Record -ln L, the rates and the gradient of each toy at its own point."""
-    m, w = as_pointers(flat), cut_scratch(block, starts)
+    """Fill a row of ``values`` (-ln L), ``rates`` and ``gradients`` for each toy, without a fit.
+
+    The first four arguments are those of ``fit_toys``. Each toy is evaluated at its starting point.
+    """
+    model, scratch = as_pointers(arrays), cut_scratch(block, offsets)
     for first in range(0, len(toys), WIDTH):
         for lane in range(WIDTH):
-            _load(m, w, lane, toys, min(first + lane, len(toys) - 1))
-        w.state[0] = evaluate(m, w)[0]
-        fill_gradient(m, w)
+            _load_toy(model, scratch, lane, toys, min(first + lane, len(toys) - 1))
+        scratch.state[STATE.result], _ = evaluate(model, scratch)
+        fill_gradient(model, scratch)
         for lane in range(min(WIDTH, len(toys) - first)):
-            records[first + lane, 0] = get(w.state, 0, lane)
-            for b in range(m.n_bins):
-                records[first + lane, 1 + b] = max(get(w.rate, b, lane), m.bin_floor)
-            for j in range(m.n_free):
-                records[first + lane, 1 + m.n_bins + j] = get(w.gradient, j, lane)
+            values[first + lane] = get(scratch.state, STATE.result, lane)
+            for b in range(model.n_bins):
+                rates[first + lane, b] = max(get(scratch.rate, b, lane), model.bin_floor)
+            for j in range(model.n_free):
+                gradients[first + lane, j] = get(scratch.gradient, j, lane)

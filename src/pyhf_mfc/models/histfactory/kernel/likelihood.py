@@ -1,7 +1,10 @@
-"""-ln L of eight toys at ``scratch.point``, with the derivatives that a Newton step needs."""
+"""F = -ln L of eight toys at ``scratch.point``, with the derivatives that a Newton step needs.
+
+See "The likelihood" and "The rate floor" in docs/kernel.md. In the kernel, ``b`` always counts
+bins and ``j`` parameters.
+"""
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.kernel.flatten import CODE0, CODE2, Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
@@ -12,217 +15,295 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
     splat,
     where,
 )
-from pyhf_mfc.models.histfactory.kernel.scratch import BASIS_SIZE, Scratch
+from pyhf_mfc.models.histfactory.kernel.model_arrays import (
+    CODE0,
+    CODE2,
+    CODE2_INTERCEPT,
+    NORMSYS_DEGREE,
+    ModelArrays,
+)
+from pyhf_mfc.models.histfactory.kernel.scratch import BASIS, BASIS_ROWS, Scratch
 
-# Counts below this are placeholders for zero; their logarithm adds nothing.
+# A bin with fewer counts than this is empty. Workspaces hold such tiny counts in place of zero.
 NO_EVENTS = 1e-6
+# A rate below this counts as zero. Its logarithm and its inverse are still finite.
 _NO_RATE = 1e-200
-_STARVED_SLOPE = 1e9
-# An empty bin has no curvature; with this much, the Newton step stays finite.
+# The same for a parameter with a Poisson constraint, whose inverse square must be finite too
+_NO_FACTOR = 1e-100
+# Where a bin has events but no rate, F is infinite. In its place stands a line that falls by this
+# much for each event and unit of rate, steep enough to outweigh the other terms.
+_IMPOSSIBLE_SLOPE = 1e9
+# Such a bin gets the weight for which a Newton step raises its rate to this share of its count:
+# well clear of the logarithm's pole, without forcing the rate all the way to the count.
+_RECOVERY_SHARE = 0.1
+# The term of an empty bin is linear in the rate. This much curvature keeps 1 / weight finite, and
+# is too little to shorten a step noticeably.
 LEAST_WEIGHT = 1e-6
-# What `basis` holds for an interpolated parameter
-_INSIDE, _INNER, _ODD, _EVEN, _EVEN_SLOPE, _EVEN_BEND, _EVEN_SUM = range(BASIS_SIZE)
+# A multiplier with this upper limit has in effect none.
+_UNLIMITED = 1e300
+# The interpolation's curvature can be negative. Keeping this share of the constraint's curvature
+# keeps the Hessian positive. A smaller share allows longer steps, which overshoot more often.
+_LEAST_CURVATURE_SHARE = 0.1
+# code4p's even function is (15 α² - 10 α⁴ + 3 α⁶) / 8 for |α| <= 1.
+_E2, _E4, _E6 = 15 / 8, -10 / 8, 3 / 8
 
 
 @inner
-def slot(n_bins: int, n_shared: int, bin_index: int, param: int) -> int:
-    """Where d(rate of the bin) / d(parameter) stands in the Jacobian."""
-    return (bin_index if param < n_shared else n_bins) * n_shared + param
+def jacobian_index(n_bins: int, n_shared: int, b: int, j: int) -> int:
+    """Return where d(rate of bin b) / d(parameter j) stands in ``scratch.jacobian``.
+
+    A dense matrix of bins by shared parameters comes first. Any other parameter has a single
+    entry, at ``n_bins * n_shared + j``.
+    """
+    return (b if j < n_shared else n_bins) * n_shared + j
 
 
 @inner
-def _fill_basis(m: Flat, w: Scratch) -> None:
-    for index in range(m.n_interpolated):
-        j = m.interpolated[index]
-        alpha = w.point[j]
-        sign = where(alpha > 0.0, 1.0, -1.0)
-        square, inside = alpha * alpha, abs(alpha) <= 1.0
-        odd, even, even_slope, even_bend = alpha, abs(alpha), sign, splat(0.0)
-        if m.shift_code == CODE2:
-            above, cut = alpha > 0.0, m.code2_intercepts
-            odd = where(inside, alpha, alpha + where(above, cut[0], cut[2]))
-            even = where(inside, square, 2.0 * even + where(above, cut[1], cut[3]))
+def code4p_even_part(alpha: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """Return code4p's E(α), E'(α) and E''(α) for |α| <= 1. α may also be a single float."""
+    square = alpha * alpha
+    return (
+        square * (_E2 + square * (_E4 + square * _E6)),
+        alpha * (2 * _E2 + square * (4 * _E4 + square * (6 * _E6))),
+        2 * _E2 + square * (12 * _E4 + square * (30 * _E6)),
+    )
+
+
+@inner
+def _fill_basis(model: ModelArrays, scratch: Scratch) -> None:
+    """Evaluate the interpolating functions of each α once, for all the cells that use them."""
+    basis = scratch.basis
+    for index in range(model.n_interpolated):
+        j = model.interpolated[index]
+        alpha = scratch.point[j]
+        sign, inside = where(alpha > 0.0, 1.0, -1.0), abs(alpha) <= 1.0
+        # These are code0's functions, and code4p's for |α| > 1.
+        odd, even, even_slope, even_curvature = alpha, abs(alpha), sign, splat(0.0)
+        if model.histosys_code == CODE2:
+            above, intercepts, entry = alpha > 0.0, model.code2_intercepts, CODE2_INTERCEPT
+            odd_intercept = where(above, intercepts[entry.odd_above], intercepts[entry.odd_below])
+            even_intercept = where(
+                above, intercepts[entry.even_above], intercepts[entry.even_below]
+            )
+            odd = where(inside, alpha, alpha + odd_intercept)
+            even = where(inside, alpha * alpha, 2.0 * even + even_intercept)
             even_slope = 2.0 * where(inside, alpha, sign)
-            even_bend = where(inside, 2.0, 0.0)
-        elif m.shift_code != CODE0:
-            even = where(inside, square * (1.875 + square * (-1.25 + square * 0.375)), even)
-            even_slope = where(inside, alpha * (3.75 + square * (-5.0 + square * 2.25)), sign)
-            even_bend = where(inside, 3.75 + square * (-15.0 + square * 11.25), 0.0)
-        at = j * BASIS_SIZE
-        w.basis[at + _INSIDE] = where(abs(alpha) < m.norm_reach, 1.0, 0.0)
-        w.basis[at + _INNER] = alpha * w.basis[at + _INSIDE]
-        w.basis[at + _ODD] = odd
-        w.basis[at + _EVEN] = even
-        w.basis[at + _EVEN_SLOPE] = even_slope
-        w.basis[at + _EVEN_BEND] = even_bend
-        w.basis[at + _EVEN_SUM] = w.even_force[j] = splat(0.0)
+            even_curvature = where(inside, 2.0, 0.0)
+        elif model.histosys_code != CODE0:
+            value, slope, curvature = code4p_even_part(alpha)
+            even = where(inside, value, even)
+            even_slope = where(inside, slope, sign)
+            even_curvature = where(inside, curvature, 0.0)
+        at, in_range = j * BASIS_ROWS, where(abs(alpha) < model.normsys_polynomial_range, 1.0, 0.0)
+        basis[at + BASIS.in_polynomial_range] = in_range
+        basis[at + BASIS.polynomial_alpha] = alpha * in_range
+        basis[at + BASIS.odd] = odd
+        basis[at + BASIS.even] = even
+        basis[at + BASIS.even_slope] = even_slope
+        basis[at + BASIS.even_curvature] = even_curvature
+        basis[at + BASIS.histosys_even_gradient] = scratch.even_gradient[j] = splat(0.0)
 
 
 @inner
-def fill_rates(m: Flat, w: Scratch) -> None:
-    """Compute the rate of each bin and its Jacobian."""
-    _fill_basis(m, w)
-    n_bins, n_shared = m.n_bins, m.n_shared
-    for k in range(n_bins * n_shared + m.n_params):
-        w.jacobian[k] = splat(0.0)
+def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
+    """Compute the rate of each bin and the Jacobian, sample by sample."""
+    _fill_basis(model, scratch)
+    n_bins, n_shared = model.n_bins, model.n_shared
+    basis, jacobian, polynomial = scratch.basis, scratch.jacobian, model.normsys_polynomial
+    for index in range(n_bins * n_shared + model.n_params):
+        jacobian[index] = splat(0.0)
     for b in range(n_bins):
-        w.rate[b] = splat(m.bin_offset[b])
+        scratch.rate[b] = splat(model.bin_offset[b])
 
-    for group in range(m.n_groups):
-        first, last = m.norm_start[group], m.norm_start[group + 1]
+    for sample in range(model.n_samples):
+        # Each normsys is a polynomial times an exponential, of which one is 1. The exponents are
+        # summed, so that a sample needs only one call of exp.
+        first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
         norm, exponent = splat(1.0), splat(0.0)
-        for e in range(first, last):
-            j, c, at = m.norm_param[e], m.norm_terms, 8 * e
-            alpha, x = w.point[j], w.basis[j * BASIS_SIZE + _INNER]
-            inside = w.basis[j * BASIS_SIZE + _INSIDE] > 0.0
-            # Horner's scheme for the polynomial, its derivative and half its second derivative
-            value = c[at + 5] * x + c[at + 4]
-            slope = c[at + 5] * x + value
-            bend = splat(c[at + 5])
-            value = value * x + c[at + 3]
-            for power in range(2, -2, -1):
-                bend = bend * x + slope
+        for entry in range(first, last):
+            j, at = model.normsys_param[entry], entry * (NORMSYS_DEGREE + 1)
+            alpha, x = scratch.point[j], basis[j * BASIS_ROWS + BASIS.polynomial_alpha]
+            inside = basis[j * BASIS_ROWS + BASIS.in_polynomial_range] > 0.0
+            # Horner's scheme, with its first rounds written out to spare the products with zero
+            leading = polynomial[at + NORMSYS_DEGREE]
+            value = leading * x + polynomial[at + NORMSYS_DEGREE - 1]
+            slope = leading * x + value
+            half_curvature = splat(leading)
+            value = value * x + polynomial[at + NORMSYS_DEGREE - 2]
+            for power in range(NORMSYS_DEGREE - 3, -1, -1):
+                half_curvature = half_curvature * x + slope
                 slope = slope * x + value
-                value = value * x + (c[at + power] if power >= 0 else 1.0)
-            inverse, rise = 1.0 / value, where(alpha > 0.0, c[at + 6], c[at + 7])
+                value = value * x + polynomial[at + power]
+            inverse = 1.0 / value
+            log_slope = where(
+                alpha > 0.0,
+                model.normsys_log_slope_above[entry],
+                model.normsys_log_slope_below[entry],
+            )
             norm *= value
-            exponent += rise * (alpha - x)
-            w.norm_slope[e - first] = where(inside, slope * inverse, rise)
-            w.norm_bend[e] = where(inside, 2.0 * bend * inverse, rise * rise)
+            exponent += log_slope * (alpha - x)
+            scratch.normsys_slope[entry - first] = where(inside, slope * inverse, log_slope)
+            scratch.normsys_curvature[entry] = where(
+                inside, 2.0 * half_curvature * inverse, log_slope * log_slope
+            )
         if last > first:
             norm *= exp(exponent)
 
-        for row in range(m.row_start[group], m.row_start[group + 1]):
-            b = m.row_bin[row]
-            shifts = range(m.shift_start[row], m.shift_start[row + 1])
-            factors = range(m.factor_start[row], m.factor_start[row + 1])
-            odd, even, scale = splat(m.nominal[row]), splat(0.0), norm
-            for e in shifts:
-                at = m.shift_param[e] * BASIS_SIZE
-                odd += m.shift_odd[e] * w.basis[at + _ODD]
-                even += m.shift_even[e] * w.basis[at + _EVEN]
-            for e in factors:
-                scale *= w.point[m.factor_param[e]]
+        for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
+            b = model.cell_bin[cell]
+            histosys = range(model.histosys_start[cell], model.histosys_start[cell + 1])
+            factors = range(model.factor_start[cell], model.factor_start[cell + 1])
+            odd, even, scale = splat(model.nominal[cell]), splat(0.0), norm
+            for entry in histosys:
+                at = model.histosys_param[entry] * BASIS_ROWS
+                odd += model.histosys_odd[entry] * basis[at + BASIS.odd]
+                even += model.histosys_even[entry] * basis[at + BASIS.even]
+            for entry in factors:
+                scale *= scratch.point[model.factor_param[entry]]
             rate = (odd + even) * scale
-            w.rate[b] += maximum(rate, m.sample_floor)
-            unclipped = where(rate >= m.sample_floor, 1.0, 0.0)
-            rate, scale = rate * unclipped, scale * unclipped
-            w.row_rate[row], w.row_scale[row] = rate, scale
+            scratch.rate[b] += maximum(rate, model.sample_floor)
 
-            for e in range(first, last):
-                at = slot(n_bins, n_shared, b, m.norm_param[e])
-                w.jacobian[at] += rate * w.norm_slope[e - first]
-            for e in shifts:
-                j = m.shift_param[e]
-                even_slope = w.basis[j * BASIS_SIZE + _EVEN_SLOPE]
-                slope = m.shift_odd[e] + m.shift_even[e] * even_slope
-                w.jacobian[slot(n_bins, n_shared, b, j)] += scale * slope
-            for e in factors:
-                # A factor may be 0, so the others are multiplied, not this one divided out.
+            # The derivatives of the cell's rate, which vanish where pyhf clips it
+            unclipped = where(rate >= model.sample_floor, 1.0, 0.0)
+            rate, scale = rate * unclipped, scale * unclipped
+            scratch.cell_rate[cell], scratch.cell_scale[cell] = rate, scale
+            for entry in range(first, last):
+                at = jacobian_index(n_bins, n_shared, b, model.normsys_param[entry])
+                jacobian[at] += rate * scratch.normsys_slope[entry - first]
+            for entry in histosys:
+                j = model.histosys_param[entry]
+                even_slope = basis[j * BASIS_ROWS + BASIS.even_slope]
+                slope = model.histosys_odd[entry] + model.histosys_even[entry] * even_slope
+                jacobian[jacobian_index(n_bins, n_shared, b, j)] += scale * slope
+            for entry in factors:
+                # A factor may be 0, so we multiply the others instead of dividing the rate by it.
                 others = (odd + even) * norm * unclipped
                 for other in factors:
-                    if other != e:
-                        others *= w.point[m.factor_param[other]]
-                w.jacobian[slot(n_bins, n_shared, b, m.factor_param[e])] += others
+                    if other != entry:
+                        others *= scratch.point[model.factor_param[other]]
+                jacobian[jacobian_index(n_bins, n_shared, b, model.factor_param[entry])] += others
 
 
 @inner
-def _poisson_terms(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
+def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
+    """Return the bins' part of F, and the lanes in which a bin has events but no rate.
+
+    Also fill each bin's residual and weight, the first and second derivative in its rate.
+    """
     total, impossible = splat(0.0), splat(0.0) > 0.0
-    floor = max(m.bin_floor, 0.0)
-    # With pyhf's clipping the rate may go below the floor, to no gain; without, it may not.
-    largest_multiplier = 1.0 if m.bin_floor >= 0.0 else 1e300
-    for b in range(m.n_bins):
-        counts, raw = w.counts[b], w.rate[b]
+    floor = max(model.bin_floor, 0.0)
+    # If pyhf clips the bins, F is flat below the floor: the multiplier only has to cancel the
+    # empty bin's own slope of 1. Otherwise the floor is a constraint, with any multiplier.
+    largest_multiplier = 1.0 if model.bin_floor >= 0.0 else _UNLIMITED
+    for b in range(model.n_bins):
+        counts, raw_rate = scratch.counts[b], scratch.rate[b]
         empty = counts < NO_EVENTS
 
-        # A deviance keeps its precision at large counts, where n ln(rate) - rate loses it.
-        rate = maximum(raw, m.bin_floor) if m.bin_floor > 0.0 else raw
+        # A bin with events. The deviance keeps its precision at large counts, where
+        # rate - n ln(rate) loses it.
+        rate = maximum(raw_rate, model.bin_floor) if model.bin_floor > 0.0 else raw_rate
         ratio = maximum(rate, _NO_RATE) / maximum(counts, NO_EVENTS)
         value = counts * (ratio - 1.0 - log(ratio))
         inverse = 1.0 / ratio
-        active = rate <= raw
-        residual = where(active, 1.0 - inverse, 0.0)
-        weight = where(active, inverse * inverse / maximum(counts, NO_EVENTS), 0.0)
+        unclipped = rate <= raw_rate
+        residual = where(unclipped, 1.0 - inverse, 0.0)
+        weight = where(unclipped, inverse * inverse / maximum(counts, NO_EVENTS), 0.0)
 
-        # Events without a rate: a steep slope leads the fit back to where they are possible.
-        starved = ~empty & (rate <= _NO_RATE)
-        value = where(starved, value - _STARVED_SLOPE * counts * rate, value)
-        residual = where(starved, -_STARVED_SLOPE * counts, residual)
-        weight = where(starved, _STARVED_SLOPE * counts / (0.1 * counts - rate), weight)
-        impossible |= starved
+        # A bin with events but no rate. A steep slope leads the fit back to a positive rate.
+        no_rate = ~empty & (rate <= _NO_RATE)
+        value = where(no_rate, value - _IMPOSSIBLE_SLOPE * counts * rate, value)
+        residual = where(no_rate, -_IMPOSSIBLE_SLOPE * counts, residual)
+        way_back = _RECOVERY_SHARE * counts - rate
+        weight = where(no_rate, _IMPOSSIBLE_SLOPE * counts / way_back, weight)
+        impossible |= no_rate
 
-        # An empty bin pulls its rate down. An augmented Lagrangian holds it at the floor.
-        stiffness, old = m.stiffness[b], w.multiplier[b]
-        wanted = where(empty, old - stiffness * (raw - floor), 0.0)
-        new = minimum(maximum(wanted, 0.0), largest_multiplier)
-        held = raw - new * (raw - floor) - (new - old) * (new - old) * (0.5 / stiffness)
-        total += where(empty, held, value)
-        w.residual[b] = where(empty, 1.0 - new, residual)
-        weight = where(empty, where((wanted > 0.0) & (wanted <= new), stiffness, 0.0), weight)
-        w.weight[b] = maximum(weight, LEAST_WEIGHT / (1.0 + abs(raw)))
+        # An empty bin adds its rate to F, so the fit would make that rate negative. An augmented
+        # Lagrangian keeps it at or above the floor.
+        penalty, multiplier = model.penalty[b], scratch.multiplier[b]
+        unlimited = where(empty, multiplier - penalty * (raw_rate - floor), 0.0)
+        estimate = minimum(maximum(unlimited, 0.0), largest_multiplier)
+        shift = estimate - multiplier
+        lagrangian = raw_rate - estimate * (raw_rate - floor) - shift * shift * (0.5 / penalty)
+        total += where(empty, lagrangian, value)
+        scratch.residual[b] = where(empty, 1.0 - estimate, residual)
+        is_penalised = (unlimited > 0.0) & (unlimited <= estimate)
+        weight = where(empty, where(is_penalised, penalty, 0.0), weight)
+        scratch.weight[b] = maximum(weight, LEAST_WEIGHT / (1.0 + abs(raw_rate)))
     return total, impossible
 
 
 @inner
-def _constraint_terms(m: Flat, w: Scratch) -> Lanes:
+def _constraint_terms(model: ModelArrays, scratch: Scratch) -> Lanes:
+    """Return the constraints' part of F, and fill in their first and second derivatives."""
     total = splat(0.0)
-    for j in range(m.n_free):
-        x, aux = w.point[j], w.aux[j]
-        if m.tau[j] > 0.0:
-            empty, x = aux < _NO_RATE, maximum(x, 1e-100)
-            expected, inverse = m.tau[j] * x, 1.0 / x
+    for j in range(model.n_free):
+        x, aux = scratch.point[j], scratch.aux[j]
+        if model.tau[j] > 0.0:
+            empty, x = aux < _NO_RATE, maximum(x, _NO_FACTOR)
+            expected, inverse = model.tau[j] * x, 1.0 / x
             ratio = expected / where(empty, 1.0, aux)
             total += where(empty, expected, aux * (ratio - 1.0 - log(ratio)))
-            w.pull[j] = m.tau[j] - aux * inverse
-            w.curvature[j] = aux * inverse * inverse
+            scratch.constraint_slope[j] = model.tau[j] - aux * inverse
+            scratch.diagonal[j] = aux * inverse * inverse
         else:
-            w.pull[j] = (x - aux) * m.precision[j]
-            total += 0.5 * (x - aux) * w.pull[j]
-            w.curvature[j] = splat(m.precision[j])
+            # This also serves a parameter without a constraint, whose precision is 0.
+            scratch.constraint_slope[j] = (x - aux) * model.precision[j]
+            total += 0.5 * (x - aux) * scratch.constraint_slope[j]
+            scratch.diagonal[j] = splat(model.precision[j])
     return total
 
 
 @inner
-def add_interpolation_curvature(m: Flat, w: Scratch) -> None:
-    """Add the rates' own second derivatives, which Gauss-Newton omits and converges slowly for.
+def evaluate(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
+    """Return F, which is 0 for a perfect fit, and the lanes in which the data are impossible.
 
-    They are weighted by the residuals expected at the minimum: those at hand can be far off.
+    In those lanes the true F is infinite, and the value is a finite substitute.
     """
-    for group in range(m.n_groups):
-        pressure = splat(0.0)
-        for row in range(m.row_start[group], m.row_start[group + 1]):
-            residual = w.dual[m.row_bin[row]]
-            pressure += residual * w.row_rate[row]
-            scale = residual * w.row_scale[row]
-            for e in range(m.shift_start[row], m.shift_start[row + 1]):
-                w.basis[m.shift_param[e] * BASIS_SIZE + _EVEN_SUM] += scale * m.shift_even[e]
-        for e in range(m.norm_start[group], m.norm_start[group + 1]):
-            w.curvature[m.norm_param[e]] += pressure * w.norm_bend[e]
-            w.even_force[m.norm_param[e]] += pressure * m.norm_even[e]
-    for index in range(m.n_interpolated):
-        j = m.interpolated[index]
-        w.even_force[j] += w.basis[j * BASIS_SIZE + _EVEN_SUM]
-        bend = w.basis[j * BASIS_SIZE + _EVEN_SUM] * w.basis[j * BASIS_SIZE + _EVEN_BEND]
-        w.curvature[j] = maximum(w.curvature[j] + bend, 0.1 * m.precision[j])
+    _fill_rates(model, scratch)
+    value, impossible = _poisson_terms(model, scratch)
+    return value + _constraint_terms(model, scratch), impossible
 
 
 @inner
-def evaluate(m: Flat, w: Scratch) -> tuple[Lanes, Mask]:
-    """Return -ln L relative to a perfect fit, and where the data are in truth impossible."""
-    fill_rates(m, w)
-    value, impossible = _poisson_terms(m, w)
-    return value + _constraint_terms(m, w), impossible
+def fill_gradient(model: ModelArrays, scratch: Scratch) -> None:
+    """After ``evaluate``, put dF / d(parameter) in ``scratch.gradient``."""
+    for j in range(model.n_shared):
+        total = scratch.constraint_slope[j]
+        for b in range(model.n_bins):
+            total += scratch.residual[b] * scratch.jacobian[b * model.n_shared + j]
+        scratch.gradient[j] = total
+    for j in range(model.n_shared, model.n_free):
+        local = scratch.jacobian[model.n_bins * model.n_shared + j]
+        residual = scratch.residual[model.local_bin[j]]
+        scratch.gradient[j] = scratch.constraint_slope[j] + residual * local
 
 
 @inner
-def fill_gradient(m: Flat, w: Scratch) -> None:
-    """Put d(-ln L) / d(parameter) in ``scratch.gradient``."""
-    for j in range(m.n_shared):
-        total = w.pull[j]
-        for b in range(m.n_bins):
-            total += w.residual[b] * w.jacobian[b * m.n_shared + j]
-        w.gradient[j] = total
-    for j in range(m.n_shared, m.n_free):
-        local = w.jacobian[m.n_bins * m.n_shared + j]
-        w.gradient[j] = w.pull[j] + w.residual[m.local_bin[j]] * local
+def add_interpolation_curvature(model: ModelArrays, scratch: Scratch) -> None:
+    """After ``evaluate``, add Σ residual x d²(rate) / dα² to the diagonal; fill ``even_gradient``.
+
+    Gauss-Newton omits this term, and converges slowly where it is large. We use the residuals that
+    the last step predicted for the minimum, because those at the present point can be far larger.
+    """
+    basis = scratch.basis
+    for sample in range(model.n_samples):
+        # dF / d ln(the sample's normalisation)
+        norm_gradient = splat(0.0)
+        for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
+            residual = scratch.predicted_residual[model.cell_bin[cell]]
+            norm_gradient += residual * scratch.cell_rate[cell]
+            shift_gradient = residual * scratch.cell_scale[cell]
+            for entry in range(model.histosys_start[cell], model.histosys_start[cell + 1]):
+                at = model.histosys_param[entry] * BASIS_ROWS + BASIS.histosys_even_gradient
+                basis[at] += shift_gradient * model.histosys_even[entry]
+        for entry in range(model.normsys_start[sample], model.normsys_start[sample + 1]):
+            j = model.normsys_param[entry]
+            scratch.diagonal[j] += norm_gradient * scratch.normsys_curvature[entry]
+            scratch.even_gradient[j] += norm_gradient * model.normsys_even[entry]
+    for index in range(model.n_interpolated):
+        j = model.interpolated[index]
+        even_gradient = basis[j * BASIS_ROWS + BASIS.histosys_even_gradient]
+        scratch.even_gradient[j] += even_gradient
+        curvature = even_gradient * basis[j * BASIS_ROWS + BASIS.even_curvature]
+        least = _LEAST_CURVATURE_SHARE * model.precision[j]
+        scratch.diagonal[j] = maximum(scratch.diagonal[j] + curvature, least)

@@ -1,9 +1,14 @@
-"""The descent of eight toys, each to its nearest minimum and at its own pace."""
+"""The *descent* of eight toys, each from its starting point to the nearest local minimum.
+
+A descent takes damped Newton steps, checked by a backtracking line search with a watchdog. The
+lanes evaluate F = -ln L together, but each keeps its own progress in ``scratch.state``: one may be
+shortening its step while another starts a new fit. The *gain* of a step is how much it lowers F.
+See "The descent" in docs/kernel.md.
+"""
 
 import numpy as np
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.kernel.flatten import Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
@@ -17,212 +22,307 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
     where,
 )
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, evaluate
-from pyhf_mfc.models.histfactory.kernel.newton import KINK, propose
-from pyhf_mfc.models.histfactory.kernel.scratch import STATE_SIZE, Scratch
+from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
+from pyhf_mfc.models.histfactory.kernel.newton import KINK_OFFSET, find_newton_step
+from pyhf_mfc.models.histfactory.kernel.scratch import (
+    CONVERGED,
+    RUNNING,
+    STALLED,
+    STATE,
+    Scratch,
+)
 
-# A fit ends when the next step would gain less than this in -ln L; that gain is then subtracted.
+# A descent has converged when the next step would gain less than this. It is 1e-5 in the test
+# statistic, far below the toys' statistical error, and the result includes that last gain.
 _TOLERANCE = 5e-6
+# A damped step understates what is left to gain, so the test multiplies its gain by 1 + this x μ.
+_DAMPING_ALLOWANCE = 30.0
+# An update of the rate floors' multipliers must be worth less than this. It is tighter than the
+# tolerance because it also decides how far below its floor a rate can end.
+_MULTIPLIER_TOLERANCE = 0.01 * _TOLERANCE
+# A descent stalls after this many evaluations, or when the line search has cut the step to this
+# fraction. By then a restart, or iminuit, is a better use of the time.
 _MAX_EVALUATIONS = 80
-_BOLD_EVALUATIONS = 12
 _SHORTEST_STEP = 1e-7
-# In a curved valley a good step climbs the wall, and the next ones come down further along.
-_DETOUR_STEPS = 2
-# No interpolated parameter moves further in one step.
+# Projected steps are cheap but can go in circles. After this many evaluations, steps use the
+# ratio test instead.
+_EVALUATIONS_WITH_PROJECTION = 12
+# No α moves further than this in one step. The interpolations change their form between 0 and ±1,
+# so derivatives say little about points much further away.
 _TRUST_RADIUS = 1.5
-_FIRST_DAMPING, _DAMPING_UNIT = 0.5, 0.3
-# Below this gain the likelihood is near enough to a parabola for a secant correction.
-_SECANT_GAIN = 0.3
+# The residuals that the last fit predicted are limited to ± this, lest a bad fit spoil the next.
+_LARGEST_INHERITED_RESIDUAL = 1.0
 
+# The line search accepts a point that achieves this share of the predicted gain (Armijo's rule).
+_SUFFICIENT_GAIN = 0.1
+# F may rise by this much, so that rounding does not reject a step that changes nothing.
+_ROUNDING = 1e-9
+# A rejected step is cut to between these shares of its length, the usual safeguards of
+# backtracking: it must shrink, and one huge value of F must not shrink it to nothing.
+_LEAST_BACKTRACK, _MOST_BACKTRACK = 0.1, 0.5
+# In a curved valley a good step climbs the side, and the next ones come down further along. So
+# the watchdog allows this many steps from rejected points, each at the cost of an evaluation.
+_WATCHDOG_STEPS = 2
+# If they fail, F at the last point says nothing about the original step, so the line search goes
+# on with this fixed share of it, midway between its safeguards.
+_LENGTH_AFTER_WATCHDOG = 0.3
 
-# The rows of `scratch.state`. `base` is the best point so far, with the value _LOWEST, and `step`
-# was to gain _PROMISED; _LENGTH of it is being tried.
-STATUS, RESULT, RESULT_SLOPE, EVALUATIONS, _POI_LOW, _POI_HIGH = range(6)
-_LOWEST, _PROMISED, _LENGTH, _DETOURS, _DAMPING, _CAREFUL, _WAS_QUIET, _HAS_HISTORY = range(6, 14)
-_POSSIBLE = 14
-IDLE, RUNNING, CONVERGED, STUCK = 0.0, 1.0, 2.0, 3.0
+# Factors without a Gaussian constraint multiply other parameters. The Hessian omits those mixed
+# derivatives, so their steps overshoot, and get a Levenberg damping μ. A value of 1 acts like a
+# constraint of 100 % on each factor. μ starts near that, because the first steps are the longest.
+_FIRST_DAMPING = 0.5
+# μ is divided by _DAMPING_FACTOR after a step that achieves this share of its predicted gain.
+_GOOD_GAIN = 0.6
+# After a rejected step, μ is multiplied by the factor and raised by the increment, which makes
+# even a tiny μ effective at once. Until μ is below the increment again, the watchdog is off.
+_DAMPING_FACTOR, _DAMPING_INCREMENT = 4.0, 0.3
+
+# With less than this to gain, the point is within a standard deviation of the minimum, and F is
+# nearly quadratic.
+_NEAR_MINIMUM = 0.3
+# The BFGS update is dropped unless it changes the slope along the step by a factor in this range.
+# A larger change is more likely to come from rounding or a kink than from real curvature.
+_LEAST_BFGS_FACTOR, _LARGEST_BFGS_FACTOR = 0.2, 20.0
+# The two sides of a kink are 2 KINK_OFFSET apart, so a move shorter than this is no real move.
+_NO_MOVE = 3 * KINK_OFFSET
 
 
 @inner
-def begin(m: Flat, w: Scratch, lane: int, poi_low: float, poi_high: float) -> None:
-    """Start a descent from the lane's ``scratch.point``."""
-    has_free_factors = False
-    put(w.point, 0, lane, min(max(get(w.point, 0, lane), poi_low), poi_high))
-    for j in range(m.n_free):
-        put(w.base, j, lane, get(w.point, j, lane))
-        put(w.step, j, lane, 0.0)
-        has_free_factors |= j > 0 and m.precision[j] == 0.0
-    for b in range(m.n_bins):
-        # The last fit's multipliers and residuals are a good guess, unless they went astray.
-        if get(w.state, STATUS, lane) == STUCK:
-            put(w.multiplier, b, lane, 0.0)
-        put(w.dual, b, lane, min(max(get(w.dual, b, lane), -1.0), 1.0))
-    for row in range(STATE_SIZE):
-        put(w.state, row, lane, 0.0)
-    put(w.state, STATUS, lane, RUNNING)
-    put(w.state, _POI_LOW, lane, poi_low)
-    put(w.state, _POI_HIGH, lane, poi_high)
-    put(w.state, _LOWEST, lane, np.inf)
-    put(w.state, _LENGTH, lane, 1.0)
-    put(w.state, _DAMPING, lane, _FIRST_DAMPING if has_free_factors else 0.0)
+def start_descent(
+    model: ModelArrays, scratch: Scratch, lane: int, poi_low: float, poi_high: float
+) -> None:
+    """Start a descent from the lane's ``scratch.point``, with the POI kept in the given range."""
+    state, needs_damping = scratch.state, False
+    put(scratch.point, POI, lane, min(max(get(scratch.point, POI, lane), poi_low), poi_high))
+    for j in range(model.n_free):
+        put(scratch.base, j, lane, get(scratch.point, j, lane))
+        put(scratch.base_step, j, lane, 0.0)
+        needs_damping |= j != POI and model.precision[j] == 0.0
+    for b in range(model.n_bins):
+        # The last descent's multipliers and residuals are a good guess, unless it went astray.
+        if get(state, STATE.status, lane) == STALLED:
+            put(scratch.multiplier, b, lane, 0.0)
+        residual, limit = get(scratch.predicted_residual, b, lane), _LARGEST_INHERITED_RESIDUAL
+        put(scratch.predicted_residual, b, lane, min(max(residual, -limit), limit))
+    for row in range(len(STATE)):
+        put(state, row, lane, 0.0)
+    put(state, STATE.status, lane, RUNNING)
+    put(state, STATE.poi_low, lane, poi_low)
+    put(state, STATE.poi_high, lane, poi_high)
+    put(state, STATE.base_value, lane, np.inf)
+    put(state, STATE.step_length, lane, 1.0)
+    put(state, STATE.damping, lane, _FIRST_DAMPING if needs_damping else 0.0)
 
 
 @inner
-def advance(m: Flat, w: Scratch, has_kinks: bool) -> bool:
-    """Evaluate all lanes once and move them on. Return whether one has ended its descent.
+def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
+    """Evaluate F once in all lanes, and move each to its next point.
 
-    It then has its STATUS, RESULT (-ln L) and RESULT_SLOPE (in the POI), and its last point.
+    Return whether a lane has ended its descent. That lane's status, result and slope are then in
+    ``scratch.state``, and its final parameters in ``scratch.point``.
     """
-    state = w.state
-    value, impossible = evaluate(m, w)
-    running = state[STATUS] == RUNNING
-    state[EVALUATIONS] += 1.0
-    accepted, detour = _judge_step(state, value, running, impossible)
+    state = scratch.state
+    value, impossible = evaluate(model, scratch)
+    running = state[STATE.status] == RUNNING
+    state[STATE.evaluations] += 1.0
+    accepted, watchdog = _line_search(state, value, running, impossible)
 
-    done = running & ~running
-    if any_lane(accepted | detour):
-        careful = (state[_CAREFUL] > 0.0) | (state[EVALUATIONS] > _BOLD_EVALUATIONS)
-        gain, complete = propose(
-            m, w, state[_POI_LOW], state[_POI_HIGH], state[_DAMPING], accepted | detour, careful
-        )
-        is_pinned = _release_pins(m, w, accepted & (gain < _SECANT_GAIN))
-        small = accepted & ~is_pinned & (gain * (1.0 + 30.0 * state[_DAMPING]) < _TOLERANCE)
-        state[_CAREFUL] = where(small & ~complete, 1.0, state[_CAREFUL])
-        quiet = small & complete & (gain > -_TOLERANCE)
-        # Both sides of a kink must be seen before it counts as the minimum.
-        settled = quiet & (state[_WAS_QUIET] > 0.0) if has_kinks else quiet
-        state[_WAS_QUIET] = where(accepted, where(quiet, 1.0, 0.0), state[_WAS_QUIET])
+    converged = running & ~running  # False in every lane
+    needs_step = accepted | watchdog
+    if any_lane(needs_step):
+        is_slow = state[STATE.evaluations] > _EVALUATIONS_WITH_PROJECTION
+        ratio_test = (state[STATE.needs_ratio_test] > 0.0) | is_slow
+        gain, exact = find_newton_step(model, scratch, needs_step, ratio_test)
+        was_pinned = _release_pins(model, scratch, accepted & (gain < _NEAR_MINIMUM))
 
-        done = settled & (_update_multipliers(m, w, settled) < 0.01 * _TOLERANCE)
-        state[RESULT] = where(impossible, np.inf, value - gain)
-        state[RESULT_SLOPE] = _poi_slope(m, w)
+        # The convergence test. A small gain of an inexact step must be confirmed by an exact one.
+        undamped_gain = gain * (1.0 + _DAMPING_ALLOWANCE * state[STATE.damping])
+        small = accepted & ~was_pinned & (undamped_gain < _TOLERANCE)
+        state[STATE.needs_ratio_test] = where(small & ~exact, 1.0, state[STATE.needs_ratio_test])
+        stationary = small & exact & (gain > -_TOLERANCE)
+        # A parameter at a kink changes sides at each step, so two passes in a row test both sides.
+        was_stationary = state[STATE.was_stationary]
+        at_minimum = stationary & (was_stationary > 0.0) if has_kinks else stationary
+        state[STATE.was_stationary] = where(accepted, where(stationary, 1.0, 0.0), was_stationary)
+        multiplier_change = _update_multipliers(model, scratch, at_minimum)
+        converged = at_minimum & (multiplier_change < _MULTIPLIER_TOLERANCE)
+        state[STATE.result] = where(impossible, np.inf, value - gain)
+        state[STATE.result_slope] = _poi_slope(model, scratch)
 
-        near = (accepted | detour) & complete & (gain < _SECANT_GAIN)
-        _correct_by_secant(m, w, near & (state[_HAS_HISTORY] > 0.0) & ~small, near)
-        state[_HAS_HISTORY] = where(near, 1.0, where(accepted, 0.0, state[_HAS_HISTORY]))
-        share = where(gain > 0.0, _trusted_share(m, w), 0.0)
-        state[_LOWEST] = where(accepted, where(settled, np.inf, value), state[_LOWEST])
-        state[_PROMISED] = where(accepted, where(small, 0.0, gain * share), state[_PROMISED])
-        _adopt_step(m, w, share, accepted)
+        near, has_secant = needs_step & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
+        _apply_bfgs_update(model, scratch, near & (has_secant > 0.0) & ~small, near)
+        state[STATE.has_secant] = where(near, 1.0, where(accepted, 0.0, has_secant))
 
-    exhausted = ~(state[_LENGTH] > _SHORTEST_STEP) | (state[EVALUATIONS] >= _MAX_EVALUATIONS)
-    stuck = running & ~done & exhausted
-    state[RESULT] = where(stuck, state[_LOWEST], state[RESULT])
-    state[STATUS] = where(done, CONVERGED, where(stuck, STUCK, state[STATUS]))
-    _move(m, w, where(running & ~stuck, state[_LENGTH], 0.0), detour & ~stuck)
-    return any_lane(done | stuck)  # type: ignore[no-any-return]
+        # Accepted points become the base of a new line search. New multipliers change F, so after
+        # their update the base gets an infinite value, and the next point is accepted in any case.
+        fraction = where(gain > 0.0, _trusted_fraction(model, scratch), 0.0)
+        base_value = where(at_minimum, np.inf, value)
+        predicted_gain = where(small, 0.0, gain * fraction)
+        state[STATE.base_value] = where(accepted, base_value, state[STATE.base_value])
+        state[STATE.predicted_gain] = where(accepted, predicted_gain, state[STATE.predicted_gain])
+        _adopt_step(model, scratch, fraction, accepted)
+
+    # The negation makes a length of NaN count as too short.
+    length = state[STATE.step_length]
+    exhausted = ~(length > _SHORTEST_STEP) | (state[STATE.evaluations] >= _MAX_EVALUATIONS)
+    stalled = running & ~converged & exhausted
+    state[STATE.result] = where(stalled, state[STATE.base_value], state[STATE.result])
+    state[STATE.status] = where(converged, CONVERGED, where(stalled, STALLED, state[STATE.status]))
+    _move(model, scratch, where(running & ~stalled, length, 0.0), watchdog & ~stalled)
+    return any_lane(converged | stalled)  # type: ignore[no-any-return]
 
 
 @inner
-def _judge_step(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> tuple[Mask, Mask]:
-    """Return where the new point becomes the base, and where the search goes on from it anyway."""
-    length, promised, detours = state[_LENGTH], state[_PROMISED], state[_DETOURS]
-    damping, rise = state[_DAMPING], value - state[_LOWEST] - 1e-9
-    # Whatever their stand-in values, a possible point beats an impossible one.
-    was_possible = state[_POSSIBLE] > 0.0
-    downhill = (rise <= -0.1 * length * promised) & ~(impossible & was_possible)
+def _line_search(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> tuple[Mask, Mask]:
+    """Judge the point at which F is ``value``, and set the next step length and damping.
+
+    Return the lanes that accept the point, and those that reject it but take a watchdog step from
+    it. The other running lanes go back, and try a shorter step from their base.
+    """
+    length, predicted_gain = state[STATE.step_length], state[STATE.predicted_gain]
+    watchdog_steps, damping = state[STATE.watchdog_steps], state[STATE.damping]
+    rise = value - state[STATE.base_value] - _ROUNDING
+    # F is only a substitute where the data are impossible, so any possible point is better.
+    was_possible = state[STATE.base_is_possible] > 0.0
+    downhill = (rise <= -_SUFFICIENT_GAIN * length * predicted_gain) & ~(impossible & was_possible)
     accepted = running & (downhill | (~impossible & ~was_possible))
-    state[_POSSIBLE] = where(accepted, where(impossible, 0.0, 1.0), state[_POSSIBLE])
-    rejected = running & ~accepted & (length == 1.0)
-    detour = rejected & ~impossible & (detours < _DETOUR_STEPS) & (damping < _DAMPING_UNIT)
+    is_possible = where(impossible, 0.0, 1.0)
+    state[STATE.base_is_possible] = where(accepted, is_possible, state[STATE.base_is_possible])
+    full_step_failed = running & ~accepted & (length == 1.0)
+    watchdog = full_step_failed & ~impossible
+    watchdog &= (watchdog_steps < _WATCHDOG_STEPS) & (damping < _DAMPING_INCREMENT)
 
-    # Free factors multiply other parameters, and overshoot for want of those mixed derivatives.
-    direct = (length == 1.0) & (detours == 0.0) & (damping > 0.0)
-    damping = where(direct & accepted & (rise < -0.6 * promised), 0.25 * damping, damping)
-    state[_DAMPING] = where(direct & rejected, 4.0 * damping + _DAMPING_UNIT, damping)
+    # The damping follows how well the first trial of each step was predicted.
+    first_trial = (length == 1.0) & (watchdog_steps == 0.0) & (damping > 0.0)
+    went_well = first_trial & accepted & (rise < -_GOOD_GAIN * predicted_gain)
+    damping = where(went_well, (1 / _DAMPING_FACTOR) * damping, damping)
+    raised = _DAMPING_FACTOR * damping + _DAMPING_INCREMENT
+    state[STATE.damping] = where(first_trial & full_step_failed, raised, damping)
 
-    # The minimum of the parabola through a rejected step, kept within reason
-    descent = 2.0 * promised * length
-    shorter = length * minimum(maximum(0.5 * descent / (rise + descent), 0.1), 0.5)
-    state[_LENGTH] = where(accepted | detour, 1.0, where(detours > 0.0, 0.3, shorter))
-    state[_DETOURS] = where(detour, detours + 1.0, 0.0)
-    return accepted, detour
-
-
-@inner
-def _move(m: Flat, w: Scratch, length: Lanes, detour: Mask) -> None:
-    for j in range(m.n_free):
-        x = where(detour, w.point[j] + w.proposal[j], w.base[j] + length * w.step[j])
-        if m.kinked[j]:
-            x = where(w.base[j] > 0.0, maximum(x, KINK), minimum(x, -KINK))
-        low = w.state[_POI_LOW] if j == 0 else splat(m.lower[j])
-        high = w.state[_POI_HIGH] if j == 0 else splat(m.upper[j])
-        w.point[j] = minimum(maximum(x, low), high)
+    # Backtrack to the minimum of the parabola that has the base's value and slope, and passes
+    # through this point. Along a Newton step, that slope is twice the predicted gain.
+    linear_gain = 2.0 * predicted_gain * length
+    vertex = 0.5 * linear_gain / (rise + linear_gain)
+    shorter = length * minimum(maximum(vertex, _LEAST_BACKTRACK), _MOST_BACKTRACK)
+    shorter = where(watchdog_steps > 0.0, _LENGTH_AFTER_WATCHDOG, shorter)
+    state[STATE.step_length] = where(accepted | watchdog, 1.0, shorter)
+    state[STATE.watchdog_steps] = where(watchdog, watchdog_steps + 1.0, 0.0)
+    return accepted, watchdog
 
 
 @inner
-def _release_pins(m: Flat, w: Scratch, adapted: Mask) -> Mask:
-    """Free pinned parameters once the others have adapted; return the lanes that had one."""
+def _move(model: ModelArrays, scratch: Scratch, length: Lanes, watchdog: Mask) -> None:
+    """Set the next point: ``length`` along the step from the base, or a watchdog step further."""
+    for j in range(model.n_free):
+        base, onwards = scratch.base[j], scratch.point[j] + scratch.newton_step[j]
+        x = where(watchdog, onwards, base + length * scratch.base_step[j])
+        if model.kinked[j]:
+            x = where(base > 0.0, maximum(x, KINK_OFFSET), minimum(x, -KINK_OFFSET))
+        low = scratch.state[STATE.poi_low] if j == POI else splat(model.lower[j])
+        high = scratch.state[STATE.poi_high] if j == POI else splat(model.upper[j])
+        scratch.point[j] = minimum(maximum(x, low), high)
+
+
+@inner
+def _release_pins(model: ModelArrays, scratch: Scratch, release: Mask) -> Mask:
+    """Free the pinned parameters in the lanes of ``release``; return all lanes that had one."""
     pins = splat(0.0)
-    for j in range(m.n_free):
-        pins += w.pinned[j]
-        w.pinned[j] = where(adapted, 0.0, w.pinned[j])
+    for j in range(model.n_free):
+        pins += scratch.pinned[j]
+        scratch.pinned[j] = where(release, 0.0, scratch.pinned[j])
     return pins > 0.0
 
 
 @inner
-def _trusted_share(m: Flat, w: Scratch) -> Lanes:
+def _trusted_fraction(model: ModelArrays, scratch: Scratch) -> Lanes:
+    """Return the largest fraction of the Newton step that keeps every α in the trust radius."""
     longest = splat(_TRUST_RADIUS)
-    for index in range(m.n_interpolated):
-        j = m.interpolated[index]
-        longest = maximum(abs(w.proposal[j]), longest)
+    for index in range(model.n_interpolated):
+        longest = maximum(abs(scratch.newton_step[model.interpolated[index]]), longest)
     return _TRUST_RADIUS / longest
 
 
 @inner
-def _adopt_step(m: Flat, w: Scratch, share: Lanes, accepted: Mask) -> None:
-    """Scale the proposal, and make it the step from a new base in the accepted lanes."""
-    for j in range(m.n_free):
-        x, step = w.point[j], where(share > 0.0, share * w.proposal[j], 0.0)
-        if m.kinked[j] and j > 0 and m.lower[j] < -KINK and m.upper[j] > KINK:
-            crossing = (abs(x) < 2 * KINK) & (w.freedom[j] == 0.0)
-            x = where(crossing, where(x > 0.0, -KINK, KINK), x)
+def _adopt_step(model: ModelArrays, scratch: Scratch, fraction: Lanes, accepted: Mask) -> None:
+    """Scale the Newton step by ``fraction``, and start a line search in the accepted lanes.
+
+    A parameter that is held at a kink is put on the other side, where F may fall further.
+    """
+    for j in range(model.n_free):
+        x, step = scratch.point[j], where(fraction > 0.0, fraction * scratch.newton_step[j], 0.0)
+        if (
+            model.kinked[j]
+            and j != POI
+            and model.lower[j] < -KINK_OFFSET
+            and model.upper[j] > KINK_OFFSET
+        ):
+            crossing = (abs(x) < 2 * KINK_OFFSET) & (scratch.inverse_diagonal[j] == 0.0)
+            x = where(crossing, where(x > 0.0, -KINK_OFFSET, KINK_OFFSET), x)
             step = where(crossing, 0.0, step)
-        w.proposal[j] = step
-        w.base[j] = where(accepted, x, w.base[j])
-        w.step[j] = where(accepted, step, w.step[j])
+        scratch.newton_step[j] = step
+        scratch.base[j] = where(accepted, x, scratch.base[j])
+        scratch.base_step[j] = where(accepted, step, scratch.base_step[j])
 
 
 @inner
-def _correct_by_secant(m: Flat, w: Scratch, wanted: Mask, remember: Mask) -> None:
-    """Apply one BFGS update to the proposal: it learns the mixed derivatives that we omit."""
-    sy = sg = yd = yz = gd = gz = splat(0.0)
-    for j in range(m.n_free):
-        g, d = w.gradient[j], w.proposal[j]
-        s, y, z = w.point[j] - w.last_point[j], g - w.last_gradient[j], w.last_proposal[j] - d
-        wanted &= (w.freedom[j] > 0.0) | (abs(s) + abs(z) < 3 * KINK)
-        sy, sg, yd, yz = sy + s * y, sg + s * g, yd + y * d, yz + y * z
-        gd, gz = gd + g * d, gz + g * z
+def _apply_bfgs_update(model: ModelArrays, scratch: Scratch, wanted: Mask, remember: Mask) -> None:
+    """Correct the Newton step for the mixed second derivatives that its Hessian H omits.
+
+    This is one BFGS update of H, from the last move s and the change y of the gradient g. With the
+    step p = -H⁻¹g, the difference z of the last two steps stands in for H⁻¹y, so no system has to
+    be solved. The lanes of ``remember`` keep the present point for the next update.
+    """
+    last_point, last_step = scratch.last_point, scratch.last_newton_step
+    last_gradient = scratch.last_gradient
+    # The scalar products s·y, s·g and so on
+    sy = sg = yp = yz = gp = gz = splat(0.0)
+    for j in range(model.n_free):
+        g, p = scratch.gradient[j], scratch.newton_step[j]
+        s, y, z = scratch.point[j] - last_point[j], g - last_gradient[j], last_step[j] - p
+        # The update is valid only if the parameters in the active set have stayed in place.
+        wanted &= (scratch.inverse_diagonal[j] > 0.0) | (abs(s) + abs(z) < _NO_MOVE)
+        sy, sg, yp, yz = sy + s * y, sg + s * g, yp + y * p, yz + y * z
+        gp, gz = gp + g * p, gz + g * z
     along_z = sg / sy
-    along_s = -(yd + along_z * yz) / sy - along_z
-    descent = (gd + along_z * gz + along_s * sg) / gd
-    wanted &= (sy > 0.0) & (descent > 0.2) & (descent < 20.0)
-    for j in range(m.n_free):
-        x, d = w.point[j], w.proposal[j]
-        better = d + along_z * (w.last_proposal[j] - d) + along_s * (x - w.last_point[j])
-        better = minimum(maximum(better, w.low[j] - x), w.high[j] - x)
-        w.proposal[j] = where(wanted, better, d)
-        w.last_point[j] = where(remember, x, w.last_point[j])
-        w.last_gradient[j] = where(remember, w.gradient[j], w.last_gradient[j])
-        w.last_proposal[j] = where(remember, d, w.last_proposal[j])
+    along_s = -(yp + along_z * yz) / sy - along_z
+    slope_factor = (gp + along_z * gz + along_s * sg) / gp
+    wanted &= (
+        (sy > 0.0) & (slope_factor > _LEAST_BFGS_FACTOR) & (slope_factor < _LARGEST_BFGS_FACTOR)
+    )
+    for j in range(model.n_free):
+        x, p = scratch.point[j], scratch.newton_step[j]
+        updated = p + along_z * (last_step[j] - p) + along_s * (x - last_point[j])
+        updated = minimum(maximum(updated, scratch.box_low[j] - x), scratch.box_high[j] - x)
+        scratch.newton_step[j] = where(wanted, updated, p)
+        last_point[j] = where(remember, x, last_point[j])
+        last_gradient[j] = where(remember, scratch.gradient[j], last_gradient[j])
+        last_step[j] = where(remember, p, last_step[j])
 
 
 @inner
-def _update_multipliers(m: Flat, w: Scratch, settled: Mask) -> Lanes:
-    """Move the multipliers of rate floors where the fit has settled; return what that is worth."""
-    worth = splat(0.0)
-    for b in range(m.n_bins):
-        # An empty bin's residual is 1 less the floor's force, here as it is after the step.
-        force = maximum(1.0 - w.residual[b] - w.weight[b] * w.change[b], 0.0)
-        shift = where(settled & (w.counts[b] < NO_EVENTS), force - w.multiplier[b], 0.0)
-        worth += shift * shift * (0.5 / m.stiffness[b])
-        w.multiplier[b] += shift
-    return worth
+def _update_multipliers(model: ModelArrays, scratch: Scratch, at_minimum: Mask) -> Lanes:
+    """Update the rate floors' Lagrange multipliers in the lanes that are at a minimum.
+
+    Return the size of the update in units of F. It is 0 once the rates obey their floors.
+    """
+    size = splat(0.0)
+    for b in range(model.n_bins):
+        # An empty bin has the residual r = 1 - λ', where λ' is the new estimate of its multiplier.
+        # We take λ' from the residual that is expected after the step, r + weight x rate_change.
+        residual_change = scratch.weight[b] * scratch.rate_change[b]
+        estimate = maximum(1.0 - scratch.residual[b] - residual_change, 0.0)
+        is_updated = at_minimum & (scratch.counts[b] < NO_EVENTS)
+        shift = where(is_updated, estimate - scratch.multiplier[b], 0.0)
+        size += shift * shift * (0.5 / model.penalty[b])
+        scratch.multiplier[b] += shift
+    return size
 
 
 @inner
-def _poi_slope(m: Flat, w: Scratch) -> Lanes:
-    """d(-ln L)/ds after the proposed step: at a conditional minimum, the profile's slope."""
-    slope = w.pull[0]
-    for b in range(m.n_bins):
-        slope += (w.residual[b] + w.weight[b] * w.change[b]) * w.jacobian[b * m.n_shared]
+def _poi_slope(model: ModelArrays, scratch: Scratch) -> Lanes:
+    """Return dF / d(POI) after the Newton step. At a conditional minimum it is the profile's."""
+    slope = scratch.constraint_slope[POI]
+    for b in range(model.n_bins):
+        residual = scratch.residual[b] + scratch.weight[b] * scratch.rate_change[b]
+        slope += residual * scratch.jacobian[b * model.n_shared + POI]
     return slope

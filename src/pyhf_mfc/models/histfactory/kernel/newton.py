@@ -1,12 +1,13 @@
-"""The bounded Newton step of eight toys.
+"""The Newton step of eight toys: the minimum of a quadratic model of F = -ln L, within bounds.
 
-The Hessian is a diagonal plus J'WJ. Local parameters are eliminated into their bin's variance.
-What remains is solved among the bins (Woodbury) or among the shared parameters, whichever are
-fewer.
+The model's Hessian is JᵀWJ + D: the Gauss-Newton term of the bins, plus a diagonal. Local
+parameters are eliminated first. What remains is solved among the bins (the Woodbury identity) or
+among the shared parameters, whichever are fewer. Parameters that are held at a bound form the
+*active set*. See "The Newton step" and "Bounds and kinks" in docs/kernel.md, whose symbols the
+comments use.
 """
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.kernel.flatten import Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
@@ -23,69 +24,104 @@ from pyhf_mfc.models.histfactory.kernel.likelihood import (
     add_interpolation_curvature,
     fill_gradient,
 )
-from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
+from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
+from pyhf_mfc.models.histfactory.kernel.scratch import GRAM_ROWS, STATE, Scratch
 
-# A parameter at a kink stays this far to one side, which tells the slope that it sees.
-KINK = 1e-12
-# Unconstrained parameters get this share of their information as a stand-in constraint.
+# A parameter at a kink stands this far to one side of it, so that its sign says which of the two
+# slopes applies. The distance is too small to change F.
+KINK_OFFSET = 1e-12
+# The step needs 1 / D, but a parameter without a constraint has D = 0. It gets this share of its
+# Gauss-Newton curvature. More would shorten the step, and less would lose digits to rounding.
 _RIDGE = 1e-11
+# This keeps 1 / D finite even if the parameter has no effect at present.
+_LEAST_DIAGONAL = 1e-200
+# The damping adds μ / (x² + this) to D. It thus restrains the relative change of a factor x, and
+# still lets a factor move away from zero.
+_DAMPING_SOFTENING = 0.1
+# In one step, a parameter with a Poisson constraint can shrink to this share of its value at most.
+# From next to the logarithm's pole, Newton's method would take many steps to come back.
+_LARGEST_SHRINK = 0.1
+# A pivot that is smaller than this share of its diagonal entry is rounding error, and is raised.
+_LEAST_PIVOT = 1e-15
+# Each round solves a linear system. A step that needs more is taken as far as it has come.
 _ACTIVE_SET_ROUNDS = 10
+# The ratio test aims just beyond the nearest bound, so that rounding cannot leave it short of it.
+_RELATIVE_OVERSHOOT, _ABSOLUTE_OVERSHOOT = 1e-9, 1e-300
 
 
 @inner
-def _gram(
+def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
+    """Return the scalar product of ``matrix[start : start + length]`` and ``vector``."""
+    total = splat(0.0)
+    for n in range(length):
+        total += matrix[start + n] * vector[n]
+    return total
+
+
+@inner
+def _fill_gram_matrix(
     matrix: Rows,
     size: int,
-    jacobian: Rows,
-    stride: int,
-    step: int,
+    vectors: Rows,
+    vector_stride: int,
+    entry_stride: int,
     length: int,
     weights: Rows,
-    scaled: Rows,
+    buffer: Rows,
 ) -> None:
-    """Fill the lower triangle with weighted products of vectors, four rows at a time.
+    """Fill the lower triangle of ``matrix`` with the weighted scalar products of ``size`` vectors.
 
-    Entry n of vector i is ``jacobian[i * stride + n * step]``.
+    Entry n of vector i is ``vectors[i * vector_stride + n * entry_stride]``, so the vectors can be
+    the Jacobian's rows or its columns. Four rows of the result are formed together, which uses
+    each loaded entry four times. At the end of the matrix, the last row fills the spare places.
     """
-    for i in range(0, size, 4):
-        i1, i2, i3 = min(i + 1, size - 1), min(i + 2, size - 1), min(i + 3, size - 1)
+    for i0 in range(0, size, GRAM_ROWS):
+        i1, i2, i3 = min(i0 + 1, size - 1), min(i0 + 2, size - 1), min(i0 + 3, size - 1)
         for n in range(length):
-            scaled[4 * n] = weights[n] * jacobian[i * stride + n * step]
-            scaled[4 * n + 1] = weights[n] * jacobian[i1 * stride + n * step]
-            scaled[4 * n + 2] = weights[n] * jacobian[i2 * stride + n * step]
-            scaled[4 * n + 3] = weights[n] * jacobian[i3 * stride + n * step]
+            at, offset = GRAM_ROWS * n, n * entry_stride
+            buffer[at] = weights[n] * vectors[i0 * vector_stride + offset]
+            buffer[at + 1] = weights[n] * vectors[i1 * vector_stride + offset]
+            buffer[at + 2] = weights[n] * vectors[i2 * vector_stride + offset]
+            buffer[at + 3] = weights[n] * vectors[i3 * vector_stride + offset]
         for k in range(i3 + 1):
             sum0 = sum1 = sum2 = sum3 = splat(0.0)
             for n in range(length):
-                entry = jacobian[k * stride + n * step]
-                sum0 += scaled[4 * n] * entry
-                sum1 += scaled[4 * n + 1] * entry
-                sum2 += scaled[4 * n + 2] * entry
-                sum3 += scaled[4 * n + 3] * entry
-            matrix[i * size + k], matrix[i1 * size + k] = sum0, sum1
+                at, entry = GRAM_ROWS * n, vectors[k * vector_stride + n * entry_stride]
+                sum0 += buffer[at] * entry
+                sum1 += buffer[at + 1] * entry
+                sum2 += buffer[at + 2] * entry
+                sum3 += buffer[at + 3] * entry
+            matrix[i0 * size + k], matrix[i1 * size + k] = sum0, sum1
             matrix[i2 * size + k], matrix[i3 * size + k] = sum2, sum3
 
 
 @inner
-def _solve_symmetric(matrix: Rows, size: int, vector: Rows, scaled: Rows) -> None:
-    """Solve in place by LDL'. A row with an infinite diagonal gets the solution 0."""
+def _solve_symmetric(matrix: Rows, size: int, vector: Rows, buffer: Rows) -> None:
+    """Replace ``vector`` by the solution of ``matrix @ x = vector``, by an LDLᵀ factorisation.
+
+    The lower triangle is read, and overwritten with L and the inverse pivots. A row with an
+    infinite diagonal gets the solution 0.
+    """
     for i in range(size):
+        # Row i of L times the pivots. Two partial sums let the processor overlap the additions.
         row = i * size
         for k in range(i):
             even, odd = matrix[row + k], splat(0.0)
             for n in range(0, k - 1, 2):
-                even -= scaled[n] * matrix[k * size + n]
-                odd -= scaled[n + 1] * matrix[k * size + n + 1]
+                even -= buffer[n] * matrix[k * size + n]
+                odd -= buffer[n + 1] * matrix[k * size + n + 1]
             if k % 2:
-                even -= scaled[k - 1] * matrix[k * size + k - 1]
-            scaled[k] = even + odd
+                even -= buffer[k - 1] * matrix[k * size + k - 1]
+            buffer[k] = even + odd
+        # Row i of L, its pivot, and the forward substitution
         pivot, value = matrix[row + i], vector[i]
         for k in range(i):
-            matrix[row + k] = scaled[k] * matrix[k * size + k]
-            pivot -= scaled[k] * matrix[row + k]
+            matrix[row + k] = buffer[k] * matrix[k * size + k]
+            pivot -= buffer[k] * matrix[row + k]
             value -= matrix[row + k] * vector[k]
-        matrix[row + i] = 1.0 / maximum(pivot, 1e-15 * matrix[row + i])
+        matrix[row + i] = 1.0 / maximum(pivot, _LEAST_PIVOT * matrix[row + i])
         vector[i] = value
+    # The division by the pivots, and the back substitution
     for i in range(size):
         vector[i] *= matrix[i * size + i]
     for i in range(size - 1, 0, -1):
@@ -94,178 +130,192 @@ def _solve_symmetric(matrix: Rows, size: int, vector: Rows, scaled: Rows) -> Non
 
 
 @inner
-def _solve_face(m: Flat, w: Scratch) -> None:
-    """Find the ``direction`` from ``proposal`` to the model's minimum, with held parameters held.
+def _solve_for_direction(model: ModelArrays, scratch: Scratch) -> None:
+    """Find the ``direction`` from ``newton_step`` to the quadratic model's minimum.
 
-    ``dual`` ends as the bins' residuals at that minimum.
+    Parameters in the active set stay where they are, and other bounds are ignored. The bins'
+    residuals at that minimum are left in ``predicted_residual``.
     """
-    n_bins, n_shared = m.n_bins, m.n_shared
-    local = n_bins * n_shared
-    for j in range(m.n_free):
-        w.direction[j] = w.pull[j] + w.curvature[j] * w.proposal[j]
+    n_bins, n_shared = model.n_bins, model.n_shared
+    jacobian, local = scratch.jacobian, n_bins * n_shared
+    matrix, buffer, variance = scratch.matrix, scratch.buffer, scratch.variance
+    inverse_diagonal = scratch.inverse_diagonal
+    # The system is solved in place: these two start as the right-hand sides h and u.
+    direction, residual = scratch.direction, scratch.predicted_residual
+    for j in range(model.n_free):
+        direction[j] = scratch.constraint_slope[j] + scratch.diagonal[j] * scratch.newton_step[j]
     for b in range(n_bins):
-        w.variance[b] = 1.0 / w.weight[b]
-        w.dual[b] = w.residual[b] * w.variance[b] + w.change[b]
-    for j in range(n_shared, m.n_free):
-        response = w.jacobian[local + j] * w.freedom[j]
-        w.variance[m.local_bin[j]] += response * w.jacobian[local + j]
-        w.dual[m.local_bin[j]] -= response * w.direction[j]
+        variance[b] = 1.0 / scratch.weight[b]
+        residual[b] = scratch.residual[b] * variance[b] + scratch.rate_change[b]
+    # Eliminating a local parameter adds to its bin's variance, and turns u into ũ.
+    for j in range(n_shared, model.n_free):
+        response = jacobian[local + j] * inverse_diagonal[j]
+        variance[model.local_bin[j]] += response * jacobian[local + j]
+        residual[model.local_bin[j]] -= response * direction[j]
 
     if n_bins < n_shared:
-        _gram(w.matrix, n_bins, w.jacobian, n_shared, 1, n_shared, w.freedom, w.scaled)
+        # Among the bins: (V + JCJᵀ) y = ũ - JCh, and then d = -C (h + Jᵀy).
+        _fill_gram_matrix(matrix, n_bins, jacobian, n_shared, 1, n_shared, inverse_diagonal, buffer)
         for j in range(n_shared):
-            w.scaled[j] = w.freedom[j] * w.direction[j]
+            buffer[j] = inverse_diagonal[j] * direction[j]
         for b in range(n_bins):
-            w.matrix[b * n_bins + b] += w.variance[b]
-            w.dual[b] -= _dot(w.jacobian, b * n_shared, w.scaled, n_shared)
-        _solve_symmetric(w.matrix, n_bins, w.dual, w.scaled)
+            matrix[b * n_bins + b] += variance[b]
+            residual[b] -= _dot(jacobian, b * n_shared, buffer, n_shared)
+        _solve_symmetric(matrix, n_bins, residual, buffer)
         for b in range(n_bins):
             for j in range(n_shared):
-                w.direction[j] += w.jacobian[b * n_shared + j] * w.dual[b]
+                direction[j] += jacobian[b * n_shared + j] * residual[b]
         for j in range(n_shared):
-            w.direction[j] *= -w.freedom[j]
+            direction[j] *= -inverse_diagonal[j]
     else:
+        # Among the parameters: (D + JᵀV⁻¹J) d = -(h + JᵀV⁻¹ũ), and then y = V⁻¹ (ũ + Jd).
+        inverse_variance = variance
         for b in range(n_bins):
-            w.variance[b] = 1.0 / w.variance[b]
+            inverse_variance[b] = 1.0 / variance[b]
             for j in range(n_shared):
-                w.direction[j] += w.jacobian[b * n_shared + j] * (w.dual[b] * w.variance[b])
-        _gram(w.matrix, n_shared, w.jacobian, 1, n_shared, n_bins, w.variance, w.scaled)
+                direction[j] += jacobian[b * n_shared + j] * (residual[b] * inverse_variance[b])
+        _fill_gram_matrix(matrix, n_shared, jacobian, 1, n_shared, n_bins, inverse_variance, buffer)
         for j in range(n_shared):
-            w.matrix[j * n_shared + j] += 1.0 / w.freedom[j]
-            w.direction[j] = -w.direction[j]
-        _solve_symmetric(w.matrix, n_shared, w.direction, w.scaled)
+            # This is infinite in the active set, which gives those parameters no direction.
+            matrix[j * n_shared + j] += 1.0 / inverse_diagonal[j]
+            direction[j] = -direction[j]
+        _solve_symmetric(matrix, n_shared, direction, buffer)
         for b in range(n_bins):
-            moved = _dot(w.jacobian, b * n_shared, w.direction, n_shared)
-            w.dual[b] = (w.dual[b] + moved) * w.variance[b]
-    for j in range(n_shared, m.n_free):
-        force = w.direction[j] + w.jacobian[local + j] * w.dual[m.local_bin[j]]
-        w.direction[j] = -w.freedom[j] * force
+            change = _dot(jacobian, b * n_shared, direction, n_shared)
+            residual[b] = (residual[b] + change) * inverse_variance[b]
+
+    for j in range(n_shared, model.n_free):
+        slope = direction[j] + jacobian[local + j] * residual[model.local_bin[j]]
+        direction[j] = -inverse_diagonal[j] * slope
 
 
 @inner
-def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
-    total = splat(0.0)
-    for n in range(length):
-        total += matrix[start + n] * vector[n]
-    return total
+def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
+    """Complete the gradient and the diagonal, and set the step's bounds and first active set."""
+    fill_gradient(model, scratch)
+    add_interpolation_curvature(model, scratch)
+    state = scratch.state
+    poi_low, poi_high, damping = state[STATE.poi_low], state[STATE.poi_high], state[STATE.damping]
+    for j in range(model.n_free):
+        x = scratch.point[j]
+        low = poi_low if j == POI else splat(model.lower[j])
+        high = poi_high if j == POI else splat(model.upper[j])
+        if model.kinked[j]:
+            # The derivatives hold on this side of the kink only, so the kink is a bound.
+            low = where(x > 0.0, maximum(low, minimum(x, KINK_OFFSET)), low)
+            high = where(x > 0.0, high, minimum(high, maximum(x, -KINK_OFFSET)))
+        if model.tau[j] > 0.0:
+            low = where(scratch.aux[j] > 0.0, maximum(low, _LARGEST_SHRINK * x), low)
 
-
-@inner
-def _open_box(m: Flat, w: Scratch, poi_low: Lanes, poi_high: Lanes, damping: Lanes) -> None:
-    """Set how far each parameter may move, and hold those that press against that box."""
-    fill_gradient(m, w)
-    add_interpolation_curvature(m, w)
-    for j in range(m.n_free):
-        x = w.point[j]
-        low = poi_low if j == 0 else splat(m.lower[j])
-        high = poi_high if j == 0 else splat(m.upper[j])
-        if m.kinked[j]:
-            low = where(x > 0.0, maximum(low, minimum(x, KINK)), low)
-            high = where(x > 0.0, high, minimum(high, maximum(x, -KINK)))
-        if m.tau[j] > 0.0:
-            # From next to the logarithm's pole, Newton's method would only creep back.
-            low = where(w.aux[j] > 0.0, maximum(low, 0.1 * x), low)
-        if m.precision[j] == 0.0:
-            information = splat(0.0)
-            if j < m.n_shared:
-                for b in range(m.n_bins):
-                    entry = w.jacobian[b * m.n_shared + j]
-                    information += w.weight[b] * entry * entry
+        if model.precision[j] == 0.0:
+            gauss_newton = splat(0.0)
+            if j < model.n_shared:
+                for b in range(model.n_bins):
+                    entry = scratch.jacobian[b * model.n_shared + j]
+                    gauss_newton += scratch.weight[b] * entry * entry
             else:
-                entry = w.jacobian[m.n_bins * m.n_shared + j]
-                information = w.weight[m.local_bin[j]] * entry * entry
-            w.curvature[j] += _RIDGE * information + 1e-200
-            if j > 0:
-                w.curvature[j] += damping / (x * x + 0.1)
-        gradient = w.gradient[j]
-        held = ((x <= low) & (gradient >= 0.0)) | ((x >= high) & (gradient <= 0.0))
-        w.freedom[j] = where(held | (w.pinned[j] > 0.0), 0.0, 1.0 / w.curvature[j])
-        w.low[j], w.high[j], w.proposal[j] = low, high, splat(0.0)
-    for b in range(m.n_bins):
-        w.change[b] = splat(0.0)
+                entry = scratch.jacobian[model.n_bins * model.n_shared + j]
+                gauss_newton = scratch.weight[model.local_bin[j]] * entry * entry
+            scratch.diagonal[j] += _RIDGE * gauss_newton + _LEAST_DIAGONAL
+            if j != POI:
+                scratch.diagonal[j] += damping / (x * x + _DAMPING_SOFTENING)
+
+        gradient = scratch.gradient[j]
+        active = ((x <= low) & (gradient >= 0.0)) | ((x >= high) & (gradient <= 0.0))
+        active |= scratch.pinned[j] > 0.0
+        scratch.inverse_diagonal[j] = where(active, 0.0, 1.0 / scratch.diagonal[j])
+        scratch.box_low[j], scratch.box_high[j], scratch.newton_step[j] = low, high, splat(0.0)
+    for b in range(model.n_bins):
+        scratch.rate_change[b] = splat(0.0)
 
 
 @inner
-def _meet_floors(m: Flat, w: Scratch) -> tuple[Mask, Lanes]:
-    """Have the penalty on for just those empty bins that the direction takes below their floor.
+def _switch_floor_penalties(model: ModelArrays, scratch: Scratch) -> tuple[Mask, Lanes]:
+    """Add the rate floor's penalty to the quadratic model for the empty bins that would hit it.
 
-    Return the lanes where that changed, and how far the penalties' parabolas lie above the
-    present value.
+    An empty bin above its floor has no penalty at the present point, so the quadratic model does
+    not know of that floor. The penalty's parabola is switched on if ``direction`` takes the rate
+    into its range, and off again if a later direction does not.
+
+    Return the lanes in which a penalty was switched, and by how much the parabolas that are
+    switched on overstate F at the present point.
     """
-    changed, cost = splat(0.0) > 0.0, splat(0.0)
-    for b in range(m.n_bins):
-        stiffness = m.stiffness[b]
-        force = w.multiplier[b] - stiffness * (w.rate[b] - max(m.bin_floor, 0.0))
-        above = (w.counts[b] < NO_EVENTS) & (force <= 0.0)
+    switched, excess = splat(0.0) > 0.0, splat(0.0)
+    n_shared, weight, residual = model.n_shared, scratch.weight, scratch.residual
+    for b in range(model.n_bins):
+        # The estimate λ - κ (ν - floor) of the multiplier is positive in the penalty's range.
+        penalty = model.penalty[b]
+        estimate = scratch.multiplier[b] - penalty * (scratch.rate[b] - max(model.bin_floor, 0.0))
+        above = (scratch.counts[b] < NO_EVENTS) & (estimate <= 0.0)
         if not any_lane(above):
             continue
-        change = w.change[b] + _dot(w.jacobian, b * m.n_shared, w.direction, m.n_shared)
-        for j in range(m.n_shared, m.n_free):
-            if m.local_bin[j] == b:
-                change += w.jacobian[m.n_bins * m.n_shared + j] * w.direction[j]
-        was_on, crosses = above & (w.weight[b] == stiffness), stiffness * change < force
-        on, off = above & crosses & ~was_on, was_on & ~crosses
-        w.weight[b] = where(on, stiffness, where(off, LEAST_WEIGHT, w.weight[b]))
-        w.residual[b] = where(on, 1.0 - force, where(off, 1.0, w.residual[b]))
-        cost += where(on | (was_on & ~off), force * force * (0.5 / stiffness), 0.0)
-        changed |= on | off
-    return changed, cost
+        change = scratch.rate_change[b]
+        change += _dot(scratch.jacobian, b * n_shared, scratch.direction, n_shared)
+        for j in range(n_shared, model.n_free):
+            if model.local_bin[j] == b:
+                change += scratch.jacobian[model.n_bins * n_shared + j] * scratch.direction[j]
+        was_on, enters = above & (weight[b] == penalty), penalty * change < estimate
+        on, off = above & enters & ~was_on, was_on & ~enters
+        weight[b] = where(on, penalty, where(off, LEAST_WEIGHT, weight[b]))
+        residual[b] = where(on, 1.0 - estimate, where(off, 1.0, residual[b]))
+        excess += where(on | (was_on & ~off), estimate * estimate * (0.5 / penalty), 0.0)
+        switched |= on | off
+    return switched, excess
 
 
 @inner
-def propose(
-    m: Flat,
-    w: Scratch,
-    poi_low: Lanes,
-    poi_high: Lanes,
-    damping: Lanes,
-    wanted: Mask,
-    careful: Mask,
+def find_newton_step(
+    model: ModelArrays, scratch: Scratch, wanted: Mask, ratio_test: Mask
 ) -> tuple[Lanes, Mask]:
-    """Put a step in ``proposal``; return its predicted gain, and whether that is the full gain.
+    """After ``evaluate``, fill ``newton_step``, at least in the ``wanted`` lanes.
 
-    A bold step stops all parameters that leave the box at once. A careful one goes from bound to
-    bound, which is slower and always downhill. ``damping`` holds back the factors that have no
-    Gaussian constraint.
+    Each round solves for a direction, moves along it, and adds the parameters that meet a bound to
+    the active set. Normally the whole move is *projected* onto the bounds, which can add many
+    parameters at once but may lead uphill. In the lanes of ``ratio_test`` the move ends at the
+    first bound, which takes more rounds and always leads downhill.
+
+    Return the *gain*, by which the step should lower F, and the lanes in which the step is *exact*:
+    it was not projected, and the rounds sufficed. Only there does a small gain mean a minimum.
     """
-    _open_box(m, w, poi_low, poi_high, damping)
-    complete = wanted
-    blocked = wanted
+    _set_up_step(model, scratch)
+    n_shared, jacobian = model.n_shared, scratch.jacobian
+    step, rate_change = scratch.newton_step, scratch.rate_change
+    exact = blocked = wanted
     gain = splat(0.0)
     for _ in range(_ACTIVE_SET_ROUNDS):
-        _solve_face(m, w)
-        # Floors come first: a direction that ignores one runs into bounds that it never would.
-        floored, cost = _meet_floors(m, w)
-        share, gain = where(floored, 0.0, 1.0), -cost
-        if any_lane(careful & wanted):
-            for j in range(m.n_free):
-                direction, x = w.direction[j], w.point[j] + w.proposal[j]
-                room = where(direction > 0.0, w.high[j], w.low[j]) - x
-                limiting = careful & (abs(direction) * share > abs(room))
-                share = where(limiting, abs(room / direction) * (1 + 1e-9) + 1e-300, share)
-        blocked = share < 1.0
-        for j in range(m.n_free):
-            direction, step = (
-                w.direction[j],
-                w.proposal[j] + where(floored, 0.0, share * w.direction[j]),
-            )
-            down, up = w.low[j] - w.point[j], w.high[j] - w.point[j]
-            stopped = ((step <= down) & (direction < 0.0)) | ((step >= up) & (direction > 0.0))
-            stopped &= ~floored
-            w.proposal[j] = minimum(maximum(step, down), up)
-            w.freedom[j] = where(stopped, 0.0, w.freedom[j])
-            blocked |= stopped
-        complete &= careful | floored | ~blocked
+        _solve_for_direction(model, scratch)
+        # A lane whose penalties changed solves again before it moves. Its direction ignored a
+        # floor, and could put parameters in the active set that do not belong there.
+        switched, excess = _switch_floor_penalties(model, scratch)
+        fraction, gain = where(switched, 0.0, 1.0), -excess
+        if any_lane(ratio_test & wanted):
+            for j in range(model.n_free):
+                direction, x = scratch.direction[j], scratch.point[j] + step[j]
+                room = where(direction > 0.0, scratch.box_high[j], scratch.box_low[j]) - x
+                limiting = ratio_test & (abs(direction) * fraction > abs(room))
+                to_bound = abs(room / direction) * (1 + _RELATIVE_OVERSHOOT) + _ABSOLUTE_OVERSHOOT
+                fraction = where(limiting, to_bound, fraction)
+        blocked = fraction < 1.0
+        for j in range(model.n_free):
+            x, direction = scratch.point[j], scratch.direction[j]
+            moved = step[j] + where(switched, 0.0, fraction * direction)
+            down, up = scratch.box_low[j] - x, scratch.box_high[j] - x
+            at_bound = ((moved <= down) & (direction < 0.0)) | ((moved >= up) & (direction > 0.0))
+            at_bound &= ~switched
+            step[j] = minimum(maximum(moved, down), up)
+            scratch.inverse_diagonal[j] = where(at_bound, 0.0, scratch.inverse_diagonal[j])
+            blocked |= at_bound
+        exact &= ratio_test | switched | ~blocked
 
-        for b in range(m.n_bins):
-            w.change[b] = _dot(w.jacobian, b * m.n_shared, w.proposal, m.n_shared)
-        for j in range(m.n_shared, m.n_free):
-            w.change[m.local_bin[j]] += w.jacobian[m.n_bins * m.n_shared + j] * w.proposal[j]
+        for b in range(model.n_bins):
+            rate_change[b] = _dot(jacobian, b * n_shared, step, n_shared)
+        for j in range(n_shared, model.n_free):
+            rate_change[model.local_bin[j]] += jacobian[model.n_bins * n_shared + j] * step[j]
         if not any_lane(blocked & wanted):
             break
 
-    for b in range(m.n_bins):
-        gain -= w.change[b] * (w.residual[b] + 0.5 * w.weight[b] * w.change[b])
-    for j in range(m.n_free):
-        gain -= w.proposal[j] * (w.pull[j] + 0.5 * w.curvature[j] * w.proposal[j])
-    return gain, complete & ~blocked
+    for b in range(model.n_bins):
+        gain -= rate_change[b] * (scratch.residual[b] + 0.5 * scratch.weight[b] * rate_change[b])
+    for j in range(model.n_free):
+        gain -= step[j] * (scratch.constraint_slope[j] + 0.5 * scratch.diagonal[j] * step[j])
+    return gain, exact & ~blocked

@@ -1,6 +1,11 @@
-"""The kernel's working memory: one block, cut into named parts, so that it never allocates."""
+"""The kernel's working memory: one block, cut into named parts, so that it never allocates.
 
-from typing import Any, NamedTuple
+Each part is a run of *rows*, and a row holds one number for each of the eight lanes. To add a
+part, add a field to ``Scratch`` whose annotation gives its number of rows. The symbols in the
+docstrings are those of docs/kernel.md, where F is -ln L.
+"""
+
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba import types
@@ -8,120 +13,200 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.histfactory.kernel.flatten import Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import ROWS, Rows, allocate
+from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays, numbered
+
+
+class _StateRows(NamedTuple):
+    """The rows of ``Scratch.state``: how far each lane's descent has come. Flags are 0 or 1."""
+
+    status: int
+    """IDLE, RUNNING, CONVERGED or STALLED."""
+    result: int
+    """F at the end of the descent."""
+    result_slope: int
+    """dF / d(POI) at the end of the descent."""
+    evaluations: int
+    """How often the descent has evaluated F."""
+    poi_low: int
+    poi_high: int
+    """The range of the POI in this fit. Equal ends fix it."""
+    base_value: int
+    """F at ``Scratch.base``."""
+    base_is_possible: int
+    """Whether every bin that has events has a positive rate at ``Scratch.base``."""
+    predicted_gain: int
+    """How much the whole of ``Scratch.base_step`` should lower F."""
+    step_length: int
+    """The fraction t of ``Scratch.base_step`` that the line search is trying."""
+    watchdog_steps: int
+    """How many steps in a row have been taken from points that the line search rejected."""
+    damping: int
+    """The Levenberg damping μ."""
+    needs_ratio_test: int
+    """Whether steps must go from bound to bound, and not be projected onto the bounds."""
+    was_stationary: int
+    """Whether the previous accepted point passed the convergence test."""
+    has_secant: int
+    """Whether ``Scratch.last_point`` and its companions can serve for a BFGS update."""
+
+
+class _BasisRows(NamedTuple):
+    """The rows of ``Scratch.basis`` for one α: what all modifiers with that parameter share."""
+
+    in_polynomial_range: int
+    """1 where a normsys follows its polynomial, and 0 where it follows an exponential."""
+    polynomial_alpha: int
+    """α in that range, and 0 outside, which makes the polynomial 1."""
+    odd: int
+    """O(α), which multiplies the odd part of a histosys."""
+    even: int
+    """E(α), which multiplies the even part."""
+    even_slope: int
+    """E'(α)."""
+    even_curvature: int
+    """E''(α)."""
+    histosys_even_gradient: int
+    """dF / dE(α), summed over the histosys."""
+
+
+STATE, BASIS = numbered(_StateRows), numbered(_BasisRows)
+BASIS_ROWS = len(BASIS)
+IDLE, RUNNING, CONVERGED, STALLED = 0.0, 1.0, 2.0, 3.0
+# The rows of a matrix product that `newton._fill_gram_matrix`, unrolled by hand, forms at once
+GRAM_ROWS = 4
+
+_PerParameter: TypeAlias = Annotated[Rows, lambda model: model.n_params]
+_PerBin: TypeAlias = Annotated[Rows, lambda model: model.n_bins]
+_PerCell: TypeAlias = Annotated[Rows, lambda model: len(model.nominal)]
 
 
 class Scratch(NamedTuple):
-    state: Rows
-    """The progress of each lane's descent."""
-    # For each parameter
-    point: Rows
-    base: Rows
-    step: Rows
-    proposal: Rows
-    direction: Rows
-    aux: Rows
-    pull: Rows
-    """The derivative of the constraint term."""
-    curvature: Rows
-    """The Hessian's diagonal, without the part that the Jacobian gives."""
-    freedom: Rows
-    """1 / curvature, or 0 while the parameter is held."""
-    low: Rows
-    high: Rows
-    gradient: Rows
-    last_point: Rows
-    last_gradient: Rows
-    last_proposal: Rows
-    even_force: Rows
-    """d(-ln L) / d(the part of the variation that is even in the parameter)."""
-    promise: Rows
-    """A lower bound on the change of -ln L at the parameter's second minimum."""
-    target: Rows
-    """Where that minimum may be."""
-    pinned: Rows
-    """Positive while the parameter must stay at its target."""
-    basis: Rows
-    # For each bin
-    counts: Rows
-    rate: Rows
-    residual: Rows
-    """d(-ln L) / d(rate)."""
-    weight: Rows
-    """The second derivative."""
-    multiplier: Rows
-    change: Rows
-    variance: Rows
-    dual: Rows
-    """The residuals that the last Newton step predicts at the minimum."""
-    # For each row, each normsys entry, and the linear algebra
-    row_rate: Rows
-    row_scale: Rows
-    norm_slope: Rows
-    norm_bend: Rows
-    jacobian: Rows
-    """Dense in bins and shared parameters, then one entry for each other parameter."""
-    matrix: Rows
-    scaled: Rows
+    """The parts of the working memory, each with its number of rows as a function of the model."""
+
+    state: Annotated[Rows, lambda _: len(STATE)]
+    """Indexed by ``STATE``."""
+
+    # The toy
+    counts: _PerBin
+    aux: _PerParameter
+    """The auxiliary datum of the parameter's constraint."""
+
+    # The likelihood and its derivatives
+    point: _PerParameter
+    """The parameters θ at which F is evaluated."""
+    basis: Annotated[Rows, lambda model: model.n_params * BASIS_ROWS]
+    """Indexed by ``parameter * BASIS_ROWS`` plus a field of ``BASIS``."""
+    normsys_slope: Annotated[Rows, lambda model: np.diff(model.normsys_start).max()]
+    """N'(α) / N(α) for each normsys factor N of the sample at hand."""
+    normsys_curvature: Annotated[Rows, lambda model: len(model.normsys_param)]
+    """N''(α) / N(α) for each normsys factor of every sample."""
+    cell_rate: _PerCell
+    cell_scale: _PerCell
+    """The product of the cell's linear and normsys factors."""
+    rate: _PerBin
+    """The expected count ν, before pyhf's ``clip_bin_data``."""
+    jacobian: Annotated[Rows, lambda model: model.n_bins * model.n_shared + model.n_params]
+    """J = dν / dθ, in the order of ``likelihood.jacobian_index``."""
+    residual: _PerBin
+    """r = dF / dν, which is (ν - n) / ν for a bin with n > 0 events."""
+    weight: _PerBin
+    """w = d²F / dν²."""
+    multiplier: _PerBin
+    """The Lagrange multiplier λ of an empty bin's rate floor."""
+    constraint_slope: _PerParameter
+    """The derivative of the parameter's constraint term."""
+    gradient: _PerParameter
+    """g = dF / dθ."""
+    diagonal: _PerParameter
+    """D, the part of the Hessian that is added to the Gauss-Newton term JᵀWJ."""
+
+    # The Newton step
+    inverse_diagonal: _PerParameter
+    """C = 1 / D, or 0 for a parameter in the active set, which does not move."""
+    box_low: _PerParameter
+    box_high: _PerParameter
+    """The bounds of this step, which can be tighter than the model's."""
+    newton_step: _PerParameter
+    """The step p from ``point``."""
+    direction: _PerParameter
+    """The way d from ``newton_step`` to the minimum for the present active set."""
+    rate_change: _PerBin
+    """Jp, the change of the rate that ``newton_step`` causes to first order."""
+    variance: _PerBin
+    """V: 1 / w, plus the variance that the bin's local parameters give its rate."""
+    predicted_residual: _PerBin
+    """y, the residual that the last Newton step expects at the minimum."""
+    matrix: Annotated[Rows, lambda model: min(model.n_bins, model.n_shared) ** 2]
+    """The matrix of the linear system."""
+    buffer: Annotated[Rows, lambda model: GRAM_ROWS * max(model.n_bins, model.n_shared)]
+    """Intermediate results of the linear algebra."""
+
+    # The line search and the BFGS update
+    base: _PerParameter
+    """The last point that the line search accepted."""
+    base_step: _PerParameter
+    """The step from ``base`` along which it searches."""
+    last_point: _PerParameter
+    last_gradient: _PerParameter
+    last_newton_step: _PerParameter
+
+    # The search for second minima
+    even_gradient: _PerParameter
+    """A = dF / dE(α), summed over the parameter's histosys and normsys."""
+    restart_value: _PerParameter
+    """The value of the parameter near which a second minimum may lie."""
+    restart_bound: _PerParameter
+    """A lower bound on the change of F from the present minimum to that one."""
+    pinned: _PerParameter
+    """1 while the parameter must stay at its ``restart_value``."""
 
 
-STATE_SIZE, BASIS_SIZE = 16, 7
+_ROW_COUNTS = [part.__metadata__[0] for part in Scratch.__annotations__.values()]
 
 
-def allocate_scratch(flat: Flat) -> tuple[Floats, Integers]:
-    """Return the block, and where each part of ``Scratch`` starts in it."""
-    side = min(flat.n_bins, flat.n_shared)
-    sizes = [
-        STATE_SIZE,
-        *[flat.n_params] * 19,
-        flat.n_params * BASIS_SIZE,
-        *[flat.n_bins] * 8,
-        *[len(flat.nominal)] * 2,
-        int(np.diff(flat.norm_start).max()),
-        len(flat.norm_param),
-        flat.n_bins * flat.n_shared + flat.n_params,
-        side * side,
-        4 * max(flat.n_bins, flat.n_shared),
-    ]
-    return allocate(sum(sizes) + 1), np.cumsum([0, *sizes[:-1]])
+def allocate_scratch(model: ModelArrays) -> tuple[Floats, Integers]:
+    """Return a block of zeros, and the row at which each part of ``Scratch`` starts in it."""
+    edges = np.cumsum([0, *(count(model) for count in _ROW_COUNTS)])
+    return allocate(int(edges[-1])), edges[:-1]
 
 
-def _cut(_: Any, block: Any, starts: Any) -> Any:
+def _cut_scratch(_: Any, block: Any, offsets: Any) -> Any:
+    """In compiled code: turn the result of ``allocate_scratch`` into a ``Scratch``."""
     result = types.NamedUniTuple(ROWS, len(Scratch._fields), Scratch)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, offsets = (
+        block_data, offset_data = (
             context.make_array(kind)(context, builder, value).data
             for kind, value in zip(signature.args, args, strict=True)
         )
-        first = builder.bitcast(data, context.get_value_type(ROWS))
-        places = (cgutils.gep(builder, offsets, index) for index in range(len(result)))
+        first = builder.bitcast(block_data, context.get_value_type(ROWS))
+        places = (cgutils.gep(builder, offset_data, index) for index in range(len(result)))
         parts = [builder.gep(first, [builder.load(place)]) for place in places]
         return context.make_tuple(builder, result, parts)
 
-    return result(block, starts), lower
+    return result(block, offsets), lower
 
 
-cut_scratch = intrinsic(_cut)
-"""In a kernel: the ``Scratch`` for what ``allocate_scratch`` returned."""
+def _as_pointers(_: Any, model: Any) -> Any:
+    """In compiled code: return ``ModelArrays`` with a bare pointer in place of each array.
 
-
-def _as_pointers(_: Any, flat: Any) -> Any:
-    fields = [types.CPointer(it.dtype) if isinstance(it, types.Array) else it for it in flat]
-    result = types.NamedTuple(fields, Flat)
+    numba would otherwise count references to every array in every call. A pointer has no length
+    and no bounds check.
+    """
+    fields = [types.CPointer(it.dtype) if isinstance(it, types.Array) else it for it in model]
+    result = types.NamedTuple(fields, ModelArrays)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = [
             context.make_array(kind)(context, builder, value).data
             if isinstance(kind, types.Array)
             else value
-            for kind, value in zip(flat, cgutils.unpack_tuple(builder, args[0]), strict=True)
+            for kind, value in zip(model, cgutils.unpack_tuple(builder, args[0]), strict=True)
         ]
         return context.make_tuple(builder, result, values)
 
-    return result(flat), lower
+    return result(model), lower
 
 
-as_pointers = intrinsic(_as_pointers)
-"""In a kernel: ``Flat`` with bare pointers, which spare every call its reference counting."""
+cut_scratch, as_pointers = intrinsic(_cut_scratch), intrinsic(_as_pointers)

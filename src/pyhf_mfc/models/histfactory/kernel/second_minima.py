@@ -1,81 +1,107 @@
-"""Finding the second minimum that a one-sided systematic often has.
+"""Where to restart a fit that has converged, in order to find a lower local minimum.
 
-If both variations of a systematic move a rate the same way, the likelihood can have a well on
-each side of zero. With the bins' residuals held at their values in the minimum, -ln L is bounded
-from below by a function of each parameter alone. Where that function dips under its present
-value, the fit is repeated from the dip.
+If both variations of a systematic move a rate the same way, F = -ln L can have a minimum on each
+side of α = 0. With the bins' residuals held at their values in the present minimum, the change of
+F is bounded from below by a function of each α alone. Where that bound is near zero or negative,
+the fit is repeated from there. A factor that has fallen to zero is the other reason to restart.
+See "Second minima" in docs/kernel.md. These functions work on one lane at a time.
 """
 
 import numpy as np
 
 from pyhf_mfc.models.compiling import inner
-from pyhf_mfc.models.histfactory.kernel.flatten import Flat
 from pyhf_mfc.models.histfactory.kernel.lanes import get, put
+from pyhf_mfc.models.histfactory.kernel.likelihood import code4p_even_part
+from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
 from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
 
-_PROBES = (-2.5, -1.7, -1.1, -0.7, -0.35, 0.35, 0.7, 1.1, 1.7, 2.5)
-_OTHER_WELL = 0.55
-# The bound is only approximate for normsys, and is probed coarsely.
-_WORTH_A_TRY = 0.05
-# With less force on the even part than this, a unit constraint keeps the function convex.
-_CONVEX_FORCE = 0.2
-_STRAINED = 0.05
-_NOTHING, _TRIED = 1e9, np.inf
+# The values of α at which the bound is evaluated. They are closest where the interpolation bends,
+# and end where the constraint alone makes a minimum unlikely.
+_TRIAL_ALPHAS = (-2.5, -1.7, -1.1, -0.7, -0.35, 0.35, 0.7, 1.1, 1.7, 2.5)
+# The bound is near zero around the present minimum too, so nearer trial values do not count.
+_LEAST_DISTANCE = 0.55
+# A restart is made if the bound is below this. It is above zero because the bound is only
+# approximate for a normsys, and the trial values are coarse. A larger value costs more descents.
+_LARGEST_BOUND = 0.05
+# |E''(α)| is at most 3.75, so the bound is convex, and has no second minimum, while |dF / dE| is
+# below 1 / 3.75 of the constraint's curvature. This share leaves a margin.
+_CONVEX_SHARE = 0.2
+# A factor below this is zero, allowing for a lower bound such as pyhf's 1e-10.
+_ZERO_FACTOR = 1e-9
+# A local factor is not restarted if its bin's residual is below this, as there is little to gain.
+_SMALL_RESIDUAL = 0.05
+# Special values of `scratch.restart_bound`. A new minimum replaces the first, but not the second.
+_NO_CANDIDATE, _ALREADY_TRIED = 1e9, np.inf
 
 
 @inner
 def _even_part(alpha: float, kinked: bool) -> tuple[float, float]:
-    """The even part of the interpolation, and its derivative."""
+    """Return E(α) and E'(α). code4p's function stands in for every smooth interpolation."""
     if kinked or abs(alpha) >= 1.0:
         return abs(alpha), 1.0 if alpha > 0.0 else -1.0
-    square = alpha * alpha
-    value = square * (1.875 + square * (-1.25 + square * 0.375))
-    return value, alpha * (3.75 + square * (-5.0 + square * 2.25))
+    value, slope, _ = code4p_even_part(alpha)
+    return value, slope
 
 
 @inner
-def _other_well(m: Flat, w: Scratch, lane: int, j: int) -> tuple[float, float]:
-    """Return how much -ln L would change at best in the parameter's other well, and its place."""
-    x, force, kinked = get(w.point, j, lane), get(w.even_force, j, lane), m.kinked[j] > 0
-    if m.precision[j] == 0.0:
-        # A sample that is scaled to nothing no longer feels its other parameters.
-        strained = j < m.n_shared or abs(get(w.residual, m.local_bin[j], lane)) > _STRAINED
-        switched_off = abs(x) < 1e-9 and m.tau[j] < 1.0 and strained
-        return 0.0 if switched_off else _NOTHING, min(1 / m.tau[j] if m.tau[j] else 1.0, m.upper[j])
+def _best_restart(model: ModelArrays, scratch: Scratch, lane: int, j: int) -> tuple[float, float]:
+    """Return the bound on the change of F for parameter j's best restart, and its value there."""
+    x, precision, tau = get(scratch.point, j, lane), model.precision[j], model.tau[j]
+    if precision == 0.0:
+        # A factor at zero removes its sample, whose other parameters then have no gradient,
+        # although at other values they might make the sample useful. The restart is at 1, or,
+        # under a Poisson constraint that expects less than one count, where it expects one.
+        can_gain = (
+            j < model.n_shared
+            or abs(get(scratch.residual, model.local_bin[j], lane)) > _SMALL_RESIDUAL
+        )
+        is_candidate = abs(x) < _ZERO_FACTOR and tau < 1.0 and can_gain
+        return 0.0 if is_candidate else _NO_CANDIDATE, min(1 / tau if tau else 1.0, model.upper[j])
 
-    promise, target = _NOTHING, 0.0
-    may_dip = force < 0.0 if kinked else abs(force) > _CONVEX_FORCE * m.precision[j]
-    if may_dip:
+    even_gradient, kinked = get(scratch.even_gradient, j, lane), model.kinked[j] > 0
+    lowest, best_alpha = _NO_CANDIDATE, 0.0
+    # A kink separates two minima only if it points upwards.
+    may_be_concave = (
+        even_gradient < 0.0 if kinked else abs(even_gradient) > _CONVEX_SHARE * precision
+    )
+    if may_be_concave:
         even, even_slope = _even_part(x, kinked)
-        for probe in _PROBES:
-            move = probe - x
-            bound = move * (get(w.gradient, j, lane) + 0.5 * m.precision[j] * move)
-            bound += force * (_even_part(probe, kinked)[0] - even - even_slope * move)
-            elsewhere = probe * x < 0.0 if kinked else abs(move) > _OTHER_WELL
-            if elsewhere and bound < promise and m.lower[j] < probe < m.upper[j]:
-                promise, target = bound, probe
-    return promise, target
+        for alpha in _TRIAL_ALPHAS:
+            move = alpha - x
+            bound = move * (get(scratch.gradient, j, lane) + 0.5 * precision * move)
+            bound += even_gradient * (_even_part(alpha, kinked)[0] - even - even_slope * move)
+            elsewhere = alpha * x < 0.0 if kinked else abs(move) > _LEAST_DISTANCE
+            if elsewhere and bound < lowest and model.lower[j] < alpha < model.upper[j]:
+                lowest, best_alpha = bound, alpha
+    return lowest, best_alpha
 
 
 @inner
-def rank_second_minima(m: Flat, w: Scratch, lane: int, is_first: bool) -> None:
-    """Fill ``promise`` and ``target`` for a lane that has just reached a new minimum."""
-    for j in range(1, m.n_free):
-        if is_first or get(w.promise, j, lane) < _TRIED:
-            promise, target = _other_well(m, w, lane, j)
-            put(w.promise, j, lane, promise)
-            put(w.target, j, lane, target)
+def find_restarts(model: ModelArrays, scratch: Scratch, lane: int, is_first: bool) -> None:
+    """Fill ``restart_bound`` and ``restart_value`` for a lane that has just found a minimum.
+
+    Unless it is the fit's first minimum, parameters that were already tried stay excluded.
+    """
+    for j in range(POI + 1, model.n_free):
+        if is_first or get(scratch.restart_bound, j, lane) < _ALREADY_TRIED:
+            bound, value = _best_restart(model, scratch, lane, j)
+            put(scratch.restart_bound, j, lane, bound)
+            put(scratch.restart_value, j, lane, value)
 
 
 @inner
-def hop(m: Flat, w: Scratch, lane: int) -> bool:
-    """Move the lane's most promising parameter to its target, if it has one."""
-    chosen, best = 0, _WORTH_A_TRY
-    for j in range(1, m.n_free):
-        if get(w.promise, j, lane) < best:
-            chosen, best = j, get(w.promise, j, lane)
-    if chosen:
-        put(w.point, chosen, lane, get(w.target, chosen, lane))
-        put(w.pinned, chosen, lane, m.precision[chosen] == 0.0)
-        put(w.promise, chosen, lane, _TRIED)
-    return chosen > 0
+def move_to_restart(model: ModelArrays, scratch: Scratch, lane: int) -> bool:
+    """Move the parameter with the lowest bound to its restart value; False if none is worth it.
+
+    A factor is pinned there until the other parameters have adapted, or it would fall back to zero.
+    """
+    chosen, lowest = -1, _LARGEST_BOUND
+    for j in range(POI + 1, model.n_free):
+        if get(scratch.restart_bound, j, lane) < lowest:
+            chosen, lowest = j, get(scratch.restart_bound, j, lane)
+    if chosen < 0:
+        return False
+    put(scratch.point, chosen, lane, get(scratch.restart_value, chosen, lane))
+    put(scratch.pinned, chosen, lane, model.precision[chosen] == 0.0)
+    put(scratch.restart_bound, chosen, lane, _ALREADY_TRIED)
+    return True
