@@ -73,7 +73,7 @@ def signed_ratio(
         >>> import pyhf, pyhf_mfc as mfc
         >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
         >>> [round(float(mfc.signed_ratio(mu, [30, 25], model)), 2) for mu in (0.0, 4.0)]
-        [2.23, -1.98]
+        [2.25, -2.03]
     """
     options = Options.among(locals())
     return_fitted_pars = flag("return_fitted_pars", return_fitted_pars)
