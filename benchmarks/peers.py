@@ -25,6 +25,7 @@ def best_time(work, toys, repeats=3):
 
 
 def ours(name, folder):
+    """This package, through signed_ratio on a batch of toys."""
     import pyhf_mfc as mfc
     from pyhf_mfc.models.histfactory.adapter import adapt
     from validation.common import load
@@ -40,6 +41,7 @@ def ours(name, folder):
 
 
 def with_pyhf(backend, name, folder):
+    """pyhf's qmu_tilde, one toy after another, without the time that JAX takes to compile."""
     import pyhf
 
     from pyhf_mfc.models.histfactory.adapter import adapt
@@ -62,6 +64,7 @@ def with_pyhf(backend, name, folder):
 
 
 def with_nextstat(*_):
+    """NextStat's toy hypotest, on the two-bin workspace."""
     import nextstat
 
     nextstat.set_threads(1)
@@ -71,6 +74,7 @@ def with_nextstat(*_):
 
 
 def with_roostats(*_):
+    """RooStats' FrequentistCalculator, on the two-bin workspace written out in RooFit."""
     import ROOT
 
     ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.ERROR)

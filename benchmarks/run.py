@@ -12,13 +12,15 @@ import tempfile
 import time
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyhf
 
 import pyhf_mfc as mfc
 from benchmarks.peers import best_time
-from validation.common import PATCHES, ROOT, load, run_sections
+from validation.common import PATCHES, ROOT, load
+from validation.verdicts import run_sections
 
 PUBLISHED = ("atlas_sbottom_A", "atlas_1lbb")
 EXAMPLE = ROOT / "examples" / "workspace.json"
@@ -26,6 +28,7 @@ EXAMPLE = ROOT / "examples" / "workspace.json"
 
 @cache
 def toy_seconds(tool, name, folder):
+    """Time one toy's statistic in a process of its own on one core; NaN if the tool is missing."""
     one_core = {min(os.sched_getaffinity(0))}
     command = [sys.executable, "-m", "benchmarks.peers", tool, name, folder]
     done = subprocess.run(
@@ -37,8 +40,16 @@ def toy_seconds(tool, name, folder):
     return float(done.stdout.split()[-1])
 
 
+class CommandCost(NamedTuple):
+    """The time and the peak memory of a command, and what it printed."""
+
+    seconds: float
+    megabytes: float
+    printed: bytes
+
+
 def command_cost(*arguments):
-    """Return the seconds and the peak megabytes of a command, and what it printed."""
+    """Run pyhf-mfc with these arguments, and measure it."""
     # A small process in between, as a child's peak includes that of the process that forked it.
     measure = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
@@ -55,19 +66,19 @@ def command_cost(*arguments):
         *map(str, arguments),
     ]
     *printed, cost = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
-    return *map(float, cost.split()), b"".join(printed)
+    return CommandCost(*map(float, cost.split()), b"".join(printed))
 
 
 def statistic(checks, folder):
     """One toy's statistic on one core: how many times as fast as each peer"""
     targets = dict.fromkeys(PUBLISHED, (("pyhf-numpy", 5000), ("pyhf-jax", 500)))
-    targets["two_bin"] = (("nextstat", 10), ("roostats", 100), ("pyhf-numpy", 0))
+    targets["two_bin"] = (("nextstat", 10), ("roostats", 100), ("pyhf-numpy", 1000))
     for name, peers in targets.items():
         ours = toy_seconds("pyhf-mfc", name, folder)
         print(f"{name}: {1e6 * ours:.3g} µs")
         for peer, target in peers:
             if np.isnan(theirs := toy_seconds(peer, name, folder)):
-                print(f"  {peer} is not installed")
+                checks.skip(f"{peer} is not installed")
             else:
                 checks.at_least(f"{peer} ({1e3 * theirs:.3g} ms)", theirs / ours, target)
 
@@ -96,8 +107,9 @@ def interval(checks, folder):
 def commands(checks, folder):
     """Whole commands, once compiled"""
     command_cost("interval", EXAMPLE)
-    checks.at_most("--help, s", min(command_cost("--help")[0] for _ in range(3)), 0.3)
-    checks.at_most("the example, s", min(command_cost("interval", EXAMPLE)[0] for _ in range(3)), 3)
+    checks.at_most("--help, s", min(command_cost("--help").seconds for _ in range(3)), 0.3)
+    fastest = min(command_cost("interval", EXAMPLE).seconds for _ in range(3))
+    checks.at_most("the example, s", fastest, 3)
     sbottom = folder / "atlas_sbottom_A"
     patch = sbottom / f"patch.{PATCHES['atlas_sbottom_A']}.json"
     seconds, megabytes, _ = command_cost(
@@ -139,14 +151,15 @@ def toys(checks, _):
         for count in (100_000, 1_000_000):
             path = Path(name) / f"{count}.npz"
             flags = ["interval", EXAMPLE, "--ntoys", count, "--seed", 1, "--toys", path]
-            costs.append(command_cost(*flags)[:2])
+            costs.append(cost := command_cost(*flags))
             print(
-                f"{count:,} toys: {costs[-1][0]:.1f} s, {costs[-1][1]:.0f} MB; the file has "
+                f"{count:,} toys: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB; the file has "
                 f"{path.stat().st_size / 1e6:.0f} MB, and gives the result in "
-                f"{command_cost(*flags)[0]:.1f} s"
+                f"{command_cost(*flags).seconds:.1f} s"
             )
-    checks.at_most("growth of the time", costs[1][0] / costs[0][0], 10)
-    checks.at_most("growth of the memory", costs[1][1] / costs[0][1], 10)
+    small, large = costs
+    checks.at_most("growth of the time", large.seconds / small.seconds, 10)
+    checks.at_most("growth of the memory", large.megabytes / small.megabytes, 10)
 
 
 def generated_workspace(bins, shared):

@@ -8,11 +8,13 @@ import pyhf_mfc as mfc
 
 
 def panels(rows=1, columns=1):
+    """Return a figure, and its axes row by row."""
     figure = Figure(figsize=(7.5 * columns, 5 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
 def gaussian_limits():
+    """Figure 1: the limits against a Gaussian measurement, for three methods."""
     figure, (ax,) = panels()
     x = np.r_[np.linspace(-3, 2.999, 121), np.linspace(3.001, 6, 31)]
     one_sided, central = norm.ppf([0.9, 0.95])
@@ -24,7 +26,7 @@ def gaussian_limits():
     for label, sigma in [("Feldman-Cousins", None), ("Modified, 3σ", 3)]:
         belt = mfc.gaussian(0, discovery_sigma=sigma).belt
         limits[label] = np.array(
-            [belt.apply(value) if value < 5 else _own(value, sigma) for value in x]
+            [belt.apply(value) if value < 5 else _limits_with_own_belt(value, sigma) for value in x]
         )
     styles = [("C2", "-", 1.5), ("C0", "-", 2.5), ("C1", "--", 2.5)]
     for (label, both), (colour, style, width) in zip(limits.items(), styles, strict=True):
@@ -34,12 +36,14 @@ def gaussian_limits():
     return figure
 
 
-def _own(value, sigma):
+def _limits_with_own_belt(value, sigma):
+    """For a measurement whose upper limit may lie beyond the belt that was built for x = 0."""
     result = mfc.gaussian(value, discovery_sigma=sigma)
     return result.lower, result.upper
 
 
 def distributions(results):
+    """Figure 2: the distribution of R' at two signals, with thresholds of 3σ and 4σ."""
     figure, axes = panels(2, 2)
     for ax, (s, sigma) in zip(axes, [(0, 3), (0, 4), (3, 3), (3, 4)], strict=True):
         mfc.plot.distribution(results[sigma], s, ax=ax)
@@ -47,12 +51,14 @@ def distributions(results):
 
 
 def envelope(result):
+    """Figure 3: the envelope over the toys' curves."""
     figure, (ax,) = panels()
     mfc.plot.envelope(result, ax=ax)
     return figure
 
 
 def spectrum(energies):
+    """Figure 4: the line search's background, its two lines, and one data set."""
     figure, (ax,) = panels()
     edges, energy = np.geomspace(1, 100, 41), np.geomspace(1, 100, 400)
     density = np.histogram(energies, edges)[0] / np.diff(edges)
@@ -74,6 +80,7 @@ def spectrum(energies):
 
 
 def constructions(results):
+    """Figure 5: two observed curves in their belts."""
     figure, axes = panels(1, 2)
     for ax, (mass, result) in zip(axes, results.items(), strict=True):
         mfc.plot.belt(result, ax=ax).set_xlabel(f"s, for mass {mass}")
@@ -81,6 +88,7 @@ def constructions(results):
 
 
 def coverages(studies):
+    """Figure 6: the coverage for each mass and threshold."""
     figure, axes = panels(2, 2)
     cases = [(mass, study) for mass, by_sigma in studies.items() for study in by_sigma.values()]
     for ax, (mass, study) in zip(axes, cases, strict=True):

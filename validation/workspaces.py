@@ -10,7 +10,8 @@ from scipy.stats import norm
 import pyhf_mfc as mfc
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
-from validation.common import load, run_sections
+from validation.common import load
+from validation.verdicts import binomial_error, run_sections
 
 # p0, the FC interval, the modified upper limit and the threshold, from an independent computation.
 # A tuple marks a value that rests on few toys or on the envelope, and is held to 10 %, not 5 %.
@@ -22,6 +23,17 @@ REFERENCE = {
     "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), (9.2,)),
     "atlas_1lbb": ((0.21,), 0, (3.0,), (2.5,), None),
 }
+# With rebuilt belts, the profile construction under-covers on atlas_sbottom_A. This is its coverage
+# by true signal as docs/validation.md states it, from this many trials; change both together.
+STATED_COVERAGE = {"modified": {0: 1.0, 1: 0.81, 2: 0.86, 4: 0.88}, "fc": {1: 0.84}}
+STATED_TRIALS = 400
+# The mean limits that docs/validation.md states for a growing number of toys.
+STATED_DRIFT = [
+    # toys, seeds, lower limit, upper limit
+    (10_000, 20, 0.71, 5.108),
+    (100_000, 8, 0.57, 5.115),
+    (1_000_000, 2, 0.50, 5.113),
+]
 
 
 def table(checks, folder):
@@ -56,6 +68,7 @@ def thresholds(checks, folder):
         model, rng = adapt(pdf), np.random.default_rng(2)
         null = model.fit(data, (0.0, 0.0), None)
         ratios = [mfc.signed_ratio(0, model.sample(rng, null, count // 20), pdf) for _ in range(20)]
+        # The plain threshold, and its range within three binomial errors.
         shares = gamma + np.array([3, 0, -3]) * np.sqrt(gamma / count)
         low, plain, high = np.quantile(ratios, 1 - shares)
         checks.near(name, threshold, plain, np.hypot((high - low) / 2, 0.02 * plain))
@@ -77,7 +90,7 @@ def fits(checks, folder):
         theirs = np.empty_like(ours)
         for row, column in np.ndindex(ours.shape):
             point = _minuit(cost, model.table, toys[row], [(s, s), (0.0, np.inf)][column])
-            # Our value at their point is free of pyhf's rounding at large counts.
+            # Evaluate their minimum with our likelihood, as pyhf's is rounded at large counts.
             theirs[row, column] = 2 * model.evaluate(toys[row, None], point[None])[0][0]
         agrees = np.abs(np.diff(ours - theirs)[:, 0]) < 2e-3
         is_lower = ~agrees & (ours < theirs + 2e-3).all(axis=1)
@@ -87,6 +100,8 @@ def fits(checks, folder):
 
 
 def _minuit(cost, table, toy, poi_range):
+    """Fit one toy with Minuit; ``cost`` returns -2 ln L and its gradient."""
+
     @lru_cache(maxsize=4)
     def both(x):
         value, gradient = cost(np.array(x), toy)
@@ -117,23 +132,53 @@ def errors(checks, folder):
 
 
 def coverage(checks, folder):
-    """Coverage of the profile construction, which nothing guarantees"""
+    """Coverage of the profile construction: nominal, or as low as docs/validation.md states"""
     low_count, sbottom = load("two_bin_low_count"), load("atlas_sbottom_A", folder)
     rebuilt = {"rebuild": True, "seed": 1}
-    print(mfc.coverage(*low_count, signals=[0, 0.25, 0.5, 1, 2, 4], ntrials=1000, **rebuilt))
-    print(mfc.coverage(*sbottom, signals=[0, 0.5, 1, 2, 4, 6], ntrials=20_000, seed=1))
-    print(mfc.coverage(*sbottom, signals=[0, 1, 2, 4], ntrials=400, **rebuilt))
+    study = mfc.coverage(*low_count, signals=[0, 0.25, 0.5, 1, 2, 4], ntrials=1000, **rebuilt)
+    _check_nominal(checks, "two_bin_low_count, rebuilt belts", study)
+    study = mfc.coverage(*sbottom, signals=[0, 0.5, 1, 2, 4, 6], ntrials=20_000, seed=1)
+    _check_nominal(checks, "atlas_sbottom_A, fixed belt", study)
+
+    signals = list(STATED_COVERAGE["modified"])
+    study = mfc.coverage(*sbottom, signals=signals, ntrials=STATED_TRIALS, **rebuilt)
+    print(study)
+    for method, by_signal in STATED_COVERAGE.items():
+        for s, stated in by_signal.items():
+            # Both numbers are measurements, so both errors count.
+            error = np.hypot(*(binomial_error(stated, n) for n in (STATED_TRIALS, study.ntrials)))
+            value = study.coverage[method][signals.index(s)]
+            checks.agrees(
+                f"atlas_sbottom_A, rebuilt belts, {method}, s = {s}", value, stated, error
+            )
+
+
+def _check_nominal(checks, what, study):
+    """The modified interval must cover with 1 - γ at the null, and with the CL above it."""
+    print(study)
+    for s, value in zip(study.signals, study.coverage["modified"], strict=True):
+        nominal = study.cl if s > 0 else norm.cdf(study.discovery_sigma)
+        error = binomial_error(nominal, study.ntrials)
+        if not study.rebuild:
+            # All trials share the noise of a fixed belt, of whose toys about a quarter count here.
+            error = np.hypot(error, binomial_error(nominal, study.ntoys / 4))
+        checks.agrees(f"{what}, s = {s:g}", value, nominal, error)
 
 
 def drift(checks, folder):
     """Both limits against the number of toys, for data just above the threshold"""
     data, model = load("two_bin_low_count")
     data[:2] = 7, 6
-    for ntoys, seeds in [(10_000, 20), (100_000, 8), (1_000_000, 2)]:
+    for ntoys, seeds, *stated in STATED_DRIFT:
         results = [mfc.interval(data, model, seed=seed, ntoys=ntoys) for seed in range(seeds)]
-        names = ("significance", "lower", "lower_error", "upper", "upper_error")
-        means = (f"{name} {np.mean([getattr(it, name) for it in results]):.4f}" for name in names)
-        print(f"  {ntoys:>9,} toys, mean of {seeds} seeds: {', '.join(means)}", flush=True)
+        for side, reference in zip(("lower", "upper"), stated, strict=True):
+            mean = np.mean([getattr(result, side) for result in results])
+            quoted = np.mean([getattr(result, f"{side}_error") for result in results])
+            what = f"{ntoys:,} toys, {side} limit (one run quotes ± {quoted:.2g})"
+            # The error of the difference between two means, each over this many seeds.
+            checks.agrees(what, mean, reference, quoted * np.sqrt(2 / seeds))
+        warned = [any("envelope" in text for text in result.warnings) for result in results]
+        checks.holds(f"{ntoys:,} toys, each result warns of the drift", all(warned))
 
 
 if __name__ == "__main__":
