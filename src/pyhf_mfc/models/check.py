@@ -1,4 +1,8 @@
-"""The check that a framework's author runs on their adapter."""
+"""``check_model``: test a user's subclass of ``Model`` against what the toys need of it.
+
+Nothing here knows the right answers. Each check asks the model for one thing in two ways, and
+requires the two to agree.
+"""
 
 import math
 import pickle
@@ -9,19 +13,31 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from pyhf_mfc.arguments import number
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, poi_index
 from pyhf_mfc.models.sampler_check import check_sampler
+from pyhf_mfc.search import StepSearch
 
+# The fits are tested on the data and on this many toys, each of which takes dozens of fits.
 _TOYS = 5
-# In -2 ln L: what a fit may leave ungained, and how far two ways to R may differ.
+# Toys with few events can be equal by chance, so their dependence on the seed is tested this often.
+_SEEDS = 10
+# A fit may miss the minimum of -2 ln L by this much, which shifts a limit by about 0.002σ. R is
+# the difference of two fits, so two ways to compute it may differ by twice this.
 _TOLERANCE = 5e-3
-_SCALE_PROBES = 120
-# The knots, and the step of the finite differences, in standard deviations of the POI.
+# The POI counts as one standard deviation from its best fit where R lies in this range.
+_ONE_SIGMA_RATIO = (0.7, 2.0)
+# The search for that distance goes by factors of ten, so it finds scales from 1e-100 to 1e100.
+_MOST_SCALE_TRIES = 120
+# ``profile`` is tested at these distances from the null, in standard deviations of the POI.
 _KNOTS = np.array([0.0, 1.0, 2.0, 4.0])
+# Its slopes are compared with finite differences over this many standard deviations: enough to
+# rise above the fits' noise. They must agree to this share, or to this much in R per σ.
 _SLOPE_STEP = 0.03
+_SLOPE_SHARE, _SLOPE_TOLERANCE = 0.03, 0.1
 
 
 def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
@@ -35,13 +51,39 @@ def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
         model: The adapter.
         data: A typical data set, as it would be passed to ``interval``.
         null: The POI's null value and lower bound.
+
+    Returns:
+        None, if the model passes.
+
+    Raises:
+        InputError: With the first fault, and how to mend it.
+
+    Example:
+        A Gaussian measurement whose ``fit`` forgets to keep to ``poi_range``:
+
+        >>> import numpy as np
+        >>> import pyhf_mfc as mfc
+        >>> class Gaussian(mfc.Model):
+        ...     poi, parameters = "s", ("s",)
+        ...     def sample(self, rng, params, size):
+        ...         return rng.normal(params[0], 1.0, size)
+        ...     def log_density(self, datasets, points):
+        ...         return -0.5 * np.subtract.outer(datasets, points[:, 0]) ** 2
+        ...     def fit(self, data, poi_range, start):
+        ...         return np.array([data])
+        >>> try:
+        ...     mfc.check_model(Gaussian(), -1.0)
+        ... except mfc.InputError as fault:
+        ...     print(fault)
+        fit with the POI in [0, inf] returned s = -1. Keep the POI to poi_range.
     """
+    null = number("null", null)
     _check_names(model)
     with _blame("prepare"):
         data = model.prepare(data)
-    whole = (float(null), math.inf)
+    whole = (null, math.inf)
     best = _fit(model, data, whole)
-    sigma = _scale(model, data, best)
+    sigma = _poi_sigma(model, data, best)
     point = _fit(model, data, (null + sigma, null + sigma))
     toys = _check_sampling(model, point)
     _check_pickling(model, point, toys)
@@ -60,6 +102,7 @@ def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
 
 @contextmanager
 def _blame(method: str) -> Iterator[None]:
+    """Report any exception of the user's code as an InputError that names their method."""
     try:
         yield
     except InputError:
@@ -69,6 +112,7 @@ def _blame(method: str) -> Iterator[None]:
 
 
 def _check_names(model: Model) -> None:
+    """Require a ``Model`` with distinct parameter names, the POI among them."""
     if not isinstance(model, Model):
         raise InputError("The model must be an instance of a subclass of pyhf_mfc.Model.")
     names, poi = getattr(model, "parameters", None), getattr(model, "poi", None)
@@ -80,6 +124,7 @@ def _check_names(model: Model) -> None:
 
 
 def _log_density(model: Model, datasets: Datasets, points: Floats) -> Floats:
+    """Call the model's ``log_density``, and check the shape and the values of the result."""
     points = np.atleast_2d(points)
     with _blame("log_density"):
         values = np.asarray(model.log_density(datasets, points), dtype=float)
@@ -97,10 +142,12 @@ def _log_density(model: Model, datasets: Datasets, points: Floats) -> Floats:
 
 
 def _deviance(model: Model, data: Any, point: Floats) -> float:
+    """Return -2 ln L of one data set at one point."""
     return -2 * float(_log_density(model, [data], point)[0, 0])
 
 
 def _fit(model: Model, data: Any, poi_range: PoiRange, start: Floats | None = None) -> Floats:
+    """Call the model's ``fit``, and check that it gives a whole point with the POI in range."""
     call = f"fit with the POI in [{poi_range[0]:g}, {poi_range[1]:g}]"
     with _blame(call):
         found = model.fit(data, poi_range, None if start is None else start.copy())
@@ -114,24 +161,21 @@ def _fit(model: Model, data: Any, poi_range: PoiRange, start: Floats | None = No
     return point
 
 
-def _scale(model: Model, data: Any, best: Floats) -> float:
+def _poi_sigma(model: Model, data: Any, best: Floats) -> float:
     """A rough standard deviation of the POI: the distance above the fit at which R is about 1."""
     lowest, origin = _deviance(model, data, best), float(best[poi_index(model)])
     if lowest == math.inf:
         raise InputError("log_density is -inf at the best fit. Check the data, and the fit.")
-    step, too_small, too_large = 1.0, 0.0, math.inf
-    for _ in range(_SCALE_PROBES):
-        point = _fit(model, data, (origin + step, origin + step))
+    least, most = _ONE_SIGMA_RATIO
+    search = StepSearch(1.0)
+    for _ in range(_MOST_SCALE_TRIES):
+        point = _fit(model, data, (origin + search.step, origin + search.step))
         ratio = _deviance(model, data, point) - lowest
-        if 0.7 < ratio < 2:
-            return step
+        if least < ratio < most:
+            return search.step
         if ratio < -_TOLERANCE:
             raise _no_maximum(best, point, -ratio)
-        too_small, too_large = (step, too_large) if ratio < 1 else (too_small, step)
-        if too_small > 0 and too_large < math.inf:
-            step = math.sqrt(too_small * too_large)
-        else:
-            step *= 10.0 if too_small else 0.1
+        search.rescale(10.0 if ratio < 1 else 0.1)
     raise InputError(
         f"The profile likelihood does not fall smoothly as {model.poi} rises above its best fit. "
         "Check that log_density depends on the POI, and that the data can constrain it."
@@ -139,6 +183,8 @@ def _scale(model: Model, data: Any, best: Floats) -> float:
 
 
 def _check_sampling(model: Model, point: Floats) -> Datasets:
+    """Require toys to depend on the seed alone, and ln L not on the batch. Return some toys."""
+
     def draw(seed: int) -> Datasets:
         given = point.copy()
         with _blame("sample"):
@@ -149,8 +195,7 @@ def _check_sampling(model: Model, point: Floats) -> Datasets:
             raise InputError("sample changed its params in place. Work on a copy.")
         return toys
 
-    # Sparse discrete toys can agree by chance, so there are several rounds.
-    for seed in range(10):
+    for seed in range(_SEEDS):
         first, again = (_log_density(model, draw(seed), point) for _ in range(2))
         if not np.array_equal(first, again):
             raise InputError(
@@ -170,6 +215,7 @@ def _check_sampling(model: Model, point: Floats) -> Datasets:
 
 
 def _check_pickling(model: Model, point: Floats, toys: Datasets) -> None:
+    """Require the model and its toys to work as before when sent to a worker process."""
     try:
         copy, copied_toys = pickle.loads(cloudpickle.dumps((model, list(toys))))
     except Exception as error:
@@ -185,7 +231,7 @@ def _check_pickling(model: Model, point: Floats, toys: Datasets) -> None:
 
 
 def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -> None:
-    """Search for a better point: by the model's fits from elsewhere, and then independently."""
+    """Require that neither the model's fits from other starts, nor Migrad, find a better point."""
     point = _fit(model, data, poi_range)
     index = poi_index(model)
     rivals = [point]
@@ -197,8 +243,8 @@ def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -
         start[index] = np.clip(poi, *poi_range)
         rivals.append(_fit(model, data, poi_range, start))
     values = np.array([_deviance(model, data, rival) for rival in rivals])
-    if (worst := values[0]) > values.min() + _TOLERANCE:
-        raise _no_maximum(point, rivals[values.argmin()], worst - values.min())
+    if (claimed := values[0]) > values.min() + _TOLERANCE:
+        raise _no_maximum(point, rivals[values.argmin()], claimed - values.min())
 
     lower, upper = _known_region(model, point, sigma).T
     lower[index], upper[index] = poi_range
@@ -206,7 +252,7 @@ def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -
     steps[index] = sigma
 
     def deviance(trial: Floats) -> float:
-        return -2 * float(np.asarray(model.log_density([data], trial[None]))[0, 0]) - float(worst)
+        return -2 * float(np.asarray(model.log_density([data], trial[None]))[0, 0]) - float(claimed)
 
     with _blame("log_density"):
         found = minimise(deviance, point, lower, upper, steps=steps)
@@ -215,7 +261,7 @@ def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -
 
 
 def _known_region(model: Model, point: Floats, sigma: float) -> Floats:
-    """Bounds within which the parameters are known to float: (parameters, 2).
+    """Return a row of (low, high) for each parameter, within which it is known to be free.
 
     A model need not state its bounds, so the span of its fits to toys stands in for them.
     """
@@ -229,6 +275,7 @@ def _known_region(model: Model, point: Floats, sigma: float) -> Floats:
 
 
 def _no_maximum(point: Floats, better: Floats, gain: float) -> InputError:
+    """Return the error for a fit that another point beats by ``gain`` in -2 ln L."""
     return InputError(
         f"fit returned {point.tolist()}, which is not the maximum: -2 ln L is lower by {gain:.3g} "
         f"at {better.tolist()}. Tighten the minimiser's tolerance, and check that fit maximises "
@@ -239,6 +286,7 @@ def _no_maximum(point: Floats, better: Floats, gain: float) -> InputError:
 def _check_profile(
     model: Model, method: str, datasets: Datasets, knots: Floats, sigma: float
 ) -> None:
+    """Require ``profile`` or ``refit``, as ``method`` says, to agree with single fits."""
     whole = (float(knots[0]), math.inf)
     with _blame(method):
         ratio, slope, best_fit, failed = map(
@@ -266,10 +314,13 @@ def _check_profile(
             )
         if not (best_fit[row] >= whole[0] and curve([best_fit[row]])[0] < lowest + 2 * _TOLERANCE):
             raise InputError(f"{method} gives best_fit = {best_fit[row]:g}, which is no best fit.")
-        # At the null value, differences are one-sided and the curve may be arbitrarily steep.
+        # The first knot is left out: the POI cannot go below the null, and the curve may be
+        # arbitrarily steep there.
         step = _SLOPE_STEP * sigma
         differences = (curve(knots[1:] + step) - curve(knots[1:] - step)) / (2 * step)
-        agree = np.isclose(slope[row, 1:], differences, rtol=0.03, atol=0.1 / sigma)
+        agree = np.isclose(
+            slope[row, 1:], differences, rtol=_SLOPE_SHARE, atol=_SLOPE_TOLERANCE / sigma
+        )
         if not (np.isfinite(slope[row]).all() and agree[np.isfinite(differences)].all()):
             raise InputError(
                 f"{method} gives the slopes {slope[row, 1:]} where finite differences give "
@@ -278,6 +329,7 @@ def _check_profile(
 
 
 def _check_asimov(model: Model, point: Floats, whole: PoiRange) -> None:
+    """Require a point's Asimov data set, if there is one, to be fitted best by that point."""
     with _blame("asimov"):
         data = model.asimov(point.copy())
     if data is not None:

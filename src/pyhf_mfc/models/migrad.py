@@ -1,4 +1,7 @@
-"""One careful minimisation with iminuit."""
+"""Minimise -2 ln L within bounds with iminuit's Migrad, guarding against its false successes.
+
+A *step* is a rough standard deviation of one parameter, which the caller supplies.
+"""
 
 import math
 import warnings
@@ -7,18 +10,22 @@ from collections.abc import Callable
 import numpy as np
 from iminuit import Minuit
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import HUGE, Floats
 
-# Migrad stops at an estimated distance to the minimum of 0.002 times this, in -2 ln L.
-_TOLERANCE = 1e-3
-# That estimate falls short until Migrad has learnt the correlations, if there are any.
-_JOINT_TOLERANCE = 1e-6
+# Migrad stops when it estimates that less than 0.002 times its tolerance is left to gain. With
+# several parameters that estimate is too low until Migrad has learnt their correlations, so the
+# tolerance is tighter for them.
+_TOLERANCE_FOR_ONE, _TOLERANCE_FOR_SEVERAL = 1e-3, 1e-6
+# Each further attempt starts from the best point so far, with a simplex search before Migrad.
 _ATTEMPTS = 4
-# At a kink Migrad cannot certify a minimum. A fresh attempt that gains less than this does.
+# Migrad never reports a valid minimum at a kink. A point is therefore accepted too if a further
+# attempt lowers -2 ln L by less than this.
 _NO_GAIN = 1e-5
-# A fit starts this many steps inside the bounds.
+# A fit starts this many steps inside the bounds. On a bound the gradient of Minuit's internal
+# parameter vanishes, and the fit would stay there.
 _MARGIN = 0.05
-# Minuit's transformation loses precision with a bound this many steps away, so it is clipped to.
+# Minuit's transformation loses precision if a bound is over this many steps away. Minuit is not
+# told of such a bound; the parameter is clipped to it instead.
 _FAR_BOUND = 1e4
 
 
@@ -31,28 +38,30 @@ def minimise(
     steps: Floats,
     gradient: Callable[[Floats], Floats] | None = None,
 ) -> Floats | None:
-    """Minimise -2 ln L within bounds; equal bounds fix a parameter. None if it does not converge.
+    """Return the point of least ``deviance`` (-2 ln L), or None if the fit does not converge.
 
-    ``steps`` are rough standard deviations of the parameters.
+    Equal bounds fix a parameter. Without ``gradient``, Migrad takes finite differences.
     """
     point: Floats = np.clip(np.array(start, dtype=float), lower, upper)
     free = lower < upper
     if not free.any():
         return point
 
-    # Minuit's transformation at a bound assumes parameters of order 1, so it works in steps.
+    # Minuit's transformation at a bound assumes parameters of order 1. So Minuit is given the
+    # offsets of the free parameters from the start, measured in steps.
     origin, unit = point[free], np.minimum(steps[free], upper[free] - lower[free])
     low, high = (lower[free] - origin) / unit, (upper[free] - origin) / unit
     lower, upper = lower[free], upper[free]
 
     def expand(offsets: Floats) -> Floats:
+        """Return the whole parameter point that Minuit's offsets stand for."""
         full = point.copy()
         full[free] = np.minimum(np.maximum(origin + unit * offsets, lower), upper)
         return full
 
     def cost(offsets: Floats) -> float:
         value = deviance(expand(offsets))
-        return value if math.isfinite(value) else 1e30
+        return value if math.isfinite(value) else HUGE
 
     def cost_gradient(offsets: Floats) -> Floats:
         assert gradient is not None
@@ -60,11 +69,10 @@ def minimise(
 
     best, lowest = np.zeros(len(origin)), np.inf
     for attempt in range(_ATTEMPTS):
-        # On a bound Minuit's transformed gradient vanishes, and the fit would stay there.
         inside = np.clip(best, low + _MARGIN, high - _MARGIN)
         minuit = Minuit(cost, inside, grad=cost_gradient if gradient else False)
         minuit.errordef, minuit.strategy = 1.0, min(attempt, 1)
-        minuit.tol = _TOLERANCE if len(origin) == 1 else _JOINT_TOLERANCE
+        minuit.tol = _TOLERANCE_FOR_ONE if len(origin) == 1 else _TOLERANCE_FOR_SEVERAL
         floor = np.where(inside - low < _FAR_BOUND, low, -np.inf)
         ceiling = np.where(high - inside < _FAR_BOUND, high, np.inf)
         minuit.limits = list(zip(floor, ceiling, strict=True))
@@ -75,11 +83,11 @@ def minimise(
                 minuit.simplex()
             minuit.migrad(iterate=1)
         found = np.clip(minuit.values, low, high)
-        # Beyond a far bound the cost is flat, which Migrad takes for a minimum.
+        # Clipping makes the cost flat beyond a far bound, and Migrad takes that for a minimum.
         valid = minuit.valid and np.array_equal(found, minuit.values)
         gain = lowest - (value := cost(found))
         if gain > 0:
             best, lowest = found, value
-        if lowest < 1e30 and (valid or gain < _NO_GAIN):
+        if lowest < HUGE and (valid or gain < _NO_GAIN):
             return expand(best)
     return None

@@ -14,19 +14,31 @@ from scipy.special import expit, log_expit
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.protocol import Model, PoiRange, poi_index
+from pyhf_mfc.search import StepSearch
 
+# The check has a seed of its own, the paper's arXiv number, so it changes no toy of a result.
 _SEED = 1809_02024
+# The chance that a correct model is refused, over all the comparisons of one check.
 _FALSE_ALARM_RATE = 1e-6
-# Toys at each point: a first look, and a closer one if its pull is above _SUSPICIOUS.
+# The toys at each point, for a first look and for a closer one. The first keeps the check cheap
+# for a correct model; the second, which follows a suspicious pull, finds a width that is 7 % off.
 _TOYS = (1500, 12000)
-_SUSPICIOUS = 2.0
+_SUSPICIOUS_PULL = 2.0
+
+# The second point is chosen with this many toys from the first. Their mean |log ratio| must lie
+# in this range, as it does for points 1 to 2σ apart. Nearer points show a mismatch only faintly,
+# and the toys of more distant ones hardly overlap.
 _PILOT_TOYS = 32
-_STEP_PROBES = 40
-# The mean size of the log ratio that is sought: that of points 1 to 2σ apart.
 _SEPARATION = (0.9, 2.0)
-# Log ratios count up to this size as regressors, which keeps every term of a sum small.
-_LARGEST_REGRESSOR = 4.0
+# The search for that point ends after this many tries, or when a step that is too large is within
+# this factor of one that is too small, as at a jump of the likelihood.
+_MOST_STEP_TRIES = 40
+_NARROWEST_BRACKET = 1.1
+
+# The residuals are tested against polynomials of the log ratio, up to this degree. The log ratio
+# is clipped to this size in them, so that no single toy dominates a sum.
 _DEGREE = 2
+_LARGEST_LOG_RATIO = 4.0
 
 
 def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
@@ -36,9 +48,10 @@ def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
         log_ratio: ln L(second point) - ln L(first point) of each toy. It may be infinite.
         from_second: Whether each toy was thrown at the second point. The counts may differ.
 
-    The pulls come from tail bounds and not from a normal approximation, so that for a correct
-    sampler P(pull > z) is below 7 exp(-z²/2) with few toys or distant points too. The pull is
-    infinite if a toy is impossible where it was thrown, or a ratio is NaN.
+    The tests are one for the least likely toy, and a two-sided one for each of three polynomials.
+    Each of these seven tails is below exp(-z²/2) by an inequality, not by a normal approximation.
+    So a correct sampler has P(pull > z) < 7 exp(-z²/2) with few toys or distant points too. The
+    pull is infinite if a toy is impossible where it was thrown, or a ratio is NaN.
     """
     ratio, second = np.asarray(log_ratio, dtype=float), np.asarray(from_second, dtype=bool)
     if np.isnan(ratio).any():
@@ -46,18 +59,20 @@ def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
     if second.all() or not second.any():
         return 0.0
     log_odds = ratio + math.log(second.sum() / (~second).sum())
-    # One toy that its own point could hardly have produced is evidence by itself.
+    # One toy that its own point could hardly have produced is evidence by itself. Its chance is
+    # multiplied by the number of toys, since any of them could have been that one.
     surprise = -log_expit(np.where(second, log_odds, -log_odds)).min() - math.log(len(ratio))
     pull = math.sqrt(2 * max(surprise, 0.0))
 
+    # A toy's residual is whether it came from the second point, less the probability of that.
     finite = np.isfinite(ratio)
     probability = expit(log_odds[finite])
     residual, variance = second[finite] - probability, probability * expit(-log_odds[finite])
     if not variance.sum() > 0:
         return pull
     # The constant finds a wrong normalisation, the slope a wrong width, the square a wrong skew.
-    regressor = np.clip(ratio[finite], -_LARGEST_REGRESSOR, _LARGEST_REGRESSOR)
-    for term in _orthonormal_powers(regressor, variance):
+    clipped = np.clip(ratio[finite], -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+    for term in _orthonormal_polynomials(clipped, variance):
         total = abs(float(residual @ term))
         # Bernstein's inequality, for a sum of variance 1.
         pull = max(pull, total / math.sqrt(1 + np.abs(term).max() * total / 3))
@@ -67,12 +82,14 @@ def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
 def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
     """Raise InputError if toys near ``point`` do not follow the likelihood.
 
-    Each parameter that floats is moved by 1 to 2σ in turn. The toys have a seed of their own.
+    Each free parameter is moved by 1 to 2σ in turn, and the POI in both directions.
     """
     point = np.array(point, dtype=float)
-    known = bool(model.traits.bounds)
+    has_bounds = bool(model.traits.bounds)
     bounds = list(model.traits.bounds or [(-math.inf, math.inf)] * len(point))
     bounds[poi_index(model)] = poi_range
+    # The pull that a correct model passes at the false alarm rate, by calibration_pull's bound,
+    # with two looks in two directions for each parameter.
     comparisons = len(_TOYS) * 2 * len(point)
     limit = math.sqrt(2 * math.log((2 * _DEGREE + 3) * comparisons / _FALSE_ALARM_RATE))
     rng = np.random.default_rng(_SEED)
@@ -82,13 +99,17 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
         raise _mismatch(f"it draws data whose ln L is {own[~np.isfinite(own)][0]} at that point")
 
     def separation(other: Floats) -> float:
+        """Return the pilot toys' mean |log ratio|, in which an impossible toy counts as large."""
         ratio = np.asarray(model.log_density(pilot, other[None]), dtype=float)[:, 0] - own
-        return float(np.mean(np.minimum(np.abs(ratio), 2 * _LARGEST_REGRESSOR)))
+        return float(np.mean(np.minimum(np.abs(ratio), 2 * _LARGEST_LOG_RATIO)))
 
     def pull_towards(index: int, bound: float, trusted: bool) -> float | None:
-        """None if the parameter cannot move that way, or makes no difference."""
+        """Return the pull, or None if the parameter cannot move that way or makes no difference.
+
+        ``trusted`` says that the model is known to work all the way to ``bound``.
+        """
         try:
-            other = _step(separation, point, index, bound)
+            other = _second_point(separation, point, index, bound)
             return None if other is None else _pull(model, rng, point, other, limit)
         except Exception:
             # With no bounds to go by, the step may have left the region where the model works.
@@ -98,12 +119,13 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
 
     for index, (name, (low, high)) in enumerate(zip(model.parameters, bounds, strict=True)):
         roomier, other_way = sorted((high, low), key=lambda end: -abs(end - point[index]))
-        trusted = known or name == model.poi
+        trusted = has_bounds or name == model.poi
         with np.errstate(all="ignore"):
             pull = pull_towards(index, roomier, trusted)
             if name == model.poi:
                 pull = max(pull or 0.0, pull_towards(index, other_way, trusted) or 0.0)
             elif pull is None or (pull > limit and not trusted):
+                # A large pull may only mean that the step crossed a bound that is not stated.
                 again = pull_towards(index, other_way, trusted)
                 pull = pull if again is None else again
         if pull is not None and pull > limit:
@@ -111,7 +133,8 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
             raise _mismatch(f"toys at two values of {name!r} defy their likelihood ratio {size}")
 
 
-def _orthonormal_powers(x: Floats, weights: Floats) -> Iterator[Floats]:
+def _orthonormal_polynomials(x: Floats, weights: Floats) -> Iterator[Floats]:
+    """Yield polynomials of x up to _DEGREE that are orthonormal under ``weights``."""
     terms: list[Floats] = []
     for degree in range(_DEGREE + 1):
         term = x * terms[-1] if degree else np.ones_like(x)
@@ -125,37 +148,38 @@ def _orthonormal_powers(x: Floats, weights: Floats) -> Iterator[Floats]:
         yield terms[-1]
 
 
-def _step(
+def _second_point(
     separation: Callable[[Floats], float], point: Floats, index: int, bound: float
 ) -> Floats | None:
-    """Move one parameter towards ``bound`` until the points are 1 to 2σ apart, or it is reached."""
+    """Move one parameter towards ``bound`` until the points are 1 to 2σ apart, or it is reached.
+
+    Return None if no such move changes the likelihood.
+    """
+    least, most = _SEPARATION
     room = abs(bound - point[index])
-    step = min(0.1 * abs(point[index]) or 1.0, room)
-    too_small, too_large, best = 0.0, math.inf, None
-    for probe in range(_STEP_PROBES if room else 0):
-        other = point.copy()
-        other[index] = (
-            bound if step == room else point[index] + math.copysign(step, bound - point[index])
-        )
+    search = StepSearch(min(0.1 * abs(point[index]) or 1.0, room), longest=room)
+    best = None
+    for attempt in range(_MOST_STEP_TRIES if room else 0):
+        other, is_at_bound = point.copy(), search.step == room
+        move = math.copysign(search.step, bound - point[index])
+        other[index] = bound if is_at_bound else point[index] + move
         found = separation(other)
-        if found <= _SEPARATION[1]:
-            too_small, best = step, other if found > 0 else None
-            if found >= _SEPARATION[0] or step == room:
+        if found <= most:
+            best = other if found > 0 else None
+            if found >= least or is_at_bound:
                 break
-        else:
-            too_large = step
-        if too_large < 1.1 * too_small:
+        # The factor starts small, as the first guess is often near, and grows to cross any scale.
+        factor = 2.0 + attempt**2
+        search.rescale(factor if found <= most else 1 / factor)
+        if search.too_large < _NARROWEST_BRACKET * search.too_small:
             break
-        if too_small > 0 and too_large < math.inf:
-            step = math.sqrt(too_small * too_large)
-        else:
-            step = min(step * (2.0 + probe**2) ** (1 if too_small else -1), room)
     return best
 
 
 def _pull(
     model: Model, rng: np.random.Generator, first: Floats, second: Floats, limit: float
 ) -> float:
+    """Return the pull of toys at two points, from more toys if it is suspicious but not clear."""
     points = np.array([first, second])
     batch = model.traits.batch_size
     for size in _TOYS:
@@ -167,12 +191,13 @@ def _pull(
             ]
         )
         pull = calibration_pull(densities[:, 1] - densities[:, 0], np.arange(2 * size) >= size)
-        if not _SUSPICIOUS < pull <= limit:
+        if not _SUSPICIOUS_PULL < pull <= limit:
             break
     return pull
 
 
 def _mismatch(finding: str) -> InputError:
+    """Return the error for a sampler that fails the check, with the usual causes."""
     return InputError(
         f"The sampler does not draw from the likelihood: {finding}. Likely causes: a constraint "
         "whose measured value is not fluctuated, a χ² cost on Poisson counts, a wrong errordef, "

@@ -12,22 +12,44 @@ from pyhf_mfc.construction.poisson import PoissonEnsemble
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.result import Result
-from pyhf_mfc.plot import style, view
+from pyhf_mfc.plot import style
+from pyhf_mfc.plot.intervals import around_interval, belt_name, curve_points, solution_behind
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TOY_CURVES, _EXACT_CURVES, _BINS = 220, 60, 70
+# The outcomes that are drawn: enough to fill the picture, and few enough to be told apart. Toys
+# are random and leave gaps, so it takes more of them than of evenly spaced exact outcomes.
+_TOY_CURVES, _EXACT_CURVES = 220, 60
+# The bins of the distribution of R'. With more, each would hold too few toys to look smooth.
+_BINS = 70
 
 
 def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw R'(s) of some outcomes, coloured by discovery, and the belt's edge over the others."""
-    solution, ax = view.solution_behind(result), style.axes(ax)
+    """Draw R'(s) of some outcomes, and the belt's upper edge over those that are no discovery.
+
+    Args:
+        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        ax: The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is of another kind, or matplotlib is missing.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> ax = mfc.plot.envelope(mfc.counting(6, 3.0))
+        >>> ax.get_title("left")
+        "The belt's upper edge over some outcomes, 90 % CL"
+    """
+    solution, ax = solution_behind(result), style.axes(ax)
     from matplotlib.collections import LineCollection
 
     belt, threshold = result.belt, solution.rule.threshold
     start, end = _around_envelope(result, solution)
-    s = view.along(result, start, end)
+    s = curve_points(result, start, end)
     curves, discovered = _outcomes(solution, s)
     ratio = curves(s)
     for chosen, colour, label in [
@@ -40,7 +62,7 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
             ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, alpha=alpha))
             ax.plot([], [], color=colour, linewidth=1.2, label=label)
     high, fc = belt.upper_edge(s), belt.fc_edge(s)
-    ax.plot(s, high, color=style.MODIFIED, linewidth=3.2, label=view.belt_name(result))
+    ax.plot(s, high, color=style.MODIFIED, linewidth=3.2, label=belt_name(result))
     if solution.rule.folded:
         ax.plot(s, fc, "--", color=style.FC, linewidth=2.2, label="Feldman-Cousins")
     top = max(high.max(), 1.0)
@@ -49,34 +71,38 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         top = max(top, threshold)
     ax.set(xlim=(start, end), ylim=(-0.5 * top, 1.6 * top))
     kind = "toys" if result.method == "toys" else "outcomes"
-    title = f"The belt's upper edge over some {kind}, {style.level(result.cl)}{view.caveat(result)}"
+    title = (
+        f"The belt's upper edge over some {kind}, {style.level(result.cl)}{style.caveat(result)}"
+    )
     return style.finish(ax, title, style.short(result.poi), "Signed likelihood ratio R′")
 
 
 def _around_envelope(result: Result, solution: Solution) -> tuple[float, float]:
+    """A range from the null to beyond the envelope's end; around the interval if it has none."""
     s = result.belt.s
     if s[0] > solution.ensemble.null:
-        return view.around_interval(result)
+        return around_interval(result)
     ends = [s[1], *s[result.belt.envelope(s) > 0], result.expected_upper[3]]
-    reach = max(end for end in ends if np.isfinite(end)) - s[0]
-    if reach == s[1] - s[0]:
-        return view.around_interval(result)
-    return float(s[0]), float(min(s[0] + 1.2 * reach, s[-1]))
+    width = max(end for end in ends if np.isfinite(end)) - s[0]
+    if width == s[1] - s[0]:
+        return around_interval(result)
+    return float(s[0]), float(min(s[0] + 1.2 * width, s[-1]))
 
 
 def _outcomes(solution: Solution, s: Floats) -> tuple[Curves, Flags]:
-    """A choice of the outcomes that pass through the picture, and which are discoveries."""
+    """Return the curves of some outcomes that cross the picture, and which are discoveries."""
     ensemble, threshold = solution.ensemble, solution.rule.threshold
     curves: Curves
     if isinstance(ensemble, ToyEnsemble):
         toys, usable = ensemble.curves, np.flatnonzero(~ensemble.failed)
         chosen = np.random.default_rng(0).permutation(usable)[:_TOY_CURVES]
-        # Without the few toys that define it, the envelope would float above the rest.
+        # Add the few toys that define the envelope, or it would float above those that are drawn.
         inside = usable[toys.null_ratio[usable] <= threshold]
         if len(inside):
             chosen = np.union1d(chosen, inside[toys.take(inside)(s[::16]).argmax(axis=1)])
         curves = toys.take(chosen)
     elif isinstance(ensemble, GaussianEnsemble):
+        # From 2σ below the smallest signal in view to 3σ above the largest; likewise for a count.
         low, high = ensemble.distance(s[[0, -1]])
         curves = ensemble.curves(np.linspace(low - 2, high + 3, _EXACT_CURVES))
     else:
@@ -88,22 +114,43 @@ def _outcomes(solution: Solution, s: Floats) -> tuple[Curves, Flags]:
 
 
 def distribution(result: Result, s: float, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the distribution of R'(s) when ``s`` is true, and what each belt accepts of it."""
-    solution, belt, s = view.solution_behind(result), result.belt, number("s", s)
+    """Draw the distribution of R'(s) when ``s`` is true, and what each belt accepts of it.
+
+    Args:
+        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        s: The true value of the POI, within the range of ``result.belt.s``.
+        ax: The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If ``s`` is outside the belt, an argument is of another kind, or matplotlib is
+            missing.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> ax = mfc.plot.distribution(mfc.counting(6, 3.0), 1.5)
+        >>> ax.get_title("left")
+        'Accepted for s = 1.5 at 90 % CL'
+    """
+    solution, belt, s = solution_behind(result), result.belt, number("s", s)
     low, high, fc, observed = (
         float(edge(s)) for edge in (belt.lower_edge, belt.upper_edge, belt.fc_edge, belt.observed)
     )
     ax = style.axes(ax)
     span = max(high, fc) - min(low, -fc) or 1.0
-    # Zero is the middle of a bin, so that the outcomes that are fitted at s stay together.
+    # The bins extend about half of the belts' span beyond them on each side. Zero is the middle of
+    # a bin, so that the many outcomes whose best fit is s, with R' = 0, are not split by rounding.
     step = 2.2 * span / _BINS
     edges = step * (np.arange(_BINS + 1) + np.floor((min(low, -fc) - 0.5 * span) / step) + 0.5)
     at_s = solution.ensemble.at(np.array([s]))
     chance = np.diff(at_s.outside(edges[None], np.full((1, len(edges)), np.inf))[0]).clip(0)
+    # The logarithmic axis ends well below the tails that the belt cuts off.
     least = min(solution.rule.alpha / 300, 1e-4)
     ax.stairs(np.maximum(chance, least / 10), edges, baseline=least / 10, fill=True, color="0.72")
 
-    name = view.belt_name(result)
+    name = belt_name(result)
     ax.axvspan(low, high, color=style.MODIFIED, alpha=0.14, linewidth=0)
     for place, label in [(low, name), (high, None)]:
         ax.axvline(place, color=style.MODIFIED, linewidth=2.2, label=label)
@@ -112,11 +159,12 @@ def distribution(result: Result, s: float, *, ax: "Axes | None" = None) -> "Axes
     if edges[0] < observed < edges[-1]:
         ax.axvline(observed, color=style.OBSERVED, linewidth=2.2, label="Observed")
     else:
+        # The observed value is out of view, so an arrow at that edge points to it.
         side = float(observed > edges[0])
         marker, label = "<>"[int(side)], f"Observed: {observed:.3g}"
         look = {"color": style.OBSERVED, "markersize": 11, "clip_on": False}
         ax.plot(side, 0.5, marker, transform=ax.transAxes, label=label, **look)  # type: ignore[arg-type]
     ax.set(xlim=edges[[0, -1]], yscale="log", ylim=(least, 1.5))
     truth = f"{style.short(result.poi)} = {s:.6g}"
-    title = f"Accepted for {truth} at {style.level(result.cl)}{view.caveat(result)}"
+    title = f"Accepted for {truth} at {style.level(result.cl)}{style.caveat(result)}"
     return style.finish(ax, title, "Signed likelihood ratio R′", "Probability per bin")

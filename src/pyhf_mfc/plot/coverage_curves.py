@@ -1,7 +1,7 @@
 """Coverage against the true signal."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from pyhf_mfc.studies.coverage.result import CoverageResult
 
+# The label, the colour and the marker of each method.
 _LOOKS = {
     "modified": ("Modified FC", style.MODIFIED, "o"),
     "fc": ("Feldman-Cousins", style.FC, "s"),
@@ -20,6 +21,7 @@ _LOOKS = {
     "flip_flop": ("Flip-flop", style.FLIP_FLOP, "v"),
     "power_constrained": ("Power-constrained", style.POWER, "D"),
 }
+# The methods that the paper's coverage figure compares.
 _AS_IN_PAPER = ("modified", "fc", "fc_upper_only")
 
 
@@ -28,14 +30,34 @@ def coverage(
 ) -> "Axes":
     """Draw the coverage against the true signal, with the median upper limits as dashed lines.
 
-    ``methods`` are keys of ``result.coverage``: "modified", "fc" and "fc_upper_only" by default.
+    Args:
+        result: What ``pyhf_mfc.coverage`` returns.
+        methods: Keys of ``result.coverage``; by default "modified", "fc" and "fc_upper_only".
+        ax: The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If a method is unknown, an argument is of another kind, or matplotlib is
+            missing.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> import pyhf
+        >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
+        >>> data = [24, *model.config.auxdata]
+        >>> study = mfc.coverage(data, model, method="asymptotic", ntrials=100, seed=1)
+        >>> mfc.plot.coverage(study, methods=["modified", "flip_flop"]).get_title("left")
+        'Coverage in 100 trials a point, 3σ threshold'
     """
     if not hasattr(result, "coverage"):
         raise InputError(f"This plot needs what coverage returns, not a {type(result).__name__}.")
     if methods is None:
         methods = [name for name in _AS_IN_PAPER if name in result.coverage]
-    chosen = [methods] if isinstance(methods, str) else list(methods)
-    if not chosen or not set(chosen) <= result.coverage.keys():
+    is_several = isinstance(methods, Iterable) and not isinstance(methods, str)
+    chosen: list[Any] = list(methods) if is_several else [methods]
+    if not chosen or not all(isinstance(name, str) and name in result.coverage for name in chosen):
         raise InputError(f"methods is {methods!r}. Choose among {list(result.coverage)}.")
     ax, order = style.axes(ax), np.argsort(result.signals)
     ax.axhline(result.cl, color=style.OBSERVED, linewidth=1, label=style.level(result.cl))
@@ -47,7 +69,8 @@ def coverage(
         )
         on_top = name == "modified"
         if on_top and s[0] == 0:
-            # Its coverage jumps at the null, and a line from there would suggest over-coverage.
+            # The coverage jumps from 1 - γ at the null to the CL just above it. A NaN breaks the
+            # line there, which would otherwise suggest over-coverage up to the next point.
             s, value, error = (np.insert(column, 1, np.nan) for column in (s, value, error))
         ax.fill_between(s, value - error, value + error, color=colour, alpha=0.2, linewidth=0)
         ax.plot(s, value, marker=marker, color=colour, linewidth=2, label=label, zorder=2 + on_top)

@@ -1,5 +1,9 @@
-"""Where an interval comes from: the observed curve in the belt, and p(s)."""
+"""Where an interval comes from: the observed curve in the belt, and p(s).
 
+The range and the labels of these plots serve those of ``construction`` too.
+"""
+
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -7,21 +11,50 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
+from pyhf_mfc.construction.solution import Solution
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.inference.result import Result
-from pyhf_mfc.plot import style, view
+from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The points of a curve. Each costs a pass over all toys. Without toys they are cheap, and the belt
+# of a count has steps that need many points to look sharp.
+_POINTS_WITH_TOYS, _POINTS_WITHOUT_TOYS = 160, 800
+# In widths of the interval: the margin on either side of it, and the largest distance from which
+# the plot is extended to the start of the belt, which is usually the null.
+_MARGIN, _NEAR_THE_START = 0.4, 1.5
+# If 1 - CL is below this, a linear axis would hide where p(s) crosses it.
+_LOGARITHMIC_BELOW = 0.03
+
 
 def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the observed R'(s) in the belt, and mark the limits; plain FC is drawn beside it."""
-    solution, ax = view.solution_behind(result), style.axes(ax)
-    start, end = view.around_interval(result)
-    s, edges = view.along(result, start, end), result.belt
+    """Draw the observed R'(s) in the belt, with its limits, and plain Feldman-Cousins beside it.
+
+    Args:
+        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        ax: The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is of another kind, or matplotlib is missing.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> ax = mfc.plot.belt(mfc.gaussian(2.6))
+        >>> ax.get_title("left")
+        's < 4.24 at 90 % CL'
+    """
+    solution, ax = solution_behind(result), style.axes(ax)
+    start, end = around_interval(result)
+    s, edges = curve_points(result, start, end), result.belt
     low, high = edges.lower_edge(s), edges.upper_edge(s)
     ax.fill_between(s, low, high, color=style.MODIFIED, alpha=0.14, linewidth=0)
-    ax.plot(s, high, color=style.MODIFIED, linewidth=2.2, label=view.belt_name(result))
+    ax.plot(s, high, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
     ax.plot(s, low, color=style.MODIFIED, linewidth=2.2)
     if solution.rule.folded:
         fc = edges.fc_edge(s)
@@ -31,41 +64,60 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
     observed = edges.observed(s)
     ax.plot(s, observed, color=style.OBSERVED, linewidth=2.2, label="Observed")
+    # Show the whole belt, and as much of the observed curve as leaves the belt readable.
     span = max(high.max() - low.min(), 1.0)
     top = max(high.max(), min(observed.max(), high.max() + 0.6 * span))
     bottom = min(low.min() - 0.4 * span, observed.max() - 0.2 * span)
     ax.set(xlim=(start, end), ylim=(bottom, top + 0.08 * span))
-    _mark_limits(ax, result, edges.observed)
+    _draw_interval(ax, result, edges.observed)
     poi = style.short(result.poi)
-    return style.finish(ax, view.headline(result), poi, "Signed likelihood ratio R′")
+    return style.finish(ax, _headline(result), poi, "Signed likelihood ratio R′")
 
 
 def p_value(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw p(s) of the observed data. The interval is where it is above 1 - CL. It is not CLs."""
-    solution, ax = view.solution_behind(result), style.axes(ax)
-    start, end = view.around_interval(result)
-    s, alpha = view.along(result, start, end), solution.rule.alpha
+    """Draw p(s) of the observed data. The interval is where it is above 1 - CL. It is not CLs.
+
+    Args:
+        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        ax: The axes to draw on. By default a new pyplot figure is opened.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If an argument is of another kind, or matplotlib is missing.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> ax = mfc.plot.p_value(mfc.gaussian(4.0))
+        >>> ax.get_title("left")
+        '2.36 < s < 5.64 at 90 % CL'
+    """
+    solution, ax = solution_behind(result), style.axes(ax)
+    start, end = around_interval(result)
+    s, alpha = curve_points(result, start, end), solution.rule.alpha
     s = np.union1d(s, np.clip(result.best_fit, s[0], s[-1]))
     p = result.belt.p_value(s)
-    ax.plot(s, p, color=style.MODIFIED, linewidth=2.2, label=view.belt_name(result))
+    ax.plot(s, p, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
     if solution.rule.folded:
         fc = result.belt.p_value(s, fc=True)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
     ax.axhline(alpha, color=style.MUTED, linewidth=1.2, label=f"1 - CL = {alpha:.3g}")
-    if alpha < 0.03:
+    if alpha < _LOGARITHMIC_BELOW:
         ax.set(yscale="log", ylim=(alpha / 100, 1.5))
     else:
         ax.set_ylim(-0.1, 1.04)
     ax.set_xlim(start, end)
-    _mark_limits(ax, result, partial(np.full_like, fill_value=alpha))
-    return style.finish(ax, view.headline(result), style.short(result.poi), "p-value")
+    _draw_interval(ax, result, partial(np.full_like, fill_value=alpha))
+    return style.finish(ax, _headline(result), style.short(result.poi), "p-value")
 
 
-def _mark_limits(ax: "Axes", result: Result, height: Callable[[Floats], Any]) -> None:
+def _draw_interval(ax: "Axes", result: Result, height: Callable[[Floats], Any]) -> None:
     """Put dots where the curve leaves each belt, and the interval as a bar along the axis."""
-    solution, (start, end) = view.solution_behind(result), ax.get_xlim()
+    solution, (start, end) = solution_behind(result), ax.get_xlim()
 
     def dots(lower: float, upper: float, **look: Any) -> Floats:
+        """Draw the limits that are in view and not at an end of the POI's range; return them."""
         limits = np.array([lower, upper] if lower > solution.ensemble.null else [upper])
         limits = limits[(limits >= start) & (limits <= end) & (limits < solution.poi_max)]
         if len(limits):
@@ -74,6 +126,7 @@ def _mark_limits(ax: "Axes", result: Result, height: Callable[[Floats], Any]) ->
         return limits
 
     def bar(low: float, high: float, colour: str, label: str | None, alpha: float = 1) -> None:
+        """Draw a range of the POI as a thick line just above the axis."""
         ax.plot(
             np.clip([low, high], start, end),
             [0.035, 0.035],
@@ -98,3 +151,60 @@ def _mark_limits(ax: "Axes", result: Result, height: Callable[[Floats], Any]) ->
         bar(unconstrained, result.upper, style.POWER, "Power constraint")
     if end == solution.poi_max:
         ax.axvline(end, color=style.MUTED, linewidth=4, clip_on=False, label="Physical bound")
+
+
+def solution_behind(result: Result) -> Solution:
+    """Return the construction that a result came from, and refuse anything but a result."""
+    if not isinstance(result, Result):
+        raise InputError(
+            f"This plot needs what interval, counting or gaussian returns, not a "
+            f"{type(result).__name__}. For a point of a scan, pass scan.points[i].result."
+        )
+    return solution_of(result.belt)
+
+
+def around_interval(result: Result) -> tuple[float, float]:
+    """A range that holds both intervals with a margin, and the null unless it is far away."""
+    first, last = result.belt.s[[0, -1]]
+    low = min(result.lower, result.fc["lower"])
+    # After a deficit the observed limits alone would show next to nothing of the belt, so the
+    # range holds the +1σ expected limit too.
+    high = max(result.upper, result.fc["upper"], np.nan_to_num(result.expected_upper[3], nan=low))
+    if high == math.inf:
+        # There is no upper limit: show most of the belt, and both sides of the best fit.
+        scan = solution_of(result.belt).ensemble.scan
+        high = max(scan[len(scan) * 3 // 4], 2 * result.best_fit - low)
+    width = high - low or last - first
+    start = first if low - first < _NEAR_THE_START * width else low - _MARGIN * width
+    return float(start), float(min(high + _MARGIN * width, last))
+
+
+def curve_points(result: Result, start: float, end: float) -> Floats:
+    """Values to draw a curve through. They leave out the null, where the belt jumps."""
+    s = np.linspace(
+        start, end, _POINTS_WITH_TOYS if result.method == "toys" else _POINTS_WITHOUT_TOYS
+    )
+    s[0] += 1e-2 * (s[1] - s[0])
+    return s
+
+
+def _headline(result: Result) -> str:
+    """State the interval for a title, as in "s < 4.24 at 90 % CL"."""
+    poi, width = style.short(result.poi), result.upper - result.lower
+    # A narrow interval far from zero needs extra digits, or its two ends would read the same.
+    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
+    lower, upper = (f"{limit:.{3 + round(extra)}g}" for limit in (result.lower, result.upper))
+    if result.upper >= solution_of(result.belt).poi_max:
+        claim = f"{poi} > {lower}" if result.two_sided else f"No upper limit on {poi}"
+    elif result.two_sided:
+        claim = f"{lower} < {poi} < {upper}"
+    else:
+        claim = f"{poi} {'<' if width else '='} {upper}"
+    return f"{claim} at {style.level(result.cl)}{style.caveat(result)}"
+
+
+def belt_name(result: Result) -> str:
+    """The belt's label in the legend."""
+    if solution_of(result.belt).rule.folded:
+        return f"Modified FC, {result.discovery_sigma:.3g}σ"
+    return "Feldman-Cousins"

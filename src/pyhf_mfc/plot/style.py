@@ -1,4 +1,4 @@
-"""The look that the plots share."""
+"""What all plots share: their colours, their axes, and the wording of their labels."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,17 +8,25 @@ from pyhf_mfc.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The paper's roles, in Okabe and Ito's colours, which colour-blind readers can tell apart.
+    from pyhf_mfc.inference.result import Result
+
+# Each kind of curve has one colour in all plots. They are from the palette of Okabe and Ito, which
+# colour-blind readers can tell apart. The expected bands have the customary green and yellow.
 MODIFIED, FC, DISCOVERY = "#d55e00", "#0072b2", "#009e73"
 OBSERVED, MUTED, POWER, FLIP_FLOP = "#000000", "#7f7f7f", "#cc79a7", "#e69f00"
 ONE_SIGMA, TWO_SIGMA = "#6fc276", "#ffe066"
 
-# A name may hold $ or _, which mathtext and TeX would take for markup.
+# Options that make matplotlib draw a text as it is written. A user's name for a parameter may hold
+# $ or _, which would otherwise be taken for markup.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+# A longer name would squeeze the plot, so its middle is left out.
 _LONGEST_NAME = 40
+# The legend has three columns, or four for four labels with fewer letters than this in all.
+_LETTERS_IN_A_ROW = 52
 
 
 def require_matplotlib() -> None:
+    """Raise an InputError that names the remedy if matplotlib is not installed."""
     try:
         import_module("matplotlib.figure")
     except ImportError as error:
@@ -28,7 +36,10 @@ def require_matplotlib() -> None:
 
 
 def axes(ax: "Axes | None") -> "Axes":
+    """Return the axes that the user gave, or those of a new pyplot figure."""
     if ax is not None:
+        if not hasattr(ax, "get_xlim"):
+            raise InputError(f"ax is a {type(ax).__name__}, but must be one matplotlib Axes.")
         return ax
     require_matplotlib()
     from matplotlib import pyplot
@@ -45,7 +56,13 @@ def short(name: object) -> str:
 
 
 def level(cl: float) -> str:
+    """Write a confidence level, as in "90 % CL"."""
     return f"{100 * cl:.10g} % CL"
+
+
+def caveat(result: "Result") -> str:
+    """The end of a title, which keeps an asymptotic result from passing for one from toys."""
+    return " (asymptotic)" if result.method == "asymptotic" else ""
 
 
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
@@ -57,14 +74,15 @@ def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     ax.set_ylabel(ylabel, fontsize=14, **PLAIN)
     ax.tick_params(labelsize=12)
     figure: Any = ax.figure
-    # In points, so that the gap does not depend on the size of the axes.
+    # How far the x axis' labels extend below the axes. It is in points, 72 to the inch, so that it
+    # still holds when the layout resizes the axes.
     depth = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) * 72 / figure.dpi  # type: ignore[union-attr]
     labels = ax.get_legend_handles_labels()[1]
     legend = ax.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=offset_copy(ax.transAxes, figure, y=-depth, units="points"),
-        ncols=4 if len(labels) == 4 and len("".join(labels)) < 52 else 3,
+        ncols=4 if len(labels) == 4 and len("".join(labels)) < _LETTERS_IN_A_ROW else 3,
         fontsize=11,
         frameon=False,
         columnspacing=1.4,

@@ -1,7 +1,7 @@
 """An iminuit cost function and a sampler, behind the model protocol."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self, TypeAlias
 
@@ -11,7 +11,7 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.minuit import fitting
 from pyhf_mfc.models.minuit.deviance import Deviance, user_error
-from pyhf_mfc.models.minuit.recipes import Binned, Recipe, Unbinned
+from pyhf_mfc.models.minuit.extended import ExtendedBinned, ExtendedLikelihood, ExtendedUnbinned
 from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, Profiles, Traits, poi_index
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
@@ -32,6 +32,26 @@ class MinuitModel(Model):
             the cost function's annotations. A limit on the POI does not restrict the fits; a
             result beyond it comes with a warning.
         fixed: The names of parameters that keep their starting value.
+
+    Attributes:
+        poi: The name of the parameter of interest.
+        parameters: The names of all parameters in the order of ``init``, an omitted POI first.
+
+    Raises:
+        InputError: If an argument has the wrong type or names an unknown parameter. An exception
+            in ``cost`` or ``sample`` is reported as an InputError too, when they are called.
+
+    Example:
+        A measurement of s + b with unit width, and one of b with a width of 0.75:
+
+        >>> import pyhf_mfc as mfc
+        >>> def cost(data):
+        ...     return lambda s, b: (data[0] - s - b) ** 2 + ((data[1] - b) / 0.75) ** 2
+        >>> def sample(rng, params):
+        ...     return rng.normal([params["s"] + params["b"], params["b"]], [1.0, 0.75])
+        >>> model = mfc.MinuitModel(cost, sample, poi="s", init={"b": 5.0})
+        >>> print(f"{mfc.signed_ratio(0.0, [7.5, 5.0], model):.2f}")
+        4.00
     """
 
     def __init__(
@@ -50,15 +70,17 @@ class MinuitModel(Model):
                 "and sample(rng, params), which draws one."
             )
         self._cost, self._sample = cost, sample
-        self._recipe: Recipe | None = None
+        self._extended: ExtendedLikelihood | None = None
+        if not isinstance(poi, str):
+            raise InputError(f"poi is {poi!r}, but must be the name of a parameter, such as 's'.")
         if not isinstance(init, Mapping | None) or not isinstance(limits, Mapping | None):
             raise InputError("init and limits must be dicts by parameter name, as init={'b': 5}.")
         starts = dict(init) if init and poi in init else {poi: 0.0, **(init or {})}
         self.poi, self.parameters = poi, list(starts)
         self._init = np.array([_starting_value(name, x) for name, x in starts.items()])
         self._limits = dict(limits or {})
-        self._fixed = {fixed} if isinstance(fixed, str) else set(fixed)
-        if unknown := sorted((self._limits.keys() | self._fixed) - starts.keys()):
+        self._fixed = _fixed_names(fixed)
+        if unknown := sorted((self._limits.keys() | self._fixed) - starts.keys(), key=str):
             raise InputError(
                 f"limits or fixed names {unknown}, but the parameters in poi and init are "
                 f"{self.parameters}. Correct the name, or give it a starting value."
@@ -85,9 +107,39 @@ class MinuitModel(Model):
             scaled_pdf: ``scaled_pdf(x, *params)`` returns the expected number of events in the
                 range, and their density at ``x``.
             range: ``(low, high)``, or a list of such pairs, one for each dimension.
+            poi: The name of the parameter of interest.
+            init: A starting value for each parameter. The POI's is not used, and may be left out.
+            limits: ``(low, high)`` by name, with None for an open end. Keep rates at zero or above.
+            fixed: The names of parameters that keep their starting value.
             constraints: A ``NormalConstraint`` or a list of them; their values fluctuate in toys.
+
+        Returns:
+            A model for ``interval`` and the other functions that take one.
+
+        Raises:
+            InputError: If an argument has the wrong type, or if ``poi`` and ``init`` do not name
+                the parameters of ``scaled_pdf``. Throwing toys raises it if the expected number
+                of events is not the integral of the density.
+
+        Example:
+            A rising signal over a flat background of 2 ± 0.5 events:
+
+            >>> import pyhf_mfc as mfc
+            >>> from iminuit.cost import NormalConstraint
+            >>> def scaled_pdf(x, s, b):
+            ...     return s + b, s * 2 * x + b
+            >>> model = mfc.MinuitModel.unbinned(
+            ...     scaled_pdf,
+            ...     (0, 1),
+            ...     init={"b": 2},
+            ...     limits={"b": (0, None)},
+            ...     constraints=NormalConstraint("b", 2, 0.5),
+            ... )
+            >>> print(f"{mfc.signed_ratio(0.0, [0.3, 0.7, 0.8, 0.9, 0.95], model):.1f}")
+            4.9
         """
-        return cls._from_recipe(Unbinned(scaled_pdf, range, constraints), poi, init, limits, fixed)
+        likelihood = ExtendedUnbinned(scaled_pdf, range, constraints)
+        return cls._from_extended(likelihood, poi, init, limits, fixed)
 
     @classmethod
     def binned(
@@ -107,9 +159,34 @@ class MinuitModel(Model):
             scaled_cdf: ``scaled_cdf(edges, *params)`` returns the expected number of events
                 below each edge.
             edges: The bin edges, or a list of them, one for each dimension.
+            poi: The name of the parameter of interest.
+            init: A starting value for each parameter. The POI's is not used, and may be left out.
+            limits: ``(low, high)`` by name, with None for an open end. Keep rates at zero or above.
+            fixed: The names of parameters that keep their starting value.
             constraints: A ``NormalConstraint`` or a list of them; their values fluctuate in toys.
+
+        Returns:
+            A model for ``interval`` and the other functions that take one.
+
+        Raises:
+            InputError: If an argument has the wrong type, if the edges do not increase, or if
+                ``poi`` and ``init`` do not name the parameters of ``scaled_cdf``.
+
+        Example:
+            A rising signal over a flat background of unknown size, in two bins:
+
+            >>> import pyhf_mfc as mfc
+            >>> def scaled_cdf(x, s, b):
+            ...     return s * x**2 + b * x
+            >>> model = mfc.MinuitModel.binned(
+            ...     scaled_cdf, [0, 0.5, 1], init={"b": 10}, limits={"b": (0, None)}
+            ... )
+            >>> print(f"{mfc.signed_ratio(0.0, [6, 12], model):.2f}")
+            2.04
         """
-        model = cls._from_recipe(Binned(scaled_cdf, edges, constraints), poi, init, limits, fixed)
+        likelihood = ExtendedBinned(scaled_cdf, edges, constraints)
+        model = cls._from_extended(likelihood, poi, init, limits, fixed)
+        # The counts are drawn from the cost's own prediction, so the sampler needs no check.
         model.traits = replace(model.traits, exact_sampler=True)
         return model
 
@@ -117,22 +194,24 @@ class MinuitModel(Model):
         return f"<MinuitModel with POI {self.poi!r} and parameters {self.parameters}>"
 
     def prepare(self, data: Any) -> Any:
-        if self._recipe is not None:
-            data = self._recipe.prepare(data)
+        """Check that the data give a usable cost function, and return them in the toys' form."""
+        if self._extended is not None:
+            data = self._extended.prepare(data)
         deviance = self._deviance(data)
         # Limits in annotations are known only once a cost function has been built.
         self.traits = self._with_bounds(self.traits, deviance.limits)
         start = np.clip(self._init, *np.transpose(self.traits.bounds))
-        # The POI's starting value may be far off, so other values are given their chance.
+        # The POI's starting value is not used in fits, so a NaN there alone is no fault.
         trials = [start, *(np.where(np.equal(self.parameters, self.poi), s, start) for s in (0, 1))]
         if all(math.isnan(deviance(trial)) for trial in trials):
             raise InputError(
-                f"The cost function is NaN at {deviance.name(start)}. Check the data for NaN, and "
-                "give init values at which the likelihood is positive."
+                f"The cost function is NaN at {deviance.as_text(start)}. Check the data for NaN, "
+                "and give init values at which the likelihood is positive."
             )
         return data
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
+        """Draw ``size`` data sets at one parameter point, by the user's ``sample``."""
         values = dict(zip(self.parameters, map(float, params), strict=True))
         try:
             return [self._sample(rng, dict(values)) for _ in range(size)]
@@ -142,6 +221,7 @@ class MinuitModel(Model):
             raise user_error(f"sample(rng, {values})", error) from error
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L, with a row for each data set and a column for each point."""
         points = np.asarray(points, dtype=float)
         values = np.empty((len(datasets), len(points)))
         for row, data in enumerate(datasets):
@@ -150,6 +230,7 @@ class MinuitModel(Model):
         return -values / 2
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Return the best point with the POI in ``poi_range``, or None if the fit fails."""
         deviance = self._deviance(data)
         lower, upper = self._bounds(deviance.limits).T
         index = poi_index(self)
@@ -161,56 +242,64 @@ class MinuitModel(Model):
         if low < high and (start is None or not math.isfinite(deviance(point))):
             point = fitting.scan_decades(deviance, point, index, point[index], high)
         found = fitting.fit(deviance, point, lower, upper)
-        # Impossible data are an answer at one value of the POI, and a failure over a range.
+        # At one value of the POI, the data may well be impossible. If they seem to be so over a
+        # whole range, the fit has failed to find where they are possible.
         if found is not None and low < high and deviance(found) == math.inf:
             return None
         return found
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Profile as any model does, but build each data set's cost function only once."""
         return super().profile(_Deviances(self, datasets), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Refit as any model does, but build each data set's cost function only once."""
         return super().refit(_Deviances(self, datasets), knots, poi_range)
 
     @classmethod
-    def _from_recipe(
+    def _from_extended(
         cls,
-        recipe: Recipe,
+        likelihood: ExtendedLikelihood,
         poi: str,
         init: Mapping[str, float] | None,
         limits: Limits | None,
         fixed: Collection[str],
     ) -> Self:
-        model = cls(recipe.cost, recipe.sample, poi, init, limits, fixed=fixed)
-        if poi not in recipe.arguments or not set(recipe.arguments) <= set(model.parameters):
+        """Build the model from an extended likelihood's cost function and sampler."""
+        model = cls(likelihood.cost, likelihood.sample, poi, init, limits, fixed=fixed)
+        if poi not in likelihood.arguments or not set(likelihood.arguments) <= set(
+            model.parameters
+        ):
             raise InputError(
-                f"The model function has the parameters {recipe.arguments}, but the POI is {poi!r} "
-                f"and init names {list(init or ())}. Name one of them as poi, and give init a "
-                "starting value for each of the others."
+                f"The model function has the parameters {likelihood.arguments}, but the POI is "
+                f"{poi!r} and init names {list(init or ())}. Name one of them as poi, and give "
+                "init a starting value for each of the others."
             )
-        model._recipe = recipe
+        model._extended = likelihood
         return model
 
     def _deviance(self, data: Any) -> Deviance:
+        """Return -2 ln L of a data set. ``profile`` and ``refit`` pass it in the data's place."""
         return data if isinstance(data, Deviance) else Deviance(self._cost, data, self.parameters)
 
     def _bounds(self, annotated: Limits) -> Floats:
-        """(parameters, 2); equal for a fixed parameter."""
+        """Return a row of (low, high) for each parameter; they are equal for a fixed one."""
         limits = {**annotated, **self._limits}
         return np.array(
             [
-                (start, start) if name in self._fixed else _interval(name, limits.get(name))
+                (start, start) if name in self._fixed else _checked_limits(name, limits.get(name))
                 for name, start in zip(self.parameters, self._init, strict=True)
             ]
         )
 
     def _with_bounds(self, traits: Traits, annotated: Limits) -> Traits:
+        """Return ``traits`` with the bounds, given the limits in the cost's annotations."""
         bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
         return replace(traits, bounds=bounds, poi_bounds=bounds[poi_index(self)])
 
 
 class _Deviances(Sequence[Any]):
-    """Builds each data set's cost function when its turn comes, once for all of its fits."""
+    """The ``Deviance`` of each data set, built when its turn comes so that few are in memory."""
 
     def __init__(self, model: MinuitModel, datasets: Datasets) -> None:
         self._model, self._datasets = model, datasets
@@ -225,7 +314,20 @@ class _Deviances(Sequence[Any]):
         return map(self._model._deviance, self._datasets)
 
 
+def _fixed_names(fixed: Any) -> set[str]:
+    """Return the names in ``fixed``, which may be a single one."""
+    if isinstance(fixed, str):
+        return {fixed}
+    # A dict would be read for its keys, so {"b": False} would fix b.
+    if isinstance(fixed, Iterable) and (not isinstance(fixed, Mapping) or all(fixed.values())):
+        names = list(fixed)
+        if all(isinstance(name, str) for name in names):
+            return set(names)
+    raise InputError(f"fixed is {fixed!r}, but must list the names to fix, such as ['b'].")
+
+
 def _starting_value(name: str, value: Any) -> float:
+    """Return an entry of ``init`` as a finite float."""
     try:
         if math.isfinite(value):
             return float(value)
@@ -234,11 +336,12 @@ def _starting_value(name: str, value: Any) -> float:
     raise InputError(f"The starting value of {name!r} is {value!r}. Give one finite number.")
 
 
-def _interval(name: str, limit: Any) -> tuple[float, float]:
+def _checked_limits(name: str, limit: Any) -> tuple[float, float]:
+    """Return an entry of ``limits`` as two floats, with infinity for an open end."""
     try:
         low, high = (None, None) if limit is None else limit
         low, high = -math.inf if low is None else low, math.inf if high is None else high
-        if low <= high:
+        if low <= high and not isinstance(low, str):
             return float(low), float(high)
     except (TypeError, ValueError):
         pass

@@ -1,4 +1,7 @@
-"""Matching cost functions and samplers for iminuit's extended likelihoods."""
+"""iminuit's two extended likelihoods, each with a sampler that draws from it.
+
+They are what ``MinuitModel.binned`` and ``MinuitModel.unbinned`` are built from.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -15,20 +18,28 @@ from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
 
-# How far, as a share, the integral that scaled_pdf states may be from that of its density.
+# The integral that scaled_pdf states may differ from that of its density by this share. Toys are
+# drawn from the density, so a larger difference would make them disagree with the likelihood.
 _INTEGRAL_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """One experiment: its events or counts, and the measured values of each constraint."""
+class Experiment:
+    """One data set: its events or counts, and the measured values of each constraint.
+
+    The names of the fields enter the hash that toy files hold, so they must not change.
+    """
 
     data: Floats
     measurements: tuple[Floats, ...]
 
 
-class Recipe(ABC):
-    """A main measurement times Gaussian constraints, whose values fluctuate in toys."""
+class ExtendedLikelihood(ABC):
+    """A main measurement times Gaussian constraints, whose measured values fluctuate in toys.
+
+    ``function`` is the user's ``scaled_cdf`` or ``scaled_pdf``, and ``arguments`` are the names of
+    its parameters.
+    """
 
     def __init__(self, function: Callable[..., Any], constraints: Any) -> None:
         self.function = function
@@ -52,40 +63,47 @@ class Recipe(ABC):
         ]
 
     @abstractmethod
-    def _checked(self, data: Any) -> Floats: ...
+    def _checked(self, data: Any) -> Floats:
+        """Return the user's events or counts as an array, or raise InputError."""
 
     @abstractmethod
-    def _main_cost(self, data: Floats) -> Any: ...
+    def _main_cost(self, data: Floats) -> Any:
+        """Return iminuit's cost function of the events or counts."""
 
     @abstractmethod
-    def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats: ...
+    def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats:
+        """Draw events or counts, given the values of ``arguments``."""
 
-    def prepare(self, data: Any) -> Measured:
-        given = data if isinstance(data, Measured) else Measured(data, self._stated)
-        return Measured(self._checked(given.data), given.measurements)
+    def prepare(self, data: Any) -> Experiment:
+        """Check the events or counts, and add the measured values that the constraints state."""
+        given = data if isinstance(data, Experiment) else Experiment(data, self._stated)
+        return Experiment(self._checked(given.data), given.measurements)
 
     def cost(self, data: Any) -> Any:
-        given = data if isinstance(data, Measured) else self.prepare(data)
+        """Return the cost function of one data set, with its constraints."""
+        given = data if isinstance(data, Experiment) else self.prepare(data)
         total = self._main_cost(given.data)
         for (names, covariance), values in zip(self._constraints, given.measurements, strict=True):
             error = covariance if len(names) > 1 else np.sqrt(covariance[0])
             total = total + NormalConstraint(names, values, error)
         return total
 
-    def sample(self, rng: np.random.Generator, params: dict[str, float]) -> Measured:
+    def sample(self, rng: np.random.Generator, params: dict[str, float]) -> Experiment:
+        """Draw one data set, with a new measured value for each constraint."""
         data = self._main_sample(rng, tuple(params[name] for name in self.arguments))
         measurements = tuple(
             [params[name] for name in names]
             + np.linalg.cholesky(covariance) @ rng.standard_normal(len(names))
             for names, covariance in self._constraints
         )
-        return Measured(data, measurements)
+        return Experiment(data, measurements)
 
-    def _name(self, args: tuple[float, ...]) -> str:
+    def _as_text(self, args: tuple[float, ...]) -> str:
+        """Write the values of ``arguments`` for a message, as in "s=1, b=20"."""
         return ", ".join(f"{name}={x:g}" for name, x in zip(self.arguments, args, strict=True))
 
 
-class Binned(Recipe):
+class ExtendedBinned(ExtendedLikelihood):
     """Poisson counts, with the expectation that ExtendedBinnedNLL itself computes."""
 
     def __init__(self, scaled_cdf: Callable[..., Any], edges: Any, constraints: Any) -> None:
@@ -98,6 +116,7 @@ class Binned(Recipe):
             raise InputError("Give the edges as an increasing array, or one such for each axis.")
         self._edges = axes[0] if len(axes) == 1 else axes
         self._shape = tuple(len(axis) - 1 for axis in axes)
+        # The sampler needs only the prediction of this cost, so its counts do not matter.
         self._empty_cost = self._main_cost(np.zeros(self._shape))
 
     def _checked(self, data: Any) -> Floats:
@@ -119,16 +138,17 @@ class Binned(Recipe):
         return np.asarray(rng.poisson(self._empty_cost.prediction(args)), dtype=float)
 
 
-class Unbinned(Recipe):
+class ExtendedUnbinned(ExtendedLikelihood):
     """A Poisson number of events, drawn from a table of the scaled density."""
 
     def __init__(self, scaled_pdf: Callable[..., Any], limits: Any, constraints: Any) -> None:
         super().__init__(scaled_pdf, constraints)
         self._limits = checked_range(limits)
-        # Toys come in runs at one point, so the last table is kept.
+        # Many toys in a row are thrown at one point, so the last point and its table are kept.
         self._last: tuple[tuple[float, ...], DensityTable] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the table out of a pickle; a worker process builds the one that it needs."""
         return self.__dict__ | {"_last": None}
 
     def _checked(self, data: Any) -> Floats:
@@ -141,18 +161,21 @@ class Unbinned(Recipe):
         last = self._last
         if last is None or last[0] != args:
             last = self._last = args, self._tabulate(args)
-        uniforms = rng.random((len(self._limits), rng.poisson(last[1].integral)))
-        return self._as_iminuit(last[1].draw(uniforms))
+        _, table = last
+        uniforms = rng.random((len(self._limits), rng.poisson(table.integral)))
+        return self._as_iminuit(table.draw(uniforms))
 
     def _tabulate(self, args: tuple[float, ...]) -> DensityTable:
+        """Tabulate the density, and check it against the integral that scaled_pdf states."""
+
         def density(points: Floats) -> Any:
             return self.function(self._as_iminuit(points), *args)[1]
 
-        table, error = tabulate(density, self._limits, f"scaled_pdf with {self._name(args)}")
+        table, error = tabulate(density, self._limits, f"scaled_pdf with {self._as_text(args)}")
         stated = float(self.function(self._as_iminuit(self._limits.mean(1)[:, None]), *args)[0])
         if not abs(stated - table.integral) <= (_INTEGRAL_TOLERANCE + 2 * error) * stated:
             raise InputError(
-                f"With {self._name(args)}, scaled_pdf states an integral of {stated:g}, but its "
+                f"With {self._as_text(args)}, scaled_pdf states an integral of {stated:g}, but its "
                 f"density integrates to {table.integral:g} over the range. Normalise each shape "
                 "to the range, as scipy.stats.truncnorm does."
             )
@@ -160,4 +183,5 @@ class Unbinned(Recipe):
 
     @staticmethod
     def _as_iminuit(points: Floats) -> Floats:
+        """iminuit takes an array of (dimensions, events), but a flat one in one dimension."""
         return points[0] if len(points) == 1 else points
