@@ -20,6 +20,8 @@ def test_the_worked_adapter_passes(data):
 
 def test_a_null_value_other_than_zero():
     check_model(OnOff(3.0), (14, 9), null=2.0)
+    with pytest.raises(InputError, match="null is '2'"):
+        check_model(OnOff(3.0), (14, 9), null="2")
 
 
 class WrongPoi(OnOff):

@@ -49,8 +49,16 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize(("deviance", "sample", "name"), FAULTS.values(), ids=FAULTS)
-def test_mismatches_are_refused(deviance, sample, name):
+# These show only in the closer look, which takes many more toys.
+SUBTLE_FAULTS = ("constraint ignores b", "Pearson's chi2", "7 % too wide", "7 % too narrow")
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [pytest.param(it, marks=pytest.mark.slow) if it in SUBTLE_FAULTS else it for it in FAULTS],
+)
+def test_mismatches_are_refused(fault):
+    deviance, sample, name = FAULTS[fault]
     model = model_of(deviance, sample, limits={"b": (0, None)})
     with pytest.raises(InputError, match=f"values of '{name}'.*Likely causes.*reweight=False"):
         check_sampler(model, np.array([2.0, 2.0]), POSITIVE)

@@ -1,22 +1,31 @@
+"""Coverage studies. Each tolerance follows from the binomial error of the trials."""
+
 import json
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import binom, norm
 from workspaces import load, model_of
 
 import pyhf_mfc as mfc
 
 
-@pytest.mark.parametrize(("method", "belt_toys"), [("asymptotic", np.inf), ("toys", 40_000)])
+@pytest.mark.parametrize(
+    ("method", "belt_toys"),
+    [("asymptotic", np.inf), pytest.param("toys", 40_000, marks=pytest.mark.slow)],
+)
 def test_the_gaussian_case_in_closed_form(method, belt_toys):
     s, ntrials = np.array([0, 0.5, 1.0, 2.0, 5.0]), 20_000
     options = {"power_constraint": 0.5, "method": method, "seed": 1}
     result = mfc.coverage([1e8], model_of([1e4], [1e8]), signals=s, ntrials=ntrials, **options)
     missed, at_null = norm.cdf(3 - s), norm.cdf(3)
+    # Without its lower limit, FC also covers for the excesses between its edge and the threshold.
+    above_fc_edge = norm.sf(np.sqrt(mfc.gaussian(0).belt.fc_edge(s[1:])))
+    withheld = (above_fc_edge - norm.sf(3 - s[1:])).clip(0)
     expected = {
         "modified": [at_null, 0.9, 0.9, 0.9, 0.9],
         "fc": [0.9] * 5,
+        "fc_upper_only": [at_null, *(0.9 + withheld)],
         "flip_flop": [at_null, missed[1] - 0.1, missed[2] - 0.1, 0.85, 0.9],
         "power_constrained": [at_null, missed[1], missed[2], 0.9, 0.9],
     }
@@ -29,6 +38,7 @@ def test_the_gaussian_case_in_closed_form(method, belt_toys):
     assert result.median_upper == pytest.approx({"modified": 1.645, "fc": 1.645}, rel=0.02)
 
 
+@pytest.mark.slow
 def test_true_nuisance_values_can_be_chosen():
     data, model = load("example")
     options = {"signals": [1.0], "ntrials": 4000, "seed": 1}
@@ -39,14 +49,36 @@ def test_true_nuisance_values_can_be_chosen():
     assert json.loads(json.dumps(shifted.to_dict(), allow_nan=False))["ntrials"] == 4000
 
 
-def test_rebuilt_belts_cover_and_do_not_depend_on_the_cores():
-    data, model = load("two_bin")
-    options = {"signals": [0.0, 1.0], "rebuild": True, "ntoys": 500, "seed": 1}
-    result = mfc.coverage(data, model, ntrials=50, **options)
-    assert result.coverage["modified"][0] >= 0.96
-    assert result.coverage["modified"][1] == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / 50))
-    one, two = (mfc.coverage(data, model, ntrials=10, jobs=jobs, **options) for jobs in (1, 2))
+def with_rebuilt_belts(signals, ntrials, **options):
+    options |= {"rebuild": True, "ntoys": 500, "seed": 1}
+    return mfc.coverage(*load("two_bin"), signals=signals, ntrials=ntrials, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("signal", "nominal", "ntrials"), [(0, norm.cdf(3), 200), (1, 0.9, 400)])
+def test_rebuilt_belts_cover(signal, nominal, ntrials):
+    # The range that holds 99.7 % of binomial outcomes: 0.985 up at the null, else 0.85 to 0.94.
+    fewest, most = binom.interval(0.997, ntrials, nominal)
+    result = with_rebuilt_belts([signal], ntrials)
+    assert result.failed_trials == 0
+    assert fewest <= round(result.coverage["modified"][0] * ntrials) <= most
+
+
+@pytest.mark.slow
+def test_rebuilt_belts_do_not_depend_on_the_cores():
+    one, two = (with_rebuilt_belts([0.0, 1.0], 10, jobs=jobs) for jobs in (1, 2))
     assert one == two
+
+
+def test_a_rebuilt_study_states_how_it_was_made():
+    result = with_rebuilt_belts([1.0], 10, jobs=1)
+    assert (result.rebuild, result.ntrials, result.failed_trials, result.ntoys) == (
+        True,
+        10,
+        0,
+        500,
+    )
+    assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["median_upper"]["fc"] is None
 
 
 @pytest.mark.parametrize(

@@ -203,6 +203,7 @@ def test_one_cost_object_serves_all_fits_of_a_data_set():
     assert built == [1, 2]
 
 
+@pytest.mark.slow
 def test_binned_helper_meets_the_protocol():
     model = MinuitModel.binned(
         scaled_cdf,
@@ -282,7 +283,12 @@ def unbinned(limits=(0, 1)):
         (lambda: plain(init={"b": np.nan}), "starting value of 'b'"),
         (lambda: plain(init={"b": 1}, limits={"B": (0, 1)}), r"names \['B'\]"),
         (lambda: plain(init={"b": 1}, limits={"b": (1, 0)}), "limits of 'b'"),
+        (lambda: plain(init={"b": 1}, limits={"b": ("10", "5")}), "limits of 'b'"),
         (lambda: plain(init={"b": 1}, fixed=["s"]), "cannot be fixed"),
+        (lambda: plain(init={"b": 1}, fixed=True), "fixed is True"),
+        (lambda: plain(init={"b": 1}, fixed=[False, True]), "must list the names"),
+        (lambda: plain(init={"b": 1}, fixed={"b": False}), "must list the names"),
+        (lambda: plain(poi=0), "poi is 0"),
         (lambda: MinuitModel(NormalConstraint("s", 0, 1), no_toys), "two functions"),
         (lambda: MinuitModel(lambda data: 1.0, no_toys).prepare(0), "of type float"),
         (lambda: MinuitModel(lambda x: lambda s: s - x, no_toys).prepare(np.nan), "NaN at s=0"),

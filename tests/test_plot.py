@@ -59,7 +59,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+QUICK_CASES = ("toys", "null only")
+
+
+@pytest.mark.parametrize(
+    "case", [it if it in QUICK_CASES else pytest.param(it, marks=pytest.mark.slow) for it in CASES]
+)
 def test_every_kind_of_result_is_drawn(case):
     compute, title = CASES[case]
     result = compute()
@@ -156,12 +161,21 @@ def test_coverage_draws_the_chosen_curves():
     assert [result.median_upper["fc"]] * 2 in [list(each.get_xdata()) for each in ax.lines]
     with pytest.raises(mfc.InputError, match="Choose among"):
         mfc.plot.coverage(result, methods=["cls"])
+    with pytest.raises(mfc.InputError, match="methods is True"):
+        mfc.plot.coverage(result, methods=True)
 
 
 def test_a_result_of_another_kind_is_refused():
     for function in (mfc.plot.belt, mfc.plot.exclusion, mfc.plot.coverage):
         with pytest.raises(mfc.InputError, match="not a dict"):
             function({})
+
+
+def test_what_is_not_one_axes_is_refused():
+    figure = Figure()
+    for wrong in (figure, figure.subplots(1, 2)):
+        with pytest.raises(mfc.InputError, match="must be one matplotlib Axes"):
+            mfc.plot.belt(mfc.gaussian(1), ax=wrong)
 
 
 def test_without_axes_a_figure_is_opened():
@@ -172,6 +186,7 @@ def test_without_axes_a_figure_is_opened():
     pyplot.close(ax.figure)
 
 
+@pytest.mark.slow
 def test_without_matplotlib_the_remedy_is_named():
     code = (
         "import sys; sys.modules['matplotlib'] = None\n"

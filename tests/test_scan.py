@@ -163,6 +163,7 @@ def test_a_scan_resumes_to_the_result_of_an_unbroken_one(tmp_path):
         run(toys=tmp_path)
 
 
+@pytest.mark.slow
 def test_executors_and_order_do_not_change_the_result():
     from distributed import Client
 

@@ -17,34 +17,54 @@ from pyhf_mfc.studies.look_elsewhere.smallest_p import LocalTest
 REPORT = QUICK | {"look_elsewhere": "report", "global_ntoys": 4000}
 THRESHOLD = REPORT | {"look_elsewhere": "threshold"}
 
+# A measured p-value must be as precise as a binomial count with this many toys in its tail, which
+# is 3.5 %. It may be off by four of its errors, so one that is 15 % off always fails.
+TOYS_IN_TAIL = 800
 
-def assert_measures(value, error, expected, precision=0.2):
-    assert abs(value - expected) < 4 * error < 4 * precision * expected
+
+def with_toys(count):
+    return {"ntoys": count, "global_ntoys": count}
+
+
+def assert_measures(value, error, expected):
+    assert error < expected / np.sqrt(TOYS_IN_TAIL)
+    assert abs(value - expected) < 4 * error
 
 
 def in_each_bin(count):
     return [signal_patch(row) for row in np.eye(count).tolist()]
 
 
-@pytest.mark.parametrize(("excess", "reweight"), [(1.5, False), (1.5, True), (5.5, True)])
-def test_independent_channels_multiply_the_p_value(excess, reweight):
-    options = REPORT | {"reweight": reweight, "discovery_sigma": 1.7}
+@pytest.mark.parametrize(
+    ("excess", "reweight", "count"),
+    [
+        (1.5, True, 12_000),
+        pytest.param(1.5, False, 100_000, marks=pytest.mark.slow),
+        pytest.param(5.5, True, 100_000, marks=pytest.mark.slow),
+    ],
+)
+def test_independent_channels_multiply_the_p_value(excess, reweight, count):
+    options = REPORT | with_toys(count) | {"reweight": reweight, "discovery_sigma": 1.7}
     found = mfc.scan(np.array([0.3, excess, -1]), channels(), **options).look_elsewhere
     assert (found.name, found.p0_bound, found.local_threshold) == ("#1", None, None)
     assert_measures(found.p0, found.p0_error, 1 - norm.cdf(excess) ** 3)
     assert found.significance == pytest.approx(norm.isf(found.p0))
 
 
+@pytest.mark.slow
 def test_copies_of_one_hypothesis_cost_nothing():
-    found = mfc.scan(np.array([3.0, 0, 0]), [Channel(0)] * 3, **REPORT).look_elsewhere
+    found = mfc.scan(
+        np.array([3.0, 0, 0]), [Channel(0)] * 3, **REPORT | with_toys(40_000)
+    ).look_elsewhere
     assert_measures(found.p0, found.p0_error, norm.sf(3))
 
 
-@pytest.mark.parametrize("sigma", [2, 5])
-def test_the_global_threshold_turns_a_local_discovery_into_a_limit(sigma):
+@pytest.mark.slow
+@pytest.mark.parametrize(("sigma", "count"), [(2, 40_000), (5, 60_000)])
+def test_the_global_threshold_turns_a_local_discovery_into_a_limit(sigma, count):
     local = 1 - norm.cdf(sigma) ** (1 / 3)
     data = np.array([(sigma + norm.isf(local)) / 2, norm.isf(local) + 0.5, 0.5])
-    scan = mfc.scan(data, channels(), discovery_sigma=sigma, **THRESHOLD | {"ntoys": 6000})
+    scan = mfc.scan(data, channels(), discovery_sigma=sigma, **THRESHOLD | with_toys(count))
     found = scan.look_elsewhere
     assert_measures(found.local_threshold, found.local_threshold_error, local)
     assert scan.points[0].result.significance > sigma
@@ -53,9 +73,12 @@ def test_the_global_threshold_turns_a_local_discovery_into_a_limit(sigma):
     assert scan.points[2].result.discovery_sigma == pytest.approx(norm.isf(found.local_threshold))
 
 
+@pytest.mark.slow
 def test_counts_tie_with_the_observed_one():
     background, observed = np.array([0.5, 3.0, 8.0]), [1, 10, 9]
-    scan = mfc.scan(workspace(background.tolist(), observed), in_each_bin(3), **THRESHOLD)
+    scan = mfc.scan(
+        workspace(background.tolist(), observed), in_each_bin(3), **THRESHOLD | with_toys(40_000)
+    )
     tails = poisson.sf(np.arange(40)[:, None] - 1, background)
 
     def rate(local):
@@ -89,8 +112,9 @@ DIFFERENT_CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 def test_patches_may_add_parameters_and_change_widths():
-    scan = mfc.scan(UNCERTAIN, DIFFERENT_CONSTRAINTS, **REPORT | {"ntoys": 6000})
+    scan = mfc.scan(UNCERTAIN, DIFFERENT_CONSTRAINTS, **REPORT | with_toys(40_000))
     found = scan.look_elsewhere
     assert_measures(found.p0, found.p0_error, 1 - (1 - found.local_p0) ** 2)
 
@@ -123,7 +147,8 @@ def test_no_excess_has_a_global_p_value_of_one():
 
 
 @pytest.mark.parametrize(
-    ("excess", "options"), [(25, THRESHOLD), (3.6, REPORT | {"reweight": False})]
+    ("excess", "options"),
+    [(25, THRESHOLD | with_toys(16_000)), (3.6, REPORT | {"reweight": False})],
 )
 def test_an_excess_beyond_the_toys_gives_a_bound_and_no_value(excess, options):
     scan = mfc.scan(np.array([excess, 0]), channels(2), discovery_sigma=2, **options)
@@ -196,11 +221,12 @@ def test_hypotheses_that_do_not_share_their_data_are_refused(data, hypotheses, c
     assert not list(tmp_path.glob("*.npz"))
 
 
+@pytest.mark.slow
 def test_two_distant_lines_are_independent():
     energies = (
         mfc.simplemodels.line_search(60).sample(np.random.default_rng(1), [12.0], 1)[0].events
     )
-    family, options = mfc.simplemodels.line_search, REPORT | {"global_ntoys": 2000}
+    family, options = mfc.simplemodels.line_search, REPORT | with_toys(20_000)
     found = mfc.scan(energies, family, values={"mass": [5, 60]}, **options).look_elsewhere
     assert found.name == "mass=60"
     assert_measures(found.p0, found.p0_error, 1 - (1 - found.local_p0) ** 2)
