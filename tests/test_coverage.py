@@ -84,7 +84,7 @@ def test_a_rebuilt_study_states_how_it_was_made():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"nuisance": {"backgrund_rate": 1}}, "nearest are: background_rate"),
+        ({"nuisance": {"backgrund_rate": 1}}, "nearest are: 'background_rate'"),
         ({"nuisance": {"mu": 1}}, "no nuisance parameter"),
         ({"signals": [-1]}, "signals must be values from 0"),
         ({"signals": [1e3]}, "rebuild=True"),

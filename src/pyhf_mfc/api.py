@@ -271,8 +271,9 @@ def coverage(
             test of a construction. Otherwise all are held against the belt of ``data``.
         ntoys: The toys of a belt; by default ten for each of ``ntrials``, or 2,000 with
             ``rebuild``.
+        precision: It has no effect here; ``ntoys`` sets the precision of the belt.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
-            precision, toys, reweight, seed, jobs, executor, track_progress, init_pars, par_bounds,
+            toys, reweight, seed, jobs, executor, track_progress, init_pars, par_bounds,
             fixed_params: As for ``interval``.
 
     Returns:

@@ -1,4 +1,4 @@
-"""The two searches along one axis that every layer needs: for a crossing, and for a step size."""
+"""The two searches along one axis that several layers need: for a crossing, and for a step size."""
 
 import math
 from collections.abc import Callable

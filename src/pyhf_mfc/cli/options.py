@@ -68,7 +68,8 @@ TOYS = (
     click.option(
         "--precision",
         type=float,
-        help="The upper limit's relative Monte Carlo error.  [default: 0.02]",
+        help="The upper limit's Monte Carlo error, as a share of the interval's length.  "
+        "[default: 0.02]",
     ),
     click.option("--ntoys", type=int, help="A fixed number of toys, in place of --precision."),
     click.option(

@@ -13,8 +13,8 @@ from pyhf_mfc.search import bisect
 _CLOSE_CALL = 0.15
 # A data set whose T lies this far beyond the edge of the belt accepts no larger signal.
 _FAR_OUTSIDE = 10.0
-# Rough limits only put toys in order. Every third point of the scan, and the edge to 16 binary
-# digits, do for that.
+# Rough limits only put toys in order. Every third point of the scan, and 16 bisections of the
+# edge, which fix its square root to 0.001, do for that.
 _ROUGH_STRIDE, _ROUGH_STEPS = 3, 16
 # The power rises smoothly with s, so every fourth point of the scan brackets a crossing.
 _POWER_STRIDE = 4

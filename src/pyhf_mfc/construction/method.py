@@ -25,6 +25,8 @@ from pyhf_mfc.search import bisect
 
 # No quantile that we look for lies beyond this many standard deviations.
 _SEARCH_RANGE = 32.0
+# This many bisections of that range find a quantile to the last digit.
+_ALL_STEPS = 52
 
 
 class Distribution(Protocol):
@@ -52,7 +54,9 @@ def discovery_p(at_null: Distribution, ratio: Floats) -> Floats:
 
 def discovery_threshold(at_null: Distribution, gamma: float) -> float:
     """The largest R'(s0) that is no discovery, ties included."""
-    threshold = _last_above(lambda ratio: discovery_p(at_null, ratio), gamma, rows=1, steps=52)
+    threshold = _last_above(
+        lambda ratio: discovery_p(at_null, ratio), gamma, rows=1, steps=_ALL_STEPS
+    )
     return float(threshold[0, 0])
 
 
@@ -73,7 +77,7 @@ def p_value(distribution: Distribution, envelope: Floats, ratio: Floats) -> Floa
 
 
 def edge(distribution: Distribution, envelope: Floats, alpha: float, steps: int) -> Floats:
-    """t, the 1 - α quantile of T, to ``steps`` binary digits. It errs towards a wider belt."""
+    """t, the 1 - α quantile of T, by ``steps`` bisections. It errs towards a wider belt."""
     return _last_above(lambda t: tail(distribution, envelope, t), alpha, len(envelope), steps)
 
 
@@ -88,7 +92,7 @@ def quantile_of_ratio(distribution: Distribution, probability: float) -> Floats:
     def above(ratio: Floats) -> Floats:
         return distribution.outside(np.full_like(ratio, -np.inf), ratio)
 
-    return _last_above(above, 1 - probability, len(distribution), steps=40)
+    return _last_above(above, 1 - probability, len(distribution), _ALL_STEPS)
 
 
 def interpolation_weight(upper_edge: Floats, fc_edge: Floats, threshold: float) -> Floats:

@@ -13,7 +13,7 @@ from pyhf_mfc.toys.grid.curves import KnotCurves
 # Toys with the same counts must tie, although their fits end a little apart. This is well above
 # that noise, and too small to move a limit by 0.05 %.
 _TIE_TOLERANCE = 2e-4
-# When the toys in a tail are counted, those within this share of its edge are in it.
+# When the toys in a tail are counted, those above this fraction of its edge count, ties included.
 TAIL_EDGE = 0.999
 # Toys that together hold less than this share of the outermost quantile are not worth ranking.
 _NEGLIGIBLE_WEIGHT = 0.05

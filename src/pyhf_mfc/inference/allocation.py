@@ -10,8 +10,11 @@ read off:
 * **At the null**, since the expected limits are those of background-only toys.
 
 The first round must guess the limits from the best fit. Later rounds know them, and answer
-*requests*: each says how many more toys one number needs, and where. Any allocation gives a correct
-result, because the weights allow for it. The constants here only decide how soon it is precise.
+*requests*: each says how many more toys one number needs, and where.
+
+The weights allow for any allocation, and the coverage holds for all. So the constants here are
+judgements that decide how soon a result is precise. The one number that depends on them is the
+envelope, a maximum over toys, which rises as more are thrown near the threshold.
 """
 
 from dataclasses import dataclass
@@ -29,59 +32,89 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import MixtureWeights
 
-# The error of a limit falls as 1 / sqrt(toys). The first round has 4 / precision² toys, which is
-# enough for most data, and the run gives up at ten times that. Both are kept within these ranges.
-_FIRST_ROUND_FACTOR, _FIRST_ROUND_RANGE = 4, (2_000, 20_000)
-_CAP_FACTOR, _CAP_RANGE = 40, (50_000, 4_000_000)
+# --- The size of a round ---
+# The error of a limit falls as 1 / sqrt(toys), and this / precision² toys suffice for most data.
+_FIRST_ROUND_FACTOR = 4
+_FIRST_ROUND_RANGE = (2_000, 20_000)
+# The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
+_CAP_FACTOR = 40
+_CAP_RANGE = (50_000, 4_000_000)
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
-# A later round adds from a quarter to three times the toys so far. Each round repeats the whole
-# construction, which makes small ones wasteful; and an error estimated from few toys is too rough
-# to justify a very large one.
-_LEAST_GROWTH, _MOST_GROWTH = 0.25, 3
+# Each round repeats the whole construction, so it adds at least this share of the toys so far.
+_LEAST_GROWTH = 0.25
+# An error from few toys is too rough to justify adding more than this multiple of them.
+_MOST_GROWTH = 3
 
-# The parts of the first round, relative to one another. The even part is the largest, because it
-# serves the threshold, the envelope and the expected limits, and insures against a wrong guess.
-_EVEN_PART, _UPPER_LIMIT_PART, _LOWER_LIMIT_PART, _NULL_PART = 0.6, 0.25, 0.15, 0.1
-# The even part goes this many σ beyond the median expected limit, to hold the +2σ one; and this
-# many beyond the threshold and the observed limit.
-_BEYOND_EXPECTED, _BEYOND_OBSERVED = 2.5, 1
+# --- The first round: its parts are relative to one another ---
+# The largest part is spread evenly. It serves the threshold, the envelope and the expected limits,
+# and insures against a wrong guess of the limits.
+_EVEN_PART = 0.6
+_UPPER_LIMIT_PART = 0.25
+# The lower limit gets less, since ``precision`` does not bound its error.
+_LOWER_LIMIT_PART = 0.15
+# The null lies at the end of the grid, so it gets toys from one side only, and needs some extra.
+_NULL_PART = 0.1
+# The even part goes this many σ beyond the median expected limit, to hold the +2σ one.
+_BEYOND_EXPECTED = 2.5
+# It also goes this many σ beyond the threshold and the observed limit, to fill both their sides.
+_BEYOND_OBSERVED = 1
+# For a coverage study it goes this many σ beyond the highest signal, to fill the belt's upper tail.
+_BEYOND_SIGNALS = 1.5
 # Further out the toys thin out to this density, so that no s of the grid is without any.
 _OUTER_DENSITY = 0.25
 # What decides a limit is how many toys lie beyond the data. Reweighted toys from this many σ
 # towards the best fit land there more often than toys from the limit itself.
 _TOWARDS_BEST_FIT = 0.5
-# The width, in σ, of a group of toys that is aimed at one signal. Plain toys count only next to it.
-_GROUP_WIDTH, _PLAIN_GROUP_WIDTH = 0.7, 0.3
-# Without reweighting every node needs toys of its own: at least this share of the round.
-_LEAST_PLAIN_SHARE = 0.004
+# The width, in σ, of a group of toys that is aimed at one signal.
+_GROUP_WIDTH = 0.7
+# Without reweighting, toys count only next to their node, so the group is narrower.
+_UNWEIGHTED_GROUP_WIDTH = 0.3
+# Without reweighting, every node also needs toys of its own: at least this share of the round.
+_LEAST_UNWEIGHTED_SHARE = 0.004
 
-# The parts of a later round for the upper limit, beside a part of 1 for the nodes that reduce its
-# noise most: at the limit itself; at the envelope, if that moves the limit; and at the null, if a
-# power constraint sets it.
-_AT_LIMIT_PART, _ENVELOPE_PART, _POWER_FLOOR_PART = 0.5, 0.5, 0.7
-# The envelope is made by toys just below the threshold. This many show where those come from.
+# --- Later rounds for the upper limit: the nodes that reduce its noise most get a part of 1 ---
+# The toys so far may misjudge those nodes, so this part goes to the limit itself.
+_AT_LIMIT_PART = 0.5
+# If the envelope moves the limit, this part goes to where the envelope's toys come from.
+_ENVELOPE_PART = 0.5
+# Those are the toys next to the threshold, and this many of them are asked for their best fit.
 _TOYS_AT_THRESHOLD = 30
+# A power constraint is a property of background-only toys, so it sends this part to the null.
+_POWER_FLOOR_PART = 0.7
+# In the last round of a fixed number of toys, the limit asks for this share, beside thin tails.
+_LIMIT_SHARE_OF_LAST_ROUND = 0.5
 # Only this many of the largest terms of a sum are asked where its noise comes from, to save time.
 _LARGEST_TERMS = 5000
-# A round for the upper limit aims at a variance this many times below the target, so that it is
-# likely to be the last. Each effective toy at the limit costs about this many thrown ones.
-_VARIANCE_MARGIN, _THROWN_PER_EFFECTIVE = 1.25, 1.5
+# A round aims at a variance this many times below the target, so that it is likely to be the last.
+_VARIANCE_MARGIN = 1.25
+# Unequal weights make each effective toy at the limit cost about this many thrown ones.
+_THROWN_PER_EFFECTIVE = 1.5
 
+# --- Later rounds for tails ---
 # A tail that holds fewer effective toys than this is too rough for its error to be estimated.
-_FEWEST_IN_TAIL = 20
-# Where it does, three times the missing effective toys are thrown, as weights spread them out.
+FEWEST_IN_TAIL = 20
+# A limit with too few gets this multiple of the missing ones, so that one round is enough.
 _THROWN_PER_MISSING = 3
 # Reweighted toys from either side fill the tails, so no level needs more of them than 99 % does.
 _SMALLEST_ALPHA_TO_FILL = 0.01
 # This many effective toys beyond a 3σ threshold fix it to 1.6 %. The tail falls more steeply at a
 # higher threshold Z, where (3 / Z)⁴ as many do the same.
 _BEYOND_THREE_SIGMA = 200
-# With nuisance parameters the far tail can be costly. It gets toys up to this share of the cap, and
-# a warning only if it has less than this share of the effective toys that it should have.
-_TAIL_SHARE_OF_CAP, _TAIL_SHARE_TO_WARN = 0.4, 0.25
-# Without reweighting, the threshold may take this share of ``ntoys``, or else this many toys.
-_MOST_PLAIN_NULL_SHARE, _MOST_PLAIN_NULL_TOYS = 0.8, 1_000_000
+# Toys that are aimed at that tail fill it about this many times as fast as the pool so far did.
+_GAIN_OF_AIMING = 2
+# With nuisance parameters the tail can be costly, so it gets toys only up to this share of the cap.
+_TAIL_SHARE_OF_CAP = 0.4
+# The result warns of it only if it has less than this share of the toys that it should have.
+_TAIL_SHARE_TO_WARN = 0.25
+# While the data may lie on either side of the threshold, each round adds this share of the pool.
+_GROWTH_WHILE_UNDECIDED = 0.5
+# Without reweighting, the threshold may take this share of ``ntoys``; the limits need the rest.
+_MOST_NULL_SHARE = 0.8
+# If ``ntoys`` is not given, it may take this many toys.
+_MOST_NULL_TOYS = 1_000_000
+# The error message advises this multiple of the threshold's toys, to leave some for the limits.
+_ADVISED_MULTIPLE = 1.5
 
 
 @dataclass(frozen=True)
@@ -96,13 +129,13 @@ class ToyRequest:
 
 
 def toy_cap(options: Options) -> int:
-    """The most toys that a run throws: 100,000 at the default precision."""
+    """The pool size at which no further round is thrown: 100,000 at the default precision."""
     return options.ntoys or int(np.clip(round(_CAP_FACTOR / options.precision**2), *_CAP_RANGE))
 
 
 def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) -> Integers:
     """The number of toys at each node. The limits are guessed as for a Gaussian."""
-    levels, null_toys = options.levels, plain_null_toys(grid, options.levels, options.ntoys)
+    levels, null_toys = options.levels, extra_null_toys(grid, options.levels, options.ntoys)
     total = int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
     if options.ntoys:
         total = int((1.0 if is_only_round else _FIRST_SHARE_OF_NTOYS) * (options.ntoys - null_toys))
@@ -117,7 +150,7 @@ def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) ->
     if best > levels.discovery_sigma - 1:
         shares += _LOWER_LIMIT_PART * _around(grid, best - z + inwards)
     if not grid.reweight:
-        shares = np.maximum(shares, _LEAST_PLAIN_SHARE)
+        shares = np.maximum(shares, _LEAST_UNWEIGHTED_SHARE)
     counts = _whole_numbers(shares, total)
     counts[0] += null_toys
     return counts
@@ -125,10 +158,13 @@ def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) ->
 
 def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) -> Integers:
     """Toys for a belt that is equally good at all signals up to one, as a coverage study needs."""
-    end = max(float(grid.distance(highest_signal)) + 1.5, levels.discovery_sigma + _BEYOND_OBSERVED)
+    end = max(
+        float(grid.distance(highest_signal)) + _BEYOND_SIGNALS,
+        levels.discovery_sigma + _BEYOND_OBSERVED,
+    )
     shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * _at_null(grid)
     counts = _whole_numbers(shares, total)
-    counts[0] += plain_null_toys(grid, levels, None)
+    counts[0] += extra_null_toys(grid, levels, None)
     return counts
 
 
@@ -143,7 +179,9 @@ def last_round(
 ) -> Integers:
     """Place the rest of a fixed number of toys: on the upper limit, and on any thin tail."""
     requests = open_requests(toys, solution, MonteCarloErrors(), grid, options)
-    requests.append(ToyRequest(total / 2, _for_upper_limit(toys, solution, grid)))
+    requests.append(
+        ToyRequest(_LIMIT_SHARE_OF_LAST_ROUND * total, _for_upper_limit(toys, solution, grid))
+    )
     return _share_out(requests, total)
 
 
@@ -169,21 +207,26 @@ def open_requests(
 
 def null_toys_needed(levels: Levels) -> int:
     """How many background-only toys the threshold needs if toys are not reweighted."""
-    return int(np.ceil(_FEWEST_IN_TAIL / levels.gamma))
+    return int(np.ceil(FEWEST_IN_TAIL / levels.gamma))
 
 
-def plain_null_toys(grid: Grid, levels: Levels, ntoys: int | None) -> int:
-    """The background-only toys to add if toys are not reweighted; refuse if they are too many."""
+def extra_null_toys(grid: Grid, levels: Levels, ntoys: int | None) -> int:
+    """The background-only toys to add for the threshold, which is none if toys are reweighted."""
+    check_threshold_is_affordable(grid, levels, ntoys)
+    return 0 if grid.reweight or not grid.starts_at_null else null_toys_needed(levels)
+
+
+def check_threshold_is_affordable(grid: Grid, levels: Levels, ntoys: int | None) -> None:
+    """Refuse a threshold that would take too many toys without reweighting."""
     if grid.reweight or not grid.starts_at_null:
-        return 0
+        return
     needed = null_toys_needed(levels)
-    if needed > (_MOST_PLAIN_NULL_SHARE * ntoys if ntoys else _MOST_PLAIN_NULL_TOYS):
+    if needed > (_MOST_NULL_SHARE * ntoys if ntoys else _MOST_NULL_TOYS):
         raise InputError(
             f"Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
-            f"background-only toys to see {_FEWEST_IN_TAIL} beyond it. Pass "
-            f"ntoys={int(1.5 * needed)} or more, or lower the threshold."
+            f"background-only toys to see {FEWEST_IN_TAIL} beyond it. Pass "
+            f"ntoys={int(_ADVISED_MULTIPLE * needed)} or more, or lower the threshold."
         )
-    return needed
 
 
 def _for_thin_limits(
@@ -200,7 +243,7 @@ def _for_thin_limits(
     return [
         ToyRequest(_THROWN_PER_MISSING * missing, _around_signal(grid, s), warning)
         for s in np.unique([it for it in limits if grid.nodes[0] < it < grid.nodes[-1]])
-        if (missing := _FEWEST_IN_TAIL / alpha - toys.effective_size(s)) > 0
+        if (missing := FEWEST_IN_TAIL / alpha - toys.effective_size(s)) > 0
     ]
 
 
@@ -213,26 +256,27 @@ def _for_discovery_test(
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, solution.null_ratio, "p0"))
     for ratio, sigma_squared, name in tails:
-        wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, _FEWEST_IN_TAIL)
+        wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, FEWEST_IN_TAIL)
         # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
-        wanted = wanted if grid.reweight else _FEWEST_IN_TAIL / 2
+        wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
         if not 0 < (size := effective_size(toys.null_tail(ratio))) < wanted:
             continue
         if not grid.reweight:
             count = wanted / levels.gamma
         elif toys.size < _TAIL_SHARE_OF_CAP * toy_cap(options):
-            # Toys that are aimed at the tail fill it about twice as fast as those so far did.
-            count = toys.size * min(wanted / size - 1, _MOST_GROWTH) / 2
+            count = toys.size * min(wanted / size - 1, _MOST_GROWTH) / _GAIN_OF_AIMING
         else:
             count = 0
-        is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, _FEWEST_IN_TAIL / 2)
+        is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, FEWEST_IN_TAIL / 2)
         warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
         shares = _for_null_tail(toys, grid, ratio)
         requests.append(ToyRequest(count, shares, warning if is_thin else ""))
     # Data on the threshold would take toys without end, so they get them only up to ``precision``.
     is_rough = p0_error > options.precision * levels.gamma
     if is_rough and is_undecided(solution.p0, p0_error, levels.gamma):
-        requests.append(ToyRequest(toys.size / 2, _for_null_tail(toys, grid, threshold)))
+        requests.append(
+            ToyRequest(_GROWTH_WHILE_UNDECIDED * toys.size, _for_null_tail(toys, grid, threshold))
+        )
     return requests
 
 
@@ -264,9 +308,10 @@ def _for_null_tail(toys: ToyEnsemble, grid: Grid, ratio: float) -> Floats:
 def _for_least_noise(toys: ToyEnsemble, grid: Grid, terms: Floats, s: float) -> Floats:
     """Shares for the toys that most reduce the noise of a weighted sum at s, given its terms.
 
-    The variance of the sum is that of its squared terms. A new toy at node k adds p(x | s_k) to
-    the denominator of the weight of each toy x, and so takes from the variance in proportion to the
-    sum of term² times weight at k. Squaring that gain favours the best nodes.
+    The sum of the squared terms estimates the variance. A new toy at node k adds p(x | s_k) to the
+    denominator of the weight of each toy x, and so lowers the variance in proportion to the sum of
+    term² times the weight at k. The shares go as the square of that gain: a rule of thumb that
+    favours the best nodes without staking everything on one.
     """
     if not isinstance(toys.weights, MixtureWeights):
         return _at_null(grid) if s == grid.null else _around_signal(grid, s)
@@ -284,7 +329,7 @@ def _shares(grid: Grid, density: Floats) -> Floats:
 
 def _around(grid: Grid, distance: float) -> Floats:
     """Shares for toys that are to count at one distance."""
-    width = _GROUP_WIDTH if grid.reweight else _PLAIN_GROUP_WIDTH
+    width = _GROUP_WIDTH if grid.reweight else _UNWEIGHTED_GROUP_WIDTH
     centre = np.clip(distance, 0, grid.distances[-1])
     return _shares(grid, np.exp(-0.5 * ((grid.distances - centre) / width) ** 2))
 

@@ -11,48 +11,19 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.construction.ensemble import Ensemble
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
-from pyhf_mfc.construction.solution import Levels, Solution, solve
+from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets, poi_index
+from pyhf_mfc.models.protocol import Datasets, batch_sizes, poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from pyhf_mfc.toys.grid.curves import KnotCurves
 
-# A grid goes 3σ beyond the threshold, as toys from there still fill its tail. It is a hair less, so
-# that rounding cannot take a 5σ threshold beyond the default span.
-_BEYOND_THRESHOLD = 2.99
-# It also goes this far beyond the median expected limit, to hold the limits of upward fluctuations.
-_BEYOND_MEDIAN_LIMIT = 4.5
 # These toys replace the Asimov data of a model that has none. Up to this share may fail: the mean
 # of the others is still a good first look.
 _AVERAGED_TOYS, _MOST_FAILED_OF_AVERAGE = 200, 0.1
-
-
-def span_for(levels: Levels) -> float:
-    """How many standard deviations a grid must span to hold the threshold and all limits."""
-    needed = max(
-        levels.discovery_sigma + _BEYOND_THRESHOLD, levels.interval_sigma + _BEYOND_MEDIAN_LIMIT
-    )
-    return max(DEFAULT_SPAN, float(np.ceil(needed)))
-
-
-def solve_on_grid(
-    ensemble: Ensemble, grid: Grid, levels: Levels, *, with_expected: bool = True
-) -> Solution:
-    """Run the construction for the data of a grid. Far from the null, p0 is asymptotic."""
-    gaussian_at_null = GaussianEnsemble(0.0, np.ones(1), np.asarray, np.inf).at(np.zeros(1))
-    return solve(
-        ensemble,
-        grid.observed_curve(),
-        grid.observed.best_fit,
-        levels,
-        grid.poi_max,
-        at_null=None if grid.starts_at_null else gaussian_at_null,
-        with_expected=with_expected,
-    )
 
 
 def solve_asymptotically(
@@ -124,8 +95,7 @@ def _fit_null_toys(problem: Problem, grid: Grid) -> KnotCurves:
     """Throw and fit background-only toys, with a fixed seed so that the result has none."""
     model, rng = problem.model, np.random.default_rng(0)
     parts = []
-    for done in range(0, _AVERAGED_TOYS, model.traits.batch_size):
-        size = min(model.traits.batch_size, _AVERAGED_TOYS - done)
+    for size in batch_sizes(_AVERAGED_TOYS, model.traits.batch_size):
         toys: Datasets = model.sample(rng, grid.points[0], size)
         parts.append(model.profile(toys, grid.knots, problem.poi_range))
     ratio, slope, best_fit, failed = map(np.concatenate, zip(*parts, strict=True))
@@ -145,6 +115,7 @@ def _average(toys: KnotCurves) -> tuple[Floats, Floats]:
     curves = np.vstack([toys.ratio - toys.ratio[0], toys.slope])
     score = toys.slope[0] - toys.slope[0].mean()
     mean = curves.mean(axis=1)
+    # Without background every toy is the same, and there is no fluctuation to subtract.
     if score.std() > 1e-3 * abs(toys.slope[0].mean()):
         mean -= (curves * score).mean(axis=1) / score.var() * toys.slope[0].mean()
     ratio, slope = mean.reshape(2, -1)

@@ -21,7 +21,7 @@ DataReader = Callable[[Any], tuple[Curves, float]]
 """Gives the curve R'(s) and the best fit of another data set."""
 
 _MOST_POINTS_TO_DRAW = 400
-# Binary digits of an edge: to rounding if the ensemble is exact, and far below the noise of toys.
+# Bisections of an edge: to rounding if the ensemble is exact, and far below the noise of toys.
 _EXACT_STEPS, _TOY_STEPS = 48, 24
 
 

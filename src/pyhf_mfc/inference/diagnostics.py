@@ -1,4 +1,4 @@
-"""The warnings of a result. Each function tests one thing, and returns no sentence or one.
+"""The warnings of a result. Each function looks at one topic, and returns no sentence or one.
 
 A warning says what was found, with its number, and what to do. docs/results.md lists them all.
 Warnings that arise before there is a result come from elsewhere: those on the options from
@@ -55,7 +55,7 @@ def about_toys(
         *_p0_beyond_toys(result, found),
         *_on_the_threshold(found, levels),
         *_near_the_envelope(result, problem),
-        *_plain_threshold(found, levels),
+        *_unweighted_threshold(found, levels),
         *_unlike_asymptotic(result, approximate),
     ]
 
@@ -104,7 +104,9 @@ def _no_upper_limit(result: Result, options: Options) -> list[str]:
             "impossible, pass poi_max."
         ]
     if result.upper == options.poi_max:
-        return [f"The interval reaches poi_max = {result.upper:g}, so the data set no upper limit."]
+        return [
+            f"The interval reaches poi_max = {result.upper:g}, so the data give no upper limit."
+        ]
     # For data far from the null, the expected limits come from another belt.
     if math.inf in result.expected_upper and result.belt.s[0] == options.null:
         return [
@@ -152,7 +154,7 @@ def _near_the_envelope(result: Result, problem: Problem) -> list[str]:
     ]
 
 
-def _plain_threshold(found: ToySolution, levels: Levels) -> list[str]:
+def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
     grid = found.pool.grid
     if grid.reweight or not grid.starts_at_null:
         return []

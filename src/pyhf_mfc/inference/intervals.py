@@ -12,6 +12,7 @@ from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import asymptotic, diagnostics
 from pyhf_mfc.inference.belt import Belt, fit_other_data
+from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result, make_result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds, ToySolution
@@ -32,7 +33,7 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
         return toy_result(problem, options, ToyRounds(problem, options, toys).run())
     if toys is not None:
         raise InputError("method='asymptotic' uses no toys. Leave out one of the two options.")
-    grid = build_grid(problem, asymptotic.span_for(options.levels), reweight=True)
+    grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     result = _result_on_grid(problem, options, grid, solution)
     return warn(result, diagnostics.ASYMPTOTIC_ONLY, *diagnostics.about_the_model(result, problem))

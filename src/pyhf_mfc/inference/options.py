@@ -172,5 +172,5 @@ class Options:
 
 
 def is_weaker_than_fc(threshold_pvalue: float, cl: float) -> bool:
-    """Whether plain Feldman-Cousins turns two-sided only later than this threshold asks."""
+    """Whether γ > 1 - CL, so that the threshold has no effect."""
     return threshold_pvalue > (1 - cl) * (1 + _ROUNDING)

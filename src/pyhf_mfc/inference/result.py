@@ -23,7 +23,7 @@ class Result:
 
     Attributes:
         lower: The lower limit; the null value unless the result is two-sided.
-        upper: The upper limit; infinite if the data set none.
+        upper: The upper limit; infinite if the data give none.
         segments: The accepted pieces of the interval. With few events there can be gaps.
         two_sided: Whether the excess passes the discovery threshold, so that the null is excluded.
         lower_error: The Monte Carlo standard error of ``lower``; 0 without toys.
@@ -82,7 +82,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
-        return {f.name: strict(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
+        return {f.name: json_safe(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
 
     def __repr__(self) -> str:
         rows = self._rows()
@@ -209,10 +209,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def strict(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """Replace infinity and NaN, which JSON lacks, by None, at any depth."""
     if isinstance(value, dict):
-        return {key: strict(item) for key, item in value.items()}
+        return {key: json_safe(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [strict(item) for item in value]
+        return [json_safe(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -9,8 +9,6 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from pyhf_mfc.arrays import Integers
 from pyhf_mfc.atomic import check_writable
 from pyhf_mfc.construction.solution import Solution
@@ -18,7 +16,7 @@ from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, monte_carlo_errors
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference import allocation, toy_checks
-from pyhf_mfc.inference.asymptotic import solve_on_grid, span_for
+from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.executors import Runner, progress_bar
@@ -59,9 +57,9 @@ class ToyRounds:
         pool, options = self.pool, self._options
         if not pool.batches:
             self.throw(allocation.first_round(pool.grid, options))
-        # Stored plain toys may be too few for a higher threshold than they were thrown for.
+        # Without reweighting, stored toys may be too few for a higher threshold than their own.
         ntoys = options.ntoys and max(options.ntoys, pool.size)
-        allocation.plain_null_toys(pool.grid, options.levels, ntoys)
+        allocation.check_threshold_is_affordable(pool.grid, options.levels, ntoys)
         self.finish_pending()
         cap = allocation.toy_cap(options)
         while True:
@@ -92,7 +90,7 @@ class ToyRounds:
         """Do the batches that are planned, such as those that an interrupted run left."""
         pool = self.pool
         if pending := pool.pending:
-            total = pool.size + int(np.sum([batch.size for batch in pending]))
+            total = pool.size + sum(batch.size for batch in pending)
             bar = progress_bar(total, self._options.track_progress, initial=pool.size)
             self._runner.run_with_checkpoints(pending, pool.batches, self._save, bar)
 

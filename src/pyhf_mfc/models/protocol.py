@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Traits:
 
     compiled: bool = False
     """The work releases the GIL, so threads serve better than processes."""
+    exact_slopes: bool = False
+    """dR/ds comes from a gradient and not from finite differences, so a single knot will do."""
     exact_sampler: bool = False
     """The sampler draws from the likelihood by construction and needs no check."""
     single_minimum: bool = False
@@ -117,17 +119,22 @@ class Model(ABC):
         return _profile_by_fits(self, datasets, knots, poi_range, both_ways=True)
 
 
-@runtime_checkable
-class _TakesTruth(Protocol):
-    def near(self, truth: Floats) -> Model: ...
+class StartsFromTruth(ABC):
+    """A model of the package's own that can use a toy's true point as a second start of its fit."""
+
+    @abstractmethod
+    def near(self, truth: Floats) -> Model:
+        """Return the model for fitting toys that were thrown at ``truth``."""
 
 
 def for_toys_at(model: Model, truth: Floats) -> Model:
-    """Return the model for fitting toys that were thrown at ``truth``.
+    """Return the model for fitting toys that were thrown at ``truth``."""
+    return model.near(truth) if isinstance(model, StartsFromTruth) else model
 
-    The true point is a good second start for a fit, and some models can use it as one.
-    """
-    return model.near(truth) if isinstance(model, _TakesTruth) else model
+
+def batch_sizes(total: int, largest: int) -> list[int]:
+    """Divide ``total`` toys into batches, all but the last of the largest size."""
+    return [min(largest, total - done) for done in range(0, total, largest)]
 
 
 def poi_index(model: Model) -> int:

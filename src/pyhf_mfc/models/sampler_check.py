@@ -13,7 +13,7 @@ from scipy.special import expit, log_expit
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.protocol import Model, PoiRange, poi_index
+from pyhf_mfc.models.protocol import Model, PoiRange, batch_sizes, poi_index
 from pyhf_mfc.search import StepSearch
 
 # The check has a seed of its own, the paper's arXiv number, so it changes no toy of a result.
@@ -185,9 +185,9 @@ def _pull(
     for size in _TOYS:
         densities = np.vstack(
             [
-                model.log_density(model.sample(rng, point, min(batch, size - done)), points)
+                model.log_density(model.sample(rng, point, count), points)
                 for point in points
-                for done in range(0, size, batch)
+                for count in batch_sizes(size, batch)
             ]
         )
         pull = calibration_pull(densities[:, 1] - densities[:, 0], np.arange(2 * size) >= size)

@@ -14,7 +14,7 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.belt import solution_of
-from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.result import Result, format_limit
 from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:
@@ -191,9 +191,7 @@ def curve_points(result: Result, start: float, end: float) -> Floats:
 def _headline(result: Result) -> str:
     """State the interval for a title, as in "s < 4.24 at 90 % CL"."""
     poi, width = style.short(result.poi), result.upper - result.lower
-    # A narrow interval far from zero needs extra digits, or its two ends would read the same.
-    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
-    lower, upper = (f"{limit:.{3 + round(extra)}g}" for limit in (result.lower, result.upper))
+    lower, upper = (format_limit(limit, result, 3) for limit in (result.lower, result.upper))
     if result.upper >= solution_of(result.belt).poi_max:
         claim = f"{poi} > {lower}" if result.two_sided else f"No upper limit on {poi}"
     elif result.two_sided:

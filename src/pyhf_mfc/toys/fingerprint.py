@@ -67,6 +67,7 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     if ours.data != theirs.data:
         return "other observed data"
     first, second = (np.array(f.likelihood, dtype=float) for f in (ours, theirs))
+    # The tolerance allows for the fits of another machine, and is far below what moves a limit.
     if first.shape != second.shape or not np.allclose(first, second, 1e-4, 1e-3, equal_nan=True):
         return "another model, or another range of the POI"
     return None

@@ -74,6 +74,7 @@ class ToyGenerator:
         else:
             now = model.profile(datasets, grid.knots, grid.poi_range).ratio
             before = stored.ratio[rows]
+        # The tolerance allows for single precision. Another toy would differ by about 1.
         if not np.allclose(now, before, rtol=1e-3, atol=1e-2):
             return None
         return self._compress(model.refit(datasets, grid.knots, grid.poi_range), log_density)

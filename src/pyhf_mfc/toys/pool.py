@@ -7,6 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.protocol import batch_sizes
 from pyhf_mfc.toys import file
 from pyhf_mfc.toys.fingerprint import Fingerprint, difference
 from pyhf_mfc.toys.generation import Batch, FittedToys
@@ -43,8 +44,7 @@ class Pool:
         serial = 1 + max((batch.serial for batch in self.batches if batch.seed == seed), default=-1)
         planned: dict[Batch, FittedToys | None] = {}
         for node, count in enumerate(counts.tolist()):
-            for first in range(0, count, batch_size):
-                size = min(batch_size, count - first)
+            for size in batch_sizes(count, batch_size):
                 planned[Batch(seed, serial + len(planned), node, size)] = None
         # One assignment, so that Ctrl-C cannot leave half a plan to be saved.
         self.batches = self.batches | planned

@@ -72,6 +72,7 @@ def adapt(
         _check_own_likelihood(pdf, model, points)
     model.traits = Traits(
         compiled=compiled is not None,
+        exact_slopes=compiled is not None,
         exact_sampler=True,
         batch_size=batch_size,
         digest=_digest(pdf, table),

@@ -20,7 +20,7 @@ from pyhf_mfc.models.histfactory.kernel.model_arrays import POI
 from pyhf_mfc.models.histfactory.kernel.scratch import allocate_scratch
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.migrad import minimise
-from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, StartsFromTruth
 
 # The kernel returns every parameter of every fit, so this limits the memory of one call.
 _MAX_TOYS_PER_CALL = 1024
@@ -70,7 +70,7 @@ class ToyFits(NamedTuple):
             ours[row, _FREE] = theirs[0, column]
 
 
-class CompiledModel(BinnedModel):
+class CompiledModel(BinnedModel, StartsFromTruth):
     """A pyhf model with pyhf's own modifiers only. Its methods take points in pyhf's order."""
 
     def __init__(self, pdf: Any, table: Parameters) -> None:

@@ -109,6 +109,7 @@ class UnbinnedModel(Model):
         largest_toy = background + _LARGEST_FLUCTUATION * np.sqrt(background + errors @ errors) + 1
         self.traits = Traits(
             compiled=True,
+            exact_slopes=True,
             exact_sampler=True,
             single_minimum=True,
             batch_size=int(np.clip(_EVENTS_IN_BATCH // largest_toy, 1, _MOST_TOYS_IN_BATCH)),

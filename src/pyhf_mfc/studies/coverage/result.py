@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import printable, strict
+from pyhf_mfc.inference.result import json_safe, printable
 from pyhf_mfc.studies.coverage.trials import METHODS
 
 
@@ -45,7 +45,7 @@ class CoverageResult:
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values."""
-        return {field.name: strict(getattr(self, field.name)) for field in fields(self)}
+        return {field.name: json_safe(getattr(self, field.name)) for field in fields(self)}
 
     def __repr__(self) -> str:
         belt = "rebuilt for each" if self.rebuild else "fixed"

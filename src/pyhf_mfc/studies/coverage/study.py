@@ -4,7 +4,6 @@ A *fixed* belt is that of the real data, and every trial is held against it. A *
 trial's own, made from its own fits and toys as that of the real data is.
 """
 
-import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,10 +16,12 @@ from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import Solution, expected_outcomes
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import allocation, asymptotic
+from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given
 from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import poi_index
+from pyhf_mfc.models.protocol import batch_sizes, poi_index
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS, Fitter, Rebuilder, Trials, covered
 from pyhf_mfc.toys.executors import Runner, progress_bar
@@ -31,7 +32,7 @@ from pyhf_mfc.toys.pool import ToySource
 
 # The power constraint to compare with, if the user has none: the -1σ convention.
 _DEFAULT_POWER = 0.16
-# The default signals, in standard deviations. Beyond 5σ the method is plain Feldman-Cousins.
+# The default signals, in σ. Beyond them a 3σ belt is plain Feldman-Cousins.
 _DEFAULT_DISTANCES = np.arange(0, 5.1, 0.5)
 # These trials give a coverage of 0.9 to 0.004, and to 0.02 where each needs toys of its own.
 _FIXED_TRIALS, _REBUILT_TRIALS, _REBUILT_TOYS = 5_000, 200, 2_000
@@ -70,7 +71,7 @@ def measure_coverage(
     warnings: list[str]
     if rebuild:
         options = replace(options, ntoys=options.ntoys or _REBUILT_TOYS)
-        grid = build_grid(problem, asymptotic.span_for(options.levels), reweight=options.reweight)
+        grid = build_grid(problem, span_for(options.levels), reweight=options.reweight)
         values = _signals(signals, grid, is_fixed=False)
         points = _true_points(problem, values, nuisance or {})
         rebuilder = Rebuilder(problem, points, options, values)
@@ -145,8 +146,9 @@ def _nuisance_index(problem: Problem, name: str) -> int:
     model = problem.model
     if name == model.poi or name not in model.parameters:
         names = [other for other in model.parameters if other != model.poi]
-        near = difflib.get_close_matches(name, names, n=5, cutoff=0) or ["none"]
-        raise InputError(f"{name!r} is no nuisance parameter. The nearest are: {', '.join(near)}.")
+        raise InputError(
+            f"{name!r} is no nuisance parameter. The nearest are: {nearest(str(name), names)}."
+        )
     return list(model.parameters).index(name)
 
 
@@ -162,7 +164,7 @@ def _fixed_belt(
     for name in nuisance:
         _nuisance_index(problem, name)
     if options.method == "asymptotic":
-        grid = build_grid(problem, asymptotic.span_for(options.levels), reweight=True)
+        grid = build_grid(problem, span_for(options.levels), reweight=True)
         solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
         return solution, grid, _signals(signals, grid, is_fixed=True), 0, []
 
@@ -181,7 +183,7 @@ def _fixed_belt(
             f"The belt's own Monte Carlo noise, up to {noise:.2g} in coverage, exceeds the errors, "
             "which leave it out. Raise ntoys."
         )
-    solution = asymptotic.solve_on_grid(ensemble, grid, options.levels)
+    solution = solve_on_grid(ensemble, grid, options.levels)
     return solution, grid, values, rounds.pool.size, warnings
 
 
@@ -197,9 +199,9 @@ def _median_limits(solution: Solution, grid: Grid) -> dict[str, float]:
 def _plan(signals: int, ntrials: int, size: int, seed: int) -> list[Trials]:
     """Divide the trials at each signal into tasks of ``size``."""
     return [
-        Trials(seed, signal, serial, min(size, ntrials - first))
+        Trials(seed, signal, serial, count)
         for signal in range(signals)
-        for serial, first in enumerate(range(0, ntrials, size))
+        for serial, count in enumerate(batch_sizes(ntrials, size))
     ]
 
 

@@ -12,7 +12,7 @@ from pyhf_mfc.construction.ensemble import Curves, in_blocks
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference import allocation
-from pyhf_mfc.inference.asymptotic import solve_on_grid
+from pyhf_mfc.inference.on_grid import solve_on_grid
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.toy_rounds import ToyRounds
 from pyhf_mfc.models.problem import Problem
@@ -20,6 +20,8 @@ from pyhf_mfc.models.protocol import Datasets, for_toys_at
 
 # The kinds of interval that are compared; docs/coverage.md defines them.
 METHODS = ("modified", "fc", "fc_upper_only", "flip_flop", "power_constrained")
+# Bisections of a belt's edge. They misplace about one trial in 100,000.
+_EDGE_STEPS = 22
 
 
 class Trials(NamedTuple):
@@ -51,7 +53,7 @@ def covered(
     for block, distribution in in_blocks(ensemble, s):
         flat = np.zeros((len(distribution), 1))
         envelopes = [rule.envelope(distribution), flat, flat + np.inf]
-        edges = [method.edge(distribution, it, rule.alpha, steps=22) for it in envelopes]
+        edges = [method.edge(distribution, it, rule.alpha, _EDGE_STEPS) for it in envelopes]
         for k, (curves, signal) in enumerate(zip(experiments, signals, strict=True)):
             ratio = curves(s[block])
             for row, (envelope, edge) in enumerate(zip(envelopes, edges, strict=True)):
@@ -63,9 +65,13 @@ def covered(
     for signal, null_flags, below, above in zip(
         signals, holds_null, from_below, from_above, strict=True
     ):
-        modified, fc = below[:2] & above[:2]
-        fc_upper_only, flip_flop = np.where(null_flags[0], above[1:], fc)
-        constrained = below[0] & (above[0] | (signal <= solution.floor))
+        modified, fc, _ = below & above
+        # "above" alone says whether the belt's upper limit lies above the signal.
+        under_modified_limit, under_fc_limit, under_pure_limit = above
+        is_no_discovery = null_flags[0]
+        fc_upper_only = np.where(is_no_discovery, under_fc_limit, fc)
+        flip_flop = np.where(is_no_discovery, under_pure_limit, fc)
+        constrained = below[0] & (under_modified_limit | (signal <= solution.floor))
         results.append(np.array([modified, fc, fc_upper_only, flip_flop, constrained]))
     return results
 

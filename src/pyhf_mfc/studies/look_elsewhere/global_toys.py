@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from pyhf_mfc.arrays import HUGE, Flags, Floats
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.protocol import Datasets
+from pyhf_mfc.models.protocol import Datasets, batch_sizes
 from pyhf_mfc.studies.look_elsewhere.shared_bins import SharedBins
 from pyhf_mfc.studies.look_elsewhere.shared_data import (
     Member,
@@ -101,8 +101,7 @@ def throw(
     """Return ``ntoys`` toys, throwing those that the file does not hold yet."""
     traits = [member.model.traits for member in generator.members]
     size = min(_LARGEST_BATCH, *(each.batch_size for each in traits))
-    starts = enumerate(range(0, ntoys, size))
-    plan = [GlobalBatch(serial, min(size, ntoys - first)) for serial, first in starts]
+    plan = [GlobalBatch(*numbered) for numbered in enumerate(batch_sizes(ntoys, size))]
     done = _read(path, len(traits)) if path and path.exists() else {}
     if pending := [batch for batch in plan if batch not in done]:
         threads = all(each.compiled for each in traits)

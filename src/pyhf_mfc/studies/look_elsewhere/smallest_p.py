@@ -57,7 +57,7 @@ class Estimate:
 
     value: float
     error: float
-    toys: float
+    effective_toys: float
     """The effective number of global toys that it rests on."""
 
 
@@ -71,7 +71,7 @@ class SmallestP:
     tests: Sequence[LocalTest]
     weight: Floats
     """Of each toy; they sum to 1."""
-    unsure: Floats
+    has_failed_fit: Floats
     """1 for a toy with a failed fit, which counts as no excess under that hypothesis."""
 
     def global_p0(self) -> Estimate:
@@ -84,7 +84,7 @@ class SmallestP:
         # The local p-values have the noise of the pools, which can carry a toy across the data's.
         halves = np.array([rate(half) for half in self._halves()])
         error = np.hypot(whole.error, half_sample_error(halves, whole.value))
-        return Estimate(whole.value, float(error), whole.toys)
+        return Estimate(whole.value, float(error), whole.effective_toys)
 
     def local_threshold(self, gamma: float) -> Estimate:
         """The local p0 that the smallest reaches with probability γ, or less for discrete data."""
@@ -92,7 +92,7 @@ class SmallestP:
         rate = self._rate(too_weak)
         halves = np.array([self._threshold(half[1:], gamma)[0] for half in self._halves()])
         error = np.hypot(threshold * rate.error / rate.value, half_sample_error(halves, threshold))
-        return Estimate(threshold, float(error), rate.toys)
+        return Estimate(threshold, float(error), rate.effective_toys)
 
     def _threshold(self, smallest: Floats, gamma: float) -> tuple[float, float]:
         """Return the threshold, and the smallest p0 of a toy that is reached more often than γ."""
@@ -101,6 +101,7 @@ class SmallestP:
         too_weak = float(smallest[order[min(place, len(order) - 1)]])
         # The threshold lies midway between two toys. A discrete outcome then stays on its side,
         # even if its p0 moves a little when toys are added to its pool.
+        # If no toy lies below, it is put at half the first one.
         below = smallest[smallest < too_weak].max(initial=0.0) or too_weak / 4
         return min(float(np.sqrt(below * too_weak)), gamma), too_weak
 
@@ -109,7 +110,7 @@ class SmallestP:
         passes = self._smallest[1:] <= p0
         value = min(float(self.weight[passes].sum()), 1.0)
         sampling = np.sqrt(((self.weight * (passes - value)) ** 2).sum())
-        unknown = (self.weight * self.unsure)[~passes].sum() / 2
+        unknown = (self.weight * self.has_failed_fit)[~passes].sum() / 2
         return Estimate(
             value, float(np.hypot(sampling, unknown)), effective_size(self.weight[passes])
         )

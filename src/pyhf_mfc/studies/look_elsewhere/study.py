@@ -12,6 +12,7 @@ from pyhf_mfc.arguments import choice, whole_number
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.inference.allocation import FEWEST_IN_TAIL
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_checks import LARGEST_PULL
@@ -24,18 +25,23 @@ from pyhf_mfc.studies.look_elsewhere.smallest_p import Estimate, LocalTest, Smal
 from pyhf_mfc.studies.scan.folder import derived_seed, digest
 from pyhf_mfc.studies.scan.result import LookElsewhere
 from pyhf_mfc.toys.generation import MOST_FAILED
-from pyhf_mfc.toys.grid.steps import ConditionalFit, fit_one_sigma_on
+from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
 
-# Reweighted, the default gives a global p-value to a few per cent. Plain toys for a threshold
-# default to five times the least that will do, up to the second number.
-_DEFAULT_TOYS, _MOST_DEFAULT_TOYS = 10_000, 1_000_000
-# The effective toys that must lie beyond a threshold, and beyond the data for p0 to be quoted.
-_FOR_THRESHOLD, _FOR_VALUE = 20, 10
-# A number with a larger relative error than the first is not quoted; than the second, it warns.
-_LARGEST_RELATIVE_ERROR, _NOTABLE_RELATIVE_ERROR = 0.5, 0.15
-# To reach a rare excess, signals of each hypothesis are mixed into the toys. They lie this many
-# standard deviations apart, at which their toys still overlap, from there up to 4.5σ or 12σ.
-_SIGNAL_SPACING, _FEWEST_SIGNALS, _MOST_SIGNALS = 1.5, 3, 8
+# Reweighted, this many global toys give a global p-value to a few per cent.
+_DEFAULT_TOYS = 10_000
+# Without reweighting a threshold needs more, but gets no more than this unless the user asks.
+_MOST_DEFAULT_TOYS = 1_000_000
+# A global p0 is quoted from this many effective toys beyond the data on. Below, a bound is safer.
+_FOR_VALUE = 10
+# A number with a larger relative error than this is not quoted.
+_LARGEST_RELATIVE_ERROR = 0.5
+# A threshold with a larger relative error than this gets a warning.
+_NOTABLE_RELATIVE_ERROR = 0.15
+# To reach a rare excess, signals of each hypothesis are mixed into the toys. At this spacing, in
+# standard deviations, the toys of neighbouring signals still overlap.
+_SIGNAL_SPACING = 1.5
+# So the highest of these signals lies between 4.5σ and 12σ.
+_FEWEST_SIGNALS, _MOST_SIGNALS = 3, 8
 # Part of the name of the file of global toys. Raise it when a seed comes to mean other toys.
 _TOYS_VERSION = 1
 
@@ -79,12 +85,14 @@ def read_request(mode: str | None, ntoys: int | None, options: Options) -> Reque
     gamma = float(ndtr(-options.threshold_sigma))
     if options.reweight:
         return Request(gamma, ntoys or _DEFAULT_TOYS)
-    needed = math.ceil(1.1 * _FOR_THRESHOLD / gamma)
+    # A tenth more than the tail needs on average allows for its fluctuation. The default is five
+    # times that, for a 10 % error.
+    needed = math.ceil(1.1 * FEWEST_IN_TAIL / gamma)
     ntoys = ntoys or int(np.clip(5 * needed, _DEFAULT_TOYS, _MOST_DEFAULT_TOYS))
     if ntoys < needed:
         raise InputError(
             f"Without reweighting, a global {options.threshold_sigma:.3g}σ threshold needs "
-            f"{needed:,} toys to see {_FOR_THRESHOLD} beyond it. Pass that many as global_ntoys, "
+            f"{needed:,} toys to see {FEWEST_IN_TAIL} beyond it. Pass that many as global_ntoys, "
             "or lower the threshold."
         )
     return Request(gamma, ntoys)
@@ -167,7 +175,10 @@ def _global_p0(smallest: SmallestP, results: list[Result], warnings: list[str]) 
         warnings.append(f"The largest excess is beyond its toys, {bound}, which is {kind}.")
         return None
     estimate = smallest.global_p0()
-    if estimate.toys < _FOR_VALUE or estimate.error > _LARGEST_RELATIVE_ERROR * estimate.value:
+    if (
+        estimate.effective_toys < _FOR_VALUE
+        or estimate.error > _LARGEST_RELATIVE_ERROR * estimate.value
+    ):
         warnings.append(
             f"The toys cannot measure a global p0 this small, {bound}. Raise global_ntoys and "
             "ntoys."
@@ -188,10 +199,10 @@ def _threshold(
                 "beyond it. Pass a larger ntoys, or lower the threshold."
             )
     share = threshold.error / threshold.value
-    if threshold.toys < _FOR_THRESHOLD or share > _LARGEST_RELATIVE_ERROR:
+    if threshold.effective_toys < FEWEST_IN_TAIL or share > _LARGEST_RELATIVE_ERROR:
         raise ComputationError(
-            f"The global threshold rests on {threshold.toys:.0f} effective toys and is uncertain "
-            f"by {share:.0%}. Raise global_ntoys and ntoys, or lower the threshold."
+            f"The global threshold rests on {threshold.effective_toys:.0f} effective toys and is "
+            f"uncertain by {share:.0%}. Raise global_ntoys and ntoys, or lower the threshold."
         )
     if share > _NOTABLE_RELATIVE_ERROR:
         warnings.append(
@@ -257,7 +268,7 @@ def _knots(each: Solved) -> Floats:
     """
     problem, grid = each.problem, each.found.pool.grid
     knots = np.array([problem.null, min(problem.null + grid.sigma, grid.poi_max)])
-    return knots[:1] if problem.model.traits.compiled else knots
+    return knots[:1] if problem.model.traits.exact_slopes else knots
 
 
 def _member(name: str, each: Solved, count: int) -> Member:
@@ -267,7 +278,7 @@ def _member(name: str, each: Solved, count: int) -> Member:
     if not grid.starts_at_null:
         path = [ConditionalFit(problem.null, 0.0, problem.fit(problem.null))]
         while path[-1].distance < _SIGNAL_SPACING * count and (
-            fit := fit_one_sigma_on(problem, path[-1], grid.sigma)
+            fit := next_fit_along_poi(problem, path[-1], grid.sigma)
         ):
             path.append(fit)
         distances = np.array([fit.distance for fit in path])

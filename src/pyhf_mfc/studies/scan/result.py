@@ -10,7 +10,7 @@ from typing import Any
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import Result, format_limit, printable, strict
+from pyhf_mfc.inference.result import Result, format_limit, json_safe, printable
 
 Values = dict[str, float | str]
 
@@ -88,7 +88,7 @@ class ScanResult:
         """Return strict JSON values: None where a number is infinite or undefined."""
         points = [vars(it) | {"result": it.result and it.result.to_dict()} for it in self.points]
         overall = self.look_elsewhere and asdict(self.look_elsewhere)
-        return dict(strict(vars(self) | {"points": points, "look_elsewhere": overall}))
+        return dict(json_safe(vars(self) | {"points": points, "look_elsewhere": overall}))
 
     def to_csv(self) -> str:
         """Return the text of a CSV file with a row for each hypothesis."""

@@ -11,16 +11,17 @@ from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid, ObservedFits
 from pyhf_mfc.toys.grid.knots import choose_knots
-from pyhf_mfc.toys.grid.steps import ConditionalFit, fit_one_sigma_on, signals_and_distances
+from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi, signals_and_distances
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 
 # Every grid spans at least this many standard deviations. That holds a 5σ threshold, so the same
 # toys serve all usual levels.
 DEFAULT_SPAN = 8.0
-# After an excess the grid goes on until the data exclude its end by the span less this: by 4.5σ
-# at the default span, which is safely beyond the upper limit.
+# After an excess the grid goes on until sqrt(R) of the data exceeds the span minus this. At the
+# default span the data then exclude its end by 4.5σ, which is safely beyond the upper limit.
 _EXCLUSION_BELOW_SPAN = 3.5
-# Data with R(s0) below this, 10σ, always get a grid that starts at the null.
+# A grid leaves out the null only if that lies nearly two spans, some 15σ, below the best fit.
+# Measuring that takes time, which data with R(s0) below this are spared.
 _NEAR_NULL = 100.0
 # A bound on the steps of 1σ, for a model that never excludes the signal.
 _MAX_STEPS = 60
@@ -102,7 +103,7 @@ def _walk_up(
 
     path = [ConditionalFit(grid.nodes[-1], grid.distances[-1], grid.points[-1])]
     while not is_far_enough(path[-1]):
-        fit = fit_one_sigma_on(problem, path[-1], step) if len(path) < _MAX_STEPS else None
+        fit = next_fit_along_poi(problem, path[-1], step) if len(path) < _MAX_STEPS else None
         if fit is None:
             return path, False
         step = fit.s - path[-1].s
@@ -127,13 +128,13 @@ def _start_far_from_null(
 ) -> ConditionalFit | None:
     """Return where a grid around the best fit starts; None if it may as well start at the null.
 
-    It starts nearly a span below the best fit, provided that the null lies another span below that.
+    It starts span - 1 below the best fit, if the null lies at least one more span below that.
     """
     below_best = span - 1
     # If the walk is to succeed, the null lies some 16 steps away or more.
     path, step = [best], (problem.null - best.s) / 16
     while path[-1].distance < below_best + span:
-        fit = fit_one_sigma_on(problem, path[-1], step)
+        fit = next_fit_along_poi(problem, path[-1], step)
         if fit is None or fit.s == problem.null:
             return None
         step = fit.s - path[-1].s

@@ -36,7 +36,8 @@ class KnotCurves:
         ratio[0] = ratio[0].clip(0, HUGE)
         ratio[1:] = np.where(np.isfinite(ratio[1:]), ratio[1:].clip(0), IMPOSSIBLE_RATIO)
         # Where a rate nears zero, at either end of the grid, R rises like a logarithm. A cubic with
-        # so steep an end would undershoot inside, so limit the slope to what keeps it monotonic.
+        # so steep an end would undershoot inside, so limit the slope to three times the mean one,
+        # which keeps it monotonic (Fritsch and Carlson).
         for end, inner in [(0, 1), (-1, -2)]:
             between = (best_fit - knots[end]) * (best_fit - knots[inner]) < 0
             way = np.where(between, best_fit, knots[inner]) - knots[end]
@@ -78,6 +79,8 @@ class KnotCurves:
         ratio: Floats = np.einsum("sk,kn->sn", basis, ends)
 
         # A best fit between the two knots is one more known point, with R = 0 and dR/ds = 0.
+        # With x the share of the way from there to a knot, where R = v and dR/dx = r, the cubic is
+        # x² (3v - r + x (r - 2v)).
         split = np.flatnonzero((best > left) & (best < right))
         offset = s - best[split]
         before = offset < 0
@@ -89,6 +92,7 @@ class KnotCurves:
 
         if k == 0 and len(poles := np.flatnonzero(left_ratio >= HUGE)):
             # If only the signal can explain some event, R falls from infinity like -ln(s - s0).
+            # Its strength follows from the slope at the next knot, and must be negative.
             strength = np.minimum(right_slope[poles] * width, -1e-3)
             ratio[:, poles] = right_ratio[poles] + strength * np.log(np.maximum(t, 1e-300))
         np.maximum(ratio, 0, out=ratio)

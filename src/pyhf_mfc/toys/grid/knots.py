@@ -18,17 +18,19 @@ _TOLERANCE = 0.005
 # The data must meet the tolerance, but this share of toys need not: their errors average out.
 _SHARE_OF_ROUGH_TOYS = 0.1
 _TRIAL_TOYS_PER_SIGMA = 6
-# Beyond this R, a toy has no weight at s and cannot be on an envelope of up to 6σ.
+# Beyond this R, a toy has no weight at s. Under a threshold above 6σ it can be on the envelope,
+# which is then less exact; but the coverage holds for any envelope.
 _RELEVANT_RATIO = 36.0
 # In standard deviations. No spacing resolves the kink where a fit changes its minimum, so the
 # division must stop somewhere.
 _FIRST_SPACING, _LEAST_SPACING = 3.0, 0.4
 # Where a rate nears zero, R goes like a logarithm and bends ever more sharply. That happens at the
-# null if there is little background, and at the top if a negative signal uses up a rate. There a
-# gap may be divided beyond the least spacing, while its far end is this many times as far from the
-# end of the grid as its near one, down to these distances from the null and from the top.
+# null if there is little background, and at the top of the grid if a negative signal uses up a
+# rate. There the knots may crowd in a geometric series, with at least this ratio.
 _LOGARITHMIC_SPACING = 1.5
+# The series ends at these distances in σ. The null matters more, as the discovery test is there.
 _CLOSEST_TO_NULL, _CLOSEST_TO_TOP = 1e-3, 0.02
+# Each round halves the gaps, and this many take the first spacing below the closest distance.
 _MAX_ROUNDS = 14
 # Trial toys are too few to hold them to the limit on failed toys; this only stops a hopeless run.
 _MOST_FAILED_TRIALS = 0.3

@@ -12,7 +12,7 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.models.protocol import Model, batch_sizes
 from pyhf_mfc.search import StepSearch
 
 # These toys at each point measure a distance to some 15 %, and a step need not be any more exact.
@@ -20,7 +20,9 @@ _TOYS = 48
 _SHORTEST_GOOD_STEP, _LONGEST_GOOD_STEP = 0.7, 1.4
 # If there is no good step, as where the fit jumps to another minimum, one in this range will do.
 _SHORTEST_STEP, _LONGEST_STEP = 0.1, 4.0
+# Among those, a step counts as going nearly as far as the longest if it goes this share of the way.
 _NEARLY_AS_FAR = 0.6
+# Enough tries to find the scale of a POI that is off by 1e±30, with as many to spare.
 _MAX_TRIES = 60
 # Limits on how much one try rescales the step. The first step may have to cross many decades.
 _MOST_SHRINKING, _MOST_GROWTH, _MOST_FIRST_GROWTH = 0.02, 10.0, 1e3
@@ -43,7 +45,7 @@ class ConditionalFit(NamedTuple):
     """The values of all parameters."""
 
 
-def fit_one_sigma_on(
+def next_fit_along_poi(
     problem: Problem, start: ConditionalFit, guess: float
 ) -> ConditionalFit | None:
     """Return the fit about 1σ from ``start``. ``guess`` is a first step, and gives the direction.
@@ -51,7 +53,7 @@ def fit_one_sigma_on(
     Return None at an end of the POI's range, and where no other signal differs from this one.
     """
     low, high = problem.poi_range
-    pointless = _SATURATION * (start.s - low) if start.distance else np.inf
+    saturated_beyond = _SATURATION * (start.s - low) if start.distance else np.inf
     most_growth = _MOST_GROWTH if start.distance else _MOST_FIRST_GROWTH
     search = StepSearch(abs(guess))
     tried: list[ConditionalFit] = []
@@ -59,7 +61,7 @@ def fit_one_sigma_on(
         search.step = _two_digits(search.step)
         s = float(np.clip(start.s + np.copysign(search.step, guess), low, high))
         is_repeat = s == start.s or search.step in (search.too_small, search.too_large)
-        if is_repeat or search.too_small > pointless:
+        if is_repeat or search.too_small > saturated_beyond:
             break
         try:
             point = problem.fit(s, start.point)
@@ -116,8 +118,7 @@ def distance_between(model: Model, here: Floats, there: Floats, *, upwards: bool
 
 def _log_ratios(model: Model, truth: Floats, points: Floats) -> Floats:
     """ln L(second point) - ln L(first point), for toys thrown at ``truth``."""
-    rng, batch = np.random.default_rng(0), model.traits.batch_size
-    sizes = [min(batch, _TOYS - done) for done in range(0, _TOYS, batch)]
+    rng, sizes = np.random.default_rng(0), batch_sizes(_TOYS, model.traits.batch_size)
     density = np.vstack([model.log_density(model.sample(rng, truth, n), points) for n in sizes])
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(

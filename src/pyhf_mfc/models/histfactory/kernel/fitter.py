@@ -117,7 +117,7 @@ def _keep_if_best(
 
 
 @inner
-def _lowest_knot(results: Records, toy: int, n_knots: int) -> int:
+def _best_knot(results: Records, toy: int, n_knots: int) -> int:
     """Return the index of the toy's conditional fit with the lowest -ln L."""
     lowest = 0
     for fit in range(n_knots):
@@ -193,7 +193,7 @@ def _choose_next_descent(
     if fit > 0 and (
         improved or (furthest == fit < free_fit and _changed_minimum(results, points, toy, fit))
     ):
-        task.fit = _lowest_knot(results, toy, n_knots) if fit == free_fit else fit - 1
+        task.fit = _best_knot(results, toy, n_knots) if fit == free_fit else fit - 1
         return True
     if furthest == free_fit:
         return False
@@ -205,10 +205,10 @@ def _choose_next_descent(
         if furthest > 0 and not is_revisit:
             _extrapolate(model, scratch, lane, points, toy, furthest, ranges[task.fit].low)
         return True
-    lowest = _lowest_knot(results, toy, n_knots)
+    lowest = _best_knot(results, toy, n_knots)
     _load_point(model, scratch, lane, points, toy, lowest)
     if ranges[lowest].low == ranges[free_fit].low and results[toy, lowest].slope > 0.0:
-        # The lowest knot is the POI's lower bound, and -ln L rises from it: it is the free fit.
+        # The best knot is the POI's lower bound, and -ln L rises from it: it is the free fit.
         results[toy, free_fit] = results[toy, lowest]
         for j in range(model.n_params):
             points[toy, free_fit, j] = points[toy, lowest, j]

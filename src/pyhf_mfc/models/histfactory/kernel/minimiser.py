@@ -69,7 +69,8 @@ _LENGTH_AFTER_WATCHDOG = 0.3
 
 # Factors without a Gaussian constraint multiply other parameters. The Hessian omits those mixed
 # derivatives, so their steps overshoot, and get a Levenberg damping μ. A value of 1 acts like a
-# constraint of 100 % on each factor. μ starts near that, because the first steps are the longest.
+# constraint of 100 % on each factor. The first steps are the longest, so μ starts above zero: the
+# starting point counts as a good step, which leaves this value / _DAMPING_FACTOR for the first.
 _FIRST_DAMPING = 0.5
 # μ is divided by _DAMPING_FACTOR after a step that achieves this share of its predicted gain.
 _GOOD_GAIN = 0.6
