@@ -29,6 +29,8 @@ def test_each_point_is_the_interval_of_its_own_seed():
     assert [point.result.two_sided for point in scan.points] == [False, True, False]
     assert len({point.result.seed for point in scan.points}) == 3
     for point, value in zip(scan.points, DATA, strict=True):
+        # A 95 % quantile of n Gaussian toys errs by 2.1 / √n, and over 300 toys count at a limit.
+        assert point.result.upper_error < 2.1 / np.sqrt(300)
         assert abs(point.result.upper - mfc.gaussian(value).upper) < 4 * point.result.upper_error
     last = scan.points[2].result
     assert last == mfc.interval(DATA, Channel(2), **QUICK | {"seed": last.seed})
@@ -132,7 +134,7 @@ def test_a_scan_resumes_to_the_result_of_an_unbroken_one(tmp_path):
         models = [Watched(0), Watched(1)]
         for model in models:
             model.watch = watch
-        # A global 5σ lies beyond the reach of the first toys, so the last step has work to do.
+        # A global 5σ lies beyond the range of the first toys, so the last step has work to do.
         options = {"discovery_sigma": 5, "precision": 0.05, "jobs": 1}
         return mfc.scan(DATA, models, **GLOBAL, **options, **more).to_dict()
 

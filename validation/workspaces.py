@@ -151,6 +151,10 @@ def coverage(checks, folder):
             checks.agrees(
                 f"atlas_sbottom_A, rebuilt belts, {method}, s = {s}", value, stated, error
             )
+    # That agreement is too loose to tell 0.81 from 0.9, so the claim itself is checked too.
+    clearly_below = study.cl - 2 * binomial_error(study.cl, study.ntrials)
+    at_one = study.coverage["modified"][signals.index(1)]
+    checks.at_most("atlas_sbottom_A under-covers at s = 1", at_one, clearly_below)
 
 
 def _check_nominal(checks, what, study):
