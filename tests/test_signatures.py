@@ -16,7 +16,17 @@ from pyhf_mfc.inference.options import Options
 DOCS = Path(__file__).parents[1] / "docs"
 DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)} | {"toys": None}
 PYHF = {"init_pars", "par_bounds", "fixed_params"}
-OF_TOYS = {"method", "precision", "ntoys", "toys", "reweight", "seed", "jobs", "executor"}
+OF_TOYS = {
+    "method",
+    "construction",
+    "precision",
+    "ntoys",
+    "toys",
+    "reweight",
+    "seed",
+    "jobs",
+    "executor",
+}
 EXACT = DEFAULTS.keys() - PYHF - OF_TOYS - {"track_progress"}
 TAKES = {
     mfc.interval: DEFAULTS.keys(),
@@ -38,7 +48,7 @@ def name_of(function):
 
 
 def section(function, title):
-    found = re.search(rf"^{title}:\n((?: .*\n?)+)", inspect.getdoc(function), re.MULTILINE)
+    found = re.search(rf"^{title}:\n((?: .*\n*)+)", inspect.getdoc(function), re.MULTILINE)
     return found[1] if found else ""
 
 

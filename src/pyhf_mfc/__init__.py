@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
     from pyhf_mfc.pyhf_plugin import ModifiedFCCalculator, register, signed_ratio
-    from pyhf_mfc.toys.pool import Toys, load_toys, merge_toys
+    from pyhf_mfc.toys.collection import Toys, load_toys, merge_toys
 
 # The module of each public name, which for some is the name itself.
 _HOMES = {
@@ -32,7 +32,7 @@ _HOMES = {
     "Model": "models.protocol",
     "ModifiedFCCalculator": "pyhf_plugin",
     "Result": "inference.result",
-    "Toys": "toys.pool",
+    "Toys": "toys.collection",
     "UnbinnedModel": "models.unbinned",
     "build_workspace": "io.workspace.build",
     "check_model": "models.check",
@@ -40,8 +40,8 @@ _HOMES = {
     "coverage": "api",
     "gaussian": "api",
     "interval": "api",
-    "load_toys": "toys.pool",
-    "merge_toys": "toys.pool",
+    "load_toys": "toys.collection",
+    "merge_toys": "toys.collection",
     "plot": "plot",
     "read_events": "io.events",
     "register": "pyhf_plugin",

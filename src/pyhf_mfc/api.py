@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from pyhf_mfc.arguments import flag, suggests_keywords
+from pyhf_mfc.arguments import choice, flag, suggests_keywords
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
@@ -18,7 +18,7 @@ from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
-from pyhf_mfc.toys.pool import Toys, ToySource
+from pyhf_mfc.toys.collection import Toys, ToySource
 
 
 @suggests_keywords
@@ -33,7 +33,9 @@ def interval(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
     method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
     ntoys: int | None = None,
     toys: ToySource = None,
@@ -65,7 +67,13 @@ def interval(
         power_constraint: Put a floor under the upper limit, at this quantile or probability.
         power_type: With "rejection" the floor is that quantile of background-only limits. With
             "discovery" it is the signal that is discovered with that probability.
+        envelope: True gives the paper's belt. False gives the envelope-free rule, whose lower
+            limit does not drift with the number of toys.
         method: "toys", or "asymptotic" for a first look.
+        construction: Where the toys' nuisance parameters come from. With "profile" they are as
+            fitted to the data. With "hybrid" each toy draws them from their constraints.
+            "conservative" accepts a signal if either does, and guards against one-sided
+            systematics.
         precision: The Monte Carlo error to reach on the upper limit, as a share of the interval's
             length.
         ntoys: A fixed number of toys, in place of ``precision``.
@@ -113,7 +121,9 @@ def throw_toys(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
     method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
     ntoys: int | None = None,
     toys: ToySource = None,
@@ -130,8 +140,8 @@ def throw_toys(
 
     Args:
         data, model, cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint,
-            power_type, precision, ntoys, toys, reweight, seed, jobs, executor, track_progress,
-            init_pars, par_bounds, fixed_params: As for ``interval``.
+            power_type, envelope, construction, precision, ntoys, toys, reweight, seed, jobs,
+            executor, track_progress, init_pars, par_bounds, fixed_params: As for ``interval``.
         method: It must be "toys". It is here so that one set of options serves both functions.
 
     Returns:
@@ -151,7 +161,7 @@ def throw_toys(
     if options.method != "toys":
         raise InputError("method='asymptotic' has no toys to throw.")
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
-    return Toys(ToyRounds(problem, options, toys).run().pool)
+    return Toys(ToyRounds(problem, options, toys).run().pools)
 
 
 @suggests_keywords
@@ -167,6 +177,7 @@ def counting(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
 ) -> Result:
     """Compute the exact interval on the expected signal, from a count over a known background.
 
@@ -175,8 +186,8 @@ def counting(
         background: The expected number of background events.
         monotonic: Raise the observed upper limits where a larger background would give a higher
             one, as the published Feldman-Cousins tables do.
-        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type: As for
-            ``interval``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope: As for ``interval``.
 
     Returns:
         The result, whose POI is called "s". It needs no toys.
@@ -206,14 +217,15 @@ def gaussian(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
 ) -> Result:
     """Compute the exact interval on a signal, from one measurement that is normal around it.
 
     Args:
         value: The measured value. It may lie below the null.
         sigma: Its standard deviation.
-        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type: As for
-            ``interval``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope: As for ``interval``.
 
     Returns:
         The result, whose POI is called "s". It needs no toys.
@@ -237,6 +249,7 @@ def coverage(
     *,
     signals: Sequence[float] | None = None,
     nuisance: Mapping[str, float] | None = None,
+    ensemble: Literal["fixed", "hybrid"] = "fixed",
     ntrials: int | None = None,
     rebuild: bool = False,
     cl: float = 0.9,
@@ -246,7 +259,9 @@ def coverage(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
     method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
     ntoys: int | None = None,
     toys: ToySource = None,
@@ -266,18 +281,22 @@ def coverage(
         signals: The true values of the POI; by default from the null to 5σ above it.
         nuisance: True values of nuisance parameters, by name. The others are as fitted to ``data``
             at each signal.
+        ensemble: With "fixed" the true nuisance parameters are those, and the auxiliary data
+            fluctuate. With "hybrid" each pseudo-experiment draws the constrained ones from their
+            constraints, and its auxiliary data are as observed.
         ntrials: Pseudo-experiments at each signal; by default 5,000, or 200 with ``rebuild``.
         rebuild: Give each pseudo-experiment its own belt, as the real data get. That is the true
             test of a construction. Otherwise all are held against the belt of ``data``.
         ntoys: The toys of a belt; by default ten for each of ``ntrials``, or 2,000 with
             ``rebuild``.
         precision: It has no effect here; ``ntoys`` sets the precision of the belt.
-        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
-            toys, reweight, seed, jobs, executor, track_progress, init_pars, par_bounds,
-            fixed_params: As for ``interval``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope, method, construction, toys, reweight, seed, jobs, executor, track_progress,
+            init_pars, par_bounds, fixed_params: As for ``interval``.
 
     Returns:
-        The coverage of five kinds of interval at each signal, with binomial errors.
+        The coverage of five kinds of interval at each signal, and the false discovery rate, with
+        binomial errors.
 
     Raises:
         InputError: An option, a nuisance parameter's name, the model or the data cannot be used.
@@ -298,6 +317,7 @@ def coverage(
         toys,
         signals=signals,
         nuisance=nuisance,
+        ensemble=choice("ensemble", ensemble, ("fixed", "hybrid")),
         ntrials=ntrials,
         rebuild=flag("rebuild", rebuild),
     )
@@ -319,7 +339,9 @@ def scan(
     poi_max: float | None = None,
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
     method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
     ntoys: int | None = None,
     toys: str | os.PathLike[str] | None = None,
@@ -342,8 +364,9 @@ def scan(
             applies the discovery threshold to the global significance.
         global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
         toys: A folder for the toy files, from which the same call carries on.
-        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
-            precision, ntoys, reweight, seed, jobs, executor, track_progress: As for ``interval``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope, method, construction, precision, ntoys, reweight, seed, jobs, executor,
+            track_progress: As for ``interval``.
 
     Returns:
         A result for each hypothesis. One that fails is listed with its error.

@@ -3,7 +3,7 @@
 import logging
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, wraps
 from typing import Any, Literal
 
@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from pyhf_mfc.arguments import flag, number, suggests_keywords
 from pyhf_mfc.arrays import HUGE, Floats
-from pyhf_mfc.construction.method import Distribution, p_value, quantile_of_ratio
+from pyhf_mfc.construction.method import Folded, quantile_of_ratio
 from pyhf_mfc.construction.solution import BAND_QUANTILES
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.belt import solution_of
@@ -22,7 +22,7 @@ from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.problem import Problem, as_model, build_problem
 from pyhf_mfc.search import bisect
-from pyhf_mfc.toys.pool import ToySource
+from pyhf_mfc.toys.collection import ToySource
 
 # Users select these messages by the name of the logger, so it does not follow that of this file.
 _log = logging.getLogger("pyhf_mfc.calculator")
@@ -106,18 +106,22 @@ class _RatioDistribution:
     """R'(s) under one hypothesis, with the two methods of pyhf's distributions."""
 
     s: float
-    distribution: Distribution
-    envelope: Floats
+    folded: list[Folded]
+    """The statistic in each ensemble of the construction."""
+    null_ratio: Floats
+    """R'(s0) of the data whose p-values are asked for, which the envelope-free rule needs."""
 
     def pvalue(self, value: Any) -> Any:
         """The probability of an outcome that the belt ranks at least as extreme as R' = value."""
         ratio = np.clip(np.asarray(value, dtype=float), -HUGE, HUGE)
-        p = p_value(self.distribution, self.envelope, ratio.reshape(1, -1))
+        p = np.max(
+            [it.p_value(ratio.reshape(1, -1), self.null_ratio) for it in self.folded], axis=0
+        )
         return _tensor(p.reshape(ratio.shape))
 
     def expected_value(self, nsigma: float) -> Any:
-        """The quantile of R' at this many standard deviations."""
-        return _tensor(quantile_of_ratio(self.distribution, float(ndtr(nsigma)))[0, 0])
+        """The quantile of R' at this many standard deviations, in the first ensemble."""
+        return _tensor(quantile_of_ratio(self.folded[0].distribution, float(ndtr(nsigma)))[0, 0])
 
 
 class ModifiedFCCalculator:
@@ -130,9 +134,9 @@ class ModifiedFCCalculator:
         data: The observed data, with the auxiliary data.
         pdf: The model.
         init_pars, par_bounds, fixed_params: As in pyhf.
-        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type, method,
-            precision, ntoys, toys, reweight, seed, jobs, executor, track_progress: As for
-            ``interval``.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope, method, construction, precision, ntoys, toys, reweight, seed, jobs, executor,
+            track_progress: As for ``interval``.
         test_stat: pyhf's calculators take this. Here the statistic is fixed, so leave it out.
 
     Raises:
@@ -164,7 +168,9 @@ class ModifiedFCCalculator:
         poi_max: float | None = None,
         power_constraint: float | None = None,
         power_type: Literal["rejection", "discovery"] = "rejection",
+        envelope: bool = True,
         method: Literal["toys", "asymptotic"] = "toys",
+        construction: Literal["profile", "hybrid", "conservative"] = "profile",
         precision: float | None = DEFAULT_PRECISION,
         ntoys: int | None = None,
         toys: ToySource = None,
@@ -220,12 +226,16 @@ class ModifiedFCCalculator:
                 "The belt runs from %g to %g. Beyond it, the distribution at its end is used.",
                 *belt.s[[0, -1]],
             )
-        with_signal = solution.ensemble.at(s)
-        envelope = solution.rule.envelope(with_signal)
-        without: Any = None
-        if belt.s[0] == solution.ensemble.null:
-            without = _RatioDistribution(s[0], solution.ensemble.under_null(s), envelope)  # type: ignore[attr-defined]
-        return _RatioDistribution(s[0], with_signal, envelope), without
+        folded = [solution.rule.fold(ensemble.at(s)) for ensemble in solution.ensembles]
+        with_signal = _RatioDistribution(s[0], folded, np.array([solution.null_ratio]))
+        if belt.s[0] > solution.ensemble.null:
+            return with_signal, None
+        # The outcomes keep the order that they have under the signal; only their weights change.
+        without = [
+            replace(it, distribution=ensemble.under_null(s))  # type: ignore[attr-defined]
+            for it, ensemble in zip(folded, solution.ensembles, strict=True)
+        ]
+        return with_signal, replace(with_signal, folded=without)
 
     def pvalues(
         self, teststat: Any, sig_plus_bkg_distribution: Any, bkg_only_distribution: Any
@@ -250,8 +260,12 @@ class ModifiedFCCalculator:
         outcomes = solution_of(self._result.belt).expected_outcomes
         if outcomes is None:
             return [[_tensor(np.nan)] * _BAND_SIZE] * 3
-        ratios = outcomes(np.array([sig_plus_bkg_distribution.s]))[0, :_BAND_SIZE]
-        table = np.array(self.pvalues(ratios, sig_plus_bkg_distribution, bkg_only_distribution))
+        s = np.array([self._options.null, sig_plus_bkg_distribution.s])
+        null_ratios, ratios = outcomes(s)[:, :_BAND_SIZE]
+        both = (sig_plus_bkg_distribution, bkg_only_distribution)
+        table = np.array(
+            self.pvalues(ratios, *(replace(it, null_ratio=null_ratios) for it in both))
+        )
         return [[_tensor(p) for p in row] for row in table[:, np.argsort(table[0], kind="stable")]]
 
 

@@ -37,6 +37,12 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
     help="A nuisance parameter's true value; repeats.  [default: as fitted at each signal]",
 )
 @click.option(
+    "--ensemble",
+    type=click.Choice(["fixed", "hybrid"]),
+    help="True nuisance parameters that are fixed, or drawn from their constraints for each "
+    "pseudo-experiment.  [default: fixed]",
+)
+@click.option(
     "--ntrials", type=int, help="Pseudo-experiments a signal.  [default: 5000; 200 with --rebuild]"
 )
 @click.option("--rebuild", is_flag=True, help="Give each pseudo-experiment a belt of its own.")

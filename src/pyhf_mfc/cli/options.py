@@ -60,11 +60,23 @@ LEVELS = (
         help="The floor is the Q quantile of background-only limits, or the signal that is "
         "discovered with probability Q.  [default: rejection]",
     ),
+    click.option(
+        "--envelope/--no-envelope",
+        default=None,
+        help="The paper's belt; or the envelope-free rule, whose lower limit does not drift with "
+        "the number of toys.  [default: on]",
+    ),
 )
 METHOD = (
     click.option("--method", type=click.Choice(["toys", "asymptotic"]), help="[default: toys]"),
 )
 TOYS = (
+    click.option(
+        "--construction",
+        type=click.Choice(["profile", "hybrid", "conservative"]),
+        help="The toys' nuisance parameters: as fitted, drawn from their constraints, or whichever "
+        "accepts more.  [default: profile]",
+    ),
     click.option(
         "--precision",
         type=float,

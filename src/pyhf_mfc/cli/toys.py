@@ -11,7 +11,7 @@ from pyhf_mfc.cli.options import LEVELS, PYHF, TOYS, python_options, with_option
 from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
-    from pyhf_mfc.toys.pool import Toys
+    from pyhf_mfc.toys.collection import Toys
 
 
 @click.command()
@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
     """Throw toys into a file. Give each job of an array its own --seed and file."""
     from pyhf_mfc.api import throw_toys
-    from pyhf_mfc.toys.pool import load_toys, pool_of
+    from pyhf_mfc.toys.collection import load_toys, pools_of
 
     if flags["seed"] is not None and Path(output_file).exists():
-        seeds = pool_of(load_toys(output_file)).seeds
+        seeds = pools_of(load_toys(output_file)).seeds
         if flags["seed"] not in seeds:
             raise InputError(
                 f"{output_file} holds the toys of another job (seed {seeds[0]}). Give each seed "
@@ -44,13 +44,13 @@ def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
 @click.option("--output-file", metavar="FILE", required=True, help="The toy file to write.")
 def merge(files: tuple[str, ...], output_file: str) -> None:
     """Combine toy files that were thrown with different seeds."""
-    from pyhf_mfc.toys.pool import load_toys, merge_toys, pool_of
+    from pyhf_mfc.toys.collection import load_toys, merge_toys, pools_of
 
     merged = merge_toys(files)
     if Path(output_file).exists():
-        present = pool_of(load_toys(output_file))
-        kept = pool_of(merged)
-        lost = present.batches.keys() - present.pending - kept.batches.keys()
+        present = pools_of(load_toys(output_file))
+        kept = pools_of(merged)
+        lost = present.finished().keys() - kept.finished().keys()
         if lost or present.fingerprint.model != kept.fingerprint.model:
             raise InputError(
                 f"{output_file} holds toys that the merged files do not, and they would be lost. "
@@ -62,9 +62,9 @@ def merge(files: tuple[str, ...], output_file: str) -> None:
 
 def _describe(thrown: "Toys", path: str) -> None:
     """Say what a toy file holds, in words and as JSON."""
-    from pyhf_mfc.toys.pool import pool_of
+    from pyhf_mfc.toys.collection import pools_of
 
-    pool = pool_of(thrown)
-    failed = sum(int(batch.failed.sum()) for batch in pool.batches.values() if batch)
+    pools = pools_of(thrown)
+    failed = sum(int(batch.failed.sum()) for batch in pools.finished().values())
     click.echo(f"{path} holds {len(thrown):,} toys.", err=True)
-    click.echo(json.dumps({"ntoys": len(thrown), "failed_toys": failed, "seeds": pool.seeds}))
+    click.echo(json.dumps({"ntoys": len(thrown), "failed_toys": failed, "seeds": pools.seeds}))

@@ -90,9 +90,12 @@ class WeightedOutcomes:
     def __len__(self) -> int:
         return len(self.ratio)
 
-    def outside(self, low: Floats, high: Floats) -> Floats:
+    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
+        upwards = self.ratio
+        if threshold is not None:
+            upwards = np.where(self.null_ratio > threshold, self.ratio, -np.inf)
         columns = [
-            self._probability((self.ratio <= below[:, None]) | (self.ratio >= above[:, None]))
+            self._probability((self.ratio <= below[:, None]) | (upwards >= above[:, None]))
             for below, above in zip(low.T, high.T, strict=True)
         ]
         return np.hstack(columns)

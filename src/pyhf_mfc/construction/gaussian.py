@@ -34,7 +34,10 @@ class _Normal:
     def __len__(self) -> int:
         return len(self.u)
 
-    def outside(self, low: Floats, high: Floats) -> Floats:
+    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
+        if threshold is not None:
+            # R'(s) rises with x, so the discoveries are the outcomes above the envelope.
+            high = np.maximum(high, self.envelope(threshold))
         # With s on a bound of the fit, every x beyond it has R' = 0, and ties count as outside.
         below = np.where((self.u >= self.ceiling) & (low >= 0), np.inf, self._pull(low))
         above = np.where((self.u <= 0) & (high <= 0), -np.inf, self._pull(high))

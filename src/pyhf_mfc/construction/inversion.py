@@ -1,6 +1,12 @@
-"""From p(s) to intervals: finding the values of s that a data set accepts."""
+"""From p(s) to intervals: finding the values of s that a data set accepts.
 
+The conservative construction has several ensembles, and accepts s if any of them does. So p(s) is
+the largest of theirs. They share the null and the scan.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +22,8 @@ _FAR_OUTSIDE = 10.0
 # Rough limits only put toys in order. Every third point of the scan, and 16 bisections of the
 # edge, which fix its square root to 0.001, do for that.
 _ROUGH_STRIDE, _ROUGH_STEPS = 3, 16
+# Bisections of an edge that trials are held against. They misplace about one in 100,000.
+_TRIAL_STEPS = 22
 # The power rises smoothly with s, so every fourth point of the scan brackets a crossing.
 _POWER_STRIDE = 4
 
@@ -42,12 +50,15 @@ class Rule:
     """The largest R'(s0) for which s0 is accepted."""
     folded: bool
     """False for plain Feldman-Cousins."""
+    by_envelope: bool = True
+    """False for the envelope-free rule."""
 
-    def envelope(self, distribution: method.Distribution) -> Floats:
-        """E(s) as a column; 0 for plain Feldman-Cousins."""
-        if self.folded:
-            return distribution.envelope(self.threshold)
-        return np.zeros((len(distribution), 1))
+    def fold(self, distribution: method.Distribution) -> method.Folded:
+        """The statistic by which this rule orders the outcomes."""
+        if self.folded and self.by_envelope:
+            return method.Folded(distribution, distribution.envelope(self.threshold))
+        threshold = self.threshold if self.folded else None
+        return method.Folded(distribution, np.zeros((len(distribution), 1)), threshold)
 
 
 @dataclass(frozen=True)
@@ -67,27 +78,48 @@ class Accepted:
         return self.segments[-1][1]
 
 
-def p_values(ensemble: Ensemble, s: Floats, ratio: Floats, rules: list[Rule]) -> Floats:
-    """p(s), for data sets with these R'(s), each under its own rule."""
-    result = np.empty_like(ratio)
-    for block, distribution in in_blocks(ensemble, s):
-        envelopes = {rule: rule.envelope(distribution) for rule in set(rules)}
-        envelope = np.hstack([envelopes[rule] for rule in rules])
-        result[block] = method.p_value(distribution, envelope, ratio[block])
+def p_values(
+    ensembles: Sequence[Ensemble], s: Floats, ratio: Floats, null_ratio: Floats, rules: list[Rule]
+) -> Floats:
+    """p(s), for data sets with these R'(s) and R'(s0), each under its own rule."""
+    result = np.zeros_like(ratio)
+    columns = {rule: np.flatnonzero([it == rule for it in rules]) for rule in rules}
+    for ensemble in ensembles:
+        for block, distribution in in_blocks(ensemble, s):
+            for rule, own in columns.items():
+                p = rule.fold(distribution).p_value(ratio[block, own], null_ratio[own])
+                result[block, own] = np.maximum(result[block, own], p)
     return result
 
 
-def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -> list[Accepted]:
+def accepted_by_any(
+    ensembles: Sequence[Ensemble], rule: Rule, s: Floats, ratio: Floats, null_ratio: Floats
+) -> Flags:
+    """Whether p(s) > α, for thousands of data sets: each edge is found once for all of them."""
+    result = np.zeros(ratio.shape, dtype=bool)
+    for ensemble in ensembles:
+        for block, distribution in in_blocks(ensemble, s):
+            folded = rule.fold(distribution)
+            edge = folded.edge(rule.alpha, _TRIAL_STEPS)
+            result[block] |= folded.statistic(ratio[block], null_ratio) <= edge
+    return result
+
+
+def invert(
+    ensembles: Sequence[Ensemble], curves: Curves, rules: list[Rule], hint: float
+) -> list[Accepted]:
     """Find where each data set has p(s) > α, under its own rule.
 
     p(s) is scanned, more finely around close calls, and each crossing is then bisected. ``hint``
     is added to the scan, so that an interval narrower than one step is not missed.
     """
+    ensemble = ensembles[0]
     alpha, null = np.array([rule.alpha for rule in rules]), ensemble.null
+    null_ratio = curves(np.array([null]))[0]
     resolution = _EXACT if ensemble.exact else _WITH_TOYS
 
     def margin(s: Floats) -> Floats:
-        return np.asarray(p_values(ensemble, s, curves(s), rules) / alpha - 1)
+        return np.asarray(p_values(ensembles, s, curves(s), null_ratio, rules) / alpha - 1)
 
     s = np.union1d(ensemble.scan, np.clip(hint, ensemble.scan[0], ensemble.scan[-1]))
     margins = margin(s)
@@ -99,7 +131,7 @@ def invert(ensemble: Ensemble, curves: Curves, rules: list[Rule], hint: float) -
     margins = np.vstack([margins, margin(extra)])[first]
 
     # The null itself is decided by the discovery test.
-    holds_null = curves(np.array([null]))[0] <= [rule.threshold for rule in rules]
+    holds_null = null_ratio <= [rule.threshold for rule in rules]
     inside = np.vstack([holds_null, margins > 0])
     s = np.r_[null, s]
     if not ensemble.exact:
@@ -130,19 +162,25 @@ def _close_noise_gaps(inside: Flags) -> Flags:
     return closed
 
 
-def rough_upper_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
-    """Upper limits of thousands of data sets at once, for which ``invert`` would be too slow.
+def rough_upper_limits(ensembles: Sequence[Ensemble], rule: Rule, curves: Curves) -> Floats:
+    """Upper limits of thousands of data sets at once, for which ``invert`` would be too slow."""
+    return np.asarray(np.max([_rough_limits(it, rule, curves) for it in ensembles], axis=0))
+
+
+def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
+    """The upper limits in the belt of one ensemble.
 
     The edge of the belt is found once for each s, and each limit is interpolated linearly from how
     far inside the belt its data set lies.
     """
     s = ensemble.scan[::_ROUGH_STRIDE]
-    count = curves(s[:1]).shape[1]
+    null_ratio = curves(np.array([ensemble.null]))[0]
+    count = len(null_ratio)
     limits, last_s, last_depth = np.full(count, ensemble.null), ensemble.null, np.full(count, -1.0)
     for block, distribution in in_blocks(ensemble, s):
-        envelope = rule.envelope(distribution)
-        edge = method.edge(distribution, envelope, rule.alpha, _ROUGH_STEPS)
-        depths = edge - method.fold(distribution, envelope, curves(s[block]))
+        folded = rule.fold(distribution)
+        edge = folded.edge(rule.alpha, _ROUGH_STEPS)
+        depths = edge - folded.statistic(curves(s[block]), null_ratio)
         for here, depth in zip(s[block], depths, strict=True):
             leaving = np.flatnonzero((last_depth >= 0) & (depth < 0))
             share = last_depth[leaving] / (last_depth[leaving] - depth[leaving])
@@ -154,12 +192,18 @@ def rough_upper_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats
     return limits
 
 
-def signal_with_power(ensemble: Ensemble, threshold: float, powers: Floats) -> Floats:
+def discovery_power(ensembles: Sequence[Ensemble], threshold: float, s: Floats) -> Floats:
+    """The probability that each true signal is discovered: the least of any ensemble."""
+    powers = [
+        np.vstack([part.power(threshold) for _, part in in_blocks(ensemble, s)])[:, 0]
+        for ensemble in ensembles
+    ]
+    return np.asarray(np.min(powers, axis=0))
+
+
+def signal_with_power(ensembles: Sequence[Ensemble], threshold: float, powers: Floats) -> Floats:
     """The least signals that are discovered with these probabilities; infinite if there is none."""
-
-    def power(s: Floats) -> Floats:
-        return np.vstack([part.power(threshold) for _, part in in_blocks(ensemble, s)])[:, 0]
-
+    ensemble, power = ensembles[0], partial(discovery_power, ensembles, threshold)
     s = np.r_[ensemble.null, ensemble.scan[:-1:_POWER_STRIDE], ensemble.scan[-1]]
     enough = power(s)[:, None] >= powers
     first = enough.argmax(axis=0)

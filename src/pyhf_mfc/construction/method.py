@@ -12,15 +12,23 @@ Neyman construction on the folded statistic
 whose 1 - α quantile t gives R- = -t and R+ = max(E, t). Plain Feldman-Cousins is the case E = 0,
 and a pure upper limit is E = infinity.
 
+With nuisance parameters, ever rarer outcomes keep lifting the envelope. But any fold gives a valid
+construction, so the *envelope-free rule* folds by the discovery test itself:
+
+    T = R'  if R' > 0 and the data are a discovery,  else  -R'
+
+Where one number orders the outcomes, as for a Gaussian or a count, the two rules are the same.
+
 Arrays have a row for each value of s and, where there are several, a column for each data set.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import Floats
 from pyhf_mfc.search import bisect
 
 # No quantile that we look for lies beyond this many standard deviations.
@@ -34,8 +42,8 @@ class Distribution(Protocol):
 
     def __len__(self) -> int: ...
 
-    def outside(self, low: Floats, high: Floats) -> Floats:
-        """P(R' <= low or R' >= high)."""
+    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
+        """P(R' <= low or R' >= high). With a ``threshold``, the second needs R'(s0) above it."""
 
     def envelope(self, threshold: float) -> Floats:
         """max(E, 0), as a column: E is the largest R'(s) that has R'(s0) <= threshold."""
@@ -60,30 +68,42 @@ def discovery_threshold(at_null: Distribution, gamma: float) -> float:
     return float(threshold[0, 0])
 
 
-def fold(distribution: Distribution, envelope: Floats, ratio: Floats) -> Floats:
-    """T, lowered by its slack: ties count as at least as extreme, and so as accepted."""
-    folded = np.where(ratio > envelope + distribution.slack(envelope), ratio, -ratio)
-    return folded - distribution.slack(folded)
+@dataclass(frozen=True)
+class Folded:
+    """The folded statistic T, and its distribution.
 
+    Data sets are given by their R'(s), ``ratio``, and by their R'(s0), ``null_ratio``.
+    """
 
-def tail(distribution: Distribution, envelope: Floats, t: Floats) -> Floats:
-    """P(T >= t): the probability outside the belt with R- = -t and R+ = max(E, t)."""
-    return distribution.outside(-t, np.maximum(t, envelope + distribution.slack(envelope)))
+    distribution: Distribution
+    envelope: Floats
+    """E as a column: T is +R' only above it."""
+    threshold: float | None = None
+    """For the envelope-free rule: T is +R' only if R'(s0) is above this."""
 
+    def statistic(self, ratio: Floats, null_ratio: Floats) -> Floats:
+        """T, lowered by its slack: ties count as at least as extreme, and so as accepted."""
+        is_excess = ratio > self._least_excess
+        if self.threshold is not None:
+            is_excess = is_excess & (null_ratio > self.threshold)
+        folded = np.where(is_excess, ratio, -ratio)
+        return folded - self.distribution.slack(folded)
 
-def p_value(distribution: Distribution, envelope: Floats, ratio: Floats) -> Floats:
-    """p(s) of data with R'(s) = ratio. The interval holds s > s0 when p(s) > α."""
-    return tail(distribution, envelope, fold(distribution, envelope, ratio))
+    def tail(self, t: Floats) -> Floats:
+        """P(T >= t): the probability outside the belt with R- = -t and R+ = max(E, t)."""
+        return self.distribution.outside(-t, np.maximum(t, self._least_excess), self.threshold)
 
+    def p_value(self, ratio: Floats, null_ratio: Floats) -> Floats:
+        """p(s) of these data. The interval holds s > s0 when p(s) > α, which is when T <= t."""
+        return self.tail(self.statistic(ratio, null_ratio))
 
-def edge(distribution: Distribution, envelope: Floats, alpha: float, steps: int) -> Floats:
-    """t, the 1 - α quantile of T, by ``steps`` bisections. It errs towards a wider belt."""
-    return _last_above(lambda t: tail(distribution, envelope, t), alpha, len(envelope), steps)
+    def edge(self, alpha: float, steps: int) -> Floats:
+        """t, the 1 - α quantile of T, by ``steps`` bisections. It errs towards a wider belt."""
+        return _last_above(self.tail, alpha, len(self.envelope), steps)
 
-
-def accepts(distribution: Distribution, envelope: Floats, t: Floats, ratio: Floats) -> Flags:
-    """Whether R- <= ratio <= R+, which is the same as p(s) > α."""
-    return fold(distribution, envelope, ratio) <= t
+    @property
+    def _least_excess(self) -> Floats:
+        return self.envelope + self.distribution.slack(self.envelope)
 
 
 def quantile_of_ratio(distribution: Distribution, probability: float) -> Floats:

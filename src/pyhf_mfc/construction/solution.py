@@ -1,5 +1,6 @@
 """All that the method says about one observed data set."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -32,6 +33,8 @@ class Levels:
     power: float | None = None
     """The quantile or probability of the power constraint."""
     power_type: str = "rejection"
+    by_envelope: bool = True
+    """False for the envelope-free rule."""
 
     @property
     def discovery_sigma(self) -> float:
@@ -48,7 +51,8 @@ class Levels:
 class Solution:
     """The construction's outcome for the modified belt and, beside it, plain Feldman-Cousins."""
 
-    ensemble: Ensemble
+    ensembles: Sequence[Ensemble]
+    """One, or those of the conservative construction."""
     observed: Curves
     """R'(s) of the data."""
     best_fit: float
@@ -68,6 +72,11 @@ class Solution:
     """The least upper limit that the power constraint allows; the null if there is none."""
 
     @property
+    def ensemble(self) -> Ensemble:
+        """The first ensemble, which gives the background-only outcomes of the expected limits."""
+        return self.ensembles[0]
+
+    @property
     def two_sided(self) -> bool:
         """Whether the data are a discovery."""
         return self.null_ratio > self.rule.threshold
@@ -78,21 +87,25 @@ class Solution:
         return max(self.accepted.upper, self.floor)
 
 
-def make_rules(at_null: method.Distribution, levels: Levels) -> tuple[Rule, Rule]:
-    """Return the modified belt and the plain one."""
-    plain = Rule(levels.alpha, method.discovery_threshold(at_null, levels.alpha), folded=False)
+def make_rules(at_null: Sequence[method.Distribution], levels: Levels) -> tuple[Rule, Rule]:
+    """Return the modified belt and the plain one, with the highest threshold of any ensemble."""
+
+    def threshold(p0: float) -> float:
+        return max(method.discovery_threshold(each, p0) for each in at_null)
+
+    plain = Rule(levels.alpha, threshold(levels.alpha), folded=False)
     if levels.gamma >= levels.alpha:
         return plain, plain
-    return Rule(levels.alpha, method.discovery_threshold(at_null, levels.gamma), folded=True), plain
+    return Rule(levels.alpha, threshold(levels.gamma), True, levels.by_envelope), plain
 
 
-def expected_outcomes(ensemble: Ensemble, rule: Rule, quantiles: Floats) -> Curves:
+def expected_outcomes(ensembles: Sequence[Ensemble], rule: Rule, quantiles: Floats) -> Curves:
     """The background-only outcomes whose upper limits lie at these quantiles."""
-    return ensemble.expected_outcomes(quantiles, partial(rough_upper_limits, ensemble, rule))
+    return ensembles[0].expected_outcomes(quantiles, partial(rough_upper_limits, ensembles, rule))
 
 
 def solve(
-    ensemble: Ensemble,
+    ensembles: Sequence[Ensemble],
     observed: Curves,
     best_fit: float,
     levels: Levels,
@@ -102,10 +115,10 @@ def solve(
     with_expected: bool = True,
 ) -> Solution:
     """Run the construction. If the ensemble has no outcomes at the null, give ``at_null``."""
-    null = np.array([ensemble.null])
+    ensemble, null = ensembles[0], np.array([ensembles[0].null])
     starts_at_null = at_null is None
-    at_null = ensemble.at(null) if at_null is None else at_null
-    rule, fc_rule = make_rules(at_null, levels)
+    at_nulls = [it.at(null) for it in ensembles] if at_null is None else [at_null]
+    rule, fc_rule = make_rules(at_nulls, levels)
 
     power = levels.power if starts_at_null else None
     quantiles = [*BAND_QUANTILES] if with_expected and starts_at_null else []
@@ -113,26 +126,27 @@ def solve(
     if power is not None and levels.power_type == "rejection":
         quantiles.append(power)
     # The weights are the costly part of p(s), so all intervals are found in one pass.
-    outcomes = [expected_outcomes(ensemble, rule, np.array(quantiles))] if quantiles else []
+    outcomes = [expected_outcomes(ensembles, rule, np.array(quantiles))] if quantiles else []
     curves = side_by_side([observed, observed, *outcomes])
     rules = [fc_rule] + [rule] * (1 + len(quantiles))
-    fc, accepted, *expected = invert(ensemble, curves, rules, best_fit)
+    fc, accepted, *expected = invert(ensembles, curves, rules, best_fit)
 
     floor = ensemble.null
     if power is not None and levels.power_type == "rejection":
         floor = expected[-1].upper
     elif power is not None:
-        floor = float(signal_with_power(ensemble, rule.threshold, np.array([power]))[0])
+        floor = float(signal_with_power(ensembles, rule.threshold, np.array([power]))[0])
     null_ratio = observed(null)
+    p0 = max(float(method.discovery_p(it, null_ratio)[0, 0]) for it in at_nulls)
     return Solution(
-        ensemble=ensemble,
+        ensembles=tuple(ensembles),
         observed=observed,
         best_fit=best_fit,
         poi_max=poi_max,
         rule=rule,
         fc_rule=fc_rule,
         null_ratio=float(null_ratio[0, 0]),
-        p0=float(method.discovery_p(at_null, null_ratio)[0, 0]) if null_ratio > 0 else 1.0,
+        p0=p0 if null_ratio > 0 else 1.0,
         accepted=accepted,
         fc=fc,
         expected=sorted(outcome.upper for outcome in expected[:band_size]),

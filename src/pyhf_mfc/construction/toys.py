@@ -12,7 +12,7 @@ from pyhf_mfc.toys.grid.curves import KnotCurves
 
 # Toys with the same counts must tie, although their fits end a little apart. This is well above
 # that noise, and too small to move a limit by 0.05 %.
-_TIE_TOLERANCE = 2e-4
+TIE_TOLERANCE = 2e-4
 # When the toys in a tail are counted, those above this fraction of its edge count, ties included.
 TAIL_EDGE = 0.999
 # Toys that together hold less than this share of the outermost quantile are not worth ranking.
@@ -50,7 +50,7 @@ class ToyEnsemble:
         weight /= np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
         # Close to the null all values of R' are small, and a fixed floor would make them all tie.
         floor = np.minimum((s[:, None] - self.null) / self.sigma, 1.0)
-        return WeightedOutcomes(self.curves(s), weight, self._null_ratio, _TIE_TOLERANCE, floor)
+        return WeightedOutcomes(self.curves(s), weight, self._null_ratio, TIE_TOLERANCE, floor)
 
     def under_null(self, s: Floats) -> WeightedOutcomes:
         """The distribution of R'(s) when there is no signal."""
@@ -69,8 +69,9 @@ class ToyEnsemble:
         """The share of the weight at each s that belongs to toys whose fits failed."""
         if not self.failed.any():
             return np.zeros(len(s))
-        weight = self.weights(s)
-        return np.asarray(weight[:, self.failed].sum(axis=1) / weight.sum(axis=1))
+        # One s at a time, as the weights of a million toys at all of them would fill the memory.
+        weights = (self.weights(np.array([value]))[0] for value in s)
+        return np.array([weight[self.failed].sum() / weight.sum() for weight in weights])
 
     def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         weight = self.at(np.array([self.null])).weight[0]

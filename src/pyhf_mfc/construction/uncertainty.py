@@ -6,6 +6,7 @@ whole, not from the mean of the halves, so that the envelope's slow rise with th
 part of the error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,10 +41,10 @@ class MonteCarloErrors:
 
 
 def monte_carlo_errors(
-    toys: ToyEnsemble, solution: Solution, levels: Levels, starts_at_null: bool
+    ensembles: Sequence[ToyEnsemble], solution: Solution, levels: Levels, starts_at_null: bool
 ) -> MonteCarloErrors:
     """The errors of a solution. If the toys do not start at the null, p0 is not from them."""
-    halves = _HalfSamples(toys, solution, levels, starts_at_null)
+    halves = _HalfSamples(ensembles, solution, levels, starts_at_null)
     p0_error = halves.p0_error() if starts_at_null else 0.0
     return MonteCarloErrors(halves.lower_error(), halves.upper_error(), p0_error)
 
@@ -69,9 +70,9 @@ def half_sample_error(halves: Floats, whole: float) -> float:
 
 @dataclass(frozen=True)
 class _HalfSamples:
-    """The halves of one pool, which all errors share."""
+    """The halves of each pool, which all errors share."""
 
-    toys: ToyEnsemble
+    ensembles: Sequence[ToyEnsemble]
     solution: Solution
     levels: Levels
     starts_at_null: bool
@@ -90,17 +91,22 @@ class _HalfSamples:
 
     def p0_error(self) -> float:
         ratio = np.array([[self.solution.null_ratio]])
-        halves = [method.discovery_p(self._at_null.subset(half), ratio) for half in self._halves]
-        lost = self.toys.failed_share(np.array([self.toys.null]))[0]
-        return float(np.hypot(half_sample_error(np.ravel(halves), self.solution.p0), lost / 2))
+        halves = [
+            [method.discovery_p(at_null.subset(half), ratio)[0, 0] for half in own]
+            for at_null, own in zip(self._at_null, self._halves, strict=True)
+        ]
+        lost = max(toys.failed_share(np.array([toys.null]))[0] for toys in self.ensembles)
+        scatter = half_sample_error(np.max(halves, axis=0), self.solution.p0)
+        return float(np.hypot(scatter, lost / 2))
 
     @cached_property
-    def _at_null(self) -> WeightedOutcomes:
-        return self.toys.at(np.array([self.toys.null]))
+    def _at_null(self) -> list[WeightedOutcomes]:
+        return [toys.at(np.array([toys.null])) for toys in self.ensembles]
 
     @cached_property
-    def _halves(self) -> Flags:
-        return random_halves(np.random.default_rng(0), _HALVES, self.toys.size)
+    def _halves(self) -> list[Flags]:
+        rng = np.random.default_rng(0)
+        return [random_halves(rng, _HALVES, toys.size) for toys in self.ensembles]
 
     @cached_property
     def _rules(self) -> list[Rule]:
@@ -108,30 +114,30 @@ class _HalfSamples:
         rule = self.solution.rule
         if not (rule.folded and self.starts_at_null):
             return [rule] * _HALVES
-        # This is ``method.discovery_threshold``, with one sort in place of a bisection for each.
-        order = np.argsort(-self._at_null.ratio[0], kind="stable")
-        ratio, weight = self._at_null.ratio[0, order], self._at_null.weight[0, order]
-        rules = []
-        for half in self._halves:
-            tail = np.cumsum(weight * half[order])
-            last = ratio[np.searchsorted(tail, self.levels.gamma * tail[-1], side="right")]
-            rules.append(replace(rule, threshold=last * (1 + self._at_null.tie_tolerance)))
-        return rules
+        thresholds = [
+            _thresholds_of_halves(at_null, halves, self.levels.gamma)
+            for at_null, halves in zip(self._at_null, self._halves, strict=True)
+        ]
+        return [replace(rule, threshold=it) for it in np.max(thresholds, axis=0)]
+
+    def _p_values(self, toys: ToyEnsemble, halves: Flags, curve: Curves, s: Floats) -> Floats:
+        """p(s) of one data set: a row for the whole pool, and then one for each half."""
+        p, null_ratio = np.empty((1 + _HALVES, len(s))), curve(np.array([toys.null]))
+        rows = max(1, _MAX_VALUES // toys.size)
+        for block in (slice(first, first + rows) for first in range(0, len(s), rows)):
+            whole, ratio = toys.at(s[block]), curve(s[block])
+            p[0, block] = self.solution.rule.fold(whole).p_value(ratio, null_ratio)[:, 0]
+            for index, (half, rule) in enumerate(zip(halves, self._rules, strict=True)):
+                p[1 + index, block] = rule.fold(whole.subset(half)).p_value(ratio, null_ratio)[:, 0]
+        return p
 
     def _limit_error(self, curve: Curves, accepted: Accepted, *, upper: bool) -> float:
         """The error of the upper or lower end of ``accepted``, which is that of ``curve``."""
-        limit, scan = accepted.upper if upper else accepted.lower, self.toys.scan
+        limit, scan = accepted.upper if upper else accepted.lower, self.ensembles[0].scan
         s = self._window(limit, accepted.close_calls, upper)
-        p = np.empty((1 + _HALVES, len(s)))
-        lost = np.empty(len(s))
-        rows = max(1, _MAX_VALUES // self.toys.size)
-        for block in (slice(first, first + rows) for first in range(0, len(s), rows)):
-            whole, ratio = self.toys.at(s[block]), curve(s[block])
-            lost[block] = self.toys.failed_share(s[block])
-            p[0, block] = method.p_value(whole, self.solution.rule.envelope(whole), ratio)[:, 0]
-            for index, (half, rule) in enumerate(zip(self._halves, self._rules, strict=True)):
-                part = whole.subset(half)
-                p[1 + index, block] = method.p_value(part, rule.envelope(part), ratio)[:, 0]
+        pools = zip(self.ensembles, self._halves, strict=True)
+        p = np.max([self._p_values(toys, halves, curve, s) for toys, halves in pools], axis=0)
+        lost = np.max([toys.failed_share(s) for toys in self.ensembles], axis=0)
 
         def crossing(values: Floats) -> float:
             direction = slice(None, None, 1 if upper else -1)
@@ -144,7 +150,7 @@ class _HalfSamples:
 
     def _window(self, limit: float, close_calls: Floats, upper: bool) -> Floats:
         """The values of s at which the halves look for their limit."""
-        scan, best = self.toys.scan, self.solution.best_fit
+        scan, best = self.ensembles[0].scan, self.solution.best_fit
         place = np.interp(limit, scan, np.arange(len(scan))) + np.r_[-_OFFSETS, _OFFSETS]
         around = np.interp(place, np.arange(len(scan)), scan)
         calls = close_calls[(close_calls > best) == upper]
@@ -156,23 +162,33 @@ class _HalfSamples:
         It has two parts: the quantile or power is measured with a binomial error, and the belt or
         threshold that it refers to has its own.
         """
-        toys, solution, power = self.toys, self.solution, self.levels.power
+        ensembles, solution, power = self.ensembles, self.solution, self.levels.power
+        toys = ensembles[0]
         assert power is not None
         by_rejection = self.levels.power_type == "rejection"
         size = toys.effective_size(toys.null if by_rejection else solution.floor)
         powers = np.clip(power + np.sqrt(power * (1 - power) / size) * np.array([-1, 0, 1]), 0, 1)
         if by_rejection:
-            curves = expected_outcomes(toys, solution.rule, powers)
-            below, middle, above = invert(toys, curves, [solution.rule] * 3, solution.floor)
+            curves = expected_outcomes(ensembles, solution.rule, powers)
+            below, middle, above = invert(ensembles, curves, [solution.rule] * 3, solution.floor)
             of_belt = self._limit_error(lambda s: curves(s)[:, 1:2], middle, upper=True)
             return float(np.hypot(of_belt, (above.upper - below.upper) / 2))
         end = toys.scan[-1]
-        floors = signal_with_power(toys, solution.rule.threshold, powers).clip(max=end)
+        floors = signal_with_power(ensembles, solution.rule.threshold, powers).clip(max=end)
         # Every third of the sorted thresholds shows their spread, at a third of the cost.
         thresholds = sorted(rule.threshold for rule in self._rules)[1::3]
-        moved = np.ravel([signal_with_power(toys, it, np.array([power])) for it in thresholds])
+        moved = np.ravel([signal_with_power(ensembles, it, np.array([power])) for it in thresholds])
         of_threshold = half_sample_error(moved.clip(max=end), solution.floor)
         return float(np.hypot(np.ptp(floors) / 2, of_threshold))
+
+
+def _thresholds_of_halves(at_null: WeightedOutcomes, halves: Flags, gamma: float) -> list[float]:
+    """``method.discovery_threshold`` of each half, with one sort in place of many bisections."""
+    order = np.argsort(-at_null.ratio[0], kind="stable")
+    ratio, weight = at_null.ratio[0, order], at_null.weight[0, order]
+    tails = (np.cumsum(weight * half[order]) for half in halves)
+    last = [ratio[np.searchsorted(tail, gamma * tail[-1], side="right")] for tail in tails]
+    return [value * (1 + at_null.tie_tolerance) for value in last]
 
 
 def _last_crossing(s: Floats, margin: Floats) -> float:

@@ -17,15 +17,16 @@ judgements that decide how soon a result is precise. The one number that depends
 envelope, a maximum over toys, which rises as more are thrown near the threshold.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats, Integers
 from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import effective_size
+from pyhf_mfc.construction.ensemble import Ensemble, effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.options import Options
@@ -45,6 +46,8 @@ _FIRST_SHARE_OF_NTOYS = 0.7
 _LEAST_GROWTH = 0.25
 # An error from few toys is too rough to justify adding more than this multiple of them.
 _MOST_GROWTH = 3
+# Of several pools, one bears on a p-value if its own is at least this share of the largest.
+_SHARE_TO_BEAR = 0.7
 
 # --- The first round: its parts are relative to one another ---
 # The largest part is spread evenly. It serves the threshold, the envelope and the expected limits,
@@ -128,12 +131,47 @@ class ToyRequest:
     """What the result must say if the toys are not thrown."""
 
 
+@dataclass(frozen=True)
+class PoolState:
+    """One pool after a round, and the solution that it has a part in.
+
+    The conservative construction takes the largest p-value of several pools. A pool whose own is
+    far below that does not bear on the number, and gets no toys for it.
+    """
+
+    toys: ToyEnsemble
+    grid: Grid
+    solution: Solution
+    options: Options
+    """With this pool's share of ``ntoys``."""
+
+    @property
+    def room(self) -> int:
+        """How many more toys the pool may have."""
+        return max(toy_cap(self.options) - self.toys.size, 0)
+
+    def bears_on_upper_limit(self) -> bool:
+        solution, s = self.solution, np.array([max(self.solution.upper, self.toys.scan[0])])
+        if solution.floor > solution.accepted.upper:
+            return True
+        data = solution.observed(s), np.array([solution.null_ratio])
+        return self._bears_on(lambda it: solution.rule.fold(it.at(s)).p_value(*data))
+
+    def bears_on_null_tail(self, ratio: float) -> bool:
+        null, edge = np.array([self.grid.null]), np.array([[TAIL_EDGE * ratio]])
+        return self._bears_on(lambda it: method.discovery_p(it.at(null), edge))
+
+    def _bears_on(self, p_value: Callable[[Ensemble], Floats]) -> bool:
+        others = [p_value(it).item() for it in self.solution.ensembles if it is not self.toys]
+        return not others or p_value(self.toys).item() >= _SHARE_TO_BEAR * max(others)
+
+
 def toy_cap(options: Options) -> int:
     """The pool size at which no further round is thrown: 100,000 at the default precision."""
     return options.ntoys or int(np.clip(round(_CAP_FACTOR / options.precision**2), *_CAP_RANGE))
 
 
-def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) -> Integers:
+def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     """The number of toys at each node. The limits are guessed as for a Gaussian."""
     levels, null_toys = options.levels, extra_null_toys(grid, options.levels, options.ntoys)
     total = int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
@@ -158,6 +196,8 @@ def first_round(grid: Grid, options: Options, *, is_only_round: bool = False) ->
 
 def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) -> Integers:
     """Toys for a belt that is equally good at all signals up to one, as a coverage study needs."""
+    if total <= 0:
+        return np.zeros(0, dtype=np.int64)
     end = max(
         float(grid.distance(highest_signal)) + _BEYOND_SIGNALS,
         levels.discovery_sigma + _BEYOND_OBSERVED,
@@ -168,32 +208,29 @@ def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) ->
     return counts
 
 
-def next_round(requests: list[ToyRequest], size: int, cap: int) -> Integers:
-    """The toys at each node that meet the requests, for a pool of ``size`` toys."""
-    total = np.clip(sum(it.count for it in requests), _LEAST_GROWTH * size, _MOST_GROWTH * size)
-    return _share_out(requests, int(min(total, cap - size)))
+def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
+    """The toys at each node that meet the requests; none if the pool is at its cap."""
+    wanted, size = sum(it.count for it in requests), state.toys.size
+    total = np.clip(wanted, _LEAST_GROWTH * size, _MOST_GROWTH * size) if wanted else 0
+    return _share_out(requests, int(min(total, state.room)))
 
 
-def last_round(
-    toys: ToyEnsemble, solution: Solution, grid: Grid, options: Options, total: int
-) -> Integers:
+def last_round(state: PoolState) -> Integers:
     """Place the rest of a fixed number of toys: on the upper limit, and on any thin tail."""
-    requests = open_requests(toys, solution, MonteCarloErrors(), grid, options)
-    requests.append(
-        ToyRequest(_LIMIT_SHARE_OF_LAST_ROUND * total, _for_upper_limit(toys, solution, grid))
-    )
-    return _share_out(requests, total)
+    requests = open_requests(state, MonteCarloErrors())
+    shares = _for_upper_limit(state.toys, state.solution, state.grid)
+    requests.append(ToyRequest(_LIMIT_SHARE_OF_LAST_ROUND * state.room, shares))
+    return _share_out(requests, state.room)
 
 
-def open_requests(
-    toys: ToyEnsemble, solution: Solution, errors: MonteCarloErrors, grid: Grid, options: Options
-) -> list[ToyRequest]:
-    """What the result still lacks."""
+def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest]:
+    """What the result still lacks of this pool."""
+    toys, grid, solution, options = state.toys, state.grid, state.solution, state.options
     requests = _for_thin_limits(toys, solution, grid, options.levels)
     if grid.starts_at_null:
-        requests += _for_discovery_test(toys, solution, errors.p0, grid, options)
+        requests += _for_discovery_test(state, errors.p0)
     target = options.precision * (solution.upper - solution.accepted.lower)
-    if errors.upper > target > 0 and not options.ntoys:
+    if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
         growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
         count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
         reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
@@ -247,10 +284,9 @@ def _for_thin_limits(
     ]
 
 
-def _for_discovery_test(
-    toys: ToyEnsemble, solution: Solution, p0_error: float, grid: Grid, options: Options
-) -> list[ToyRequest]:
+def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
     """Requests for the background-only tails beyond the threshold and beyond the data."""
+    toys, grid, solution, options = state.toys, state.grid, state.solution, state.options
     requests, levels, threshold = [], options.levels, solution.rule.threshold
     tails = [(threshold, levels.discovery_sigma**2, "The discovery threshold")]
     if grid.reweight and solution.null_ratio < HUGE:
@@ -259,7 +295,8 @@ def _for_discovery_test(
         wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, FEWEST_IN_TAIL)
         # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
         wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
-        if not 0 < (size := effective_size(toys.null_tail(ratio))) < wanted:
+        size = effective_size(toys.null_tail(ratio))
+        if not (0 < size < wanted and state.bears_on_null_tail(ratio)):
             continue
         if not grid.reweight:
             count = wanted / levels.gamma
@@ -273,7 +310,8 @@ def _for_discovery_test(
         requests.append(ToyRequest(count, shares, warning if is_thin else ""))
     # Data on the threshold would take toys without end, so they get them only up to ``precision``.
     is_rough = p0_error > options.precision * levels.gamma
-    if is_rough and is_undecided(solution.p0, p0_error, levels.gamma):
+    is_open = is_rough and is_undecided(solution.p0, p0_error, levels.gamma)
+    if is_open and state.bears_on_null_tail(solution.null_ratio):
         requests.append(
             ToyRequest(_GROWTH_WHILE_UNDECIDED * toys.size, _for_null_tail(toys, grid, threshold))
         )
@@ -284,9 +322,9 @@ def _for_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Float
     """Shares for the toys that reduce the error of the upper limit."""
     s, rule = np.array([max(solution.upper, toys.scan[0])]), solution.rule
     at_limit = toys.at(s)
-    envelope = rule.envelope(at_limit)
-    observed = method.fold(at_limit, envelope, solution.observed(s))
-    in_tail = method.fold(at_limit, envelope, at_limit.ratio) >= observed
+    folded = rule.fold(at_limit)
+    observed = folded.statistic(solution.observed(s), np.array([solution.null_ratio]))
+    in_tail = folded.statistic(at_limit.ratio, at_limit.null_ratio) >= observed
     # The limit is where p(s) - α vanishes, which is the sum of these terms.
     terms = (at_limit.weight * (in_tail - rule.alpha))[0]
     shares = _AT_LIMIT_PART * _around_signal(grid, s[0])
@@ -349,6 +387,8 @@ def _at_null(grid: Grid) -> Floats:
 
 def _share_out(requests: list[ToyRequest], total: int) -> Integers:
     """Divide ``total`` toys among the requests, in proportion to what they ask for."""
+    if not total:
+        return np.zeros(0, dtype=np.int64)
     return _whole_numbers(np.sum([it.count * it.shares for it in requests], axis=0), total)
 
 

@@ -46,7 +46,7 @@ def solve_asymptotically(
         distance = partial(np.interp, xp=grid.nodes, fp=grid.distances + 2 * DEFAULT_SPAN)
     ceiling = float(distance(grid.nodes[-1:])[0]) if grid.nodes[-1] == grid.poi_max else np.inf
     ensemble = GaussianEnsemble(grid.null, grid.scan(), distance, ceiling)
-    return solve_on_grid(ensemble, grid, levels, with_expected=with_expected)
+    return solve_on_grid([ensemble], grid, levels, with_expected=with_expected)
 
 
 def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list[float]:

@@ -1,6 +1,7 @@
 """The confidence belt, to inspect and to apply to other data."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from pyhf_mfc.arguments import flag
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, in_blocks
-from pyhf_mfc.construction.inversion import Rule, invert, p_values
+from pyhf_mfc.construction.inversion import Rule, discovery_power, invert, p_values
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.problem import Problem
@@ -53,12 +54,15 @@ class Belt:
         )
 
     def upper_edge(self, s: ArrayLike) -> Any:
-        """R+(s): the greater of the envelope and the Feldman-Cousins edge."""
+        """R+(s): the greater of the envelope and the Feldman-Cousins edge.
+
+        Under the envelope-free rule it binds discoveries only; other data have no upper edge.
+        """
         return self._along(s, lambda part: self._edges(part, self._solution.rule)[1])
 
     def lower_edge(self, s: ArrayLike) -> Any:
         """R-(s): it leaves the confidence level between itself and R+."""
-        return self._along(s, lambda part: self._edges(part, self._solution.rule)[0])
+        return -self._along(s, lambda part: -self._edges(part, self._solution.rule)[0])
 
     def fc_edge(self, s: ArrayLike) -> Any:
         """The edge of plain Feldman-Cousins, whose belt runs from minus this to this."""
@@ -66,7 +70,8 @@ class Belt:
 
     def envelope(self, s: ArrayLike) -> Any:
         """The largest R'(s) of outcomes that are no discovery, or 0 if that is negative."""
-        return self._along(s, self._solution.rule.envelope)
+        rule = replace(self._solution.rule, by_envelope=True)
+        return self._along(s, lambda part: rule.fold(part).envelope)
 
     def weight(self, s: ArrayLike) -> Any:
         """The paper's w(s): 1 where R+ is the discovery threshold, 0 where it is the FC edge."""
@@ -76,7 +81,9 @@ class Belt:
 
     def power(self, s: ArrayLike) -> Any:
         """β(s): the probability that a true signal s is discovered."""
-        return self._along(s, lambda part: part.power(self._solution.rule.threshold))
+        solution = self._solution
+        power = discovery_power(solution.ensembles, solution.rule.threshold, self._checked(s))
+        return power.reshape(np.shape(s))[()]
 
     def observed(self, s: ArrayLike) -> Any:
         """R'(s) of the observed data."""
@@ -90,7 +97,8 @@ class Belt:
         """
         solution, values = self._solution, self._checked(s)
         rules = [solution.fc_rule if flag("fc", fc) else solution.rule]
-        p = p_values(solution.ensemble, values, solution.observed(values), rules)
+        data = solution.observed(values), np.array([solution.null_ratio])
+        p = p_values(solution.ensembles, values, *data, rules)
         return p.reshape(np.shape(s))[()]
 
     def apply(self, data: Any) -> tuple[float, float]:
@@ -110,7 +118,7 @@ class Belt:
         """
         solution = self._solution
         curve, best_fit = self._read_data(data)
-        (accepted,) = invert(solution.ensemble, curve, [solution.rule], best_fit)
+        (accepted,) = invert(solution.ensembles, curve, [solution.rule], best_fit)
         is_open_above = self.s[-1] < solution.poi_max
         if (is_open_above and max(accepted.upper, best_fit) >= self.s[-1]) or (
             self._start > solution.ensemble.null and min(accepted.lower, best_fit) <= self.s[1]
@@ -123,17 +131,21 @@ class Belt:
 
     def _edges(self, distribution: method.Distribution, rule: Rule) -> tuple[Floats, Floats]:
         """R- and R+."""
-        envelope = rule.envelope(distribution)
+        folded = rule.fold(distribution)
         steps = _EXACT_STEPS if self._solution.ensemble.exact else _TOY_STEPS
-        t = method.edge(distribution, envelope, rule.alpha, steps)
-        return -t, np.maximum(envelope, t)
+        t = folded.edge(rule.alpha, steps)
+        return -t, np.maximum(folded.envelope, t)
 
     def _along(self, s: ArrayLike, quantity: Callable[[method.Distribution], Floats]) -> Any:
-        """A quantity of the distribution at each s, in the shape of ``s``."""
+        """A quantity of the distribution at each s, in the shape of ``s``.
+
+        Of several ensembles the largest is taken, since the belt is the union of theirs.
+        """
         values = self._checked(s)
-        result = np.empty((len(values), 1))
-        for block, distribution in in_blocks(self._solution.ensemble, values):
-            result[block] = quantity(distribution)
+        result = np.full((len(values), 1), -np.inf)
+        for ensemble in self._solution.ensembles:
+            for block, distribution in in_blocks(ensemble, values):
+                result[block] = np.maximum(result[block], quantity(distribution))
         return result.reshape(np.shape(s))[()]
 
     def _checked(self, s: ArrayLike) -> Floats:

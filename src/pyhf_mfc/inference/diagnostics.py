@@ -7,15 +7,20 @@ Warnings that arise before there is a result come from elsewhere: those on the o
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from pyhf_mfc.arrays import HUGE
+from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToySolution
+from pyhf_mfc.io.messages import listing
+from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
 
 # Limits from toys and from the asymptotic formulae that differ by more than this share are noted.
@@ -23,6 +28,14 @@ _NOTABLE_DIFFERENCE = 0.1
 # More toys can lift the envelope far. If it is already at this share of the observed R' at the
 # lower limit, they may lift it above the data.
 _ENVELOPE_IS_NEAR = 0.5
+# The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
+_NOTABLE_SIGMAS = 0.5
+# The nuisance check fails if false discoveries are more than this many times as frequent as stated,
+_MOST_DISCOVERIES = 3
+# or if the belt misses the true signal more than this many times as often,
+_MOST_MISSES = 1.5
+# each by more than this many Monte Carlo errors.
+_CHECK_ERRORS = 2
 
 ASYMPTOTIC_ONLY = (
     "This is the asymptotic approximation, which can be far off with few events or large "
@@ -49,14 +62,18 @@ def about_toys(
     levels: Levels,
 ) -> list[str]:
     """The warnings of a result from toys. ``approximate`` is the asymptotic solution, if any."""
+    doubts = _failed_nuisance_check(result, levels)
+    advice = _which_to_quote(result, problem, is_in_doubt=bool(doubts))
     return [
         *_far_from_null(result, found),
         *found.warnings,
         *_p0_beyond_toys(result, found),
         *_on_the_threshold(found, levels),
-        *_near_the_envelope(result, problem),
+        *_near_the_envelope(result, found.solution, problem),
         *_unweighted_threshold(found, levels),
-        *_unlike_asymptotic(result, approximate),
+        *doubts,
+        *_unlike_asymptotic(result, approximate, advice),
+        *_unlike_asymptotic_significance(result, found.solution, advice),
     ]
 
 
@@ -117,16 +134,16 @@ def _no_upper_limit(result: Result, options: Options) -> list[str]:
 
 
 def _far_from_null(result: Result, found: ToySolution) -> list[str]:
-    if found.pool.grid.starts_at_null:
+    if found.grid.starts_at_null:
         return []
     return [
-        f"The best fit is far from {result.poi} = {found.pool.grid.null:g}, so toys were thrown "
+        f"The best fit is far from {result.poi} = {found.grid.null:g}, so toys were thrown "
         "near the interval only. p0, the threshold and the expected limits are asymptotic."
     ]
 
 
 def _p0_beyond_toys(result: Result, found: ToySolution) -> list[str]:
-    if result.p0_method == "toys" or not found.pool.grid.starts_at_null:
+    if result.p0_method == "toys" or not found.grid.starts_at_null:
         return []
     return ["Almost no background-only toy is as extreme as the data, so p0 is asymptotic."]
 
@@ -141,30 +158,87 @@ def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
     ]
 
 
-def _near_the_envelope(result: Result, problem: Problem) -> list[str]:
+def _near_the_envelope(result: Result, solution: Solution, problem: Problem) -> list[str]:
     """With nuisance parameters the envelope has no limit: ever rarer toys keep lifting it."""
-    if not (result.two_sided and len(problem.model.parameters) > 1):
+    if not (result.envelope and result.two_sided and len(problem.model.parameters) > 1):
         return []
     belt = result.belt
     if not belt.envelope(result.lower) > _ENVELOPE_IS_NEAR * belt.observed(result.lower):
         return []
+    rule = replace(solution.rule, by_envelope=False)
+    (free,) = invert(solution.ensembles, solution.observed, [rule], solution.best_fit)
     return [
         "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
-        "lower it by more than its error; the coverage holds either way."
+        "lower it by more than its error; the coverage holds either way. The envelope-free rule "
+        f"(envelope=False, --no-envelope) does not drift, and gives {free.lower:.3g} from the same "
+        "toys."
     ]
 
 
 def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
-    grid = found.pool.grid
-    if grid.reweight or not grid.starts_at_null:
+    pools = [found.pools.by_ensemble[name] for name in found.ensembles]
+    counts = [(pool.node_of_toys() == 0).sum() for pool in pools if not pool.grid.reweight]
+    if not (counts and found.grid.starts_at_null):
         return []
+    cause = "The hybrid toys of neighbouring signals differ too much to be reweighted. "
     return [
-        f"Without reweighting, the threshold needs {null_toys_needed(levels):,} "
-        f"background-only toys; it has {(found.pool.node_of_toys() == 0).sum():,}."
+        f"{cause if found.grid.reweight else ''}Without reweighting, the threshold needs "
+        f"{null_toys_needed(levels):,} background-only toys; it has {min(counts):,}."
     ]
 
 
-def _unlike_asymptotic(result: Result, approximate: Solution | None) -> list[str]:
+def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
+    if (check := result.nuisance_check) is None:
+        return []
+    rate, rate_error = check["discovery_rate"], check["discovery_rate_error"]
+    coverage, coverage_error = check["coverage"], check["coverage_error"]
+    findings = []
+    if rate - _CHECK_ERRORS * rate_error > _MOST_DISCOVERIES * levels.gamma:
+        findings.append(
+            f"background alone passes this result's discovery threshold {100 * rate:.2g} ± "
+            f"{100 * rate_error:.1g} % of the time, {rate / levels.gamma:,.0f} times too often"
+        )
+    if 1 - coverage - _CHECK_ERRORS * coverage_error > _MOST_MISSES * levels.alpha:
+        findings.append(
+            f"the belt covers a true signal at the upper limit only {100 * coverage:.3g} ± "
+            f"{100 * coverage_error:.1g} % of the time"
+        )
+    if not findings:
+        return []
+    names = check["parameters"]
+    blame = f" The systematics that bias it most are {listing(names)}." if names else ""
+    remedy = "Use construction='conservative' (--construction conservative)."
+    if result.construction != "profile":
+        remedy = "This construction should not allow that: throw more toys."
+    return [
+        "The result depends on the true values of the nuisance parameters. If they are spread as "
+        f"their constraints say, {', and '.join(findings)}.{blame} {remedy}"
+    ]
+
+
+def _which_to_quote(result: Result, problem: Problem, *, is_in_doubt: bool) -> str:
+    """Toys deserve more trust than the asymptotic formulae only if the nuisance check passes."""
+    if is_in_doubt:
+        return "The toys fail the nuisance check, so quote neither as it is."
+    terms = constraints_of(problem.model, problem.data)
+    if result.nuisance_check is not None or (terms is not None and not len(terms)):
+        return "Quote the toys."
+    return "There is no nuisance check to decide between them, so measure the coverage."
+
+
+def _unlike_asymptotic_significance(result: Result, solution: Solution, advice: str) -> list[str]:
+    if result.p0_method != "toys" or solution.null_ratio >= HUGE:
+        return []
+    theirs = math.sqrt(max(solution.null_ratio, 0.0))
+    if abs(result.significance - theirs) <= _NOTABLE_SIGMAS:
+        return []
+    return [
+        f"The significance from toys, {result.significance:.2f}σ, differs from the asymptotic "
+        f"{theirs:.2f}σ by more than {_NOTABLE_SIGMAS:g}σ. {advice}"
+    ]
+
+
+def _unlike_asymptotic(result: Result, approximate: Solution | None, advice: str) -> list[str]:
     if approximate is None:
         return ["The asymptotic interval could not be fitted to compare with."]
     null = approximate.ensemble.null
@@ -174,7 +248,7 @@ def _unlike_asymptotic(result: Result, approximate: Solution | None) -> list[str
         return []
     return [
         f"The asymptotic interval, [{theirs[0]:.3g}, {theirs[1]:.3g}], differs from this one by "
-        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. Quote the toys."
+        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. {advice}"
     ]
 
 

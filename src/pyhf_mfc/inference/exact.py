@@ -46,7 +46,7 @@ def gaussian_interval(value: float, sigma: float, options: Options) -> Result:
     scan = np.unique(np.minimum(null + sigma * distances, poi_max))
     ensemble = GaussianEnsemble(null, scan, partial(_in_sigmas, null, sigma), ceiling)
     read = partial(_read_value, ensemble, poi_max)
-    return _exact_result(solve(ensemble, *read(value), options.levels, poi_max), options, read)
+    return _exact_result(solve([ensemble], *read(value), options.levels, poi_max), options, read)
 
 
 def counting_interval(
@@ -110,7 +110,7 @@ def _solve_count(
     depth = max(levels.discovery_sigma, levels.interval_sigma) + _ENUMERATED_BEYOND
     ensemble = PoissonEnsemble(background, null, poi_max, np.unique(scan), depth)
     solution = solve(
-        ensemble, *_read_count(ensemble, n), levels, poi_max, with_expected=with_expected
+        [ensemble], *_read_count(ensemble, n), levels, poi_max, with_expected=with_expected
     )
     # The data may lie beyond the enumerated counts, so p0 is taken from the Poisson tail itself.
     p0 = float(gammainc(n, background + null)) if solution.null_ratio > 0 else 1.0

@@ -9,17 +9,19 @@ from scipy.special import ndtr
 from pyhf_mfc.arrays import HUGE
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.inference import asymptotic, diagnostics
 from pyhf_mfc.inference.belt import Belt, fit_other_data
+from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result, make_result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds, ToySolution
+from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.collection import ToySource
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
-from pyhf_mfc.toys.pool import ToySource
 
 # With fewer effective toys than this beyond the data, the asymptotic p0 is the better estimate.
 _FEWEST_TOYS_FOR_P0 = 3
@@ -41,13 +43,11 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
 
 def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result:
     """Return the result of toys that have been thrown."""
-    grid, solution, levels = found.pool.grid, found.solution, options.levels
-    is_beyond_toys = (
-        grid.starts_at_null
-        and solution.two_sided
-        and solution.null_ratio < HUGE
-        and effective_size(found.toys.null_tail(solution.null_ratio)) < _FEWEST_TOYS_FOR_P0
-    )
+    grid, solution, levels = found.grid, found.solution, options.levels
+    is_beyond_toys = grid.starts_at_null and solution.two_sided and solution.null_ratio < HUGE
+    if is_beyond_toys:
+        tails = [toys.null_tail(solution.null_ratio) for toys in found.ensembles.values()]
+        is_beyond_toys = effective_size(max(tails, key=np.sum)) < _FEWEST_TOYS_FOR_P0
     if is_beyond_toys:
         # The toys do show that the data pass the threshold, so p0 is at most γ.
         p0 = min(float(ndtr(-np.sqrt(solution.null_ratio))), levels.gamma)
@@ -58,10 +58,16 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
         p0_method="asymptotic" if is_beyond_toys else result.p0_method,
         lower_error=found.errors.lower,
         upper_error=found.errors.upper,
-        ntoys=found.pool.size,
-        failed_toys=int(found.toys.failed.sum()),
-        seed=found.pool.seeds[0],
+        ntoys=found.ntoys,
+        failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
+        seed=found.seed,
     )
+    if constraints_of(problem.model, problem.data):
+        try:
+            result = replace(result, nuisance_check=check_nuisances(problem, options, found))
+        except MFCError as error:
+            # A model may fail at some values that its constraints allow. The interval stands.
+            result = warn(result, f"The nuisance check could not be made. {error}")
     approximate = _asymptotic_to_compare(problem, found, levels)
     return warn(
         result,
@@ -84,12 +90,13 @@ def _result_on_grid(problem: Problem, options: Options, grid: Grid, solution: So
 
 def _asymptotic_to_compare(problem: Problem, found: ToySolution, levels: Levels) -> Solution | None:
     """The asymptotic interval on the toys' grid; None if its fits fail."""
-    rows = np.flatnonzero((found.pool.node_of_toys() == 0) & ~found.toys.failed)
-    null_toys = found.toys.curves.take(rows) if len(rows) >= _FEWEST_TOYS_TO_AVERAGE else None
+    name, toys = next(iter(found.ensembles.items()))
+    rows = np.flatnonzero((found.pools.by_ensemble[name].node_of_toys() == 0) & ~toys.failed)
+    null_toys = toys.curves.take(rows) if len(rows) >= _FEWEST_TOYS_TO_AVERAGE else None
     try:
         return asymptotic.solve_asymptotically(
             problem,
-            found.pool.grid,
+            found.grid,
             replace(levels, power=None),
             null_toys=null_toys,
             with_expected=False,

@@ -1,5 +1,7 @@
 """What toys and the asymptotic formulae share: both read the observed curve from a grid."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyhf_mfc.construction.ensemble import Ensemble
@@ -24,12 +26,12 @@ def span_for(levels: Levels) -> float:
 
 
 def solve_on_grid(
-    ensemble: Ensemble, grid: Grid, levels: Levels, *, with_expected: bool = True
+    ensembles: Sequence[Ensemble], grid: Grid, levels: Levels, *, with_expected: bool = True
 ) -> Solution:
     """Run the construction for the data of a grid. Far from the null, p0 is asymptotic."""
     gaussian_at_null = GaussianEnsemble(0.0, np.ones(1), np.asarray, np.inf).at(np.zeros(1))
     return solve(
-        ensemble,
+        ensembles,
         grid.observed_curve(),
         grid.observed.best_fit,
         levels,

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from pyhf_mfc.arguments import choice, flag, number, whole_number
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.toys.ensembles import CONSTRUCTIONS
 
 # The grid and the enumeration of counts are made to hold these, and no more.
 _HIGHEST_CL, _HIGHEST_SIGMA = 0.999_999_9, 10.0
@@ -49,7 +50,9 @@ class Options:
     poi_max: float | None = None
     power_constraint: float | None = None
     power_type: str = "rejection"
+    envelope: bool = True
     method: str = "toys"
+    construction: str = "profile"
     precision: float = DEFAULT_PRECISION
     ntoys: int | None = None
     reweight: bool = True
@@ -87,6 +90,7 @@ class Options:
             checked["discovery_sigma"] = number(
                 "discovery_sigma", self.discovery_sigma, 0, _HIGHEST_SIGMA, hint
             )
+        checked["envelope"] = flag("envelope", self.envelope)
         checked["null"] = number("null", self.null)
         is_unbounded = isinstance(self.poi_max, float) and self.poi_max == math.inf
         if self.poi_max is not None and not is_unbounded:
@@ -104,9 +108,15 @@ class Options:
         """The options that say how it is computed. The model checks pyhf's three itself."""
         checked = {
             "method": choice("method", self._or_default("method"), ("toys", "asymptotic")),
+            "construction": choice("construction", self.construction, CONSTRUCTIONS),
             "precision": self._or_default("precision"),
             "reweight": flag("reweight", self.reweight),
         }
+        if checked["method"] == "asymptotic" and self.construction != "profile":
+            raise InputError(
+                f"construction={self.construction!r} says how toys are thrown, and "
+                "method='asymptotic' has none. Leave out one of the two options."
+            )
         if is_given(self.precision):
             if self.ntoys is not None:
                 raise InputError("Give precision or ntoys, not both.")
@@ -153,7 +163,7 @@ class Options:
         """What the construction needs of the options."""
         alpha, gamma = 1 - self.cl, self.threshold_pvalue
         gamma = gamma if gamma < alpha * (1 - _ROUNDING) else alpha
-        return Levels(alpha, gamma, self.power_constraint, self.power_type)
+        return Levels(alpha, gamma, self.power_constraint, self.power_type, self.envelope)
 
     @property
     def pyhf_overrides(self) -> dict[str, Any]:

@@ -47,6 +47,12 @@ class Result:
         warnings: Sentences to read before quoting a number.
         belt: The confidence belt.
         version: The release of pyhf-mfc that computed the result.
+        construction: "profile", "hybrid" or "conservative", as asked for.
+        envelope: True for the paper's belt, and False for the envelope-free rule.
+        nuisance_check: How the result fares if the nuisance parameters are spread as their
+            constraints say. "discovery_rate" is how often background alone passes its threshold,
+            and "coverage" how often its belt holds a true signal at the upper limit; each has its
+            "_error". "parameters" names those that bias it most. None without toys or constraints.
 
     Example:
         >>> import pyhf_mfc as mfc
@@ -79,6 +85,9 @@ class Result:
     warnings: list[str]
     belt: Belt = field(compare=False)
     version: str = __version__
+    construction: str = "profile"
+    envelope: bool = True
+    nuisance_check: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -130,17 +139,35 @@ class Result:
             low, median, high = (f"{value:.3g}" for value in self.expected_upper[1:4])
             rows.append(("Expected limit", f"{median} without signal, 68 % within [{low}, {high}]"))
         rows.append(("Plain FC", f"[{show(self.fc['lower'])}, {show(self.fc['upper'])}]"))
+        if self.nuisance_check and (found := _describe_check(self.nuisance_check)):
+            rows.append(("Nuisance check", found))
         rows.append(("Method", self._method()))
         return rows + [("Warning", printable(sentence)) for sentence in self.warnings]
 
     def _method(self) -> str:
+        variant = describe_variant(self.construction, self.envelope)
         if self.method != "toys":
-            return self.method
+            return self.method + variant
         errors = f"{self.lower_error:.2g} and " if self.two_sided else ""
         return (
-            f"{self.ntoys:,} toys, seed {self.seed}; Monte Carlo error {errors}"
+            f"{self.ntoys:,} toys{variant}, seed {self.seed}; Monte Carlo error {errors}"
             f"{self.upper_error:.2g}"
         )
+
+
+def describe_variant(construction: str, envelope: bool) -> str:
+    """Name what differs from the default construction, to follow a noun; empty if nothing does."""
+    named = f", {construction} construction" if construction != "profile" else ""
+    return named if envelope else f"{named}, envelope-free"
+
+
+def _describe_check(check: dict[str, Any]) -> str:
+    parts = [
+        f"{label} {100 * check[key]:.3g} ± {100 * check[f'{key}_error']:.2g} %"
+        for label, key in [("false discoveries", "discovery_rate"), ("coverage", "coverage")]
+        if not math.isnan(check[key])
+    ]
+    return ", ".join(parts)
 
 
 def make_result(solution: Solution, options: Options, belt: Belt, poi: str, method: str) -> Result:
@@ -182,6 +209,8 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
         seed=None,
         warnings=[],
         belt=belt,
+        construction=options.construction,
+        envelope=options.envelope,
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.construction.inversion import Rule
 from pyhf_mfc.construction.solution import Levels, make_rules
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.errors import ComputationError, InputError
@@ -33,85 +34,89 @@ def check_model_sampler(problem: Problem, grid: Grid) -> None:
         check_sampler(problem.model, point, problem.poi_range)
 
 
-class Refits:
-    """Careful second fits of single toys, remembered from one round to the next.
+class CheckedPool:
+    """The toys of a pool as an ensemble, after their checks. ``base`` is the profile grid."""
 
-    They are not stored in the pool, whose toys must stay what their seeds alone give.
-    """
+    def __init__(self, pool: Pool, generator: ToyGenerator, base: Grid) -> None:
+        self._pool, self._generator, self._base = pool, generator, base
+        self._fitted, node = pool.gather(), pool.node_of_toys()
+        grid, model = pool.grid, generator.model
+        self.warnings = _check_failures(self._fitted, grid.nodes[node], model.poi)
+        if grid.reweight and not model.traits.exact_sampler:
+            _check_weights(self._fitted.log_density, node, grid, model.poi)
+        self._weights = pool.weights(self._fitted.log_density)
+        self._refitted = np.empty(0, dtype=np.int64)
+        self.toys = self._as_ensemble()
 
-    def __init__(self, pool: Pool, generator: ToyGenerator) -> None:
-        self._pool, self.generator = pool, generator
-        self._done: dict[int, FittedToys] = {}
+    def refit(self, rows: Integers, known: dict[int, FittedToys]) -> bool | None:
+        """Fit these toys again with more care. Return whether any changed; None if impossible.
 
-    def of(self, rows: Integers) -> list[FittedToys] | None:
-        """Refit the toys at these places in the pool. None if they cannot be drawn again."""
+        ``known`` remembers refits from round to round. They are not stored in the pool, whose toys
+        must stay what their seeds alone give.
+        """
+        rows, fitted, changed = np.setdiff1d(rows, self._refitted), self._fitted, False
+        self._refitted = np.union1d(self._refitted, rows)
         batches = list(self._pool.batches.items())
         starts = np.cumsum([0, *(batch.size for batch, _ in batches)])
-        new = np.setdiff1d(rows, list(self._done)).astype(int)
+        new = np.setdiff1d(rows, list(known)).astype(int)
         owners = np.searchsorted(starts, new, side="right") - 1
         for owner in np.unique(owners):
             (batch, stored), wanted = batches[owner], new[owners == owner]
             assert stored is not None
-            if (fitted := self.generator.refit(batch, wanted - starts[owner], stored)) is None:
+            if (better := self._generator.refit(batch, wanted - starts[owner], stored)) is None:
                 return None
             for place, row in enumerate(wanted.tolist()):
-                self._done[row] = FittedToys(*(part[place] for part in fitted))
-        return [self._done[row] for row in rows.tolist()]
-
-
-def checked_ensemble(pool: Pool, levels: Levels, refits: Refits) -> tuple[ToyEnsemble, list[str]]:
-    """Return the pool as an ensemble, with the envelope's toys refitted, and any warnings."""
-    grid, model = pool.grid, refits.generator.model
-    fitted, node = pool.gather(), pool.node_of_toys()
-    warnings = _check_failures(fitted, grid.nodes[node], model.poi)
-    if grid.reweight and not model.traits.exact_sampler:
-        _check_weights(fitted.log_density, node, grid, model.poi)
-    weights = pool.weights(fitted.log_density)
-
-    def ensemble() -> ToyEnsemble:
-        return ToyEnsemble(pool.curves(fitted), weights, fitted.failed, grid.scan(), grid.sigma)
-
-    toys = ensemble()
-    if model.traits.single_minimum or not grid.starts_at_null:
-        return toys, warnings
-    # The envelope is a maximum, which a single fit in a local minimum would move. Mending one toy
-    # may put another on the envelope, so this is repeated until nothing changes.
-    seen = np.empty(0, dtype=np.int64)
-    for _ in range(_MAX_REFIT_ROUNDS):
-        rows = np.setdiff1d(_decisive_toys(toys, levels), seen)
-        seen, changed = np.union1d(seen, rows), False
-        if (better := refits.of(rows)) is None:
-            warnings.append(
-                "Toys cannot be drawn again from their seeds, so those on the envelope were not "
-                "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
-                "since the toys were stored, throw new ones."
-            )
-            break
-        for row, refit in zip(rows, better, strict=True):
+                known[row] = FittedToys(*(part[place] for part in better))
+        for row in rows.tolist():
+            refit = known[row]
             if not refit.failed and not np.allclose(refit.ratio, fitted.ratio[row], 0, _SAME_FIT):
                 fitted.ratio[row], fitted.slope[row] = refit.ratio, refit.slope
                 fitted.offset[row], changed = refit.offset, True
-        if not changed:
-            break
-        toys = ensemble()
-    else:
-        warnings.append(
-            "Refits kept finding better minima for the toys on the envelope. Coverage holds, but "
-            "a lower limit just above the threshold is uncertain."
-        )
-    return toys, warnings
+        if changed:
+            self.toys = self._as_ensemble()
+        return changed
+
+    def _as_ensemble(self) -> ToyEnsemble:
+        curves, base = self._pool.curves(self._fitted), self._base
+        return ToyEnsemble(curves, self._weights, self._fitted.failed, base.scan(), base.sigma)
 
 
-def _decisive_toys(toys: ToyEnsemble, levels: Levels) -> Integers:
-    """The toys of which a single one moves the result: on the envelope, or heavy in the tail."""
-    at_null = toys.at(np.array([toys.null]))
-    rule, _ = make_rules(at_null, levels)
+def refit_decisive_toys(
+    pools: list[CheckedPool], known: list[dict[int, FittedToys]], levels: Levels
+) -> list[str]:
+    """Refit the toys of which a single one moves the result, and return any warning.
+
+    The envelope is a maximum, which one fit in a local minimum would move. Mending one toy may put
+    another on the envelope, so this is repeated until nothing changes.
+    """
+    for _ in range(_MAX_REFIT_ROUNDS):
+        at_null = [pool.toys.at(np.array([pool.toys.null])) for pool in pools]
+        rule, _ = make_rules(at_null, levels)
+        outcomes = [
+            pool.refit(_decisive_toys(pool.toys, distribution.weight[0], rule, levels), refits)
+            for pool, distribution, refits in zip(pools, at_null, known, strict=True)
+        ]
+        if None in outcomes:
+            return [
+                "Toys cannot be drawn again from their seeds, so those on the envelope were not "
+                "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
+                "since the toys were stored, throw new ones."
+            ]
+        if not any(outcomes):
+            return []
+    return [
+        "Refits kept finding better minima for the toys on the envelope. Coverage holds, but a "
+        "lower limit just above the threshold is uncertain."
+    ]
+
+
+def _decisive_toys(toys: ToyEnsemble, null_weight: Floats, rule: Rule, levels: Levels) -> Integers:
+    """The toys that are on the envelope, or heavy in the tail beyond the threshold."""
     if not rule.folded:
         return np.empty(0, dtype=np.int64)
     below = (toys.curves.null_ratio <= rule.threshold) & ~toys.failed
-    is_heavy = at_null.weight[0] > _HEAVY_SHARE_OF_TAIL * levels.gamma
-    found = np.flatnonzero(~below & is_heavy).tolist()
-    rows = np.flatnonzero(below & (toys.curves.best_fit > toys.null))
+    found = np.flatnonzero(~below & (null_weight > _HEAVY_SHARE_OF_TAIL * levels.gamma)).tolist()
+    rows = np.flatnonzero(below & (toys.curves.best_fit > toys.null) & rule.by_envelope)
     candidates = toys.curves.take(rows)
     # One toy holds the envelope over a stretch of s, so every second point of the scan will do.
     for s in toys.scan[2::2] if len(rows) else ():

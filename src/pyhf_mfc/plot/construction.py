@@ -13,7 +13,13 @@ from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.plot import style
-from pyhf_mfc.plot.intervals import around_interval, belt_name, curve_points, solution_behind
+from pyhf_mfc.plot.intervals import (
+    around_interval,
+    belt_name,
+    curve_points,
+    is_envelope_free,
+    solution_behind,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,9 +77,8 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         top = max(top, threshold)
     ax.set(xlim=(start, end), ylim=(-0.5 * top, 1.6 * top))
     kind = "toys" if result.method == "toys" else "outcomes"
-    title = (
-        f"The belt's upper edge over some {kind}, {style.level(result.cl)}{style.caveat(result)}"
-    )
+    edge = "The upper edge for discoveries" if is_envelope_free(result) else "The belt's upper edge"
+    title = f"{edge} over some {kind}, {style.level(result.cl)}{style.caveat(result)}"
     return style.finish(ax, title, style.short(result.poi), "Signed likelihood ratio R′")
 
 
@@ -154,6 +159,13 @@ def distribution(result: Result, s: float, *, ax: "Axes | None" = None) -> "Axes
     ax.axvspan(low, high, color=style.MODIFIED, alpha=0.14, linewidth=0)
     for place, label in [(low, name), (high, None)]:
         ax.axvline(place, color=style.MODIFIED, linewidth=2.2, label=label)
+    if is_envelope_free(result):
+        # Beyond the upper edge only discoveries are refused, so show which outcomes those are.
+        nothing = np.full((1, len(edges)), -np.inf)
+        above = at_s.outside(nothing, edges[None], solution.rule.threshold)[0]
+        refused = np.maximum(-np.diff(above) * (edges[1:] > high), least / 10)
+        note = "Discoveries beyond the edge"
+        ax.stairs(refused, edges, baseline=least / 10, fill=True, color=style.DISCOVERY, label=note)
     for place, label in [(-fc, "Feldman-Cousins"), (fc, None)] if solution.rule.folded else []:
         ax.axvline(place, color=style.FC, linestyle="--", linewidth=1.8, label=label)
     if edges[0] < observed < edges[-1]:

@@ -14,7 +14,7 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.belt import solution_of
-from pyhf_mfc.inference.result import Result, format_limit
+from pyhf_mfc.inference.result import Result, describe_variant, format_limit
 from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ _LOGARITHMIC_BELOW = 0.03
 
 def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the observed R'(s) in the belt, with its limits, and plain Feldman-Cousins beside it.
+
+    Under the envelope-free rule, data that are no discovery have a belt that is open upwards.
 
     Args:
         result: What ``interval``, ``counting`` or ``gaussian`` returns.
@@ -52,10 +54,16 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     solution, ax = solution_behind(result), style.axes(ax)
     start, end = around_interval(result)
     s, edges = curve_points(result, start, end), result.belt
-    low, high = edges.lower_edge(s), edges.upper_edge(s)
-    ax.fill_between(s, low, high, color=style.MODIFIED, alpha=0.14, linewidth=0)
-    ax.plot(s, high, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
-    ax.plot(s, low, color=style.MODIFIED, linewidth=2.2)
+    lower_edge, high = edges.lower_edge(s), edges.upper_edge(s)
+    low = lower_edge
+    ax.plot(s, low, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
+    is_open_above = is_envelope_free(result) and not result.two_sided
+    if is_open_above:
+        ax.plot(
+            s, high, ":", color=style.MODIFIED, linewidth=1.6, label="Edge for discoveries only"
+        )
+    else:
+        ax.plot(s, high, color=style.MODIFIED, linewidth=2.2)
     if solution.rule.folded:
         fc = edges.fc_edge(s)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
@@ -69,6 +77,8 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     top = max(high.max(), min(observed.max(), high.max() + 0.6 * span))
     bottom = min(low.min() - 0.4 * span, observed.max() - 0.2 * span)
     ax.set(xlim=(start, end), ylim=(bottom, top + 0.08 * span))
+    ceiling = ax.get_ylim()[1] if is_open_above else high
+    ax.fill_between(s, lower_edge, ceiling, color=style.MODIFIED, alpha=0.14, linewidth=0)
     _draw_interval(ax, result, edges.observed)
     poi = style.short(result.poi)
     return style.finish(ax, _headline(result), poi, "Signed likelihood ratio R′")
@@ -201,8 +211,14 @@ def _headline(result: Result) -> str:
     return f"{claim} at {style.level(result.cl)}{style.caveat(result)}"
 
 
+def is_envelope_free(result: Result) -> bool:
+    """Whether the belt's upper edge binds discoveries only."""
+    return solution_of(result.belt).rule.folded and not result.envelope
+
+
 def belt_name(result: Result) -> str:
     """The belt's label in the legend."""
-    if solution_of(result.belt).rule.folded:
-        return f"Modified FC, {result.discovery_sigma:.3g}σ"
-    return "Feldman-Cousins"
+    if not solution_of(result.belt).rule.folded:
+        return f"Feldman-Cousins{describe_variant(result.construction, True)}"
+    variant = describe_variant(result.construction, result.envelope)
+    return f"Modified FC, {result.discovery_sigma:.3g}σ{variant.replace(' construction', '')}"

@@ -15,12 +15,15 @@ import numpy as np
 from pyhf_mfc._version import __version__
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.toys.ensembles import ENSEMBLES
 from pyhf_mfc.toys.fingerprint import Fingerprint
 from pyhf_mfc.toys.generation import Batch, FittedToys
 from pyhf_mfc.toys.grid import Grid, ObservedFits
+from pyhf_mfc.toys.pool import Pool, Pools
 
-FORMAT, VERSION = "pyhf-mfc toys", 1
-_GRID_ARRAYS = ("knots", "nodes", "distances", "points")
+FORMAT, VERSION = "pyhf-mfc toys", 2
+# What each ensemble has of its own. The knots and the observed fits are common to all.
+_GRID_ARRAYS = ("nodes", "distances", "points")
 # What zipfile, NumPy and our own parsing raise on a file that is truncated or has flipped bits.
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, LookupError, MemoryError, OSError, RuntimeError,
@@ -58,45 +61,61 @@ def reading_archive(
             ) from error
 
 
-def write(
-    path: str | os.PathLike[str],
-    grid: Grid,
-    fingerprint: Fingerprint,
-    batches: dict[Batch, FittedToys | None],
-) -> None:
-    """Write a pool. Batches that are only planned are listed too, so that a run can resume."""
+def write(path: str | os.PathLike[str], pools: Pools) -> None:
+    """Write the toys. Batches that are only planned are listed too, so that a run can resume."""
+    grid = pools.grid
+    others = {name: it.grid.reweight for name, it in pools.by_ensemble.items() if name != "profile"}
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        # Profile toys alone need no more than version 1, which every release can read.
+        "version": VERSION if others else 1,
         "written_by": __version__,
         "null": grid.null,
         "poi_max": grid.poi_max if grid.poi_max < np.inf else None,
         "reach": grid.span if grid.span < np.inf else None,
         "reweight": grid.reweight,
-        "fingerprint": asdict(fingerprint),
+        "fingerprint": asdict(pools.fingerprint),
     }
-    done = [_no_toys(grid), *(fitted for fitted in batches.values() if fitted is not None)]
-    table = [(*batch, fitted is not None) for batch, fitted in batches.items()]
+    if others:
+        header["ensembles"] = {name: {"reweight": reweight} for name, reweight in others.items()}
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8),
-        "batches": np.array(table, dtype=np.int64).reshape(-1, 5),
-        **{name: getattr(grid, name) for name in _GRID_ARRAYS},
+        "knots": grid.knots,
         "observed": grid.observed.to_array(),
-        **dict(zip(FittedToys._fields, map(np.concatenate, zip(*done, strict=True)), strict=True)),
     }
+    for name, pool in pools.by_ensemble.items():
+        arrays |= {_prefix(name) + key: array for key, array in _arrays_of(pool).items()}
     write_archive(path, arrays)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Grid, Fingerprint, dict[Batch, FittedToys | None]]:
+def _prefix(ensemble: str) -> str:
+    return "" if ensemble == "profile" else f"{ensemble}_"
+
+
+def _arrays_of(pool: Pool) -> dict[str, Any]:
+    done = [_no_toys(pool.grid), *(it for it in pool.batches.values() if it is not None)]
+    table = [(*batch, fitted is not None) for batch, fitted in pool.batches.items()]
+    return {
+        "batches": np.array(table, dtype=np.int64).reshape(-1, 5),
+        **{name: getattr(pool.grid, name) for name in _GRID_ARRAYS},
+        **dict(zip(FittedToys._fields, map(np.concatenate, zip(*done, strict=True)), strict=True)),
+    }
+
+
+def read(path: str | os.PathLike[str]) -> Pools:
     """Return what ``write`` was given."""
     remedy = "Copy it again from where it was written, or throw new toys into another file."
     with reading_archive(path, "toy file", remedy) as archive:
-        return _parse(archive, path)
+        header = _read_header(archive, path)
+        stored = {"profile": header, **header.get("ensembles", {})}
+        pools = {
+            name: _read_pool(archive, _prefix(name), header, stored[name]["reweight"])
+            for name in sorted(stored, key=ENSEMBLES.index)
+        }
+        return Pools(Fingerprint(**header["fingerprint"]), pools)
 
 
-def _parse(
-    archive: Any, path: str | os.PathLike[str]
-) -> tuple[Grid, Fingerprint, dict[Batch, FittedToys | None]]:
+def _read_header(archive: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
     header = json.loads(archive["header"].tobytes()) if "header" in archive else None
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise InputError(f"{path} is an archive, but not a toy file. Name another file.")
@@ -105,15 +124,21 @@ def _parse(
             f"{path} has toy file format {header['version']}, and this release reads up to "
             f"{VERSION}. Upgrade pyhf-mfc to {header.get('written_by', 'a later release')}."
         )
+    return header
+
+
+def _read_pool(archive: Any, prefix: str, header: dict[str, Any], reweight: bool) -> Pool:
     grid = Grid(
         null=header["null"],
         poi_max=np.inf if header["poi_max"] is None else header["poi_max"],
         span=np.inf if header["reach"] is None else header["reach"],
-        reweight=header["reweight"],
+        reweight=reweight,
+        knots=archive["knots"],
         observed=ObservedFits.from_array(archive["observed"]),
-        **{name: archive[name] for name in _GRID_ARRAYS},
+        **{name: archive[prefix + name] for name in _GRID_ARRAYS},
     )
-    table, toys = archive["batches"], FittedToys(*(archive[name] for name in FittedToys._fields))
+    table = archive[prefix + "batches"]
+    toys = FittedToys(*(archive[prefix + name] for name in FittedToys._fields))
     _, _, node, size, is_done = table.T
     count = int(size @ is_done)
     expected = [(count, *part.shape[1:]) for part in _no_toys(grid)]
@@ -128,7 +153,7 @@ def _parse(
         rows = slice(first, first + batch.size * is_done)
         batches[batch] = FittedToys._make(part[rows] for part in toys) if is_done else None
         first = rows.stop
-    return grid, Fingerprint(**header["fingerprint"]), batches
+    return Pool(grid, batches)
 
 
 def _no_toys(grid: Grid) -> FittedToys:

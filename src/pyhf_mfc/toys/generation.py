@@ -15,6 +15,10 @@ from pyhf_mfc.toys.grid import Grid
 # one, and the run is an error.
 MOST_FAILED = 0.01
 
+# Each purpose has random numbers of its own. These keys follow a batch's serial number in the seed
+# sequence, and are part of what a toy file means. Those of coverage trials end in 1 or are shorter.
+_STREAMS = {"profile": (), "hybrid": (0, 2), "nominal": (0, 3), "check": (0, 4)}
+
 
 def random_seed() -> int:
     """A seed for a user who gave none. 48 bits survive a JSON reader that knows only floats."""
@@ -55,6 +59,8 @@ class ToyGenerator:
 
     model: Model
     grid: Grid
+    stream: str = "profile"
+    """The ensemble that the toys are for, or "check" for those of the nuisance check."""
 
     def __call__(self, batch: Batch) -> FittedToys:
         datasets = self._draw(batch)
@@ -80,7 +86,8 @@ class ToyGenerator:
         return self._compress(model.refit(datasets, grid.knots, grid.poi_range), log_density)
 
     def _draw(self, batch: Batch) -> Datasets:
-        rng = np.random.default_rng(np.random.SeedSequence(batch.seed, spawn_key=(batch.serial,)))
+        key = (batch.serial, *_STREAMS[self.stream])
+        rng = np.random.default_rng(np.random.SeedSequence(batch.seed, spawn_key=key))
         return self.model.sample(rng, self.grid.points[batch.node].copy(), batch.size)
 
     def _model_for(self, batch: Batch) -> Model:

@@ -1,5 +1,6 @@
 """What all pyhf models share: Poisson bins and constraint terms, given the bins' rates."""
 
+import copy
 from abc import abstractmethod
 from typing import Any, SupportsIndex
 
@@ -7,16 +8,17 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, log_poisson
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
-from pyhf_mfc.models.protocol import Datasets, Model
+from pyhf_mfc.models.protocol import Datasets
 
 # A parameter without a constraint gets this share of its value as its rough width, and a value
 # below _SMALL_VALUE counts as that. Minuit needs only the order of magnitude.
 _UNCONSTRAINED_WIDTH, _SMALL_VALUE = 0.1, 0.1
 
 
-class BinnedModel(Model):
+class BinnedModel(ConstrainedModel):
     """A pyhf model, apart from how its rates are computed and how it is fitted.
 
     A data set is pyhf's data vector: the bins' counts, and then the auxiliary data.
@@ -42,6 +44,7 @@ class BinnedModel(Model):
         # pyhf's axes are the modifier, the sample, the batch and the bin.
         totals = np.asarray(pdf.main_model.nominal_rates, dtype=float)[0, :, 0].sum(axis=0)
         self._typical_counts = np.maximum(totals, 1.0)
+        self._added_rates: Floats | float = 0.0
 
     @abstractmethod
     def raw_rates(self, points: Floats) -> Floats:
@@ -132,6 +135,44 @@ class BinnedModel(Model):
             density[np.ix_(counts[:, column] > 0, ratio[:, column] <= 0)] = -np.inf
         density[:, (rates[:, :n_bins] < -self.rate_slack).any(axis=1)] = -np.inf
         return density
+
+    def constraints(self, data: Any) -> Constraints | None:
+        """Return the terms of the free parameters; None if one of them measures the POI itself."""
+        return None if self.table.column[self.table.poi] >= 0 else self._constraints(data)
+
+    def _constraints(self, data: Floats) -> Constraints:
+        table = self.table
+        indices = np.union1d(table.gaussian, table.poisson)
+        centre, tau = table.centres(data[None])[0, indices], table.tau[indices]
+        gamma_sigma = np.sqrt(centre * tau + 1) / np.where(tau > 0, tau, 1.0)
+        sigma = np.where(tau > 0, gamma_sigma, table.sigma[indices])
+        return Constraints(indices, centre, sigma, tau, table.lower[indices], table.upper[indices])
+
+    def with_auxiliary(self, data: Any, source: Any | None) -> Floats:
+        """Return the counts of ``data``, and the auxiliary data of ``source`` or of the model."""
+        n_bins = len(self.bins)
+        return np.concatenate(
+            [data[:n_bins], self.nominal_aux if source is None else source[n_bins:]]
+        )
+
+    def with_added_rates(self, added: Floats) -> "BinnedModel":
+        """Return a copy whose hybrid toys expect this many more events in each bin."""
+        model = copy.copy(self)
+        model._added_rates = added
+        return model
+
+    def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Floats:
+        """Draw the counts of one toy at each point. A negative rate gives no events."""
+        data, rates = np.tile(source, (len(points), 1)), self.raw_rates(points) + self._added_rates
+        data[:, : len(self.bins)] = rng.poisson(np.maximum(rates, 0))
+        return data
+
+    def log_density_each(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L of each data set at its own points, for the rates of ``sample_main``."""
+        data, terms = np.asarray(datasets, dtype=float), self._constraints(datasets[0])
+        rates = self.raw_rates(points.reshape(-1, points.shape[-1])) + self._added_rates
+        main = log_poisson(data[:, None, : len(self.bins)], rates.reshape(*points.shape[:2], -1))
+        return np.asarray(main.sum(axis=-1) + terms.log_density(points[..., terms.indices]))
 
     def rough_widths(self, point: Floats) -> Floats:
         """Return the parameters' standard deviations, good enough as Minuit's first steps."""

@@ -98,6 +98,19 @@ class ExtendedLikelihood(ABC):
         )
         return Experiment(data, measurements)
 
+    def with_measurements(self, data: Experiment, source: Experiment | None) -> Experiment:
+        """Return ``data`` with the measured values of ``source``, or with the stated ones."""
+        return Experiment(data.data, self._stated if source is None else source.measurements)
+
+    def joint_constraint(self, data: Experiment, parameters: list[str]) -> tuple[Floats, Floats]:
+        """The product of all constraints: its inverse covariance, and that times its centre."""
+        precision, weighted = np.zeros((len(parameters),) * 2), np.zeros(len(parameters))
+        for (names, covariance), values in zip(self._constraints, data.measurements, strict=True):
+            indices, inverse = list(map(parameters.index, names)), np.linalg.inv(covariance)
+            precision[np.ix_(indices, indices)] += inverse
+            weighted[indices] += inverse @ values
+        return precision, weighted
+
     def _as_text(self, args: tuple[float, ...]) -> str:
         """Write the values of ``arguments`` for a message, as in "s=1, b=20"."""
         return ", ".join(f"{name}={x:g}" for name, x in zip(self.arguments, args, strict=True))

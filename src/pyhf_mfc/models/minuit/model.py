@@ -9,15 +9,16 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.minuit import fitting
 from pyhf_mfc.models.minuit.deviance import Deviance, user_error
 from pyhf_mfc.models.minuit.extended import ExtendedBinned, ExtendedLikelihood, ExtendedUnbinned
-from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, Profiles, Traits, poi_index
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits, poi_index
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
 
 
-class MinuitModel(Model):
+class MinuitModel(ConstrainedModel):
     """Any iminuit cost function, and a sampler that draws from the same likelihood.
 
     Args:
@@ -255,6 +256,34 @@ class MinuitModel(Model):
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Refit as any model does, but build each data set's cost function only once."""
         return super().refit(_Deviances(self, datasets), knots, poi_range)
+
+    def constraints(self, data: Any) -> Constraints | None:
+        """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""
+        if self._extended is None:
+            return None
+        precision, weighted = self._extended.joint_constraint(data, list(self.parameters))
+        lower, upper = np.transpose(self.traits.bounds)
+        if precision[poi_index(self)].any():
+            return None
+        free = np.flatnonzero((lower < upper) & (np.diag(precision) > 0))
+        # A fixed parameter shifts the density of those that it is correlated with.
+        weighted = weighted - precision @ np.where(lower < upper, 0.0, lower)
+        covariance = np.linalg.inv(precision[np.ix_(free, free)])
+        is_correlated = np.count_nonzero(covariance) > len(free)
+        return Constraints(
+            free,
+            centre=covariance @ weighted[free],
+            sigma=np.sqrt(np.diag(covariance)),
+            tau=np.zeros(len(free)),
+            lower=lower[free],
+            upper=upper[free],
+            cholesky=np.linalg.cholesky(covariance) if is_correlated else None,
+        )
+
+    def with_auxiliary(self, data: Any, source: Any | None) -> Any:
+        """Return ``data`` with the constraints' values of ``source``, or with the stated ones."""
+        assert self._extended is not None
+        return self._extended.with_measurements(data, source)
 
     @classmethod
     def _from_extended(

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.compiling import kernel
-from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, Profiles, Traits
+from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits
 from pyhf_mfc.models.unbinned.components import Component, build_shape, common_span
 from pyhf_mfc.models.unbinned.events import (
     Dataset,
@@ -41,7 +42,7 @@ _VANISHING_SIGNAL = 1e-12
 _DIGEST_POINTS = 16
 
 
-class UnbinnedModel(Model):
+class UnbinnedModel(ConstrainedModel):
     """An extended unbinned likelihood of one signal and any number of backgrounds.
 
     The parameter of interest (POI) scales the signal's rate, and the shapes are fixed. Pass the
@@ -165,16 +166,10 @@ class UnbinnedModel(Model):
             InputError: If ``params`` has the wrong length or a negative value.
         """
         rates = self._all_rates(params)
-        counts = rng.poisson(rates, (size, len(rates)))
-        ends = np.cumsum(counts).reshape(counts.shape)
-        points = np.empty((len(self._limits), counts.sum()))
-        for shape, count, end in zip(self._shapes, counts.T.copy(), ends.T.copy(), strict=True):
-            _distribute_events(
-                shape.draw(rng.random((len(points), count.sum()))), count, end, points
-            )
+        points, offsets = self._draw_events(rng, np.tile(rates, (size, 1)))
         true, errors = rates[self._fitted][self._constrained], self._errors[self._constrained]
         measurements = rng.normal(true, errors, (size, len(true)))
-        return self._batch(points, np.r_[0, ends[:, -1]], measurements, np.empty(0))
+        return self._batch(points, offsets, measurements, np.empty(0))
 
     def asimov(self, params: Floats) -> Dataset:
         """Return weighted events that stand for the expectation at ``params``."""
@@ -212,6 +207,47 @@ class UnbinnedModel(Model):
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Do the same as ``profile``: there is no second minimum to look for."""
         return self.profile(datasets, knots, poi_range)
+
+    def constraints(self, data: Any) -> Constraints:
+        """Return the Gaussian terms of the uncertain rates."""
+        indices = np.flatnonzero(self._constrained)
+        zeros = np.zeros(len(indices))
+        errors = self._errors[indices]
+        return Constraints(indices, data.measurements, errors, zeros, zeros, zeros + np.inf)
+
+    def with_auxiliary(self, data: Any, source: Any | None) -> Dataset:
+        """Return the events of ``data``, with the measured rates of ``source`` or the stated."""
+        measurements = (source or self._with_stated_rates(data.events)).measurements
+        return Dataset(data.events, measurements, data.weights)
+
+    def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> EventBatch:
+        """Draw the events of one toy at each point. The measured rates are those of ``source``."""
+        rates = np.tile(self._rates, (len(points), 1))
+        rates[:, self._fitted] = self._fitted_rates(points)
+        measurements = np.tile(source.measurements, (len(points), 1))
+        return self._batch(*self._draw_events(rng, rates), measurements, np.empty(0))
+
+    def log_density_each(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L of each data set at points of its own, without evaluating shapes again."""
+        inputs = self._fit_input(datasets)
+        rows = []
+        for row, own in enumerate(points):
+            one = inputs._replace(
+                offsets=inputs.offsets[row:][:2], measured=inputs.measured[row:][:1]
+            )
+            rows.append(log_likelihoods(one, self._fitted_rates(own))[0])
+        return np.array(rows)
+
+    def _draw_events(self, rng: np.random.Generator, rates: Floats) -> tuple[Floats, Integers]:
+        """Draw a toy for each row of rates. Return all events, and where each toy's start."""
+        counts = rng.poisson(rates)
+        ends = np.cumsum(counts).reshape(counts.shape)
+        points = np.empty((len(self._limits), counts.sum()))
+        for shape, count, end in zip(self._shapes, counts.T.copy(), ends.T.copy(), strict=True):
+            _distribute_events(
+                shape.draw(rng.random((len(points), count.sum()))), count, end, points
+            )
+        return points, np.r_[0, ends[:, -1]]
 
     def _signal_rates(self, values: Any) -> Floats:
         """Convert values of the POI to numbers of signal events."""

@@ -1,11 +1,12 @@
 """The result of a coverage study."""
 
 import html
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import json_safe, printable
+from pyhf_mfc.inference.result import describe_variant, json_safe, printable
 from pyhf_mfc.studies.coverage.trials import METHODS
 
 
@@ -20,7 +21,11 @@ class CoverageResult:
             are "modified", "fc", "fc_upper_only", "flip_flop" and "power_constrained".
         error: The binomial errors of ``coverage``, with the share of failed trials added.
         median_upper: The median background-only limits of "modified" and "fc", for a fixed belt.
-        cl, discovery_sigma, power_constraint, rebuild, ntrials, seed: The options of the study.
+        cl, discovery_sigma, power_constraint, rebuild, ntrials, seed, construction, envelope,
+            ensemble: The options of the study.
+        false_discovery_rate: The share of background-only trials that are a discovery; NaN if the
+            belt lies far from the null.
+        false_discovery_rate_error: Its error.
         failed_trials: How many trials failed, at all signals together.
         ntoys: The toys of each belt.
         warnings: Sentences to read before quoting a number.
@@ -42,6 +47,11 @@ class CoverageResult:
     seed: int
     warnings: list[str]
     version: str = __version__
+    construction: str = "profile"
+    envelope: bool = True
+    ensemble: str = "fixed"
+    false_discovery_rate: float = math.nan
+    false_discovery_rate_error: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values."""
@@ -49,14 +59,18 @@ class CoverageResult:
 
     def __repr__(self) -> str:
         belt = "rebuilt for each" if self.rebuild else "fixed"
+        drawn = "nuisance parameters drawn, " if self.ensemble == "hybrid" else ""
         lines = [
             f"Coverage at {100 * self.cl:.10g} % CL: {self.ntrials:,} pseudo-experiments a signal, "
-            f"belt {belt}, seed {self.seed}",
+            f"{drawn}belt {belt}{describe_variant(self.construction, self.envelope)}, "
+            f"seed {self.seed}",
             f"{printable(self.poi):>10}" + "".join(f"{name:>19}" for name in METHODS),
         ]
         for row, signal in enumerate(self.signals):
             cells = (f"{self.coverage[m][row]:.4f} ± {self.error[m][row]:.4f}" for m in METHODS)
             lines.append(f"{signal:>10.4g}" + "".join(f"{cell:>19}" for cell in cells))
+        if not math.isnan(rate := self.false_discovery_rate):
+            lines.append(f"False discovery rate {rate:.2g} ± {self.false_discovery_rate_error:.2g}")
         return "\n".join(lines + [f"Warning: {printable(text)}" for text in self.warnings])
 
     def _repr_html_(self) -> str:

@@ -18,17 +18,19 @@ from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import allocation, asymptotic
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given
-from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
 from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import batch_sizes, poi_index
+from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
+from pyhf_mfc.studies.coverage.rebuilt import Rebuilder
 from pyhf_mfc.studies.coverage.result import CoverageResult
-from pyhf_mfc.studies.coverage.trials import METHODS, Fitter, Rebuilder, Trials, covered
+from pyhf_mfc.studies.coverage.trials import METHODS, Experimenter, Fitter, Trials, covered
+from pyhf_mfc.toys.collection import ToySource
+from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
 from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
-from pyhf_mfc.toys.pool import ToySource
 
 # The power constraint to compare with, if the user has none: the -1σ convention.
 _DEFAULT_POWER = 0.16
@@ -50,6 +52,7 @@ def measure_coverage(
     *,
     signals: Sequence[float] | None,
     nuisance: Mapping[str, float] | None,
+    ensemble: str,
     ntrials: int | None,
     rebuild: bool,
 ) -> CoverageResult:
@@ -68,20 +71,30 @@ def measure_coverage(
     seed = random_seed() if options.seed is None else options.seed
     options = replace(options, power_constraint=power, seed=seed, precision=DEFAULT_PRECISION)
 
-    warnings: list[str]
+    nuisance = nuisance or {}
+    truth = _true_model(problem, ensemble, nuisance)
+
+    warnings: list[str] = []
     if rebuild:
         options = replace(options, ntoys=options.ntoys or _REBUILT_TOYS)
+        # This refuses a model that the construction cannot serve, before every trial does.
+        samplers_for(problem, options.construction)
         grid = build_grid(problem, span_for(options.levels), reweight=options.reweight)
-        values = _signals(signals, grid, is_fixed=False)
-        points = _true_points(problem, values, nuisance or {})
-        rebuilder = Rebuilder(problem, points, options, values)
-        hits, causes = _with_rebuilt_belts(rebuilder, ntrials, seed)
-        ntoys, medians, warnings = options.ntoys or 0, dict.fromkeys(METHODS[:2], np.nan), []
+        allocation.check_threshold_is_affordable(grid, options.levels, options.ntoys)
+        wanted, ntoys = _signals(signals, grid, is_fixed=False), options.ntoys or 0
     else:
-        solution, grid, values, ntoys, warnings = _fixed_belt(
-            problem, options, toys, signals, ntrials, nuisance or {}
+        solution, grid, wanted, ntoys, warnings = _fixed_belt(
+            problem, options, toys, signals, ntrials
         )
-        fitter = Fitter(problem, _true_points(problem, values, nuisance or {}), grid.knots)
+    # The false discovery rate needs trials at the null, whether or not the user asked for them.
+    lacks_null = grid.starts_at_null and grid.null not in wanted
+    values = np.r_[wanted, [grid.null] * lacks_null]
+    source = Experimenter(problem, truth, _true_points(problem, values, nuisance))
+    if rebuild:
+        hits, causes = _with_rebuilt_belts(Rebuilder(source, options, values, grid), ntrials, seed)
+        medians = dict.fromkeys(METHODS[:2], np.nan)
+    else:
+        fitter = Fitter(source, grid.knots)
         hits, causes = _with_fixed_belt(fitter, solution, grid, values, options, ntrials, seed), []
         medians = _median_limits(solution, grid)
 
@@ -97,11 +110,16 @@ def measure_coverage(
     # Adding one hit and one miss (Laplace's rule) keeps the error above zero if all trials cover.
     smoothed = (rates * counts + 1) / (counts + 2)
     errors = np.hypot(np.sqrt(smoothed * (1 - smoothed) / counts), 1 - counts / ntrials)
+    # The modified interval misses the null exactly when the data are a discovery.
+    at_null = np.flatnonzero(values == grid.null)
+    covers_null, error_at_null = (
+        it[0, at_null[0]] if len(at_null) else np.nan for it in (rates, errors)
+    )
     return CoverageResult(
         poi=problem.model.poi,
-        signals=values.tolist(),
-        coverage=dict(zip(METHODS, rates.tolist(), strict=True)),
-        error=dict(zip(METHODS, errors.tolist(), strict=True)),
+        signals=wanted.tolist(),
+        coverage=dict(zip(METHODS, rates[:, : len(wanted)].tolist(), strict=True)),
+        error=dict(zip(METHODS, errors[:, : len(wanted)].tolist(), strict=True)),
         median_upper=medians,
         cl=options.cl,
         discovery_sigma=options.threshold_sigma,
@@ -112,6 +130,11 @@ def measure_coverage(
         ntoys=ntoys,
         seed=seed,
         warnings=[*options.warnings, *warnings, *problem.model.traits.notices],
+        construction=options.construction,
+        envelope=options.envelope,
+        ensemble=ensemble,
+        false_discovery_rate=float(1 - covers_null),
+        false_discovery_rate_error=float(error_at_null),
     )
 
 
@@ -130,6 +153,20 @@ def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Fl
         remedy = " Beyond the belt, pass rebuild=True." if is_fixed else ""
         raise InputError(f"signals must be values from {low:g} to {high:g}.{remedy}")
     return values
+
+
+def _true_model(problem: Problem, ensemble: str, nuisance: Mapping[str, float]) -> Model:
+    """What the trials are drawn from. The names of the chosen true values are checked here."""
+    chosen = {name: _nuisance_index(problem, name) for name in nuisance}
+    if ensemble == "fixed":
+        return problem.model
+    drawn = known_constraints(problem, "hybrid").indices
+    if both := [name for name, index in chosen.items() if index in drawn]:
+        raise InputError(
+            f"ensemble='hybrid' draws {both[0]!r} from its constraint, so it can have no fixed "
+            "true value. Leave out one of the two."
+        )
+    return samplers_for(problem, "hybrid")[0].model
 
 
 def _true_points(problem: Problem, signals: Floats, nuisance: Mapping[str, float]) -> Floats:
@@ -158,41 +195,42 @@ def _fixed_belt(
     toys: ToySource,
     signals: Sequence[float] | None,
     ntrials: int,
-    nuisance: Mapping[str, float],
 ) -> tuple[Solution, Grid, Floats, int, list[str]]:
     """Build a belt whose own noise, at every signal, is small beside that of the trials."""
-    for name in nuisance:
-        _nuisance_index(problem, name)
     if options.method == "asymptotic":
         grid = build_grid(problem, span_for(options.levels), reweight=True)
         solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
         return solution, grid, _signals(signals, grid, is_fixed=True), 0, []
 
-    wanted = options.ntoys or min(_TOYS_PER_TRIAL * ntrials, MOST_TOYS)
     rounds = ToyRounds(problem, options, toys)
-    grid = rounds.pool.grid
+    grid, count = rounds.stored.grid, len(rounds.pools)
     values = _signals(signals, grid, is_fixed=True)
     rounds.finish_pending()
-    if (missing := wanted - rounds.pool.size) > 0:
-        rounds.throw(allocation.even_round(grid, options.levels, missing, values.max()))
-    ensemble, warnings = rounds.ensemble()
-    effective = min(map(ensemble.effective_size, values))
+    sizes = share_of_toys(options.ntoys or min(count * _TOYS_PER_TRIAL * ntrials, MOST_TOYS), count)
+    rounds.throw(
+        [
+            allocation.even_round(pool.grid, options.levels, size - pool.size, values.max())
+            for pool, size in zip(rounds.pools, sizes, strict=True)
+        ]
+    )
+    ensembles, warnings = rounds.ensembles()
+    effective = min(ensemble.effective_size(s) for ensemble in ensembles for s in values)
     if effective < ntrials:
         noise = np.sqrt(options.cl * (1 - options.cl) / max(effective, 1))
         warnings.append(
             f"The belt's own Monte Carlo noise, up to {noise:.2g} in coverage, exceeds the errors, "
             "which leave it out. Raise ntoys."
         )
-    solution = solve_on_grid(ensemble, grid, options.levels)
-    return solution, grid, values, rounds.pool.size, warnings
+    solution = solve_on_grid(ensembles, grid, options.levels)
+    return solution, grid, values, sum(pool.size for pool in rounds.pools), warnings
 
 
 def _median_limits(solution: Solution, grid: Grid) -> dict[str, float]:
     """The median background-only limits of the modified and the plain belt."""
     if not grid.starts_at_null:
         return dict.fromkeys(METHODS[:2], np.nan)
-    median = expected_outcomes(solution.ensemble, solution.fc_rule, np.array([0.5]))
-    (fc,) = invert(solution.ensemble, median, [solution.fc_rule], solution.best_fit)
+    median = expected_outcomes(solution.ensembles, solution.fc_rule, np.array([0.5]))
+    (fc,) = invert(solution.ensembles, median, [solution.fc_rule], solution.best_fit)
     return {"modified": solution.expected[2], "fc": fc.upper}
 
 
@@ -225,7 +263,7 @@ def _with_fixed_belt(
     seed: int,
 ) -> list[Flags]:
     """For each signal, which trials cover it: a row for each of METHODS."""
-    traits = fitter.problem.model.traits
+    traits = fitter.source.problem.model.traits
     runner = Runner(fitter, options.jobs, options.executor, threads=traits.compiled)
     plan = _plan(len(signals), ntrials, traits.batch_size, seed)
     curves = []

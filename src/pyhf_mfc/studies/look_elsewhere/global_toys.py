@@ -20,6 +20,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import (
     SharedObjects,
     not_shared,
 )
+from pyhf_mfc.studies.look_elsewhere.shared_hybrid import HybridBins, HybridObjects
 from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.file import reading_archive, write_archive
 
@@ -46,13 +47,17 @@ class GlobalToys(NamedTuple):
     """R'(s0): a row for each toy, a column for each hypothesis; NaN where the fit failed."""
 
 
-def share_data(members: Sequence[Member], reference: Member) -> SharedData:
+def share_data(members: Sequence[Member], reference: Member, *, hybrid: bool = False) -> SharedData:
     """Return the source of toys for all members; refuse them if they are not of one experiment."""
     is_binned = isinstance(reference.model, BinnedModel)
     for member in members:
         if isinstance(member.model, BinnedModel) != is_binned:
             raise not_shared(member, reference, "different kinds of data", "Use one kind of model")
-    return SharedBins(members, reference) if is_binned else SharedObjects(members, reference)
+    # Making it is also the check that the members share their background and data.
+    shared = SharedBins(members, reference) if is_binned else SharedObjects(members, reference)
+    if not hybrid:
+        return shared
+    return HybridBins(members, reference) if is_binned else HybridObjects(members, reference)
 
 
 @dataclass(frozen=True)

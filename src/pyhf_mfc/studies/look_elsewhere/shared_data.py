@@ -95,13 +95,15 @@ class SharedObjects:
         columns = [np.empty((len(toys), 0))]
         for member, null in zip(self._members, self._nulls, strict=True):
             if member.signals:
-                density = np.asarray(
-                    member.model.log_density(toys, np.array([null, *member.signals]))
-                )
-                is_possible = density[:, :1] > -np.inf
-                rise = density[:, 1:] - np.where(is_possible, density[:, :1], 0)
-                columns.append(np.where(is_possible, rise, np.inf))
+                density = member.model.log_density(toys, np.array([null, *member.signals]))
+                columns.append(log_ratio_to_first(np.asarray(density)))
         return Drawn(np.hstack(columns), (toys for _ in self._members))
+
+
+def log_ratio_to_first(density: Floats) -> Floats:
+    """Subtract the first column, the background's. A toy that it cannot give gets infinity."""
+    is_possible = density[:, :1] > -np.inf
+    return np.where(is_possible, density[:, 1:] - np.where(is_possible, density[:, :1], 0), np.inf)
 
 
 def _probes(model: Model, point: Floats) -> list[Any]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.ensemble import WeightedOutcomes, effective_size
@@ -43,12 +43,13 @@ class LocalTest:
         tail = np.r_[0.0, np.cumsum(weight)]
         return np.where(self._has_excess, tail[self._beyond] / tail[-1], 1.0)
 
-    def toys_behind(self, p0: float) -> float:
-        """The effective number of toys that fix where the local p-value falls to ``p0``."""
+    def threshold(self, p0: float) -> tuple[float, float]:
+        """The R'(s0) at which the local p-value falls to ``p0``, and the effective toys beyond."""
         if self._order is None:
-            return np.inf
+            return float(ndtri(p0)) ** 2, np.inf
         last = min(np.searchsorted(np.cumsum(self._weight), p0), len(self._weight) - 1)
-        return effective_size(self._weight[self._falling >= TAIL_EDGE * self._falling[last]])
+        ratio = float(self._falling[last])
+        return ratio, effective_size(self._weight[self._falling >= TAIL_EDGE * ratio])
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,11 @@ class Estimate:
 class SmallestP:
     """The smallest local p0 of the data and of each global toy.
 
-    Each of ``tests`` is one hypothesis. Its first value is the data's, and the others the toys'.
+    ``tests`` has a list for each hypothesis, with a test for each ensemble of the construction; its
+    local p0 is the largest of theirs. A test's first value is the data's, and the others the toys'.
     """
 
-    tests: Sequence[LocalTest]
+    tests: Sequence[Sequence[LocalTest]]
     weight: Floats
     """Of each toy; they sum to 1."""
     has_failed_fit: Floats
@@ -125,6 +127,6 @@ class SmallestP:
 
     def _minimum(self, rng: np.random.Generator | None) -> Floats:
         smallest = np.ones(1 + len(self.weight))
-        for test in self.tests:
-            np.minimum(smallest, test.p0(rng), out=smallest)
+        for tests in self.tests:
+            np.minimum(smallest, np.max([test.p0(rng) for test in tests], axis=0), out=smallest)
         return smallest

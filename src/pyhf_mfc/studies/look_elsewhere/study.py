@@ -24,6 +24,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import Member
 from pyhf_mfc.studies.look_elsewhere.smallest_p import Estimate, LocalTest, SmallestP
 from pyhf_mfc.studies.scan.folder import derived_seed, digest
 from pyhf_mfc.studies.scan.result import LookElsewhere
+from pyhf_mfc.toys.ensembles import ENSEMBLES, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED
 from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
 
@@ -123,10 +124,17 @@ def look_elsewhere(
     name = min(solved, key=lambda it: (solved[it].result.p0, -solved[it].found.solution.null_ratio))
     best, warnings = solved[name].result, []
     estimate, threshold, ntoys, failed = None, None, 0, 0
+    # The conservative construction has global toys of each ensemble, and takes the worst of them.
+    ensembles = [
+        it for it in ENSEMBLES if any(it in each.found.ensembles for each in solved.values())
+    ]
+    if options.construction == "hybrid":
+        ensembles = ensembles[-1:]
     try:
-        toys = _throw(solved, request, options, seed, folder)
-        ntoys, failed = request.ntoys, int(np.isnan(toys.null_ratio).any(axis=1).sum())
-        smallest = _smallest_p(solved, toys)
+        thrown = [_throw(solved, it, request, options, seed, folder) for it in ensembles]
+        ntoys = request.ntoys * len(thrown)
+        failed = sum(int(np.isnan(toys.null_ratio).any(axis=1).sum()) for toys in thrown)
+        smallest = [_smallest_p(solved, toys) for toys in thrown]
     except ComputationError as error:
         if request.gamma:
             raise
@@ -139,7 +147,7 @@ def look_elsewhere(
         warnings.append(
             f"{failed:,} of {ntoys:,} global toys have a failed fit; their weight is in the errors."
         )
-    if any(not each.found.pool.grid.starts_at_null for each in solved.values()):
+    if any(not each.found.grid.starts_at_null for each in solved.values()):
         warnings.append(
             "Some hypotheses have no toys at the null, as the data are far from it. Their local "
             "p-values are asymptotic for the global toys too."
@@ -165,7 +173,9 @@ def look_elsewhere(
     return found, warnings
 
 
-def _global_p0(smallest: SmallestP, results: list[Result], warnings: list[str]) -> Estimate | None:
+def _global_p0(
+    smallest: list[SmallestP], results: list[Result], warnings: list[str]
+) -> Estimate | None:
     """The global p0; or None and a warning, if the toys cannot measure it."""
     if all(result.p0 >= 1 for result in results):
         return Estimate(1.0, 0.0, np.inf)
@@ -174,7 +184,7 @@ def _global_p0(smallest: SmallestP, results: list[Result], warnings: list[str]) 
         kind = "asymptotic" if all(result.p0 for result in results) else "too small to tell from 0"
         warnings.append(f"The largest excess is beyond its toys, {bound}, which is {kind}.")
         return None
-    estimate = smallest.global_p0()
+    estimate = max((each.global_p0() for each in smallest), key=lambda it: it.value)
     if (
         estimate.effective_toys < _FOR_VALUE
         or estimate.error > _LARGEST_RELATIVE_ERROR * estimate.value
@@ -188,12 +198,13 @@ def _global_p0(smallest: SmallestP, results: list[Result], warnings: list[str]) 
 
 
 def _threshold(
-    smallest: SmallestP, names: list[str], gamma: float, warnings: list[str]
+    smallest: list[SmallestP], names: list[str], gamma: float, warnings: list[str]
 ) -> Estimate:
     """The local p0 of a global threshold γ. It decides the results, so a rough one is an error."""
-    threshold = smallest.local_threshold(gamma)
-    for name, test in zip(names, smallest.tests, strict=True):
-        if (size := test.toys_behind(threshold.value)) < _FOR_VALUE:
+    threshold = min((each.local_threshold(gamma) for each in smallest), key=lambda it: it.value)
+    for name, tests in zip(names, smallest[0].tests, strict=True):
+        _, size = max(test.threshold(threshold.value) for test in tests)
+        if size < _FOR_VALUE:
             raise ComputationError(
                 f"The toys of {name!r} do not reach the global threshold: only {size:.0f} count "
                 "beyond it. Pass a larger ntoys, or lower the threshold."
@@ -214,12 +225,13 @@ def _threshold(
 
 def _throw(
     solved: Mapping[str, Solved],
+    ensemble: str,
     request: Request,
     options: Options,
     seed: int,
     folder: Path | None,
 ) -> global_toys.GlobalToys:
-    """Throw the global toys, or read them from the scan's folder."""
+    """Throw the global toys of one ensemble, or read them from the scan's folder."""
     ratios = [each.found.solution.null_ratio for each in solved.values()]
     # The signals go up to the largest excess. One beyond their range gets only a bound anyway.
     sigmas = [
@@ -231,27 +243,29 @@ def _throw(
         np.clip(round(max(sigmas, default=0) / _SIGNAL_SPACING), _FEWEST_SIGNALS, _MOST_SIGNALS)
     )
     count *= options.reweight
-    members = [_member(name, each, count) for name, each in solved.items()]
+    members = [_member(name, each, count, ensemble) for name, each in solved.items()]
     # Toys take the background as it is fitted under the largest excess, so that they reproduce the
     # local p0 of that hypothesis.
     reference = members[int(np.argmax(ratios))]
+    purpose = [] if ensemble == "profile" else [ensemble]
     generator = global_toys.GlobalGenerator(
         members,
-        global_toys.share_data(members, reference),
+        global_toys.share_data(members, reference, hybrid=ensemble == "hybrid"),
         list(map(_knots, solved.values())),
-        derived_seed(seed, "global"),
+        derived_seed(seed, "global", *purpose),
     )
     identities = [[name, *_identity(each)] for name, each in solved.items()]
-    key = digest(_TOYS_VERSION, seed, count, reference.name, options.poi_range, identities)
+    key = digest(
+        _TOYS_VERSION, seed, count, reference.name, options.poi_range, identities, *purpose
+    )
     path = folder and folder / f"global.{key[:16]}.npz"
     return global_toys.throw(generator, request.ntoys, path, options)
 
 
 def _identity(each: Solved) -> list[object]:
     """What identifies a hypothesis in the name of the file, rounded to be alike on all machines."""
-    pool = each.found.pool
-    known = pool.fingerprint
-    behaviour = np.array([*known.likelihood, *pool.grid.observed.to_array()], dtype=float)
+    known = each.found.pools.fingerprint
+    behaviour = np.array([*known.likelihood, *each.found.grid.observed.to_array()], dtype=float)
     return [
         known.poi,
         known.parameters,
@@ -266,14 +280,17 @@ def _knots(each: Solved) -> Floats:
 
     The others take slopes by finite differences, and need a second knot to know the POI's scale.
     """
-    problem, grid = each.problem, each.found.pool.grid
+    problem, grid = each.problem, each.found.grid
     knots = np.array([problem.null, min(problem.null + grid.sigma, grid.poi_max)])
     return knots[:1] if problem.model.traits.exact_slopes else knots
 
 
-def _member(name: str, each: Solved, count: int) -> Member:
+def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
     """The hypothesis with ``count`` of its signals, to be mixed into the global toys."""
-    problem, grid = each.problem, each.found.pool.grid
+    problem, grid = each.problem, each.found.grid
+    if ensemble == "nominal" and ensemble in each.found.ensembles:
+        problem = samplers_for(problem, "conservative")[-1].fitted
+        grid = each.found.pools.by_ensemble[ensemble].grid
     distances, points = grid.distances, grid.points
     if not grid.starts_at_null:
         path = [ConditionalFit(problem.null, 0.0, problem.fit(problem.null))]
@@ -305,9 +322,10 @@ def _smallest_p(solved: Mapping[str, Solved], toys: global_toys.GlobalToys) -> S
                 "unconstrained."
             )
         found = each.found
-        at_null = (
-            found.toys.at(np.array([found.toys.null])) if found.pool.grid.starts_at_null else None
-        )
         ratio = np.r_[found.solution.null_ratio, np.nan_to_num(toys.null_ratio[:, column])]
-        tests.append(LocalTest(at_null, ratio))
+        if found.grid.starts_at_null:
+            null = np.array([found.grid.null])
+            tests.append([LocalTest(it.at(null), ratio) for it in found.ensembles.values()])
+        else:
+            tests.append([LocalTest(None, ratio)])
     return SmallestP(tests, weight / weight.sum(), failed.any(axis=1).astype(float))

@@ -10,7 +10,7 @@ from typing import Any
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import Result, format_limit, json_safe, printable
+from pyhf_mfc.inference.result import Result, describe_variant, format_limit, json_safe, printable
 
 Values = dict[str, float | str]
 
@@ -133,7 +133,8 @@ class ScanResult:
                 f"two-sided from a {'global' if is_global else 'local'} {self.discovery_sigma:.3g}σ"
             )
         method = f"toys, seed {self.seed}" if first.method == "toys" else first.method
-        return f"Intervals at {100 * first.cl:.10g} % CL, {rule} ({method})"
+        variant = describe_variant(first.construction, first.envelope)
+        return f"Intervals at {100 * first.cl:.10g} % CL, {rule} ({method}{variant})"
 
     def _table(self) -> list[list[str]]:
         rows = [["Hypothesis", "Lower", "Upper", "Expected", "-1σ", "+1σ", "Local p0", "Local Z"]]

@@ -19,8 +19,8 @@ from pyhf_mfc.studies.look_elsewhere import study as elsewhere
 from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_file
 from pyhf_mfc.studies.scan.hypotheses import Hypothesis
 from pyhf_mfc.studies.scan.result import Point, ScanResult
+from pyhf_mfc.toys.collection import Toys, ToySource
 from pyhf_mfc.toys.executors import progress_bar
-from pyhf_mfc.toys.pool import Toys, ToySource
 
 
 def run_scan(
@@ -105,7 +105,7 @@ class _Run:
         """Repeat the intervals with another threshold, starting from the same toys."""
         for name in self._in_turn(self.solved, "Intervals at the global threshold"):
             with self._failing_alone(name):
-                pool = self.solved[name].found.pool
+                pool = self.solved[name].found.pools
                 if self.folder is None:
                     self._with_toys(name, options, Toys(pool))
                     continue
@@ -117,7 +117,7 @@ class _Run:
                     with first.open("rb") as source, replacing(copy) as target:
                         shutil.copyfileobj(source, target)
                 self._with_toys(name, options, copy)
-                now = self.solved[name].found.pool
+                now = self.solved[name].found.pools
                 if (now.size, now.grid.span) == (size, pool.grid.span):
                     copy.unlink()
         self._require_a_result()

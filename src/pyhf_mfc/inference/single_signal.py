@@ -1,0 +1,65 @@
+"""Toys that answer for one signal only, at a fraction of the cost of a whole belt.
+
+Whether a belt accepts s needs R'(s), and for the threshold and the envelope R'(s0). So these toys
+are fitted at two knots, and thrown at s and at a few nodes up to the threshold.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.toy_checks import CheckedPool
+from pyhf_mfc.toys.ensembles import ToySampler
+from pyhf_mfc.toys.executors import Runner, progress_bar
+from pyhf_mfc.toys.generation import ToyGenerator
+from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.pool import Pool
+
+# This share of the toys is thrown at the signal. The others measure the rarer tail at the null.
+_SHARE_AT_SIGNAL = 0.4
+# Nodes this many σ apart overlap enough, as no weight is interpolated between them.
+_NODE_SPACING = 1.0
+
+
+def knots_for(base: Grid, s: float) -> Floats:
+    """The start of the grid, and s. If those are one, a second knot gives the POI's scale."""
+    first = base.nodes[0]
+    return np.array([first, s if s > first else first + base.sigma])
+
+
+def throw_for_signal(
+    sampler: ToySampler,
+    base: Grid,
+    s: float,
+    options: Options,
+    *,
+    sigmas: float,
+    size: int,
+    seed: int,
+    stream: str,
+) -> ToyEnsemble:
+    """Return ``size`` toys that count at s and at the null, and nowhere else.
+
+    The tail at the null is filled up to a significance of ``sigmas``.
+    """
+    tail = base.nodes[:1]
+    if base.starts_at_null and base.reweight:
+        tail = base.signal_at(np.arange(0, sigmas + _NODE_SPACING, _NODE_SPACING))
+    knots = knots_for(base, s)
+    nodes = np.union1d(tail, knots)
+    shares = _SHARE_AT_SIGNAL * (nodes == s)
+    if base.starts_at_null:
+        shares += (1 - _SHARE_AT_SIGNAL) * np.isin(nodes, tail) / len(tail)
+    points = sampler.points_at(nodes, base)
+    grid = replace(base, knots=knots, nodes=nodes, distances=base.distance(nodes), points=points)
+
+    pool, generator = Pool(grid, {}), ToyGenerator(sampler.model, grid, stream)
+    traits = sampler.model.traits
+    pool.plan(np.round(size * shares / shares.sum()).astype(np.int64), seed, traits.batch_size)
+    runner = Runner(generator, options.jobs, options.executor, threads=traits.compiled)
+    bar = progress_bar(size, options.track_progress, desc="Check")
+    runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
+    return CheckedPool(pool, generator, base).toys

@@ -1,0 +1,85 @@
+"""Global toys of the hybrid ensemble.
+
+Each draws the background's nuisance parameters from the constraints of the reference hypothesis.
+Every hypothesis then sees its main measurement beside that hypothesis' own observed auxiliary data.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.models.histfactory.binned import BinnedModel
+from pyhf_mfc.models.hybrid import HybridModel, HybridToys
+from pyhf_mfc.models.protocol import poi_index
+from pyhf_mfc.studies.look_elsewhere.shared_data import (
+    Drawn,
+    Member,
+    SharedObjects,
+    log_ratio_to_first,
+)
+from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
+
+
+class HybridBins:
+    """The hybrid ``SharedData`` of pyhf models.
+
+    A signal is mixed in as extra events on the reference's background, whose nuisance parameters
+    have the origin that they have in the fit with that signal (see models/hybrid.py).
+    """
+
+    def __init__(self, members: Sequence[Member], reference: Member) -> None:
+        model, observed = cast(BinnedModel, reference.model), reference.problem.data
+        terms = known_constraints(reference.problem, "hybrid")
+        self._members, self._n_bins = members, len(model.bins)
+        self._sources = [(HybridModel(model, observed, terms), reference.null_point)]
+        for member in members:
+            for point in member.signals:
+                moves = dict(zip(member.model.parameters, point - member.null_point, strict=True))
+                origin = reference.null_point + [moves.get(name, 0.0) for name in model.parameters]
+                origin = np.clip(origin, *model.table.bounds((reference.problem.null,) * 2))
+                with_signal = model.with_added_rates(_signal_rates(member, point))
+                self._sources.append((HybridModel(with_signal, observed, terms), origin))
+
+    def draw(self, rng: np.random.Generator, counts: Integers) -> Drawn:
+        drawn = [
+            model.sample(rng, origin, count)
+            for (model, origin), count in zip(self._sources, counts.tolist(), strict=True)
+            if count
+        ]
+        data = np.vstack([np.asarray(part.datasets) for part in drawn])
+        toys = HybridToys(data, np.vstack([part.offsets for part in drawn]))
+        density = [model.log_density(toys, origin[None]) for model, origin in self._sources]
+        views = (self._view(member, data) for member in self._members)
+        return Drawn(log_ratio_to_first(np.hstack(density)), views)
+
+    def _view(self, member: Member, data: Floats) -> Floats:
+        own = np.tile(member.problem.data, (len(data), 1))
+        own[:, : self._n_bins] = data[:, : self._n_bins]
+        return own
+
+
+def _signal_rates(member: Member, point: Floats) -> Floats:
+    """What the signal at this point adds to each bin."""
+    without = point.copy()
+    without[poi_index(member.model)] = member.problem.null
+    with_signal, background = cast(BinnedModel, member.model).raw_rates(np.array([point, without]))
+    return np.asarray(with_signal - background)
+
+
+class HybridObjects(SharedObjects):
+    """The hybrid ``SharedData`` of other models, which all have the same constraints."""
+
+    def __init__(self, members: Sequence[Member], reference: Member) -> None:
+        super().__init__([_as_hybrid(member) for member in members], _as_hybrid(reference))
+
+    def draw(self, rng: np.random.Generator, counts: Integers) -> Drawn:
+        log_ratio, views = super().draw(rng, counts)
+        return Drawn(log_ratio, ([toy.data for toy in toys] for toys in views))
+
+
+def _as_hybrid(member: Member) -> Member:
+    (sampler,) = samplers_for(member.problem, "hybrid")
+    return replace(member, problem=replace(member.problem, model=sampler.model))

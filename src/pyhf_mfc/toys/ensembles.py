@@ -1,0 +1,116 @@
+"""The ensembles of toys that each construction takes, and the grids that they are thrown on.
+
+* ``profile``: the nuisance parameters are as fitted to the data at s; auxiliary data fluctuate.
+* ``hybrid``: each toy draws the constrained ones from their constraint terms (models/hybrid.py).
+* ``nominal``: as ``profile``, but the fit is to the data with the nominal auxiliary data.
+
+All are fitted at the same knots, and compared with the same observed curve.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, constraints_of
+from pyhf_mfc.models.hybrid import HybridModel
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.grid.steps import distance_between
+from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
+
+CONSTRUCTIONS = ("profile", "hybrid", "conservative")
+ENSEMBLES = ("profile", "hybrid", "nominal")
+
+# Hybrid toys can tell two signals apart better than profile toys do. Where their neighbouring nodes
+# are more than this many σ apart, nodes are added so that the weights still carry over.
+_WIDEST_HYBRID_GAP = 0.8
+# A gap is divided into at most this many. If most need more, hybrid toys are not reweighted.
+_MOST_PARTS = 4
+# That is judged within this many σ, where the limits lie, and which every grid has.
+_JUDGED_SPAN = 6.0
+# Toys that are not reweighted are mixed from two nodes, which must then be twice as close.
+_UNWEIGHTED_PARTS = 2
+
+
+@dataclass(frozen=True)
+class ToySampler:
+    """What the toys of one ensemble are drawn from."""
+
+    name: str
+    model: Model
+    fitted: Problem
+    """The data whose conditional fits give the parameters at each node."""
+
+    def grid(self, base: Grid) -> Grid:
+        """This ensemble's grid, given that of the profile construction."""
+        if self.name == "nominal":
+            return replace(base, points=self.points_at(base.nodes, base))
+        return _hybrid_grid(self, base) if self.name == "hybrid" and base.reweight else base
+
+    def points_at(self, signals: Floats, base: Grid) -> Floats:
+        """The parameters to throw with at each signal. Each fit starts from the nearest node's."""
+        nearest = np.abs(signals[:, None] - base.nodes).argmin(axis=1)
+        starts = zip(signals.tolist(), base.points[nearest], strict=True)
+        return np.array([self.fitted.fit(s, start) for s, start in starts])
+
+
+def samplers_for(problem: Problem, construction: str) -> list[ToySampler]:
+    """The ensembles of a construction, without any that would be a copy of another."""
+    profile = ToySampler("profile", problem.model, problem)
+    if construction == "profile" or not len(terms := known_constraints(problem, construction)):
+        return [profile]
+    model = problem.model
+    assert isinstance(model, ConstrainedModel)
+    hybrid = ToySampler("hybrid", HybridModel(model, problem.data, terms), problem)
+    if construction == "hybrid":
+        return [hybrid]
+    nominal = replace(problem, data=model.with_auxiliary(problem.data, None))
+    # A workspace that went through a file may have lost the last digits of its auxiliary data.
+    shift = known_constraints(nominal, construction).centre - terms.centre
+    if (np.abs(shift) < 1e-6 * terms.sigma).all():
+        return [profile, hybrid]
+    return [profile, hybrid, ToySampler("nominal", model, nominal)]
+
+
+def known_constraints(problem: Problem, purpose: str) -> Constraints:
+    """The problem's constraint terms. Refuse a model that does not state them."""
+    if (terms := constraints_of(problem.model, problem.data)) is None:
+        raise InputError(
+            f"{purpose!r} draws the nuisance parameters from their constraint terms, but this "
+            f"{type(problem.model).__name__} does not say which terms of its likelihood those are. "
+            "It takes a pyhf model, an UnbinnedModel, or MinuitModel.binned or .unbinned with "
+            "constraints on nuisance parameters only. Use one of those, or leave the option out."
+        )
+    return terms
+
+
+def _hybrid_grid(sampler: ToySampler, base: Grid) -> Grid:
+    """Divide each piece of the base grid until the hybrid toys of neighbouring nodes overlap.
+
+    Each piece is decided by itself, so that a grid that is extended keeps its earlier nodes.
+    """
+    gaps = [
+        distance_between(sampler.model, here, there, upwards=False)
+        for here, there in pairwise(base.points)
+    ]
+    needed = np.ceil(np.reshape(gaps, (-1, INTERVALS_PER_PIECE)).max(axis=1) / _WIDEST_HYBRID_GAP)
+    ends = base.nodes[::INTERVALS_PER_PIECE]
+    is_early = base.distance(ends[:-1]) < _JUDGED_SPAN
+    widths = np.diff(base.distance(ends))
+    reweight = widths[is_early & (needed > _MOST_PARTS)].sum() < widths[is_early].sum() / 2
+    parts = needed.clip(1, _MOST_PARTS) if reweight else np.full(len(needed), _UNWEIGHTED_PARTS)
+
+    counts = np.repeat(parts.astype(int), INTERVALS_PER_PIECE)
+    steps = zip(pairwise(base.nodes), counts, strict=True)
+    nodes = np.concatenate([base.nodes[:1], *(np.linspace(a, b, n + 1)[1:] for (a, b), n in steps)])
+    is_new = ~np.isin(nodes, base.nodes)
+    points = np.empty((len(nodes), base.points.shape[1]))
+    points[~is_new] = base.points
+    if is_new.any():
+        points[is_new] = sampler.points_at(nodes[is_new], base)
+    distances = base.distance(nodes)
+    return replace(base, nodes=nodes, distances=distances, points=points, reweight=bool(reweight))
