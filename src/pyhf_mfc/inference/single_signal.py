@@ -56,7 +56,7 @@ def throw_for_signal(
     points = sampler.points_at(nodes, base)
     grid = replace(base, knots=knots, nodes=nodes, distances=base.distance(nodes), points=points)
 
-    pool, generator = Pool(grid, {}), ToyGenerator(sampler.model, grid, stream)
+    pool, generator = Pool(grid, {}), ToyGenerator(sampler.model_for(base, knots), grid, stream)
     traits = sampler.model.traits
     pool.plan(np.round(size * shares / shares.sum()).astype(np.int64), seed, traits.batch_size)
     runner = Runner(generator, options.jobs, options.executor, threads=traits.compiled)

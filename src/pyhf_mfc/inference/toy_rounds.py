@@ -148,13 +148,14 @@ class ToyRounds:
     def _use_grid(self) -> None:
         """Set up all that depends on the grid, at the start and whenever it has grown."""
         options, stored, count = self._options, self.stored.by_ensemble, len(self._samplers)
+        base = self.stored.grid
         for sampler in self._samplers:
             if sampler.name not in stored:
-                stored[sampler.name] = Pool(sampler.grid(self.stored.grid), {})
+                stored[sampler.name] = Pool(sampler.grid(base), {})
         self.pools = [stored[sampler.name] for sampler in self._samplers]
         self._generators = [
-            ToyGenerator(sampler.model, stored[sampler.name].grid, sampler.name)
-            for sampler in self._samplers
+            ToyGenerator(sampler.model_for(base, base.knots), pool.grid, sampler.name)
+            for sampler, pool in zip(self._samplers, self.pools, strict=True)
         ]
         threads = self._problem.model.traits.compiled
         self._runners = [

@@ -74,7 +74,14 @@ class HybridModel(Model, StartsFromTruth):
     def near(self, truth: Floats) -> "HybridModel":
         """Pass the second starting point on to the model that fits."""
         hybrid = copy.copy(self)
-        hybrid._fitter = for_toys_at(self._model, truth)
+        hybrid._fitter = for_toys_at(self._fitter, truth)
+        return hybrid
+
+    def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "HybridModel":
+        """Pass the trial toys on to the model that fits."""
+        hybrid = copy.copy(self)
+        if isinstance(self._fitter, StartsFromTruth):
+            hybrid._fitter = self._fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
         return hybrid
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> HybridToys:

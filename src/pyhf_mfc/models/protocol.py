@@ -120,11 +120,15 @@ class Model(ABC):
 
 
 class StartsFromTruth(ABC):
-    """A model of the package's own that can use a toy's true point as a second start of its fit."""
+    """A model of the package's own that can be told where else to start the fits of toys."""
 
     @abstractmethod
     def near(self, truth: Floats) -> Model:
         """Return the model for fitting toys that were thrown at ``truth``."""
+
+    @abstractmethod
+    def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Model:
+        """Return the model for fitting toys that have the second minima of these ``trials``."""
 
 
 def for_toys_at(model: Model, truth: Floats) -> Model:

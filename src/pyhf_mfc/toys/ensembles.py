@@ -34,6 +34,9 @@ _MOST_PARTS = 4
 _JUDGED_SPAN = 6.0
 # Toys that are not reweighted are mixed from two nodes, which must then be twice as close.
 _UNWEIGHTED_PARTS = 2
+# Second minima are looked for in this many toys from each of these distances. They show at knots
+# a few σ from a toy's own signal, where the nuisance parameters are under strain.
+_TRIAL_TOYS, _TRIAL_DISTANCES = 6, np.array([0.0, 2.5, 4.0, 5.5])
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,20 @@ class ToySampler:
         if self.name == "nominal":
             return replace(base, points=self.points_at(base.nodes, base))
         return _hybrid_grid(self, base) if self.name == "hybrid" and base.reweight else base
+
+    def model_for(self, base: Grid, knots: Floats) -> Model:
+        """The model that throws this ensemble's toys, and fits them at these knots.
+
+        Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
+        them. Their fits can have a second minimum that profile toys hardly ever have.
+        """
+        if not (isinstance(self.model, HybridModel) and self.model.traits.compiled):
+            return self.model
+        rng = np.random.default_rng(0)
+        nodes = np.abs(base.distances - _TRIAL_DISTANCES[:, None]).argmin(axis=1)
+        points = base.points[nodes]
+        trials = [toy for point in points for toy in self.model.sample(rng, point, _TRIAL_TOYS)]
+        return self.model.learn_minima(trials, knots, base.poi_range)
 
     def points_at(self, signals: Floats, base: Grid) -> Floats:
         """The parameters to throw with at each signal. Each fit starts from the nearest node's."""

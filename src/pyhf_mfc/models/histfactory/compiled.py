@@ -48,6 +48,13 @@ _RUNAWAY_MULTIPLES = 3.0 ** np.arange(1, 11)
 # this much stronger. More would hold them better, and make the minimum harder for Migrad to find.
 _MINUIT_PENALTY_FACTOR = 500
 
+# A trial toy has missed its minimum if a thorough fit gains this much in -ln L, at a knot where its
+# R is below this. Larger values of R are beyond any threshold, whichever minimum is taken.
+_MISSED_GAIN, _RELEVANT_RATIO = 0.05, 50.0
+# Each further start doubles the time of a toy, so it must mend at least this many trial toys, and
+# there are at most this many.
+_FEWEST_MENDED, _MOST_FURTHER_STARTS = 2, 3
+
 # The free fit's column in `ToyFits`
 _FREE = -1
 _NO_KNOTS = np.empty(0)
@@ -70,6 +77,14 @@ class ToyFits(NamedTuple):
             ours[row, _FREE] = theirs[0, column]
 
 
+class _FurtherStart(NamedTuple):
+    """A second minimum that many toys have, from which all their fits are made once more."""
+
+    point: Floats
+    downwards: bool
+    """Whether the knots are taken from the top. They start where that minimum is deepest."""
+
+
 class CompiledModel(BinnedModel, StartsFromTruth):
     """A pyhf model with pyhf's own modifiers only. Its methods take points in pyhf's order."""
 
@@ -80,6 +95,7 @@ class CompiledModel(BinnedModel, StartsFromTruth):
         self._to_pyhf = np.argsort(self._to_kernel)
         self.rate_slack = _RATE_SLACK / np.sqrt(self.arrays.penalty)
         self._truth: Floats | None = None
+        self._further_starts: tuple[_FurtherStart, ...] = ()
 
     def near(self, truth: Floats) -> "CompiledModel":
         """Return a copy that also starts one fit of each toy from ``truth``, where it was thrown.
@@ -88,6 +104,40 @@ class CompiledModel(BinnedModel, StartsFromTruth):
         """
         model = copy.copy(self)
         model._truth = truth if self.arrays.n_interpolated else None
+        return model
+
+    def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "CompiledModel":
+        """Return a copy that also starts from the minima that the usual fits miss in ``trials``.
+
+        The kernel looks for second minima one parameter at a time, and overlooks those that need
+        two to move together. Toys that share their auxiliary data also share such minima, so
+        thorough fits of a few find them for all.
+        """
+        if not self.arrays.n_interpolated:
+            return self
+        data, model = np.asarray(trials, dtype=float), copy.copy(self)
+        best = self._fit_thoroughly(data, knots, poi_range)
+        lowest = best.value[:, :_FREE]
+        is_relevant = 2 * (lowest - best.value.min(axis=1, keepdims=True)) < _RELEVANT_RATIO
+
+        def gains(fits: ToyFits) -> Floats:
+            with np.errstate(invalid="ignore"):
+                gain = fits.value[:, :_FREE] - lowest
+            return np.where(is_relevant & (gain > _MISSED_GAIN), gain, 0.0)
+
+        fits = self._run_kernel(data, self.table.centres(data), knots, poi_range)
+        untried = np.ones(len(data), dtype=bool)
+        for _ in range(_MOST_FURTHER_STARTS):
+            missed = gains(fits)
+            if (missed.any(axis=1) & untried).sum() < _FEWEST_MENDED:
+                break
+            row, knot = np.unravel_index((missed * untried[:, None]).argmax(), missed.shape)
+            is_deficit = bool(knots[knot] > best.point[row, _FREE, POI])
+            start = _FurtherStart(best.point[row, knot, self._to_pyhf], is_deficit)
+            untried[row] = False
+            better = _lowest([fits, self._run_from(start, data, knots, poi_range)])
+            if (gains(better).sum(axis=1) < missed.sum(axis=1) / 2).sum() >= _FEWEST_MENDED:
+                model._further_starts, fits = (*model._further_starts, start), better
         return model
 
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
@@ -124,30 +174,45 @@ class CompiledModel(BinnedModel, StartsFromTruth):
     def fit_toys(self, data: Floats, knots: Floats, poi_range: PoiRange) -> ToyFits:
         """Fit each row of ``data`` at each knot, and with the POI free in ``poi_range``."""
         fits = self._run_kernel(data, self.table.centres(data), knots, poi_range)
+        if further := [self._run_from(it, data, knots, poi_range) for it in self._further_starts]:
+            fits = _lowest([fits, *further])
         self._repair_unconverged(fits, data, knots, poi_range)
         return fits
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Do what ``profile`` does, from several starts and with the knots in both orders."""
         data = np.asarray(datasets, dtype=float)
-        starts = np.vstack([self._starting_points(row) for row in data])
-        repeated = np.repeat(data, _STARTS, axis=0)
-        upwards = self._run_kernel(repeated, starts, knots, poi_range)
-        downwards = self._run_kernel(repeated, starts, knots[::-1], poi_range)
-        ascending = [*reversed(range(len(knots))), _FREE]
-        interleaved = ToyFits(
-            *(
-                np.stack([up, down[:, ascending]], axis=1).reshape(-1, *up.shape[1:])
-                for up, down in zip(upwards, downwards, strict=True)
-            )
-        )
-        fits = _best_of(interleaved, 2 * _STARTS)
+        fits = self._fit_thoroughly(data, knots, poi_range)
         for row in range(len(data)):
             free = self._fit_from_many_starts(data[row], poi_range, None)
             if free.value[0, _FREE] < fits.value[row, _FREE] - fitter.DISTINCT_MINIMA:
                 fits.replace_free_fit(row, free, _FREE)
         self._repair_unconverged(fits, data, knots, poi_range)
         return _profiles(fits)
+
+    def _fit_thoroughly(self, data: Floats, knots: Floats, poi_range: PoiRange) -> ToyFits:
+        """Return the best fits from ``_STARTS`` starts, with the knots taken in both orders."""
+        starts = np.vstack([self._starting_points(row) for row in data])
+        repeated = np.repeat(data, _STARTS, axis=0)
+        upwards = self._run_kernel(repeated, starts, knots, poi_range)
+        downwards = self._run_downwards(repeated, starts, knots, poi_range)
+        fits = _best_of(_interleaved([upwards, downwards]), 2 * _STARTS)
+        further = [self._run_from(start, data, knots, poi_range) for start in self._further_starts]
+        return _lowest([fits, *further])
+
+    def _run_from(
+        self, start: _FurtherStart, data: Floats, knots: Floats, poi_range: PoiRange
+    ) -> ToyFits:
+        run = self._run_downwards if start.downwards else self._run_kernel
+        return run(data, np.tile(start.point, (len(data), 1)), knots, poi_range)
+
+    def _run_downwards(
+        self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange
+    ) -> ToyFits:
+        """Run the kernel from the last knot to the first, and return the fits in the usual order."""
+        ascending = [*reversed(range(len(knots))), _FREE]
+        fits = self._run_kernel(data, starts, knots[::-1], poi_range)
+        return ToyFits._make(field[:, ascending] for field in fits)
 
     def _fit_from_many_starts(
         self, data: Floats, poi_range: PoiRange, start: Floats | None
@@ -274,6 +339,17 @@ def _scatter(count: int) -> Floats:
     pairs = (_STARTS - _FIRST_SCATTERED) // 2
     half = np.random.default_rng(0).normal(0, _SCATTER_WIDTH, (pairs, count))
     return np.vstack([half, -half])
+
+
+def _interleaved(attempts: list[ToyFits]) -> ToyFits:
+    """Join several attempts at the same toys, so that those at one toy are consecutive rows."""
+    fields = zip(*attempts, strict=True)
+    return ToyFits._make(np.stack(it, axis=1).reshape(-1, *it[0].shape[1:]) for it in fields)
+
+
+def _lowest(attempts: list[ToyFits]) -> ToyFits:
+    """Keep each fit's lowest result among several attempts at the same toys."""
+    return _best_of(_interleaved(attempts), len(attempts))
 
 
 def _best_of(fits: ToyFits, attempts: int) -> ToyFits:
