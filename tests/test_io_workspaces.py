@@ -120,7 +120,7 @@ def edited(path, value):
         ("/measurements/0/config/poi", "", "names no parameter of interest"),
         ("/measurements/0/config/poi", "Mu", "'Mu'.*factors: 'mu'"),
         ("/parameters/0", {"name": "mu", "bounds": [[5, 0]]}, r"as \[lower, upper\]"),
-        ("/parameters/0", {"name": "mu", "inits": [1, 2]}, "pyhf cannot build"),
+        ("/parameters/0", {"name": "mu", "inits": [1, 2]}, "'inits' of length 2, .* needs 1"),
         ("/channels/7/name", "x", "Operation 1 of the patch edit.json"),
         (
             "/channels/0/samples/0/modifiers/0",

@@ -9,12 +9,12 @@ from typing import Any, Literal
 
 from pyhf_mfc.arguments import choice, flag, suggests_keywords
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToyRounds
-from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
@@ -105,7 +105,7 @@ def interval(
         (False, 3)
     """
     options = Options.among(locals())
-    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    problem = widened_problem(data, model, options)
     return compute_interval(problem, options, toys)
 
 
@@ -160,7 +160,7 @@ def throw_toys(
     options = Options.among(locals())
     if options.method != "toys":
         raise InputError("method='asymptotic' has no toys to throw.")
-    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    problem = widened_problem(data, model, options)
     return Toys(ToyRounds(problem, options, toys).run().pools)
 
 
@@ -310,7 +310,7 @@ def coverage(
         0.9
     """
     options = Options.among(locals())
-    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    problem = widened_problem(data, model, options)
     return measure_coverage(
         problem,
         options,

@@ -17,10 +17,11 @@ from pyhf_mfc.construction.method import Folded, quantile_of_ratio
 from pyhf_mfc.construction.solution import BAND_QUANTILES
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.bounds import widened_problem, without_default_bounds
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
-from pyhf_mfc.models.problem import Problem, as_model, build_problem
+from pyhf_mfc.models.problem import Problem, as_model
 from pyhf_mfc.search import bisect
 from pyhf_mfc.toys.collection import ToySource
 
@@ -50,7 +51,8 @@ def signed_ratio(
     """Compute the signed profile likelihood ratio R'(mu), with the signature of pyhf's statistics.
 
     It is twice the log likelihood ratio: positive if the best fit is above ``mu``, and otherwise
-    minus pyhf's ``qmu_tilde``.
+    minus pyhf's ``qmu_tilde``. As in ``interval``, no bound that is merely pyhf's default holds a
+    fit, so the two differ where one does in pyhf.
 
     Args:
         mu: The value of the POI to test.
@@ -80,6 +82,7 @@ def signed_ratio(
     poi_range, mu = options.poi_range, _in_range("mu", mu, options)
     model, knots = as_model(pdf, options.pyhf_overrides), np.array([mu])
     is_batch = model is not pdf and np.ndim(data) == 2
+    model = without_default_bounds(Problem(model, data, poi_range)).model
     if is_batch:
         rows = model.prepare_rows(data)  # type: ignore[attr-defined]
         fits = model.profile(rows, knots, poi_range)
@@ -193,7 +196,7 @@ class ModifiedFCCalculator:
     @cached_property
     def _result(self) -> Result:
         options = self._options
-        problem = build_problem(self._data, self._pdf, options.poi_range, options.pyhf_overrides)
+        problem = widened_problem(self._data, self._pdf, options)
         result = compute_interval(problem, options, self._toys)
         # hypotest returns bare numbers, so this is the only way in which its user hears of them.
         for sentence in result.warnings:

@@ -16,12 +16,14 @@ from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
+from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToySolution
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.grid import Grid
 
 # Limits from toys and from the asymptotic formulae that differ by more than this share are noted.
 _NOTABLE_DIFFERENCE = 0.1
@@ -77,9 +79,14 @@ def about_toys(
     ]
 
 
-def about_the_model(result: Result, problem: Problem) -> list[str]:
+def about_the_model(result: Result, problem: Problem, grid: Grid) -> list[str]:
     """The warnings that concern the model, whatever the method."""
-    return [*_beyond_stated_poi_bound(result, problem), *problem.model.traits.notices]
+    highest = max(result.upper, result.fc["upper"], *result.expected_upper)
+    return [
+        *_beyond_stated_poi_bound(result, problem),
+        *about_bounds(problem, grid, highest),
+        *problem.model.traits.notices,
+    ]
 
 
 def _separate_segments(result: Result) -> list[str]:

@@ -38,7 +38,9 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     result = _result_on_grid(problem, options, grid, solution)
-    return warn(result, diagnostics.ASYMPTOTIC_ONLY, *diagnostics.about_the_model(result, problem))
+    return warn(
+        result, diagnostics.ASYMPTOTIC_ONLY, *diagnostics.about_the_model(result, problem, grid)
+    )
 
 
 def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result:
@@ -72,7 +74,7 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
     return warn(
         result,
         *diagnostics.about_toys(result, found, approximate, problem, levels),
-        *diagnostics.about_the_model(result, problem),
+        *diagnostics.about_the_model(result, problem, grid),
     )
 
 

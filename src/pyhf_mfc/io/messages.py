@@ -17,13 +17,13 @@ def listing(names: Iterable[object]) -> str:
     return ", ".join(shown[:_MOST_NAMES]) + more if shown else "none"
 
 
-def nearest(wanted: str, names: Iterable[str]) -> str:
+def nearest(wanted: str, names: Iterable[str], most: int | None = None) -> str:
     """List the names, starting with those most like ``wanted``, which may be misspelt."""
 
     def likeness(name: str) -> float:
         return SequenceMatcher(None, wanted.lower(), name.lower()).ratio()
 
-    return listing(sorted(names, key=likeness, reverse=True))
+    return listing(sorted(names, key=likeness, reverse=True)[:most])
 
 
 def brief(cause: object, length: int = 160) -> str:

@@ -1,6 +1,6 @@
 """A model of any kind with its observed data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyhf_mfc.arrays import Floats
@@ -17,6 +17,12 @@ class Problem:
     """The observed data set, as ``model.prepare`` returns it."""
     poi_range: PoiRange
     """From the null value to the physical bound."""
+    grids: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    """What ``build_grid`` has built for it. ``replace`` starts anew, as the fits would differ."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leave out the grids, which a worker does not need."""
+        return Problem, (self.model, self.data, self.poi_range)
 
     @property
     def null(self) -> float:

@@ -54,6 +54,12 @@ class Traits:
     """Bounds that the user stated for the POI. Fits ignore them; a result beyond them warns."""
     bounds: tuple[tuple[float, float], ...] = ()
     """Each parameter's bounds, equal where it is fixed, for the checks; empty if not known."""
+    stated_bounds: tuple[tuple[float, float], ...] = ()
+    """Each parameter's bounds if the user chose them, else infinite. A fit on one warns."""
+    default_bounds: tuple[tuple[float, float], ...] = ()
+    """Each parameter's bounds if they are just pyhf's, else infinite. A fit on one lifts it."""
+    lifted: tuple[str, ...] = ()
+    """The names of the parameters that have lost a default bound."""
 
 
 class Model(ABC):

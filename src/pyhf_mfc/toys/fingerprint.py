@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
 
@@ -38,8 +39,12 @@ def take_fingerprint(problem: Problem, grid: Grid) -> Fingerprint:
     model = problem.model
     density = model.log_density([problem.data], grid.points)[0]
     likelihood = [float(value) if value > -np.inf else None for value in density - density.max()]
-    data = hashlib.sha256(_as_text(problem.data).encode()).hexdigest()
+    data = _data_digest(problem)
     return Fingerprint(model.poi, list(model.parameters), model.traits.digest, data, likelihood)
+
+
+def _data_digest(problem: Problem) -> str:
+    return hashlib.sha256(_as_text(problem.data).encode()).hexdigest()
 
 
 def _as_text(data: Any) -> str:
@@ -73,6 +78,25 @@ def difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     return None
 
 
+def _differ_in_lifted_bounds(ours: str, theirs: str) -> bool:
+    """Whether two hashes are of one model. What follows a "+" stands for its lifted bounds."""
+    return ours != theirs and ours.partition("+")[0] == theirs.partition("+")[0]
+
+
+def _other_lifted_bounds(lifted: tuple[str, ...]) -> str:
+    """The message for toys of the same model and data, whose fits had other default bounds."""
+    if not lifted:
+        return (
+            "These toys were fitted with some of pyhf's default bounds lifted, which this model "
+            "keeps. Remove the bounds that you stated, or throw new toys into another file."
+        )
+    return (
+        f"These toys were fitted within pyhf's default bounds, but those on {listing(lifted)} hold "
+        "a fit to the data and are now lifted. Throw new toys into another file; or, if the bounds "
+        "are physical, state them in the measurement."
+    )
+
+
 def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweight: bool) -> None:
     """Refuse toys that were thrown for something else."""
     model = problem.model
@@ -80,6 +104,10 @@ def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweig
         cause: str | None = f"null={grid.null:g} and poi_max={grid.poi_max:g}"
     elif grid.reweight != reweight:
         cause = f"reweight={grid.reweight}"
+    elif _differ_in_lifted_bounds(fingerprint.model, model.traits.digest):
+        if fingerprint.data == _data_digest(problem):
+            raise InputError(_other_lifted_bounds(model.traits.lifted))
+        cause = "other observed data"
     elif (fingerprint.parameters, fingerprint.model) != (
         list(model.parameters),
         model.traits.digest,

@@ -14,6 +14,7 @@ import pyhf
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief, listing
+from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN
 
 # What each type of modifier must have as its data, in the words of the error message.
 _MODIFIER_DATA = {
@@ -25,7 +26,6 @@ _MODIFIER_DATA = {
     "shapesys": "[numbers]",
     "staterror": "[numbers]",
 }
-_ONE_PARAMETER_PER_BIN = {"shapefactor", "shapesys", "staterror"}
 # A number must be smaller than this to count as finite. A comparison is used and not isfinite,
 # which raises on a JSON integer that is too long for a float.
 _LARGEST_NUMBER = 1e300
@@ -172,7 +172,7 @@ def _check_size(channels: list[dict[str, Any]], where: str) -> None:
     bins = sum(len(channel["samples"][0]["data"]) for channel in channels)
     samples = {sample["name"] for channel in channels for sample in channel["samples"]}
     sizes = {
-        modifier["name"]: its_bins if modifier["type"] in _ONE_PARAMETER_PER_BIN else 1
+        modifier["name"]: its_bins if modifier["type"] in ONE_PARAMETER_PER_BIN else 1
         for modifier, its_bins in modifiers_of(channels)
     }
     for count, limit, what in (

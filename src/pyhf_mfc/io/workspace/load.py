@@ -13,6 +13,7 @@ from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_jso
 from pyhf_mfc.io.messages import brief, listing, nearest
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patch, read_patchset, require_kind
+from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_sharing, uses_by_name
 
 # Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
@@ -75,13 +76,35 @@ class WorkspaceFiles:
                 "--measurement chooses another."
             )
         config = workspace["measurements"][index or 0]["config"]
-        _check_poi(config["poi"], workspace["channels"], where, patched=bool(patches))
-        model = _build_model(workspace["channels"], config, where)
+        uses = uses_by_name(workspace["channels"])
+        check_sharing(uses, config["parameters"], where)
+        _check_poi(config["poi"], uses, where, patched=bool(patches))
+        # The model warns of settings that match no parameter, but these are no mistake.
+        settings = [
+            setting
+            for setting in config["parameters"]
+            if setting["name"] in uses or not (patches and self._is_used_elsewhere(setting["name"]))
+        ]
+        model = _build_model(workspace["channels"], config["poi"], settings, where)
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
         return LoadedWorkspace(
             [*counts, *model.config.auxdata], model, tuple(dict.fromkeys(notices))
         )
+
+    def _is_used_elsewhere(self, name: str) -> bool:
+        """Whether a modifier has this name before the patches, or in any patch of the patchset."""
+        others = [patch.operations for patch in self.patchset.patches] if self.patchset else []
+        return _has_modifier([self.workspace.get("channels"), others], name)
+
+
+def _has_modifier(value: Any, name: str) -> bool:
+    """Whether a modifier of this name stands anywhere in a JSON value."""
+    if isinstance(value, dict):
+        if "type" in value:
+            return bool(value.get("name") == name)
+        value = list(value.values())
+    return isinstance(value, list) and any(_has_modifier(item, name) for item in value)
 
 
 def _index_of(measurement: str | None, workspace: Any) -> int | None:
@@ -92,12 +115,19 @@ def _index_of(measurement: str | None, workspace: Any) -> int | None:
         return None  # No error yet, because a patch may still supply what is missing.
 
 
-def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched: bool) -> None:
-    """Refuse a workspace in which no modifier has the name of the parameter of interest."""
-    modifiers = [modifier for modifier, _ in modifiers_of(channels)]
-    if any(modifier["name"] == poi for modifier in modifiers):
+def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: bool) -> None:
+    """Refuse a parameter of interest that is not the sole parameter of some modifier."""
+    name = poi if poi in uses else poi.rpartition("[")[0]
+    per_bin = [use for use in uses.get(name, []) if use.kind in ONE_PARAMETER_PER_BIN]
+    if per_bin and (name != poi or per_bin[0].bins > 1):
+        raise InputError(
+            f"The parameter of interest of {where} is {poi!r}, but the {per_bin[0].kind} {name!r} "
+            "is a vector with a parameter for each bin, and neither a vector nor an element of a "
+            "vector can be the POI. Make that bin's signal a sample of its own, with a normfactor."
+        )
+    if poi in uses:
         return
-    factors = nearest(poi, {it["name"] for it in modifiers if it["type"] == "normfactor"})
+    factors = nearest(poi, [it for it, places in uses.items() if places[0].kind == "normfactor"])
     if not poi:
         raise InputError(
             f'The measurement of {where} names no parameter of interest. Set its "poi" to one of '
@@ -114,20 +144,22 @@ def _check_poi(poi: str, channels: list[dict[str, Any]], where: str, *, patched:
     )
 
 
-def _build_model(channels: list[dict[str, Any]], config: dict[str, Any], where: str) -> Any:
+def _build_model(
+    channels: list[dict[str, Any]], poi: str, settings: list[dict[str, Any]], where: str
+) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
     if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
-        lumi = {key for it in config["parameters"] if it["name"] == "lumi" for key in it}
+        lumi = {key for it in settings if it["name"] == "lumi" for key in it}
         if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
             raise InputError(
                 f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
                 "measurement's parameters."
             )
-    specification = {"channels": channels, "parameters": config["parameters"]}
+    specification = {"channels": channels, "parameters": settings}
     try:
         # A normsys factor of zero makes NumPy warn here. The model's own checks report it by name.
         with np.errstate(all="ignore"):
-            return pyhf.Model(specification, poi_name=config["poi"], validate=False)
+            return pyhf.Model(specification, poi_name=poi, validate=False)
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
         raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
 

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel
@@ -53,13 +53,15 @@ def adapt(
 
     The optional arguments override the model's own settings, as they do in pyhf.
     """
-    table = read_parameters(pdf.config, init_pars, par_bounds, fixed_params)
+    if pdf not in _LAST_COMPILED:
+        checks.check_shared_names(pdf)
+    table = read_parameters(pdf, init_pars, par_bounds, fixed_params)
     known = _LAST_COMPILED.get(pdf)
     if known and all(map(np.array_equal, astuple(known.table), astuple(table))):
         return known
 
     checks.check_poi_floats(table)
-    notices = checks.check_spec(pdf)
+    notices = checks.check_spec(pdf) + checks.setting_notices(pdf, table)
     points = checks.probe_points(table)
     model: BinnedModel
     if compiled := _compile(pdf, table, points):
@@ -77,7 +79,9 @@ def adapt(
         batch_size=batch_size,
         digest=_digest(pdf, table),
         notices=tuple(notices),
-        poi_bounds=_stated_poi_bounds(pdf, table),
+        poi_bounds=_stated_poi_bounds(table),
+        stated_bounds=table.unphysical_bounds(stated=True),
+        default_bounds=table.unphysical_bounds(stated=False),
     )
     return model
 
@@ -87,10 +91,29 @@ def with_data(model: BinnedModel, data: Floats, poi_range: PoiRange) -> BinnedMo
     null, _ = poi_range
     checks.check_poi_range(model, null)
     notices = checks.check_data(model, data, null)
-    if (best := model.fit(data, poi_range, None)) is not None:
-        notices += checks.bound_notices(model, best)
     model = copy.copy(model)
     model.traits = replace(model.traits, notices=(*model.traits.notices, *notices))
+    return model
+
+
+def lift_bounds(model: BinnedModel, which: Flags) -> BinnedModel:
+    """Return a copy without some default bounds; ``which`` has two flags for each parameter."""
+    lower = np.where(which[:, 0], -np.inf, model.table.lower)
+    upper = np.where(which[:, 1], np.inf, model.table.upper)
+    model = copy.copy(model)
+    model.table = table = replace(model.table, lower=lower, upper=upper)
+    if isinstance(model, CompiledModel):
+        model.update_bounds()
+    # No default bound is infinite, so these are all that this and earlier calls have lifted.
+    lifted = np.isinf([lower, upper]) & ~table.is_stated
+    # Toy files hold this hash. Its first part stays, so that a refusal can name its cause.
+    original, _, _ = model.traits.digest.partition("+")
+    model.traits = replace(
+        model.traits,
+        digest=f"{original}+{hashlib.sha256(lifted.tobytes()).hexdigest()[:16]}",
+        default_bounds=table.unphysical_bounds(stated=False),
+        lifted=tuple(table.names[index] for index in np.flatnonzero(lifted.any(axis=0))),
+    )
     return model
 
 
@@ -129,12 +152,11 @@ def _check_own_likelihood(pdf: Any, model: BinnedModel, points: Floats) -> None:
         )
 
 
-def _stated_poi_bounds(pdf: Any, table: Parameters) -> PoiRange:
+def _stated_poi_bounds(table: Parameters) -> PoiRange:
     """Return the POI's bounds if the user chose them, and infinite ones for pyhf's default."""
-    name, low, high = table.names[table.poi], table.lower[table.poi], table.upper[table.poi]
-    in_spec = any(p["name"] == name and "bounds" in p for p in pdf.spec.get("parameters", []))
-    overridden = (low, high) != tuple(pdf.config.suggested_bounds()[table.poi])
-    return (float(low), float(high)) if in_spec or overridden else (-np.inf, np.inf)
+    if not table.is_stated[table.poi]:
+        return -np.inf, np.inf
+    return float(table.lower[table.poi]), float(table.upper[table.poi])
 
 
 def _digest(pdf: Any, table: Parameters) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.workspace.sharing import check_sharing, unmatched_settings, uses_by_name
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
@@ -18,8 +19,6 @@ _LARGEST_COUNT = 1e15
 _PROBE_RANGE, _DEFAULT_PROBE_WIDTH = 1.8, 0.1
 # With the POI multiplied by this, even a tiny signal shows beside the background's rounding.
 _HUGE_SIGNAL_FACTOR = 1e30
-# A lower bound this near to zero, such as pyhf's 1e-10, only keeps a factor from going negative.
-_ZERO_BOUND = 1e-9
 
 
 def _samples(pdf: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -44,9 +43,31 @@ def check_poi_floats(table: Parameters) -> None:
         )
 
 
+def check_shared_names(pdf: Any) -> None:
+    """Refuse modifiers and settings that pyhf has joined by name although they do not fit."""
+    _check_names_are_unique(pdf)
+    check_sharing(uses_by_name(pdf.spec["channels"]), pdf.spec.get("parameters", []), "the model")
+
+
+def setting_notices(pdf: Any, table: Parameters) -> list[str]:
+    """Return notices about the measurement's settings that have no effect."""
+    config, settings = pdf.config, pdf.spec.get("parameters", [])
+    notices = unmatched_settings(settings, config.parameters)
+    for setting in (it for it in settings if it["name"] in config.par_map):
+        place = config.par_slice(setting["name"])
+        wants_free = not setting.get("fixed", True)
+        is_overruled = wants_free | (setting.get("inits", table.init[place]) != table.init[place])
+        if overruled := np.flatnonzero(table.without_width[place] & is_overruled).tolist():
+            index = place.start + overruled[0]
+            notices.append(
+                f"The constraint on {table.names[index]!r} has no width, which fixes it at "
+                f'{table.init[index]:g}. Its settings "fixed" and "inits" have no effect.'
+            )
+    return notices
+
+
 def check_spec(pdf: Any) -> list[str]:
     """Refuse numbers that make the likelihood undefined; return notices about the rest."""
-    _check_names_are_unique(pdf)
     without_effect = []
     for where, sample in _samples(pdf):
         yields = np.array(sample["data"], dtype=float)
@@ -171,14 +192,3 @@ def check_data(model: BinnedModel, data: Floats, null: float) -> list[str]:
             "with toys that are."
         ]
     return []
-
-
-def bound_notices(model: BinnedModel, best: Floats) -> list[str]:
-    """Name the nuisance parameters that a bound, not the data, holds in the best fit."""
-    table = model.table
-    held = (best >= table.upper) | ((best <= table.lower) & (np.abs(table.lower) > _ZERO_BOUND))
-    held[table.poi] = False
-    places = [f"{table.names[i]!r} = {best[i]:g}" for i in np.flatnonzero(held & ~table.fixed)]
-    if not places:
-        return []
-    return [f"The best fit is at a bound, which affects the result: {_first_of(places)}."]

@@ -140,6 +140,11 @@ class CompiledModel(BinnedModel, StartsFromTruth):
                 model._further_starts, fits = (*model._further_starts, start), better
         return model
 
+    def update_bounds(self) -> None:
+        """Hand the bounds of a new ``table`` to the kernel."""
+        lower, upper = (it[self._to_kernel] for it in self.table.bounds((-np.inf, np.inf)))
+        self.arrays = self.arrays._replace(lower=lower, upper=upper)
+
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -ln L, the rates and the gradient, for each data vector at its own point."""
         arrays, toys = self.arrays, self._toy_rows(data, points)

@@ -324,7 +324,8 @@ class MinuitModel(ConstrainedModel):
     def _with_bounds(self, traits: Traits, annotated: Limits) -> Traits:
         """Return ``traits`` with the bounds, given the limits in the cost's annotations."""
         bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
-        return replace(traits, bounds=bounds, poi_bounds=bounds[poi_index(self)])
+        poi_bounds = bounds[poi_index(self)]
+        return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
 
 
 class _Deviances(Sequence[Any]):

@@ -16,6 +16,7 @@ from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import Solution, expected_outcomes
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import allocation, asymptotic
+from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given
 from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
@@ -129,7 +130,12 @@ def measure_coverage(
         failed_trials=failed,
         ntoys=ntoys,
         seed=seed,
-        warnings=[*options.warnings, *warnings, *problem.model.traits.notices],
+        warnings=[
+            *options.warnings,
+            *warnings,
+            *about_bounds(problem),
+            *problem.model.traits.notices,
+        ],
         construction=options.construction,
         envelope=options.envelope,
         ensemble=ensemble,

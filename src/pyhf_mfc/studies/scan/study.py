@@ -9,12 +9,13 @@ from pathlib import Path
 
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
+from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds
 from pyhf_mfc.io.messages import brief, listing
-from pyhf_mfc.models.problem import Problem, build_problem
+from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
 from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_file
 from pyhf_mfc.studies.scan.hypotheses import Hypothesis
@@ -84,9 +85,7 @@ class _Run:
         for name in self._in_turn(by_name, "Models"):
             with self._failing_alone(name):
                 data, model, self._notices[name] = by_name[name].build()
-                self.problems[name] = build_problem(
-                    data, model, options.poi_range, options.pyhf_overrides
-                )
+                self.problems[name] = widened_problem(data, model, options)
 
     def solve(self) -> None:
         """Compute the interval of each hypothesis."""

@@ -32,6 +32,13 @@ _WIDEST_PIECE, _WIDEST_PLAIN_PIECE = 1.6, 0.8
 
 def build_grid(problem: Problem, span: float, *, reweight: bool) -> Grid:
     """Return a grid from the null on; or around the best fit only, for data very far from it."""
+    if (span, reweight) not in problem.grids:
+        problem.grids[span, reweight] = _new_grid(problem, span, reweight)
+    grid: Grid = problem.grids[span, reweight]
+    return grid
+
+
+def _new_grid(problem: Problem, span: float, reweight: bool) -> Grid:
     best = problem.fit(None)
     best_fit = float(best[poi_index(problem.model)])
     null_ratio = _null_ratio(problem, best)
