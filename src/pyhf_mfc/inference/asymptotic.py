@@ -39,13 +39,16 @@ def solve_asymptotically(
     A model without Asimov data needs background-only toys. ``null_toys`` saves fitting new ones.
     """
     distance: Any
-    if grid.starts_at_null:
+    if grid.is_degenerate:
+        # Asimov data would give only the noise of their fits.
+        distance = np.zeros_like
+    elif grid.starts_at_null:
         distance = _AsimovDistance(_asimov_curve(problem, grid, null_toys))
     else:
         # The null is too far away to shape the belt, so any large distance from it will do.
         distance = partial(np.interp, xp=grid.nodes, fp=grid.distances + 2 * DEFAULT_SPAN)
     ceiling = float(distance(grid.nodes[-1:])[0]) if grid.nodes[-1] == grid.poi_max else np.inf
-    ensemble = GaussianEnsemble(grid.null, grid.scan(), distance, ceiling)
+    ensemble = GaussianEnsemble(grid.null, grid.scan(), distance, ceiling or np.inf)
     return solve_on_grid([ensemble], grid, levels, with_expected=with_expected)
 
 

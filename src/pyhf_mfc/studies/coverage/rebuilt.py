@@ -36,6 +36,7 @@ from pyhf_mfc.studies.coverage.trials import (
 )
 from pyhf_mfc.toys.ensembles import ToySampler, samplers_for
 from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.grid.curves import without_noise
 
 # The first step looks after each of these numbers of further toys.
 _FIRST_LOOKS = (32, 96, 256)
@@ -77,7 +78,7 @@ class Rebuilder:
             return _by_whole_belt(problem, options, s)
         samplers = samplers_for(problem, options.construction)
         fits = problem.profile(knots_for(grid, s))
-        null_ratio = fits.ratio[:, 0].clip(0)
+        null_ratio = without_noise(fits.ratio[:, 0])
         ratio = null_ratio if s == grid.null else _signed_ratio(fits, s)
         if _is_well_inside(samplers, grid, s, float(ratio[0]), options.levels.alpha, seed):
             return np.ones(len(METHODS), dtype=bool)

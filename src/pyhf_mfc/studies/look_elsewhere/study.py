@@ -26,6 +26,7 @@ from pyhf_mfc.studies.scan.folder import derived_seed, digest
 from pyhf_mfc.studies.scan.result import LookElsewhere
 from pyhf_mfc.toys.ensembles import ENSEMBLES, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED
+from pyhf_mfc.toys.grid.curves import without_noise
 from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
 
 # Reweighted, this many global toys give a global p-value to a few per cent.
@@ -322,7 +323,8 @@ def _smallest_p(solved: Mapping[str, Solved], toys: global_toys.GlobalToys) -> S
                 "unconstrained."
             )
         found = each.found
-        ratio = np.r_[found.solution.null_ratio, np.nan_to_num(toys.null_ratio[:, column])]
+        of_toys = without_noise(np.nan_to_num(toys.null_ratio[:, column]))
+        ratio = np.r_[found.solution.null_ratio, of_toys]
         if found.grid.starts_at_null:
             null = np.array([found.grid.null])
             tests.append([LocalTest(it.at(null), ratio) for it in found.ensembles.values()])

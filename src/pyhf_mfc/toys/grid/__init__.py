@@ -10,13 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats
-from pyhf_mfc.toys.grid.curves import KnotCurves
+from pyhf_mfc.toys.grid.curves import FIT_NOISE, KnotCurves, without_noise
 
 # p(s) is computed this many standard deviations apart. With few events it has gaps of about 0.1σ.
 _SCAN_STEP = 0.07
 _FEWEST_SCAN_POINTS = 16
 # p(s) jumps at the null, so the first step of the scan is divided at these fractions.
 _NEXT_TO_NULL = np.array([1e-3, 0.03, 0.3])
+# Fits that expect the same data end less than this many standard deviations apart.
+NO_DISTANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,11 @@ class Grid:
         return bool(self.knots[0] == self.null)
 
     @property
+    def is_degenerate(self) -> bool:
+        """Whether no signal on the grid can be told from the null, as a background mimics it."""
+        return bool(self.distances[-1] < NO_DISTANCE and self.observed.ratio.max() < FIT_NOISE)
+
+    @property
     def poi_range(self) -> tuple[float, float]:
         """The range of the free fit."""
         return self.null, self.poi_max
@@ -105,4 +112,4 @@ class Grid:
         """R'(s) of the observed data."""
         fits = self.observed
         curve = self.curves(fits.ratio[None], fits.slope[None], np.array([fits.best_fit]))
-        return replace(curve, null_ratio=np.array([fits.null_ratio]).clip(0, HUGE))
+        return replace(curve, null_ratio=without_noise(np.array([min(fits.null_ratio, HUGE)])))

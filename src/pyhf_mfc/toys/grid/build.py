@@ -10,8 +10,14 @@ from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid, ObservedFits
+from pyhf_mfc.toys.grid.curves import FIT_NOISE
 from pyhf_mfc.toys.grid.knots import choose_knots
-from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi, signals_and_distances
+from pyhf_mfc.toys.grid.steps import (
+    ConditionalFit,
+    mimicked_signal,
+    next_fit_along_poi,
+    signals_and_distances,
+)
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 
 # Every grid spans at least this many standard deviations. That holds a 5σ threshold, so the same
@@ -42,6 +48,8 @@ def _new_grid(problem: Problem, span: float, reweight: bool) -> Grid:
     best = problem.fit(None)
     best_fit = float(best[poi_index(problem.model)])
     null_ratio = _null_ratio(problem, best)
+    if null_ratio < FIT_NOISE:
+        best_fit = problem.null
     first = None
     if null_ratio > _NEAR_NULL:
         first = _start_far_from_null(problem, ConditionalFit(best_fit, 0.0, best), span)
@@ -66,12 +74,14 @@ def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | N
     path, can_go_on = _walk_up(problem, grid, span, first_step)
     span = span if can_go_on else np.inf
     if len(path) == 1:
-        if len(grid.nodes) == 1:
+        if len(grid.nodes) > 1:
+            return replace(grid, span=span)
+        if (end := mimicked_signal(problem, path[0])) is None:
             raise ComputationError(
                 f"No value of {problem.model.poi!r} could be told from {grid.nodes[0]:g}. Check "
                 "that the likelihood depends on it, and that no free parameter can take its place."
             )
-        return replace(grid, span=span)
+        path.append(end)
 
     signals, distances = signals_and_distances(path)
     knots = choose_knots(problem, path)
@@ -80,8 +90,6 @@ def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | N
     nearest = np.abs(nodes[:, None] - signals).argmin(axis=1)
     points = [problem.fit(s, path[k].point) for s, k in zip(nodes, nearest, strict=True)]
     knots = np.r_[grid.knots, knots[1:]]
-    fits = problem.profile(knots)
-    null_ratio = float(fits.ratio[0, 0]) if grid.starts_at_null else grid.observed.null_ratio
     return replace(
         grid,
         knots=knots,
@@ -89,8 +97,24 @@ def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | N
         distances=np.r_[grid.distances, np.interp(nodes, signals, distances)],
         points=np.vstack([grid.points, points]),
         span=span,
-        observed=ObservedFits(fits.ratio[0], fits.slope[0], float(fits.best_fit[0]), null_ratio),
+        observed=_observed_fits(problem, grid, knots),
     )
+
+
+def _observed_fits(problem: Problem, grid: Grid, knots: Floats) -> ObservedFits:
+    """Fit the data at the knots. If no signal fits them better, the best fit is the null."""
+    fits = problem.profile(knots)
+    ratio, slope, best_fit = fits.ratio[0], fits.slope[0], float(fits.best_fit[0])
+    # Where nuisance parameters make up for any change of the signal, R stays at zero over several
+    # knots or to the end of the grid. Its noise there must not exclude a signal.
+    is_flat = ratio < FIT_NOISE
+    if is_flat.sum() > 1 or (is_flat[-1] and knots[-1] < grid.poi_max):
+        ratio, slope = np.where(is_flat, 0.0, [ratio, slope])
+    if not grid.starts_at_null:
+        return ObservedFits(ratio, slope, best_fit, grid.observed.null_ratio)
+    if is_flat[0]:
+        return ObservedFits(ratio, slope, grid.null, 0.0)
+    return ObservedFits(ratio, slope, best_fit, float(ratio[0]))
 
 
 def _walk_up(

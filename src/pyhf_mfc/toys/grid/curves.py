@@ -9,6 +9,18 @@ from pyhf_mfc.arrays import HUGE, Floats, Integers
 # R is infinite where a negative signal has used up a rate. This stands in for it: large enough to
 # be excluded at any level, and small enough to interpolate to.
 IMPOSSIBLE_RATIO = 1e4
+# Fits of equal likelihood end some 1e-5 apart in R. Up to this value, which is 0.01σ, R is taken to
+# be such noise.
+FIT_NOISE = 1e-4
+
+
+def without_noise(null_ratio: Floats | float) -> Floats:
+    """Return R(s0), with zero where it is only the noise of the fits.
+
+    If a free background can mimic the signal, R(s0) is zero for all data. Its noise would then be
+    all that orders them, and some would pass for an excess or even a discovery.
+    """
+    return np.where(null_ratio < FIT_NOISE, 0.0, null_ratio)
 
 
 @dataclass(frozen=True)
@@ -44,7 +56,8 @@ class KnotCurves:
             steepest = 3 * np.abs(ratio[end] - np.where(between, 0, ratio[inner])) / np.abs(way)
             outwards = -np.sign(way)
             slope[end] = outwards * np.minimum(outwards * slope[end], steepest)
-        return cls(knots, ratio, slope, best_fit.astype(float), float(knots[0]), ratio[0])
+        null_ratio = without_noise(ratio[0])
+        return cls(knots, ratio, slope, best_fit.astype(float), float(knots[0]), null_ratio)
 
     def take(self, columns: Integers) -> "KnotCurves":
         """The curves of some of the data sets."""

@@ -5,6 +5,7 @@ Bhattacharyya distance, scaled so that for a Gaussian it counts standard deviati
 error of a fit it needs no starting value and no second derivative, and it holds for few events too.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, batch_sizes
+from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
 from pyhf_mfc.search import StepSearch
+from pyhf_mfc.toys.grid import NO_DISTANCE
 
 # These toys at each point measure a distance to some 15 %, and a step need not be any more exact.
 _TOYS = 48
@@ -33,6 +35,14 @@ _SATURATION = 1e4
 _FAR_APART = 8.0
 # Above this overlap its logarithm is mostly noise, and the spread of the log ratio serves better.
 _NEARLY_SAME = 0.99
+# Distances must rise strictly, to be interpolated, so no step counts for less than this.
+_LEAST_DISTANCE = 1e-6
+# If the nuisance parameters fully make up for a signal that would change ln L by this much, they
+# are taken to do so for any signal. Not far beyond it, rounding would begin to fake a distance.
+_ANY_SIGNAL = 1e11
+# The grid then ends at a signal that would change ln L by this much, which is 10σ. It is looked for
+# among the powers of ten in this range.
+_PLAIN_SIGNAL, _DECADES = 50.0, range(-30, 31)
 
 
 class ConditionalFit(NamedTuple):
@@ -70,8 +80,10 @@ def next_fit_along_poi(
             point, distance = start.point, np.inf
         is_short = distance < _SHORTEST_GOOD_STEP
         if distance <= _LONGEST_GOOD_STEP and (not is_short or s in (low, high)):
-            # Distances must rise strictly, to be interpolated.
-            return ConditionalFit(s, start.distance + max(distance, 1e-6), point)
+            return ConditionalFit(s, start.distance + max(distance, _LEAST_DISTANCE), point)
+        is_mimicked = not start.distance and distance < NO_DISTANCE
+        if is_mimicked and _effect_of_poi(problem, start.point, point) > _ANY_SIGNAL:
+            return None
         tried.append(ConditionalFit(s, start.distance + distance, point))
         if not is_short:
             # The end of the range may have cut the step short.
@@ -79,6 +91,35 @@ def next_fit_along_poi(
         factor = float(np.clip(1 / max(distance, 1e-9), _MOST_SHRINKING, most_growth))
         search.rescale(factor, is_estimate=True)
     return _best_compromise(start, tried)
+
+
+def mimicked_signal(problem: Problem, null: ConditionalFit) -> ConditionalFit | None:
+    """Return the fit at a signal that would be plain to see, did a background not mimic it.
+
+    Return None if there is no such signal, as for a likelihood that does not depend on the POI.
+    """
+    _, high = problem.poi_range
+    for s in np.unique([min(null.s + 10.0**decade, high) for decade in _DECADES]):
+        with suppress(ComputationError):
+            point = problem.fit(s, null.point)
+            if distance_between(problem.model, null.point, point, upwards=True) > NO_DISTANCE:
+                return None
+            if _effect_of_poi(problem, null.point, point) > _PLAIN_SIGNAL:
+                return ConditionalFit(float(s), _LEAST_DISTANCE, point)
+    return None
+
+
+def _effect_of_poi(problem: Problem, here: Floats, there: Floats) -> float:
+    """How much the data's ln L changes if two fits exchange their POI and nothing else.
+
+    One of the two new points may have a negative rate, so the larger finite change counts.
+    """
+    points, index = np.array([here, there, here, there]), poi_index(problem.model)
+    points[2:, index] = there[index], here[index]
+    before, after = problem.model.log_density([problem.data], points)[0].reshape(2, 2)
+    with np.errstate(invalid="ignore"):
+        change = np.abs(after - before)
+    return float(change[np.isfinite(change)].max(initial=0.0))
 
 
 def _two_digits(step: float) -> float:
