@@ -21,11 +21,14 @@ from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.problem import Problem, build_problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
+from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
 
 # Minuit only ever approaches a bound. So a fit also touches one that is within this share of its
 # value (or of 1), provided that moving there lowers ln L by less than the precision of a fit.
 _NEAR_BOUND, _NO_LOSS = 1e-3, 1e-5
+# A factor that was within its default bound at the best fit and at the null has run away, if a
+# signal of a few standard deviations takes it to this many times that bound.
+_RUNAWAY = 1e3
 # Each of this many stated bounds gets a warning of its own, and the rest share one.
 _MOST_WARNINGS = 4
 _SIDES = ("lower", "upper")
@@ -90,28 +93,44 @@ def _widened_for_grid(problem: Problem, reweight: bool) -> Problem:
     """Lift the default bounds that the fits along s touch, or that keep them from going on."""
     try:
         grid = build_grid(problem, DEFAULT_SPAN, reweight=reweight)
-    except ComputationError:
-        if (wider := _widened_for_unbounded_grid(problem, reweight)) is problem:
-            raise
-        return wider
+    except ComputationError as error:
+        if (wider := _widened_for_unbounded_fits(problem)) is not problem:
+            return wider
+        if sentences := _lifted_bounds(problem):
+            raise ComputationError(" ".join([str(error), *sentences])) from error
+        raise
     wider = widened_for(problem, grid.points)
     ends_early = grid.span == np.inf and grid.nodes[-1] < grid.poi_max
     if wider is problem and ends_early:
-        return _widened_for_unbounded_grid(problem, reweight)
-    return wider
+        wider = _widened_for_unbounded_fits(problem)
+    return problem if wider is problem or _runs_away(problem, wider, grid) else wider
 
 
-def _widened_for_unbounded_grid(problem: Problem, reweight: bool) -> Problem:
+def _runs_away(problem: Problem, wider: Problem, grid: Grid) -> bool:
+    """Whether the fit at the end of the grid has no minimum once the bounds are lifted.
+
+    In a product of two factors, one may grow for ever while the other shrinks. Toys' fits would
+    then fail or crawl, so the bounds are kept, and get the warning that stated ones do.
+    """
+    try:
+        point = wider.fit(grid.nodes[-1], grid.points[-1])
+    except ComputationError:
+        return True
+    _, upper = np.transpose(problem.model.traits.default_bounds)
+    return bool((point > _RUNAWAY * upper).any())
+
+
+def _widened_for_unbounded_fits(problem: Problem) -> Problem:
     """Lift the default bounds that the fits along s would cross if there were none.
 
     A grid fails or ends where no further fit can be made. If a bound is the cause, then no fit of
     that grid need have touched it.
     """
     try:
-        grid = build_grid(without_default_bounds(problem), DEFAULT_SPAN, reweight=reweight)
+        points = fits_along_poi(without_default_bounds(problem), DEFAULT_SPAN)
     except ComputationError:
         return problem
-    return widened_for(problem, grid.points)
+    return widened_for(problem, points)
 
 
 def _touches(problem: Problem, points: Floats, bounds: Any) -> Flags:
@@ -137,7 +156,7 @@ def about_bounds(problem: Problem, grid: Grid | None = None, limit: float = np.i
     The free fit and the fit without signal are always looked at, and with ``grid`` also those along
     s that matter to limits up to ``limit``.
     """
-    return [*_lifted_bounds(problem), *_stated_bounds(problem, grid, limit)]
+    return [*_lifted_bounds(problem), *_kept_bounds(problem, grid, limit)]
 
 
 def _lifted_bounds(problem: Problem) -> list[str]:
@@ -149,11 +168,14 @@ def _lifted_bounds(problem: Problem) -> list[str]:
     ]
 
 
-def _stated_bounds(problem: Problem, grid: Grid | None, limit: float) -> list[str]:
+def _kept_bounds(problem: Problem, grid: Grid | None, limit: float) -> list[str]:
     model = problem.model
     if not model.traits.stated_bounds:
         return []
     bounds = np.array(model.traits.stated_bounds)
+    if model.traits.default_bounds:
+        # A grid that was extended beyond the default span may still meet one of these.
+        bounds = np.where(np.isfinite(bounds), bounds, model.traits.default_bounds)
     # The POI's bounds do not restrict a fit, and equal bounds are a way to fix a parameter.
     bounds[poi_index(model)] = bounds[bounds[:, 0] == bounds[:, 1]] = -np.inf, np.inf
     if not np.isfinite(bounds).any():

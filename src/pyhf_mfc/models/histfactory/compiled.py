@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import HUGE, Flags, Floats
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.flatten import flatten
 from pyhf_mfc.models.histfactory.kernel import fitter
@@ -307,10 +307,12 @@ class CompiledModel(BinnedModel, StartsFromTruth):
         towards a limit. Fits at ever larger signals show whether it levels off, and at what value.
         """
         start, (low, _) = np.nan_to_num(fits.point[row, _FREE, self._to_pyhf]), poi_range
+        if not start[self.table.poi] < HUGE:
+            return False
         signals = low + (start[self.table.poi] - low) * _RUNAWAY_MULTIPLES
         scan = self._run_kernel(data[None], start[None], signals, poi_range)
         values, converged = scan.value[0, :_FREE], scan.converged[0, :_FREE]
-        *_, previous, last = values
+        *_, previous, last = values.tolist()
         tolerance = fitter.DISTINCT_MINIMA
         levels_off = abs(last - previous) < tolerance and last < values.min() + tolerance
         if not (converged.all() and levels_off and last <= fits.value[row].min()):

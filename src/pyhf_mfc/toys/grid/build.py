@@ -39,12 +39,21 @@ _WIDEST_PIECE, _WIDEST_PLAIN_PIECE = 1.6, 0.8
 def build_grid(problem: Problem, span: float, *, reweight: bool) -> Grid:
     """Return a grid from the null on; or around the best fit only, for data very far from it."""
     if (span, reweight) not in problem.grids:
-        problem.grids[span, reweight] = _new_grid(problem, span, reweight)
+        one_node, first_step = _first_node(problem, span, reweight)
+        problem.grids[span, reweight] = extend_grid(problem, one_node, span, first_step)
     grid: Grid = problem.grids[span, reweight]
     return grid
 
 
-def _new_grid(problem: Problem, span: float, reweight: bool) -> Grid:
+def fits_along_poi(problem: Problem, span: float) -> Floats:
+    """Return fits to the data, about 1σ apart, over the range that a grid would have."""
+    one_node, first_step = _first_node(problem, span, reweight=True)
+    path, _ = _walk_up(problem, one_node, span, first_step)
+    return np.array([fit.point for fit in path])
+
+
+def _first_node(problem: Problem, span: float, reweight: bool) -> tuple[Grid, float]:
+    """Return a grid of the first node alone, and a guess at the step from there."""
     best = problem.fit(None)
     best_fit = float(best[poi_index(problem.model)])
     null_ratio = _null_ratio(problem, best)
@@ -65,7 +74,7 @@ def _new_grid(problem: Problem, span: float, reweight: bool) -> Grid:
         span=0.0,
         observed=ObservedFits(np.empty(0), np.empty(0), best_fit, null_ratio),
     )
-    return extend_grid(problem, one_node, span, first_step)
+    return one_node, first_step
 
 
 def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | None = None) -> Grid:

@@ -37,12 +37,14 @@ _FAR_APART = 8.0
 _NEARLY_SAME = 0.99
 # Distances must rise strictly, to be interpolated, so no step counts for less than this.
 _LEAST_DISTANCE = 1e-6
-# If the nuisance parameters fully make up for a signal that would change ln L by this much, they
+# If the nuisance parameters make up for a signal that would change ln L by this much, they
 # are taken to do so for any signal. Not far beyond it, rounding would begin to fake a distance.
 _ANY_SIGNAL = 1e11
 # The grid then ends at a signal that would change ln L by this much, which is 10σ. It is looked for
 # among the powers of ten in this range.
 _PLAIN_SIGNAL, _DECADES = 50.0, range(-30, 31)
+# Over half of a true step, ln L changes by about 0.1 even around the best fit.
+_SAME_LIKELIHOOD = 0.01
 
 
 class ConditionalFit(NamedTuple):
@@ -76,21 +78,42 @@ def next_fit_along_poi(
         try:
             point = problem.fit(s, start.point)
             distance = distance_between(problem.model, start.point, point, upwards=guess > 0)
+            if distance >= _SHORTEST_GOOD_STEP and _is_twin_minimum(problem, start, s, point):
+                distance = 0.0
         except ComputationError:
             point, distance = start.point, np.inf
         is_short = distance < _SHORTEST_GOOD_STEP
         if distance <= _LONGEST_GOOD_STEP and (not is_short or s in (low, high)):
             return ConditionalFit(s, start.distance + max(distance, _LEAST_DISTANCE), point)
-        is_mimicked = not start.distance and distance < NO_DISTANCE
-        if is_mimicked and _effect_of_poi(problem, start.point, point) > _ANY_SIGNAL:
-            return None
         tried.append(ConditionalFit(s, start.distance + distance, point))
+        is_first = not start.distance
+        if is_first and is_short and _effect_of_poi(problem, start.point, point) > _ANY_SIGNAL:
+            break
         if not is_short:
             # The end of the range may have cut the step short.
             search.step = _two_digits(abs(s - start.s))
         factor = float(np.clip(1 / max(distance, 1e-9), _MOST_SHRINKING, most_growth))
         search.rescale(factor, is_estimate=True)
     return _best_compromise(start, tried)
+
+
+def _is_twin_minimum(problem: Problem, start: ConditionalFit, s: float, point: Floats) -> bool:
+    """Whether ``point`` differs from ``start`` only by lying in another, equally good minimum.
+
+    A systematic that removes the signal at both α = 1 and α = -1 has two. Changing between them
+    looks like a step of 2σ, and the walk would go on to signals that no fit can handle.
+    """
+
+    def is_as_likely(other: Floats) -> bool:
+        first, second = problem.model.log_density([problem.data], np.array([start.point, other]))[0]
+        return bool(np.isfinite(first) and abs(first - second) < _SAME_LIKELIHOOD)
+
+    return (
+        is_as_likely(point)
+        and _effect_of_poi(problem, problem.fit(problem.null), point) > _PLAIN_SIGNAL
+        # The two might also lie on either side of the best fit.
+        and is_as_likely(problem.fit((start.s + s) / 2, start.point))
+    )
 
 
 def mimicked_signal(problem: Problem, null: ConditionalFit) -> ConditionalFit | None:
