@@ -17,8 +17,9 @@ from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
 from pyhf_mfc.inference.bounds import about_bounds
+from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.result import Result, percent
 from pyhf_mfc.inference.toy_rounds import ToySolution
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.constraints import constraints_of
@@ -32,12 +33,6 @@ _NOTABLE_DIFFERENCE = 0.1
 _ENVELOPE_IS_NEAR = 0.5
 # The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
 _NOTABLE_SIGMAS = 0.5
-# The nuisance check fails if false discoveries are more than this many times as frequent as stated,
-_MOST_DISCOVERIES = 3
-# or if the belt misses the true signal more than this many times as often,
-_MOST_MISSES = 1.5
-# each by more than this many Monte Carlo errors.
-_CHECK_ERRORS = 2
 
 ASYMPTOTIC_ONLY = (
     "This is the asymptotic approximation, which can be far off with few events or large "
@@ -195,31 +190,30 @@ def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
 
 
 def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
-    if (check := result.nuisance_check) is None:
+    """The hybrid ensemble is part of the other constructions, so only the profile one can fail."""
+    if (check := result.nuisance_check) is None or result.construction != "profile":
         return []
     rate, rate_error = check["discovery_rate"], check["discovery_rate_error"]
     coverage, coverage_error = check["coverage"], check["coverage_error"]
     findings = []
-    if rate - _CHECK_ERRORS * rate_error > _MOST_DISCOVERIES * levels.gamma:
+    if rate - rate_error > MOST_DISCOVERIES * levels.gamma:
         findings.append(
-            f"background alone passes this result's discovery threshold {100 * rate:.2g} ± "
-            f"{100 * rate_error:.1g} % of the time, {rate / levels.gamma:,.0f} times too often"
+            f"background alone passes this result's discovery threshold "
+            f"{percent(rate, rate_error)} of the time, {rate / levels.gamma:,.0f} times too often"
         )
-    if 1 - coverage - _CHECK_ERRORS * coverage_error > _MOST_MISSES * levels.alpha:
+    if 1 - coverage - coverage_error > MOST_MISSES * levels.alpha:
         findings.append(
-            f"the belt covers a true signal at the upper limit only {100 * coverage:.3g} ± "
-            f"{100 * coverage_error:.1g} % of the time"
+            f"the belt covers a true signal at the upper limit only "
+            f"{percent(coverage, coverage_error)} of the time"
         )
     if not findings:
         return []
     names = check["parameters"]
     blame = f" The systematics that bias it most are {listing(names)}." if names else ""
-    remedy = "Use construction='conservative' (--construction conservative)."
-    if result.construction != "profile":
-        remedy = "This construction should not allow that: throw more toys."
     return [
         "The result depends on the true values of the nuisance parameters. If they are spread as "
-        f"their constraints say, {', and '.join(findings)}.{blame} {remedy}"
+        f"their constraints say, {', and '.join(findings)}.{blame} Use "
+        "construction='conservative' (--construction conservative)."
     ]
 
 
@@ -228,6 +222,8 @@ def _which_to_quote(result: Result, problem: Problem, *, is_in_doubt: bool) -> s
     if is_in_doubt:
         return "The toys fail the nuisance check, so quote neither as it is."
     terms = constraints_of(problem.model, problem.data)
+    if result.construction == "hybrid" and terms:
+        return "Hybrid toys hold only on average over the constraints; try 'conservative'."
     if result.nuisance_check is not None or (terms is not None and not len(terms)):
         return "Quote the toys."
     return "There is no nuisance check to decide between them, so measure the coverage."

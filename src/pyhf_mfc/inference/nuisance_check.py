@@ -10,23 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import Flags
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.inversion import accepted_by_any
-from pyhf_mfc.construction.solution import Solution
+from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.single_signal import knots_for, throw_for_signal
+from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.inference.toy_rounds import ToySolution
-from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.constraints import ConstrainedModel
+from pyhf_mfc.models.hybrid import responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
 from pyhf_mfc.toys.grid import Grid
 
-# The check has this many toys for each of the result's. With 3 fits in place of some 10, they add
-# about a tenth to the time, and at the default precision give the discovery rate to 10 %.
-_TOYS_PER_TOY = 0.2
-_FEWEST_TOYS, _MOST_TOYS = 40, 20_000
+# The check fails if false discoveries are more than this many times as frequent as stated, or if
+# the belt misses the true signal more than this many times as often.
+MOST_DISCOVERIES, MOST_MISSES = 3, 1.5
+# It may throw this many toys for each of the result's. They take 3 fits in place of some 10, though
+# harder ones, and so add under a quarter to the time.
+_TOYS_PER_TOY = 0.25
+_FEWEST_TOYS = 40
+# It starts with at most this many, which settle most results, and doubles them while needed.
+_FIRST_TOYS = 1000
+# More are needed while the coverage is within this many errors of failing,
+_UNDECIDED_ERRORS = 2
+# or while a discovery rate near γ or above has a larger relative error than this.
+_RATE_PRECISION = 0.1
 # With fewer effective toys than this, their own scatter says little about the error.
 _FEW_TOYS = 5
 # The biases are taken at a signal of this many σ, from which a shift of 1σ does not reach the null.
@@ -42,34 +52,42 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     """Return the result's ``nuisance_check``. The model must have constrained parameters."""
     grid, solution = found.grid, found.solution
     (sampler,) = samplers_for(problem, "hybrid")
-    size = int(np.clip(_TOYS_PER_TOY * found.ntoys, _FEWEST_TOYS, _MOST_TOYS))
-    threshold, s = solution.rule.threshold, solution.upper
-    toys = throw_for_signal(
-        sampler,
-        grid,
-        s,
-        options,
-        sigmas=max(math.sqrt(max(threshold, 0.0)), options.levels.discovery_sigma),
-        size=size,
-        seed=found.seed,
-        stream="check",
-    )
-    rate = rate_error = coverage = coverage_error = math.nan
+    levels, threshold = options.levels, solution.rule.threshold
+    sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
+    source = SingleSignalToys(sampler, grid, solution.upper, sigmas, options, "check")
+    budget = max(int(_TOYS_PER_TOY * found.ntoys), _FEWEST_TOYS)
+    thrown, size = 0, min(budget, _FIRST_TOYS)
+    while size:
+        check = _measure(source.add(size, found.seed), solution, grid)
+        thrown += size
+        size = min(thrown, budget - thrown) if _is_rough(check, levels) else 0
+    return {**check, "parameters": _most_biasing(problem, grid, int(_SHARE_FOR_BIASES * thrown))}
+
+
+def _measure(toys: ToyEnsemble, solution: Solution, grid: Grid) -> dict[str, float]:
+    """The two probabilities with their errors; NaN for one that does not apply."""
+    s, rate, rate_error = solution.upper, math.nan, math.nan
     if grid.starts_at_null:
-        rate, rate_error = _probability(toys, grid.null, toys.curves.null_ratio > threshold)
+        is_discovery = toys.curves.null_ratio > solution.rule.threshold
+        rate, rate_error = _probability(toys, grid.null, is_discovery)
+    misses, misses_error = math.nan, math.nan
     if s == grid.null:
-        coverage, coverage_error = 1 - rate, rate_error
+        misses, misses_error = rate, rate_error
     elif s < grid.nodes[-1] or s == grid.poi_max:
-        misses, coverage_error = _probability(toys, s, ~_accept(solution, toys, s))
-        coverage = 1 - misses
-    terms = known_constraints(problem, "hybrid")
+        misses, misses_error = _probability(toys, s, ~_accept(solution, toys, s))
     return {
         "discovery_rate": rate,
         "discovery_rate_error": rate_error,
-        "coverage": coverage,
-        "coverage_error": coverage_error,
-        "parameters": _most_biasing(problem, terms, grid, int(_SHARE_FOR_BIASES * size)),
+        "coverage": 1 - misses,
+        "coverage_error": misses_error,
     }
+
+
+def _is_rough(check: dict[str, float], levels: Levels) -> bool:
+    rate, margin = check["discovery_rate"], 1 - check["coverage"] - MOST_MISSES * levels.alpha
+    if rate > levels.gamma / 2 and check["discovery_rate_error"] > _RATE_PRECISION * rate:
+        return True
+    return abs(margin) < _UNDECIDED_ERRORS * check["coverage_error"]
 
 
 def _accept(solution: Solution, toys: ToyEnsemble, s: float) -> Flags:
@@ -90,43 +108,21 @@ def _probability(toys: ToyEnsemble, s: float, selected: Flags) -> tuple[float, f
     return value, math.hypot(error, toys.failed_share(np.array([s]))[0] / 2)
 
 
-def _most_biasing(problem: Problem, terms: Constraints, grid: Grid, ntoys: int) -> list[str]:
-    """The constrained parameters that bias R' most, largest first."""
-    bias, error = signed_root_biases(problem, terms, grid, ntoys)
-    order = np.argsort(-np.abs(bias), kind="stable")[:_MOST_NAMED]
-    notable = order[np.abs(bias[order]) > max(_LEAST_BIAS, 2 * error)]
-    return [problem.model.parameters[index] for index in terms.indices[notable]]
+def _most_biasing(problem: Problem, grid: Grid, ntoys: int) -> list[str]:
+    """The constrained parameters that bias R' most, largest first.
 
-
-def signed_root_biases(
-    problem: Problem, terms: Constraints, grid: Grid, ntoys: int
-) -> tuple[Floats, float]:
-    """For each constrained parameter, how far it shifts the signed root of R' on average.
-
-    The parameter is moved to +1σ and to -1σ, and the Asimov data there are fitted with the
-    auxiliary data unmoved. For a linear effect the two signed roots cancel. Also return the error
-    of the biases, which is 0 unless some ``ntoys`` toys have to replace the Asimov data.
+    The bias is the mean of a parameter's responses at -1σ and +1σ, which cancel if its effect is
+    linear. A model without Asimov data spends about ``ntoys`` toys on them.
     """
-    model = problem.model
+    model, terms = problem.model, known_constraints(problem, "hybrid")
     assert isinstance(model, ConstrainedModel)
     best = 0.0 if grid.starts_at_null else grid.distance(grid.observed.best_fit)
-    node = int(np.abs(grid.distances - best - _BIAS_DISTANCE).argmin()) or 1
-    s, centre = float(grid.nodes[node]), grid.points[node].copy()
-    centre[terms.indices] = terms.centre.clip(terms.lower, terms.upper)
-    points = np.tile(centre, (len(terms), 2, 1))
-    moved = terms.centre[:, None] + terms.sigma[:, None] * np.array([-1, 1])
-    bounded = moved.clip(terms.lower[:, None], terms.upper[:, None])
-    points[np.arange(len(terms)), :, terms.indices] = bounded
-    points = points.reshape(-1, len(centre))
-
-    datasets: Any
-    if has_asimov := model.asimov(centre) is not None:
-        datasets = [model.with_auxiliary(model.asimov(point), problem.data) for point in points]
-    else:
-        repeated = np.repeat(points, max(ntoys // len(points), 1), axis=0)
-        datasets = model.sample_main(np.random.default_rng(0), repeated, problem.data)
-    knots = np.array([s]) if model.traits.exact_slopes else knots_for(grid, s)
-    fits = model.profile(datasets, knots, problem.poi_range)
-    ratio = np.where(fits.failed | ~np.isfinite(fits.ratio[:, -1]), 0.0, fits.ratio[:, -1])
-    roots = (np.sign(fits.best_fit - s) * np.sqrt(ratio.clip(0))).reshape(len(terms), -1)
-    return roots.mean(axis=1), 0.0 if has_asimov else roots.shape[1] ** -0.5
+    node = max(int(grid.node_near(best + _BIAS_DISTANCE)), 1)
+    point, knots = grid.points[node], knots_for(grid, float(grid.nodes[node]))
+    knots = knots[1:] if model.traits.exact_slopes else knots
+    each = max(ntoys // (2 * len(terms)), 1) if model.asimov(point) is None else 0
+    bias = responses(model, problem.data, terms, point, knots, problem.poi_range, each).mean(axis=1)
+    # The signed root of one toy scatters by 1, and a bias must be twice its error to be named.
+    least = max(_LEAST_BIAS, 2 / math.sqrt(2 * each) if each else 0.0)
+    order = np.argsort(-np.abs(bias), kind="stable")[:_MOST_NAMED]
+    return [model.parameters[terms.indices[k]] for k in order if abs(bias[k]) > least]

@@ -161,9 +161,15 @@ def describe_variant(construction: str, envelope: bool) -> str:
     return named if envelope else f"{named}, envelope-free"
 
 
+def percent(share: float, error: float) -> str:
+    """Write a probability and its error in per cent, to the error's second digit."""
+    decimals = max(1 - math.floor(math.log10(100 * error)), 0) if error > 0 else 0
+    return f"{100 * share:.{decimals}f} ± {100 * error:.{decimals}f} %"
+
+
 def _describe_check(check: dict[str, Any]) -> str:
     parts = [
-        f"{label} {100 * check[key]:.3g} ± {100 * check[f'{key}_error']:.2g} %"
+        f"{label} {percent(check[key], check[f'{key}_error'])}"
         for label, key in [("false discoveries", "discovery_rate"), ("coverage", "coverage")]
         if not math.isnan(check[key])
     ]

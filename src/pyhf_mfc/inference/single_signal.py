@@ -30,36 +30,42 @@ def knots_for(base: Grid, s: float) -> Floats:
     return np.array([first, s if s > first else first + base.sigma])
 
 
-def throw_for_signal(
-    sampler: ToySampler,
-    base: Grid,
-    s: float,
-    options: Options,
-    *,
-    sigmas: float,
-    size: int,
-    seed: int,
-    stream: str,
-) -> ToyEnsemble:
-    """Return ``size`` toys that count at s and at the null, and nowhere else.
+class SingleSignalToys:
+    """Toys of one ensemble that count at s and at the null, and nowhere else.
 
     The tail at the null is filled up to a significance of ``sigmas``.
     """
-    tail = base.nodes[:1]
-    if base.starts_at_null and base.reweight:
-        tail = base.signal_at(np.arange(0, sigmas + _NODE_SPACING, _NODE_SPACING))
-    knots = knots_for(base, s)
-    nodes = np.union1d(tail, knots)
-    shares = _SHARE_AT_SIGNAL * (nodes == s)
-    if base.starts_at_null:
-        shares += (1 - _SHARE_AT_SIGNAL) * np.isin(nodes, tail) / len(tail)
-    points = sampler.points_at(nodes, base)
-    grid = replace(base, knots=knots, nodes=nodes, distances=base.distance(nodes), points=points)
 
-    pool, generator = Pool(grid, {}), ToyGenerator(sampler.model_for(base, knots), grid, stream)
-    traits = sampler.model.traits
-    pool.plan(np.round(size * shares / shares.sum()).astype(np.int64), seed, traits.batch_size)
-    runner = Runner(generator, options.jobs, options.executor, threads=traits.compiled)
-    bar = progress_bar(size, options.track_progress, desc="Check")
-    runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
-    return CheckedPool(pool, generator, base).toys
+    def __init__(
+        self,
+        sampler: ToySampler,
+        base: Grid,
+        s: float,
+        sigmas: float,
+        options: Options,
+        stream: str,
+    ) -> None:
+        tail = base.nodes[:1]
+        if base.starts_at_null and base.reweight:
+            tail = base.signal_at(np.arange(0, sigmas + _NODE_SPACING, _NODE_SPACING))
+        knots = knots_for(base, s)
+        nodes = np.union1d(tail, knots)
+        shares = _SHARE_AT_SIGNAL * (nodes == s)
+        if base.starts_at_null:
+            shares += (1 - _SHARE_AT_SIGNAL) * np.isin(nodes, tail) / len(tail)
+        self._shares = shares / shares.sum()
+
+        points, distances = sampler.points_at(nodes, base), base.distance(nodes)
+        grid = replace(base, knots=knots, nodes=nodes, distances=distances, points=points)
+        self._base, self._options, self._pool = base, options, Pool(grid, {})
+        self._generator = ToyGenerator(sampler.model(base, knots), grid, stream)
+        threads = self._generator.model.traits.compiled
+        self._runner = Runner(self._generator, options.jobs, options.executor, threads=threads)
+
+    def add(self, size: int, seed: int) -> ToyEnsemble:
+        """Throw about ``size`` more toys, and return all so far."""
+        pool, counts = self._pool, np.round(size * self._shares).astype(np.int64)
+        pool.plan(counts, seed, self._generator.model.traits.batch_size)
+        bar = progress_bar(counts.sum(), self._options.track_progress, desc="Check")
+        self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
+        return CheckedPool(pool, self._generator, self._base).toys

@@ -30,7 +30,7 @@ _HARMLESS_SHARE_OF_EDGE = 0.25
 def check_model_sampler(problem: Problem, grid: Grid) -> None:
     """Before any toy is fitted, test a user's sampler against the likelihood, at a 1σ signal."""
     if grid.reweight and not problem.model.traits.exact_sampler:
-        point = grid.points[np.abs(grid.distances - 1).argmin()]
+        point = grid.points[grid.node_near(1.0)]
         check_sampler(problem.model, point, problem.poi_range)
 
 

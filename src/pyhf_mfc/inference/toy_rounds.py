@@ -22,7 +22,7 @@ from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.collection import Toys, ToySource, load_toys, pools_of
-from pyhf_mfc.toys.ensembles import samplers_for
+from pyhf_mfc.toys.ensembles import reaches_threshold, samplers_for
 from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.fingerprint import check_belongs, take_fingerprint
 from pyhf_mfc.toys.generation import FittedToys, ToyGenerator, random_seed
@@ -72,6 +72,8 @@ class ToyRounds:
         self._problem, self._samplers = problem, samplers_for(problem, options.construction)
         self._path = source if isinstance(source, str | os.PathLike) else None
         self.stored = _open_pools(problem, options, source)
+        while self._lacks_hybrid_tail(options):
+            _extend_pools(self.stored, problem, self.stored.grid.span + _EXTENSION)
         seeds = [options.seed, *self.stored.seeds, random_seed()]
         self._seed = next(seed for seed in seeds if seed is not None)
         self._options = options
@@ -145,6 +147,18 @@ class ToyRounds:
             warnings += toy_checks.refit_decisive_toys(checked, self._refits, self._options.levels)
         return [pool.toys for pool in checked], warnings
 
+    def _lacks_hybrid_tail(self, options: Options) -> bool:
+        """Whether the grid must grow before hybrid toys can fill the tail beyond the threshold."""
+        grid = self.stored.grid
+        if all(it.name != "hybrid" for it in self._samplers) or grid.span >= _LONGEST_SPAN:
+            return False
+        sigmas = options.levels.discovery_sigma
+        return (
+            grid.starts_at_null
+            and grid.reweight
+            and not reaches_threshold(self._problem, grid, sigmas)
+        )
+
     def _use_grid(self) -> None:
         """Set up all that depends on the grid, at the start and whenever it has grown."""
         options, stored, count = self._options, self.stored.by_ensemble, len(self._samplers)
@@ -154,7 +168,7 @@ class ToyRounds:
                 stored[sampler.name] = Pool(sampler.grid(base), {})
         self.pools = [stored[sampler.name] for sampler in self._samplers]
         self._generators = [
-            ToyGenerator(sampler.model_for(base, base.knots), pool.grid, sampler.name)
+            ToyGenerator(sampler.model(base, base.knots), pool.grid, sampler.name)
             for sampler, pool in zip(self._samplers, self.pools, strict=True)
         ]
         threads = self._problem.model.traits.compiled

@@ -5,11 +5,10 @@ main measurement at those values. Its auxiliary data stay as observed, and it is
 data set.
 
 To count at another signal, a toy needs its density there. The obvious one holds its θ fixed. But
-when the systematics dominate, signals 1σ apart are then many σ apart, and no weight carries over.
-So a toy keeps the *offset* u = θ - θ̂̂(s) from the fit to the data at its node, and at another signal
-it stands for θ = u + θ̂̂(s). That is a mere change of variables, and exact. Its gain is that θ̂̂ moves
-so as to make up for the signal; in a linear Gaussian model the weights are then those of profile
-toys.
+background alone gives a large excess partly through θ, which toys with a signal would then never
+show; and when the systematics dominate, no weight carries over at all. So θ slides with the signal:
+a toy keeps an *offset* u, and at s it stands for θ = u + origin(s). That is a change of variables,
+and exact for any origin. It is efficient if θ slides so as to make up for the signal.
 """
 
 import copy
@@ -18,8 +17,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import log_expit
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.protocol import (
     Datasets,
@@ -28,15 +28,40 @@ from pyhf_mfc.models.protocol import (
     Profiles,
     StartsFromTruth,
     for_toys_at,
+    poi_index,
 )
+
+# A one-sided parameter at z standard deviations slides the positive way with the odds exp(this z).
+# At 3σ that leaves 1 % on the wrong side. Steeper odds would make the weights less even.
+_SIDE_STEEPNESS = 1.5
+
+
+@dataclass(frozen=True)
+class Slide:
+    """The origin of the constrained parameters, interpolated linearly between some signals."""
+
+    signals: Floats
+    origins: Floats
+    """A row for each signal."""
+    one_sided: Flags
+    """Which parameters fake a signal with either sign. Their origin is mirrored in some toys.
+
+    Such a toy must stand for a large θ of its own sign at the null. So it draws which way it
+    slides, with odds that depend on its θ, and those odds are a factor of its density.
+    """
+
+    def at(self, s: Floats) -> Floats:
+        return np.column_stack([np.interp(s, self.signals, column) for column in self.origins.T])
 
 
 @dataclass(frozen=True, eq=False)
 class HybridToy:
-    """A data set, and the offsets of the nuisance parameters that it was drawn with."""
+    """A data set, and the nuisance parameters that it was drawn with."""
 
     data: Any
     offset: Floats
+    sign: Floats
+    """-1 for each parameter that slides the opposite way, and otherwise 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,29 +70,40 @@ class HybridToys(Sequence[Any]):
 
     datasets: Datasets
     offsets: Floats
+    signs: Floats
 
     def __len__(self) -> int:
         return len(self.offsets)
 
     def __getitem__(self, index: Any) -> Any:
-        return HybridToy(self.datasets[index], self.offsets[index])
+        return HybridToy(self.datasets[index], self.offsets[index], self.signs[index])
 
 
 def _as_batch(toys: Datasets) -> HybridToys:
     if isinstance(toys, HybridToys):
         return toys
-    return HybridToys([toy.data for toy in toys], np.array([toy.offset for toy in toys]))
+    offsets, signs = np.array([toy.offset for toy in toys]), np.array([toy.sign for toy in toys])
+    return HybridToys([toy.data for toy in toys], offsets, signs)
 
 
 class HybridModel(Model, StartsFromTruth):
     """Throws the hybrid toys of ``model`` around the auxiliary data of ``observed``.
 
     A parameter point gives the POI and the unconstrained parameters. Its constrained ones do not
-    change what is drawn: they are the origin of the offsets.
+    change what is drawn. Without a ``slide`` they are the origin, which suits points that are
+    conditional fits to the data.
     """
 
-    def __init__(self, model: ConstrainedModel, observed: Any, constraints: Constraints) -> None:
+    def __init__(
+        self,
+        model: ConstrainedModel,
+        observed: Any,
+        constraints: Constraints,
+        slide: Slide | None = None,
+    ) -> None:
         self._model, self._observed, self._constraints = model, observed, constraints
+        self._slide = slide
+        self._one_sided = slide.one_sided if slide else np.zeros(len(constraints), dtype=bool)
         self._fitter: Model = model
         self.poi, self.parameters, self.traits = model.poi, model.parameters, model.traits
 
@@ -89,22 +125,27 @@ class HybridModel(Model, StartsFromTruth):
         indices, points = self._constraints.indices, np.tile(params, (size, 1))
         points[:, indices] = self._constraints.draw(rng, size)
         datasets = self._model.sample_main(rng, points, self._observed)
-        return HybridToys(datasets, points[:, indices] - params[indices])
+        signs, sided = np.ones((size, len(indices))), self._one_sided
+        log_odds = self._side_log_odds(points[:, indices])
+        signs[:, sided] = np.where(rng.logistic(size=log_odds.shape) < log_odds, 1.0, -1.0)
+        return HybridToys(datasets, points[:, indices] - signs * self._origin(params[None]), signs)
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
         """The joint log density of each toy's offsets and main measurement, at each point.
 
         That is the model's own ln L at the shifted point, since the density of the nuisance
-        parameters is the constraint term itself.
+        parameters is the constraint term itself; times the probability of the toy's signs.
         """
         toys, terms = _as_batch(datasets), self._constraints
-        values = points[:, terms.indices] + toys.offsets[:, None]
+        values = toys.offsets[:, None] + toys.signs[:, None] * self._origin(points)
         # Undoing the offset rounds, which must not put a toy beyond a bound at its own node.
         allowed = values.clip(terms.lower, terms.upper)
-        is_possible = (np.abs(values - allowed) <= 1e-12 * terms.sigma).all(axis=-1)
+        is_possible = (np.abs(values - allowed) <= 1e-9 * terms.sigma).all(axis=-1)
         shifted = np.tile(points, (len(toys), 1, 1))
         shifted[:, :, terms.indices] = allowed
-        return np.where(is_possible, self._model.log_density_each(toys.datasets, shifted), -np.inf)
+        density = self._model.log_density_each(toys.datasets, shifted)
+        sides = toys.signs[:, None, self._one_sided] * self._side_log_odds(values)
+        return np.where(is_possible, density + log_expit(sides).sum(axis=-1), -np.inf)
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Fit a toy's data set. The fit does not know its offsets."""
@@ -123,3 +164,53 @@ class HybridModel(Model, StartsFromTruth):
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the toys' data sets from several starting points."""
         return self._fitter.refit(_as_batch(datasets).datasets, knots, poi_range)
+
+    def _origin(self, points: Floats) -> Floats:
+        if self._slide is None:
+            return points[:, self._constraints.indices]
+        return self._slide.at(points[:, poi_index(self)])
+
+    def _side_log_odds(self, values: Floats) -> Floats:
+        """For each one-sided parameter, the log odds that it slides the positive way."""
+        terms, sided = self._constraints, self._one_sided
+        pulls = (values[..., sided] - terms.centre[sided]) / terms.sigma[sided]
+        return np.asarray(_SIDE_STEEPNESS * pulls)
+
+
+def responses(
+    model: ConstrainedModel,
+    observed: Any,
+    terms: Constraints,
+    point: Floats,
+    knots: Floats,
+    poi_range: PoiRange,
+    ntoys: int = 0,
+) -> Floats:
+    """How much signal each constrained parameter fakes, at -1σ and at +1σ: a row for each.
+
+    The Asimov data with that parameter moved are fitted with the auxiliary data unmoved. The result
+    is the signed root of R' at the signal of ``point``, which must be the last of ``knots``. For a
+    model without Asimov data, it is the mean of ``ntoys`` toys each.
+    """
+    points = np.tile(at_centres(terms, point), (len(terms), 2, 1))
+    moved = terms.centre[:, None] + terms.sigma[:, None] * np.array([-1, 1])
+    bounded = moved.clip(terms.lower[:, None], terms.upper[:, None])
+    points[np.arange(len(terms)), :, terms.indices] = bounded
+    points = points.reshape(-1, len(point))
+    datasets: Datasets
+    if ntoys:
+        repeated = np.repeat(points, ntoys, axis=0)
+        datasets = model.sample_main(np.random.default_rng(0), repeated, observed)
+    else:
+        datasets = [model.with_auxiliary(model.asimov(it), observed) for it in points]
+    fits = model.profile(datasets, knots, poi_range)
+    ratio = np.where(fits.failed | ~np.isfinite(fits.ratio[:, -1]), 0.0, fits.ratio[:, -1])
+    roots = np.sign(fits.best_fit - knots[-1]) * np.sqrt(ratio.clip(0))
+    return np.asarray(roots.reshape(len(terms), 2, -1).mean(axis=2))
+
+
+def at_centres(terms: Constraints, point: Floats) -> Floats:
+    """Return ``point`` with the constrained parameters where their auxiliary data put them."""
+    centred = point.copy()
+    centred[terms.indices] = terms.centre.clip(terms.lower, terms.upper)
+    return centred

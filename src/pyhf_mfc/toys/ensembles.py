@@ -15,9 +15,9 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, constraints_of
-from pyhf_mfc.models.hybrid import HybridModel
+from pyhf_mfc.models.hybrid import HybridModel, Slide, at_centres, responses
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.models.protocol import Model, StartsFromTruth, fit_with_retry
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.steps import distance_between
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
@@ -34,6 +34,9 @@ _MOST_PARTS = 4
 _JUDGED_SPAN = 6.0
 # Toys that are not reweighted are mixed from two nodes, which must then be twice as close.
 _UNWEIGHTED_PARTS = 2
+# A systematic counts as one-sided if both its variations fake a signal, the weaker at least this
+# share of the stronger. That is judged at a signal of this many σ, amid the usual thresholds.
+_ONE_SIDED_SHARE, _ONE_SIDED_DISTANCE = 0.2, 4.0
 # Second minima are looked for in this many toys from each of these distances. They show at knots
 # a few σ from a toy's own signal, where the nuisance parameters are under strain.
 _TRIAL_TOYS, _TRIAL_DISTANCES = 6, np.array([0.0, 2.5, 4.0, 5.5])
@@ -41,56 +44,99 @@ _TRIAL_TOYS, _TRIAL_DISTANCES = 6, np.array([0.0, 2.5, 4.0, 5.5])
 
 @dataclass(frozen=True)
 class ToySampler:
-    """What the toys of one ensemble are drawn from."""
+    """What the toys of one ensemble are drawn from. ``base`` is the profile construction's grid."""
 
     name: str
-    model: Model
-    fitted: Problem
-    """The data whose conditional fits give the parameters at each node."""
+    problem: Problem
+    """With the data whose conditional fits give the parameters at each node."""
+
+    def model(self, base: Grid, knots: Floats | None = None) -> Model:
+        """The model that throws the toys. With ``knots``, it is made ready to fit them there."""
+        problem = self.problem
+        if self.name != "hybrid":
+            return problem.model
+        hybrid = hybrid_model(problem, _slide(problem, base) if base.reweight else None)
+        if knots is None or not isinstance(problem.model, StartsFromTruth):
+            return hybrid
+        # Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
+        # them. Their fits can have a second minimum that profile toys hardly ever have.
+        rng, points = np.random.default_rng(0), base.points[base.node_near(_TRIAL_DISTANCES)]
+        trials = [toy for point in points for toy in hybrid.sample(rng, point, _TRIAL_TOYS)]
+        return hybrid.learn_minima(trials, knots, base.poi_range)
 
     def grid(self, base: Grid) -> Grid:
-        """This ensemble's grid, given that of the profile construction."""
+        """The grid of this ensemble."""
         if self.name == "nominal":
             return replace(base, points=self.points_at(base.nodes, base))
         return _hybrid_grid(self, base) if self.name == "hybrid" and base.reweight else base
 
-    def model_for(self, base: Grid, knots: Floats) -> Model:
-        """The model that throws this ensemble's toys, and fits them at these knots.
-
-        Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
-        them. Their fits can have a second minimum that profile toys hardly ever have.
-        """
-        if not (isinstance(self.model, HybridModel) and self.model.traits.compiled):
-            return self.model
-        rng = np.random.default_rng(0)
-        nodes = np.abs(base.distances - _TRIAL_DISTANCES[:, None]).argmin(axis=1)
-        points = base.points[nodes]
-        trials = [toy for point in points for toy in self.model.sample(rng, point, _TRIAL_TOYS)]
-        return self.model.learn_minima(trials, knots, base.poi_range)
-
     def points_at(self, signals: Floats, base: Grid) -> Floats:
         """The parameters to throw with at each signal. Each fit starts from the nearest node's."""
-        nearest = np.abs(signals[:, None] - base.nodes).argmin(axis=1)
-        starts = zip(signals.tolist(), base.points[nearest], strict=True)
-        return np.array([self.fitted.fit(s, start) for s, start in starts])
+        starts = zip(
+            signals.tolist(), base.points[base.node_near(base.distance(signals))], strict=True
+        )
+        return np.array([self.problem.fit(s, start) for s, start in starts])
 
 
 def samplers_for(problem: Problem, construction: str) -> list[ToySampler]:
     """The ensembles of a construction, without any that would be a copy of another."""
-    profile = ToySampler("profile", problem.model, problem)
+    profile, hybrid = ToySampler("profile", problem), ToySampler("hybrid", problem)
     if construction == "profile" or not len(terms := known_constraints(problem, construction)):
         return [profile]
-    model = problem.model
-    assert isinstance(model, ConstrainedModel)
-    hybrid = ToySampler("hybrid", HybridModel(model, problem.data, terms), problem)
     if construction == "hybrid":
         return [hybrid]
-    nominal = replace(problem, data=model.with_auxiliary(problem.data, None))
+    assert isinstance(problem.model, ConstrainedModel)
+    nominal = replace(problem, data=problem.model.with_auxiliary(problem.data, None))
     # A workspace that went through a file may have lost the last digits of its auxiliary data.
     shift = known_constraints(nominal, construction).centre - terms.centre
     if (np.abs(shift) < 1e-6 * terms.sigma).all():
         return [profile, hybrid]
-    return [profile, hybrid, ToySampler("nominal", model, nominal)]
+    return [profile, hybrid, ToySampler("nominal", nominal)]
+
+
+def hybrid_model(problem: Problem, slide: Slide | None = None) -> HybridModel:
+    """The hybrid ensemble of a problem that has constrained parameters."""
+    terms = known_constraints(problem, "hybrid")
+    assert isinstance(problem.model, ConstrainedModel)
+    return HybridModel(problem.model, problem.data, terms, slide)
+
+
+def _slide(problem: Problem, base: Grid) -> Slide | None:
+    """How the nuisance parameters of hybrid toys slide; None for a model without Asimov data.
+
+    The most likely way for background alone to fake a signal is the fit without signal to that
+    signal's Asimov data. Toys with the signal stand for those values at the null.
+    """
+    model, terms = problem.model, known_constraints(problem, "hybrid")
+    assert isinstance(model, ConstrainedModel)
+    node = max(int(base.node_near(_ONE_SIDED_DISTANCE)), 1)
+    if model.asimov(base.points[node]) is None:
+        return None
+    knot = base.nodes[node : node + 1]
+    faked = responses(model, problem.data, terms, base.points[node], knot, problem.poi_range)
+    one_sided = faked.min(axis=1) > _ONE_SIDED_SHARE * np.abs(faked).max(axis=1)
+
+    # The weights are interpolated piece by piece, so the slide may bend at the ends of pieces.
+    ends = slice(None, None, INTERVALS_PER_PIECE)
+    moves = [np.zeros(len(terms))]
+    for point in base.points[ends][1:]:
+        true = at_centres(terms, point)
+        asimov = model.with_auxiliary(model.asimov(true), problem.data)
+        fake = fit_with_retry(model, asimov, (base.nodes[0], base.nodes[0]), None)
+        moves.append(moves[-1] if fake is None else (fake - true)[terms.indices])
+    return Slide(base.nodes[ends], -np.where(one_sided, np.abs(moves), moves), one_sided)
+
+
+def reaches_threshold(problem: Problem, base: Grid, sigmas: float) -> bool:
+    """Whether hybrid toys from the end of the grid are, as a rule, an excess of this many σ.
+
+    They need a larger signal for that than profile toys, whose auxiliary data move against it.
+    """
+    model, rng = hybrid_model(problem), np.random.default_rng(0)
+    toys = model.sample(rng, base.points[-1].copy(), _TRIAL_TOYS * len(_TRIAL_DISTANCES))
+    return bool(
+        np.median(model.refit(toys, base.knots[:2], base.poi_range).ratio[:, 0]) > sigmas**2
+    )
 
 
 def known_constraints(problem: Problem, purpose: str) -> Constraints:
@@ -110,9 +156,9 @@ def _hybrid_grid(sampler: ToySampler, base: Grid) -> Grid:
 
     Each piece is decided by itself, so that a grid that is extended keeps its earlier nodes.
     """
+    model = sampler.model(base)
     gaps = [
-        distance_between(sampler.model, here, there, upwards=False)
-        for here, there in pairwise(base.points)
+        distance_between(model, here, there, upwards=False) for here, there in pairwise(base.points)
     ]
     needed = np.ceil(np.reshape(gaps, (-1, INTERVALS_PER_PIECE)).max(axis=1) / _WIDEST_HYBRID_GAP)
     ends = base.nodes[::INTERVALS_PER_PIECE]

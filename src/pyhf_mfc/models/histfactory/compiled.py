@@ -214,7 +214,7 @@ class CompiledModel(BinnedModel, StartsFromTruth):
     def _run_downwards(
         self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange
     ) -> ToyFits:
-        """Run the kernel from the last knot to the first, and return the fits in the usual order."""
+        """Run the kernel from the last knot to the first; return the fits in the usual order."""
         ascending = [*reversed(range(len(knots))), _FREE]
         fits = self._run_kernel(data, starts, knots[::-1], poi_range)
         return ToyFits._make(field[:, ascending] for field in fits)

@@ -22,7 +22,7 @@ from pyhf_mfc.construction.toys import TIE_TOLERANCE, ToyEnsemble
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.on_grid import solve_on_grid
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.single_signal import knots_for, throw_for_signal
+from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Profiles, for_toys_at
@@ -86,7 +86,7 @@ class Rebuilder:
         sizes = share_of_toys(options.ntoys or 0, len(samplers))
         sigmas = options.levels.discovery_sigma
         ensembles = [
-            throw_for_signal(it, grid, s, options, sigmas=sigmas, size=n, seed=seed, stream=it.name)
+            SingleSignalToys(it, grid, s, sigmas, options, it.name).add(n, seed)
             for it, n in zip(samplers, sizes, strict=True)
         ]
         verdict = _by_true_signal(ensembles, options, s, ratio, null_ratio)
@@ -107,13 +107,14 @@ def _is_well_inside(
     an excess it is that of plain Feldman-Cousins, P(|R'| >= ratio).
     """
     rng, at = np.random.default_rng(seed), np.array([s])
-    knots = at if samplers[0].model.traits.exact_slopes else knots_for(grid, s)
+    knots = at if samplers[0].problem.model.traits.exact_slopes else knots_for(grid, s)
+    unweighted = replace(grid, reweight=False)
     column = int(np.searchsorted(knots, s))
     for sampler in samplers:
         (point,), thrown, beyond = sampler.points_at(at, grid), 0, 0
+        model = for_toys_at(sampler.model(unweighted, knots), point)
         for size in _FIRST_LOOKS:
-            toys = sampler.model.sample(rng, point.copy(), size)
-            fits = for_toys_at(sampler.model, point).profile(toys, knots, grid.poi_range)
+            fits = model.profile(model.sample(rng, point.copy(), size), knots, grid.poi_range)
             is_beyond = fits.ratio[:, column].clip(0) >= abs(ratio) * (1 - TIE_TOLERANCE)
             is_beyond &= ~fits.failed & ((fits.best_fit < s) | (ratio >= 0))
             thrown, beyond = thrown + size, beyond + int(is_beyond.sum())

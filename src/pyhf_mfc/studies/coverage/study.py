@@ -27,7 +27,7 @@ from pyhf_mfc.studies.coverage.rebuilt import Rebuilder
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS, Experimenter, Fitter, Trials, covered
 from pyhf_mfc.toys.collection import ToySource
-from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
+from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_for
 from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
@@ -172,7 +172,7 @@ def _true_model(problem: Problem, ensemble: str, nuisance: Mapping[str, float]) 
             f"ensemble='hybrid' draws {both[0]!r} from its constraint, so it can have no fixed "
             "true value. Leave out one of the two."
         )
-    return samplers_for(problem, "hybrid")[0].model
+    return hybrid_model(problem) if len(drawn) else problem.model
 
 
 def _true_points(problem: Problem, signals: Floats, nuisance: Mapping[str, float]) -> Floats:

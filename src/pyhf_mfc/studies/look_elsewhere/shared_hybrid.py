@@ -20,7 +20,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import (
     SharedObjects,
     log_ratio_to_first,
 )
-from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
+from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints
 
 
 class HybridBins:
@@ -50,7 +50,8 @@ class HybridBins:
             if count
         ]
         data = np.vstack([np.asarray(part.datasets) for part in drawn])
-        toys = HybridToys(data, np.vstack([part.offsets for part in drawn]))
+        offsets = np.vstack([part.offsets for part in drawn])
+        toys = HybridToys(data, offsets, np.ones_like(offsets))
         density = [model.log_density(toys, origin[None]) for model, origin in self._sources]
         views = (self._view(member, data) for member in self._members)
         return Drawn(log_ratio_to_first(np.hstack(density)), views)
@@ -81,5 +82,4 @@ class HybridObjects(SharedObjects):
 
 
 def _as_hybrid(member: Member) -> Member:
-    (sampler,) = samplers_for(member.problem, "hybrid")
-    return replace(member, problem=replace(member.problem, model=sampler.model))
+    return replace(member, problem=replace(member.problem, model=hybrid_model(member.problem)))

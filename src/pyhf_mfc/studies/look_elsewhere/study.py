@@ -290,7 +290,7 @@ def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
     """The hypothesis with ``count`` of its signals, to be mixed into the global toys."""
     problem, grid = each.problem, each.found.grid
     if ensemble == "nominal" and ensemble in each.found.ensembles:
-        problem = samplers_for(problem, "conservative")[-1].fitted
+        problem = samplers_for(problem, "conservative")[-1].problem
         grid = each.found.pools.by_ensemble[ensemble].grid
     distances, points = grid.distances, grid.points
     if not grid.starts_at_null:

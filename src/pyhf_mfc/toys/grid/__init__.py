@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc.arrays import HUGE, Floats, Integers
 from pyhf_mfc.toys.grid.curves import FIT_NOISE, KnotCurves, without_noise
 
 # p(s) is computed this many standard deviations apart. With few events it has gaps of about 0.1σ.
@@ -93,6 +93,10 @@ class Grid:
     def signal_at(self, distance: Floats | float) -> Floats:
         """The inverse of ``distance``."""
         return np.asarray(np.interp(distance, self.distances, self.nodes))
+
+    def node_near(self, distance: Floats | float) -> Integers:
+        """The index of the node that is nearest to each distance."""
+        return np.asarray(np.abs(self.distances - np.expand_dims(distance, -1)).argmin(axis=-1))
 
     def scan(self) -> Floats:
         """Values of s above the first node that are close enough to follow p(s)."""
