@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 import pytest
-from scipy.stats import binom, norm
-from workspaces import load, model_of
+from quadrature import OneBin
+from scipy.stats import binom, norm, poisson
+from workspaces import load, model_of, one_sided
 
 import pyhf_mfc as mfc
 
@@ -95,3 +96,61 @@ def test_a_rebuilt_study_states_how_it_was_made():
 def test_bad_options_name_their_cause(options, message):
     with pytest.raises(mfc.InputError, match=message):
         mfc.coverage(*load("example"), **options)
+
+
+def test_the_hybrid_ensemble_and_the_false_discovery_rate():
+    exact, ntrials = OneBin("one-sided up"), 20_000
+    inputs, options = ([100, exact.aux], exact.model), {"seed": 1, "discovery_sigma": 2}
+    options["toys"] = mfc.throw_toys(*inputs, ntoys=50_000, **options)
+    threshold = mfc.interval(*inputs, ntoys=50_000, **options).discovery_threshold
+    rate = exact.probabilities(0)[exact.ratios(0) > threshold].sum()
+    options |= {"signals": [10.0], "ntrials": ntrials, "ntoys": 50_000}
+    drawn, fixed = (mfc.coverage(*inputs, ensemble=it, **options) for it in ("hybrid", "fixed"))
+    assert (drawn.ensemble, drawn.signals, len(drawn.coverage["fc"])) == ("hybrid", [10.0], 1)
+    assert drawn.false_discovery_rate_error == pytest.approx(np.sqrt(rate / ntrials), rel=0.1)
+    assert drawn.false_discovery_rate == pytest.approx(rate, abs=4 * np.sqrt(rate / ntrials))
+    assert fixed.false_discovery_rate == pytest.approx(norm.sf(2), abs=6 * np.sqrt(0.023 / ntrials))
+    with pytest.raises(mfc.InputError, match="draws 'a' from its constraint"):
+        mfc.coverage(*inputs, ensemble="hybrid", nuisance={"a": 1.0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("power_type", ["rejection", "discovery"])
+def test_rebuilt_belts_of_a_count_cover_as_the_exact_intervals_do(power_type):
+    # n = 3 refuses the signal 1.0 under plain FC, but it lies in a gap of the accepted set.
+    background, signals, ntrials = 10.0, [1.0, 4.0], 600
+    levels = {"discovery_sigma": 2, "power_constraint": 0.4, "power_type": power_type}
+    counts = np.arange(40)
+    exact = [mfc.counting(n, background, **levels) for n in counts]
+    study = mfc.coverage(
+        [10],
+        model_of([1.0], [background]),
+        signals=signals,
+        ntrials=ntrials,
+        rebuild=True,
+        ntoys=4000,
+        seed=1,
+        **levels,
+    )
+    for name, ends in {
+        "modified": [(it.lower, it.upper_unconstrained) for it in exact],
+        "fc": [tuple(it.fc.values()) for it in exact],
+        "power_constrained": [(it.lower, it.upper) for it in exact],
+    }.items():
+        lower, upper = np.transpose(ends)
+        for s, measured in zip(signals, study.coverage[name], strict=True):
+            p = poisson.pmf(counts, s + background)[(lower <= s) & (s <= upper)].sum()
+            assert measured == pytest.approx(p, abs=3.5 * np.sqrt(p * (1 - p) / ntrials)), (name, s)
+
+
+@pytest.mark.slow
+def test_only_the_conservative_construction_keeps_the_false_discovery_rate():
+    ntrials = 1000
+    options = {"signals": [0.0], "ensemble": "hybrid", "rebuild": True, "discovery_sigma": 2}
+    options |= {"ntrials": ntrials, "ntoys": 1000, "seed": 1}
+    most = binom.ppf(0.999, ntrials, norm.sf(2)) / ntrials
+    assert mfc.coverage(*one_sided(), **options).false_discovery_rate > most
+    assert (
+        mfc.coverage(*one_sided(), construction="conservative", **options).false_discovery_rate
+        <= most
+    )

@@ -21,7 +21,7 @@ def example():
 
 @pytest.fixture
 def fitted(monkeypatch):
-    """The sizes of the batches that are thrown."""
+    """The sizes of the batches that are thrown for the pool."""
     sizes, throw = [], ToyGenerator.__call__
     monkeypatch.setattr(
         ToyGenerator, "__call__", lambda self, b: sizes.append(b.size) or throw(self, b)
@@ -74,7 +74,7 @@ def rewrite(path, change):
 
 
 def newer(arrays):
-    header = json.loads(arrays["header"].tobytes()) | {"version": 2}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
 
@@ -92,7 +92,7 @@ def flip_a_bit(path):
         (lambda path: path.write_text("{}"), "not a toy file"),
         (lambda path: path.write_text(""), "not a toy file"),
         (lambda path: np.savez(path, x=[1]), "not a toy file"),
-        (lambda path: rewrite(path, newer), "format 2.*Upgrade"),
+        (lambda path: rewrite(path, newer), "format 3.*Upgrade"),
         (lambda path: rewrite(path, lambda a: a.update(ratio=a["ratio"][1:])), "do not agree"),
         (lambda path: rewrite(path, lambda a: a.update(ratio=np.array([None]))), "damaged"),
     ],

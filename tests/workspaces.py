@@ -80,3 +80,14 @@ def generated_model(seed, histosys="code4p", normsys="code4", **clipping):
 
 
 seeds = st.integers(0, 2**32)
+
+
+def one_sided(observed=(104, 52)):
+    """Data and a model whose variations of `jets` both raise the background."""
+    jets = {"hi_data": [115.0, 57.0], "lo_data": [113.0, 58.0]}
+    modifiers = [
+        {"name": "jets", "type": "histosys", "data": jets},
+        {"name": "rate", "type": "normsys", "data": {"hi": 1.02, "lo": 0.98}},
+    ]
+    model = model_of([10.0, 5.0], [100.0, 50.0], modifiers)
+    return [*observed, *model.config.auxdata], model

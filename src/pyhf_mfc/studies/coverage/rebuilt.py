@@ -20,6 +20,7 @@ from pyhf_mfc.construction.inversion import Rule, accepted_by_any, discovery_pow
 from pyhf_mfc.construction.solution import make_rules
 from pyhf_mfc.construction.toys import TIE_TOLERANCE, ToyEnsemble
 from pyhf_mfc.errors import MFCError
+from pyhf_mfc.inference.bounds import widened, widened_for
 from pyhf_mfc.inference.on_grid import solve_on_grid
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
@@ -76,6 +77,7 @@ class Rebuilder:
         options = replace(self.options, seed=seed, jobs=1, executor=None, track_progress=False)
         if not (grid.starts_at_null and s <= grid.nodes[-1]):
             return _by_whole_belt(problem, options, s)
+        problem = _with_bounds_lifted(problem, s)
         samplers = samplers_for(problem, options.construction)
         fits = problem.profile(knots_for(grid, s))
         null_ratio = without_noise(fits.ratio[:, 0])
@@ -91,6 +93,16 @@ class Rebuilder:
         ]
         verdict = _by_true_signal(ensembles, options, s, ratio, null_ratio)
         return _by_whole_belt(problem, options, s) if verdict is None else verdict
+
+
+def _with_bounds_lifted(problem: Problem, s: float) -> Problem:
+    """Lift the default bounds that hold one of the three fits which decide on s."""
+    while np.isfinite(problem.model.traits.default_bounds).any():
+        wider = widened_for(problem, np.array([problem.fit(at) for at in (None, problem.null, s)]))
+        if wider is problem:
+            break
+        problem = wider
+    return problem
 
 
 def _signed_ratio(fits: Profiles, s: float) -> Floats:
@@ -166,7 +178,7 @@ def _is_under_floor(ensembles: list[ToyEnsemble], rule: Rule, options: Options, 
 
 def _by_whole_belt(problem: Problem, options: Options, s: float) -> Flags:
     """The flags of METHODS from the pseudo-experiment's own interval."""
-    rounds = ToyRounds(problem, options, None)
+    rounds = ToyRounds(widened(problem, reweight=options.reweight), options, None)
     grid = rounds.stored.grid
     rounds.throw_first_round(is_only_round=True)
     solution = solve_on_grid(rounds.ensembles()[0], grid, options.levels, with_expected=False)

@@ -1,0 +1,129 @@
+"""The nuisance check of a result, and the advice that depends on it."""
+
+import json
+
+import numpy as np
+import pyhf
+import pytest
+from iminuit.cost import NormalConstraint
+from quadrature import OneBin
+from scipy.stats import norm
+from workspaces import load, model_of, one_sided
+
+import pyhf_mfc as mfc
+
+FAILS = "depends on the true values of the nuisance parameters"
+
+
+def said(result, words):
+    return [sentence for sentence in result.warnings if words in sentence]
+
+
+@pytest.mark.parametrize("case", ["one-sided up", "gamma"])
+def test_the_check_agrees_with_quadrature(case):
+    exact = OneBin(case)
+    count = exact.count_at(1)
+    result = mfc.interval([count, exact.aux], exact.model, seed=1, ntoys=40_000)
+    check, belt, s = result.nuisance_check, result.belt, result.upper
+    rate = exact.probabilities(0)[exact.ratios(0) > result.discovery_threshold].sum()
+    assert check["discovery_rate_error"] < 0.12 * rate
+    assert check["discovery_rate"] == pytest.approx(rate, abs=4 * check["discovery_rate_error"])
+    # The data's own count lies on the edge of the belt, and may fall on either side.
+    ratios, probabilities = exact.ratios(s), exact.probabilities(s)
+    inside = (exact.counts > count) & (ratios <= belt.upper_edge(s))
+    least, most = probabilities[inside].sum() + np.array([0, probabilities[count]])
+    assert check["coverage_error"] < 0.02
+    assert (
+        least - 4 * check["coverage_error"] < check["coverage"] < most + 4 * check["coverage_error"]
+    )
+
+
+def test_a_one_sided_systematic_is_named():
+    result = mfc.interval(*one_sided(), seed=1)
+    check = json.loads(json.dumps(result.to_dict()))["nuisance_check"]
+    assert set(check) == {
+        "discovery_rate",
+        "discovery_rate_error",
+        "coverage",
+        "coverage_error",
+        "parameters",
+    }
+    assert check["parameters"] == ["jets"]
+    (warning,) = said(result, FAILS)
+    assert f"{check['discovery_rate'] / norm.sf(3):.0f} times too often" in warning
+    assert "'jets'" in warning
+    assert "construction='conservative'" in warning
+    assert not said(result, "Quote the toys")
+
+
+def test_the_conservative_construction_passes_it():
+    result = mfc.interval(*one_sided(), construction="conservative", seed=1)
+    check = result.nuisance_check
+    assert check["discovery_rate"] == pytest.approx(norm.sf(3), rel=0.4)
+    assert not said(result, FAILS)
+
+
+def test_a_belt_that_misses_too_often_is_reported():
+    # Without events, fluctuating auxiliary data split toys that the hybrid ensemble has as one.
+    rate = {"name": "b", "type": "normsys", "data": {"hi": 2.0, "lo": 0.3}}
+    spec = model_of([1.0], [0.1], [rate]).spec
+    spec["channels"][0]["samples"][0]["modifiers"].append(
+        {"name": "e", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
+    )
+    result = mfc.interval([0, 0, 0], pyhf.Model(spec, poi_name="mu"), seed=1)
+    assert result.nuisance_check["coverage"] < 0.85
+    assert said(result, "covers a true signal at the upper limit only")
+
+
+def test_the_significances_are_compared():
+    result = mfc.interval(*one_sided((135, 68)), seed=1)
+    asymptotic = np.sqrt(result.belt.observed(0))
+    assert result.significance > asymptotic + 0.5
+    (warning,) = said(result, "The significance from toys")
+    assert f"asymptotic {asymptotic:.2f}σ" in warning
+    assert "fail the nuisance check" in warning
+
+
+@pytest.mark.parametrize("name", ["two_bin", "two_bin_low_count", "example"])
+def test_an_ordinary_workspace_passes(name):
+    result = mfc.interval(*load(name), seed=1)
+    assert result.nuisance_check["discovery_rate"] < 2 * norm.sf(3)
+    assert not said(result, FAILS) + said(result, "The significance from toys")
+
+
+def test_toys_are_advised_where_there_is_nothing_to_check():
+    result = mfc.interval([0], model_of([1.0], [0.1]), seed=1)
+    assert result.nuisance_check is None
+    assert said(result, "Quote the toys")
+    assert mfc.interval(*load("two_bin"), method="asymptotic").nuisance_check is None
+    assert mfc.counting(1, 1.0).to_dict()["nuisance_check"] is None
+
+
+def test_far_from_the_null_only_the_coverage_is_checked():
+    data, model = load("two_bin")
+    check = mfc.interval([900, 800, *data[2:]], model, seed=1).to_dict()["nuisance_check"]
+    assert check["discovery_rate"] is None
+    assert check["coverage"] == pytest.approx(0.9, abs=4 * check["coverage_error"])
+
+
+def test_a_model_that_fails_at_drawn_values_keeps_its_interval(monkeypatch):
+    def refuse(*_):
+        raise mfc.InputError("The rate is negative.")
+
+    expected = mfc.interval(*load("example"), seed=1, ntoys=1000)
+    monkeypatch.setattr("pyhf_mfc.models.hybrid.HybridModel.sample", refuse)
+    result = mfc.interval(*load("example"), seed=1, ntoys=1000)
+    assert (result.upper, result.nuisance_check) == (expected.upper, None)
+    assert said(result, "could not be made. The rate is negative.")
+
+
+@pytest.mark.slow
+def test_a_model_without_asimov_data_names_its_systematic():
+    def scaled_cdf(x, s, jets, rate):
+        return (s + 100 + 30 * np.sqrt(jets**2 + 0.1) + 2 * rate) * x
+
+    constraints = [NormalConstraint(name, 0, 1) for name in ("jets", "rate")]
+    model = mfc.MinuitModel.binned(
+        scaled_cdf, [0, 1], init={"jets": 0.1, "rate": 0}, constraints=constraints
+    )
+    assert mfc.interval([110], model, seed=1, ntoys=1500).nuisance_check["parameters"] == ["jets"]
