@@ -5,9 +5,17 @@ import json
 import numpy as np
 import pyhf
 import pytest
-from workspaces import load, model_of
+from click.testing import CliRunner
+from hypothesis import example, given
+from mutations import mutated_workspace
+from workspaces import load, model_of, path_of, seeds
 
 import pyhf_mfc as mfc
+from pyhf_mfc.cli import main
+from pyhf_mfc.io.workspace.load import WorkspaceFiles
+
+FREE = {"name": "k", "type": "normfactor", "data": None}
+BOTH_METHODS = [{"method": "asymptotic"}, {"ntoys": 2000, "seed": 1}]
 
 
 def solve(name, edit=None, **options):
@@ -64,15 +72,23 @@ def test_toys_without_events_tie():
 
 
 def test_a_yield_that_could_go_negative():
-    result = solve("histosys_drives_yield_negative", ntoys=20_000)
-    assert 1 < result.upper < 2
+    """The limit is from enumerating the counts and the auxiliary datum, with fits on a grid.
+
+    In the paper's belt it moves from this value to 1.42 as ever rarer outcomes lift the envelope.
+    """
+    result = solve("histosys_drives_yield_negative", ntoys=20_000, envelope=False)
+    assert result.upper == pytest.approx(1.81, rel=0.03)
+    assert result.discovery_threshold == pytest.approx(8.75, rel=0.03)
     assert result.failed_toys == 0
 
 
 def test_events_without_background():
     result = solve("zero_background_with_events")
     assert (result.p0, result.two_sided, result.significance) == (0, True, np.inf)
-    assert 0 < result.lower < result.best_fit < result.upper < np.inf
+    # By enumerating the counts, with fits on a grid
+    assert [result.lower, result.best_fit, result.upper, result.discovery_threshold] == (
+        pytest.approx([0.0475, 0.644, 2.185, 3.816], rel=0.01)
+    )
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["significance"] is None
 
 
@@ -87,6 +103,7 @@ def test_parameters_fixed_bin_by_bin():
     [
         ("empty_bin_with_observed_event", "bin 2 of channel 'region'"),
         ("normsys_down_is_zero", "fake_rate"),
+        ("shapefactor_on_unequal_channels", "'e' .* 1 in channel 'a', and 2 in channel 'b'"),
         ("poi_fixed_in_measurement", "'mu' is fixed.*\"fixed\": false"),
     ],
 )
@@ -179,3 +196,99 @@ def test_a_negative_signal_in_an_empty_bin_leaves_the_best_fit_alone():
         5 / 9, abs=1e-3
     )
     assert mfc.signed_ratio(6.0, [5, 0], model) == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "message"),
+    [
+        ("default_bound_holds_null_fit", 0, "mu < 23.8"),
+        ("setting_for_unknown_parameter", 0, "The nearest is 'jes'"),
+        ("lumi_without_error", 0, "Upper limit"),
+        ("signal_degenerate_with_background", 0, '"p0": 1.0'),
+        ("shapefactor_on_unequal_channels", 2, "1 in channel 'a', and 2 in channel 'b'"),
+        ("poi_is_vector_element", 2, "an element of a vector cannot be the POI"),
+    ],
+)
+def test_through_the_command(name, status, message):
+    done = CliRunner().invoke(main, ["interval", str(path_of(name)), "--method", "asymptotic"])
+    assert done.exit_code == status
+    assert message in " ".join(done.output.split())
+
+
+def _settings(spec):
+    return spec["measurements"][0]["config"]["parameters"]
+
+
+@pytest.mark.parametrize("name", ["alpha_jes", "JES", "jes[0]"])
+def test_a_setting_for_no_parameter(name):
+    def rename(spec):
+        _settings(spec)[0]["name"] = name
+
+    result = solve("setting_for_unknown_parameter", rename, method="asymptotic")
+    assert any(f"{name!r} have no effect" in s and "is 'jes'" in s for s in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("setting", "warns"),
+    [({}, False), ({"bounds": [[0, 2]]}, False), ({"bounds": [[0, 2]], "inits": [1.5]}, True)],
+)
+def test_a_constraint_without_width_fixes_its_parameter(setting, warns):
+    result = solve("lumi_without_error", lambda spec: _settings(spec)[0].update(setting))
+    assert (result.lower, result.upper) == (0, pytest.approx(5.74, rel=0.02))
+    assert any("has no width" in sentence for sentence in result.warnings) == warns
+
+
+@pytest.mark.parametrize("kind", ["staterror", "shapesys"])
+def test_a_bin_without_uncertainty_cannot_be_freed(kind):
+    model = model_of([2.0, 1.0], [10.0, 5.0], [{"name": "g", "type": kind, "data": [0.0, 1.0]}])
+    data = [20, 5, *model.config.auxdata]
+    freed = mfc.signed_ratio(0, data, model, fixed_params=[False] * 3)
+    assert freed == mfc.signed_ratio(0, data, model)
+
+
+@pytest.mark.parametrize("options", BOTH_METHODS)
+@pytest.mark.parametrize(
+    ("signal", "poi_max", "upper"),
+    [
+        # The background mimics a signal up to 7; up to poi_max; and of any size.
+        (2.0, None, 10.3),
+        (2.0, 3.0, 3.0),
+        (-2.0, None, np.inf),
+    ],
+)
+def test_a_signal_that_a_free_background_mimics(signal, poi_max, upper, options):
+    result = mfc.interval([14], model_of([signal], [10.0], [FREE]), poi_max=poi_max, **options)
+    assert (result.p0, result.best_fit, result.two_sided) == (1, 0, False)
+    assert result.segments == [[0, pytest.approx(upper, rel=0.05)]]
+
+
+def test_the_noise_of_toys_fits_is_no_discovery():
+    data, model = load("signal_degenerate_with_background")
+    assert mfc.interval(data, model, ntoys=2000, seed=1).belt.power(3.0) == 0
+
+
+def test_a_systematic_that_removes_the_signal_on_both_sides():
+    def removable(spec):
+        gone = {"hi_data": [1.3, 3.0], "lo_data": [1.3, 3.0]}
+        _sample(spec, 0).update(data=[1300.0, 3000.0])
+        _sample(spec, 0)["modifiers"].append({"name": "a", "type": "histosys", "data": gone})
+
+    result = solve("two_bin", removable, method="asymptotic")
+    assert result.upper == np.inf
+    assert result.belt.s[-1] < 1e4
+
+
+@given(seeds)
+@example(478)
+@example(794)
+def test_a_mutated_workspace_gives_a_result_or_a_message(seed):
+    try:
+        loaded = WorkspaceFiles("the file", mutated_workspace(seed), (), None, None, ()).load()
+        result = mfc.interval(loaded.data, loaded.model, method="asymptotic")
+    except mfc.MFCError as error:
+        message = str(error)
+    else:
+        message = json.dumps(result.to_dict(), allow_nan=False)
+        assert 0 <= result.lower <= result.upper
+        assert result.two_sided == (result.significance > 3)
+    assert "pyhf cannot build" not in message

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyhf_mfc import InputError
+from pyhf_mfc import InputError, interval
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.load import load_workspace, read_workspace_files
@@ -261,3 +261,51 @@ def test_a_published_patchset_gives_pyhfs_model(public_data):
     loaded = load_workspace(paths[0], patchset=paths[1], name="ERJR_110p0_20p0")
     model = reference.model()
     assert (loaded.model.spec, loaded.data) == (model.spec, reference.data(model))
+
+
+def with_modifiers(placed, settings=()):
+    """Channel "region" of two bins and "other" of one, with a modifier at each (place, type)."""
+    workspace = complete()
+    samples = [{"name": name, "data": [5.0], "modifiers": []} for name in ("Morå", "extra")]
+    workspace["channels"].append({"name": "other", "samples": samples})
+    workspace["observations"].append({"name": "other", "data": [9]})
+    workspace["measurements"][0]["config"]["parameters"] += settings
+    every = [sample for channel in workspace["channels"] for sample in channel["samples"]]
+    for place, kind in placed:
+        data = None if "factor" in kind else [1.0] * len(every[place]["data"])
+        every[place]["modifiers"].append({"name": "x", "type": kind, "data": data})
+    return workspace
+
+
+@pytest.mark.parametrize(
+    ("placed", "setting", "cause"),
+    [
+        ([(0, "shapefactor"), (2, "shapefactor")], {}, "1 in channel 'other', and 2 in .*'region'"),
+        ([(0, "shapesys"), (2, "shapesys")], {}, "channels 'other', 'region', but a shapesys"),
+        ([(0, "staterror"), (3, "staterror")], {}, "'Morå' in channel 'region', but of 'extra'"),
+        ([(0, "staterror"), (2, "normfactor")], {}, "normfactor in channel 'other', and a stat"),
+        ([(0, "staterror"), (2, "staterror")], {"inits": [1, 1]}, "of length 2, .* needs 3"),
+        ([(0, "normfactor")], {"sigmas": [0.1]}, "'sigmas', which a normfactor does not take"),
+    ],
+)
+def test_a_modifier_that_is_shared_inconsistently_is_named(placed, setting, cause):
+    with pytest.raises(InputError, match=f"'x' .*{cause}"):
+        load_workspace(save(with_modifiers(placed, [{"name": "x", **setting}])))
+
+
+def test_a_staterror_of_the_same_samples_may_span_channels():
+    loaded = load_workspace(save(with_modifiers([(0, "staterror"), (2, "staterror")])))
+    assert loaded.model.config.param_set("x").n_parameters == 3
+    assert len(interval(loaded.data, loaded.model, method="asymptotic").warnings) == 1
+
+
+def test_routine_settings_and_those_for_other_patches_are_no_mistake():
+    workspace = background_only()
+    names = ["mu", "lumi", "mu_BG", "theory", "rates"]
+    workspace["measurements"][0]["config"]["parameters"] = [{"name": it} for it in names]
+    patches = patchset(pyhf.utils.digest(workspace))
+    theory = {"name": "theory", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
+    patches["patches"][1]["patch"][0]["value"]["modifiers"].append(theory)
+    loaded = load_workspace(save(workspace), patchset=save(patches, "set.json"), name="m100")
+    _, notice = interval(loaded.data, loaded.model, method="asymptotic").warnings
+    assert "'rates' have no effect" in notice

@@ -122,8 +122,8 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     if per_bin and (name != poi or per_bin[0].bins > 1):
         raise InputError(
             f"The parameter of interest of {where} is {poi!r}, but the {per_bin[0].kind} {name!r} "
-            "is a vector with a parameter for each bin, and neither a vector nor an element of a "
-            "vector can be the POI. Make that bin's signal a sample of its own, with a normfactor."
+            "is a vector with a parameter for each bin, and a vector or an element of a vector "
+            "cannot be the POI. Make that bin's signal a sample of its own, with a normfactor."
         )
     if poi in uses:
         return
