@@ -128,9 +128,10 @@ def test_one_step_of_widening():
 def test_the_grid_is_built_once_and_stays_with_its_problem(monkeypatch):
     calls, choose = [], build.choose_knots
     monkeypatch.setattr(build, "choose_knots", lambda *it: calls.append(1) or choose(*it))
-    asymptotic(*load(ON_OFF))
+    data, model = [12, 0.0], model_of([2.0], [10.0], [normsys(0.3)])
+    asymptotic(data, model)
     assert len(calls) == 1
-    problem = widened(problem_of(*load(ON_OFF)))
+    problem = widened(problem_of(data, model))
     assert problem.grids
     assert not replace(problem, data=problem.data).grids
     assert not pickle.loads(pickle.dumps(problem)).grids
