@@ -12,15 +12,19 @@ IMPOSSIBLE_RATIO = 1e4
 # Fits of equal likelihood end some 1e-5 apart in R. Up to this value, which is 0.01σ, R is taken to
 # be such noise.
 FIT_NOISE = 1e-4
+# True excesses that small make up 0.4 % of background-only toys. This share is well above that.
+_COMMON_NOISE = 0.02
 
 
-def without_noise(null_ratio: Floats | float) -> Floats:
-    """Return R(s0), with zero where it is only the noise of the fits.
+def without_noise(null_ratio: Floats) -> Floats:
+    """Return R(s0) of some data sets, with zero where it is only the noise of the fits.
 
     If a free background can mimic the signal, R(s0) is zero for all data. Its noise would then be
     all that orders them, and some would pass for an excess or even a discovery.
     """
-    return np.where(null_ratio < FIT_NOISE, 0.0, null_ratio)
+    is_noise = (null_ratio != 0) & (null_ratio < FIT_NOISE)
+    is_common = is_noise.sum() > _COMMON_NOISE * len(null_ratio)
+    return np.where(is_noise & is_common, 0.0, null_ratio).clip(0)
 
 
 @dataclass(frozen=True)
