@@ -281,6 +281,7 @@ def test_a_systematic_that_removes_the_signal_on_both_sides():
 @given(seeds)
 @example(478)
 @example(794)
+@example(1022)
 def test_a_mutated_workspace_gives_a_result_or_a_message(seed):
     try:
         loaded = WorkspaceFiles("the file", mutated_workspace(seed), (), None, None, ()).load()

@@ -135,12 +135,18 @@ def mimicked_signal(problem: Problem, null: ConditionalFit) -> ConditionalFit | 
 def _effect_of_poi(problem: Problem, here: Floats, there: Floats) -> float:
     """How much the data's ln L changes if two fits exchange their POI and nothing else.
 
-    One of the two new points may have a negative rate, so the larger finite change counts.
+    A new point may have a negative rate, so the largest finite change counts.
     """
-    points, index = np.array([here, there, here, there]), poi_index(problem.model)
-    points[2:, index] = there[index], here[index]
-    before, after = problem.model.log_density([problem.data], points)[0].reshape(2, 2)
-    with np.errstate(invalid="ignore"):
+    model, index = problem.model, poi_index(problem.model)
+    fits, signals = [here, there], [there[index], here[index]]
+    if model.traits.default_bounds:
+        # A large negative signal shows its size only in a step backwards. Only pyhf models, which
+        # alone list default bounds, are sure to be defined there.
+        fits, signals = [*fits, here], [*signals, 2 * here[index] - there[index]]
+    points = np.array(fits * 2)
+    points[len(fits) :, index] = signals
+    with np.errstate(all="ignore"):
+        before, after = model.log_density([problem.data], points)[0].reshape(2, -1)
         change = np.abs(after - before)
     return float(change[np.isfinite(change)].max(initial=0.0))
 
