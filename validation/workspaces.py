@@ -10,6 +10,9 @@ from scipy.stats import norm
 import pyhf_mfc as mfc
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
+from pyhf_mfc.models.problem import build_problem
+from pyhf_mfc.toys.ensembles import samplers_for
+from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from validation.common import load
 from validation.verdicts import binomial_error, run_sections
 
@@ -75,17 +78,30 @@ def thresholds(checks, folder):
 
 
 def fits(checks, folder):
-    """The statistic of 200 toys against Minuit on pyhf's own likelihood"""
+    """The statistic of 200 profile toys against Minuit on pyhf's own likelihood"""
+    _compare_with_minuit(checks, folder, "profile")
+
+
+def hybrid_fits(checks, folder):
+    """The same for 200 hybrid toys"""
+    _compare_with_minuit(checks, folder, "hybrid")
+
+
+def _compare_with_minuit(checks, folder, construction):
     import jax
 
     pyhf.set_backend("jax")
-    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_1lbb", 2.5), ("atlas_3l_erjr", 2.5)]:
+    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_3l_erjr", 2.5), ("atlas_1lbb", 2.5)]:
         data, pdf = load(name, folder)
-        model = adapt(pdf)
+        problem = build_problem(data, pdf, (0.0, np.inf), {})
+        grid = build_grid(problem, DEFAULT_SPAN, reweight=True)
+        model = samplers_for(problem, construction)[0].model(grid, grid.knots)
+        toys = model.sample(np.random.default_rng(1), problem.fit(s), 200)
+        if construction == "hybrid":
+            # The model that fits them, with the second minima that it has learnt.
+            toys, model = toys.datasets, model._fitter
         assert isinstance(model, CompiledModel)
         cost = jax.jit(jax.value_and_grad(lambda x, toy, pdf=pdf: -2 * pdf.logpdf(x, toy)[0]))
-        truth = model.fit(data, (s, s), None)
-        toys = model.sample(np.random.default_rng(1), truth, 200)
         ours = 2 * model.fit_toys(toys, np.array([s]), (0.0, np.inf)).value
         theirs = np.empty_like(ours)
         for row, column in np.ndindex(ours.shape):
@@ -186,4 +202,4 @@ def drift(checks, folder):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [table, thresholds, fits, errors, coverage, drift])
+    run_sections(__doc__, [table, thresholds, fits, hybrid_fits, errors, coverage, drift])
