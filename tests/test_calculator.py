@@ -26,9 +26,12 @@ def test_a_scan_reuses_its_toys_and_crosses_at_the_limit(backend, monkeypatch):
     data, model = load("example")
     result = mfc.interval(data, model, seed=1, ntoys=5000)
     thrown, throw = [], ToyGenerator.__call__
-    monkeypatch.setattr(
-        ToyGenerator, "__call__", lambda self, b: thrown.append(b.size) or throw(self, b)
-    )
+
+    def counted(self, batch):
+        thrown.extend([batch.size] if self.stream != "check" else [])
+        return throw(self, batch)
+
+    monkeypatch.setattr(ToyGenerator, "__call__", counted)
     observed, expected = upper_limit(data, model, np.linspace(0, 5, 6), level=0.1, **OPTIONS)
     assert sum(thrown) == 5000
     assert float(observed) == pytest.approx(result.upper, abs=0.01)

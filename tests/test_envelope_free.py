@@ -21,6 +21,7 @@ def test_the_exact_references(name, tolerance):
     for row in csv.DictReader((DATA / "reference" / f"{name}.csv").read_text().splitlines()):
         values = {key: None if text == "none" else float(text) for key, text in row.items()}
         lower, upper = values.pop("lower"), values.pop("upper")
+        values.pop("p0", None)
         result = (mfc.gaussian if name == "gaussian" else mfc.counting)(**values, envelope=False)
         assert [result.lower, result.upper] == pytest.approx([lower, upper], abs=tolerance), row
         assert result.to_dict()["envelope"] is False

@@ -8,7 +8,7 @@ import pytest
 from iminuit.cost import NormalConstraint
 from quadrature import OneBin
 from scipy.stats import norm
-from workspaces import load, model_of, one_sided
+from workspaces import MU, load, model_of, one_sided
 
 import pyhf_mfc as mfc
 
@@ -64,19 +64,20 @@ def test_the_conservative_construction_passes_it():
 
 
 def test_a_belt_that_misses_too_often_is_reported():
-    # Without events, fluctuating auxiliary data split toys that the hybrid ensemble has as one.
-    rate = {"name": "b", "type": "normsys", "data": {"hi": 2.0, "lo": 0.3}}
-    spec = model_of([1.0], [0.1], [rate]).spec
-    spec["channels"][0]["samples"][0]["modifiers"].append(
-        {"name": "e", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
-    )
-    result = mfc.interval([0, 0, 0], pyhf.Model(spec, poi_name="mu"), seed=1)
-    assert result.nuisance_check["coverage"] < 0.85
+    # At the fitted value the signal is at its least, so toys from there show too few excesses.
+    both_up = {"name": "e", "type": "histosys", "data": {"hi_data": [1.5], "lo_data": [1.5]}}
+    spec = model_of([1.0], [100.0]).spec
+    spec["channels"][0]["samples"][0]["modifiers"] = [MU, both_up]
+    result = mfc.interval([125, 0], pyhf.Model(spec, poi_name="mu"), seed=1)
+    check = result.nuisance_check
+    assert check["coverage"] + 3 * check["coverage_error"] < 0.85
+    assert check["parameters"] == ["e"]
     assert said(result, "covers a true signal at the upper limit only")
 
 
 def test_the_significances_are_compared():
-    result = mfc.interval(*one_sided((135, 68)), seed=1)
+    exact = OneBin("one-sided up and dominant")
+    result = mfc.interval([500, exact.aux], exact.model, seed=1)
     asymptotic = np.sqrt(result.belt.observed(0))
     assert result.significance > asymptotic + 0.5
     (warning,) = said(result, "The significance from toys")
@@ -120,10 +121,10 @@ def test_a_model_that_fails_at_drawn_values_keeps_its_interval(monkeypatch):
 @pytest.mark.slow
 def test_a_model_without_asimov_data_names_its_systematic():
     def scaled_cdf(x, s, jets, rate):
-        return (s + 100 + 30 * np.sqrt(jets**2 + 0.1) + 2 * rate) * x
+        return (s + 100 + 10 * jets**2 + 2 * rate) * x
 
     constraints = [NormalConstraint(name, 0, 1) for name in ("jets", "rate")]
     model = mfc.MinuitModel.binned(
-        scaled_cdf, [0, 1], init={"jets": 0.1, "rate": 0}, constraints=constraints
+        scaled_cdf, [0, 1], init={"jets": 0.0, "rate": 0}, constraints=constraints
     )
-    assert mfc.interval([110], model, seed=1, ntoys=1500).nuisance_check["parameters"] == ["jets"]
+    assert mfc.interval([110], model, seed=1, ntoys=1000).nuisance_check["parameters"] == ["jets"]

@@ -23,9 +23,12 @@ def example():
 def fitted(monkeypatch):
     """The sizes of the batches that are thrown for the pool."""
     sizes, throw = [], ToyGenerator.__call__
-    monkeypatch.setattr(
-        ToyGenerator, "__call__", lambda self, b: sizes.append(b.size) or throw(self, b)
-    )
+
+    def counted(self, batch):
+        sizes.extend([batch.size] if self.stream != "check" else [])
+        return throw(self, batch)
+
+    monkeypatch.setattr(ToyGenerator, "__call__", counted)
     return sizes
 
 

@@ -116,9 +116,8 @@ def warnings(checks, folder):
             values, errors = np.transpose(
                 [(it.nuisance_check[key], it.nuisance_check[f"{key}_error"]) for it in results]
             )
-            print(
-                f"    {key} {values.mean():.4g}: scatter {values.std(ddof=1):.2g}, quoted {errors.mean():.2g}"
-            )
+            scatter = values.std(ddof=1) / errors.mean()
+            print(f"    {key} {values.mean():.4g} scatters by {scatter:.2f} of its errors")
 
 
 def cost(checks, folder):

@@ -33,10 +33,11 @@ _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
 # It starts with at most this many, which settle most results, and doubles them while needed.
 _FIRST_TOYS = 1000
-# More are needed while the coverage is within this many errors of failing,
+# More are needed while the share of misses is within this many errors of failing the check, or the
+# discovery rate is near γ or above,
 _UNDECIDED_ERRORS = 2
-# or while a discovery rate near γ or above has a larger relative error than this.
-_RATE_PRECISION = 0.1
+# until that number is known to this relative precision.
+_PRECISION = 0.1
 # With fewer effective toys than this, their own scatter says little about the error.
 _FEW_TOYS = 5
 # The biases are taken at a signal of this many σ, from which a shift of 1σ does not reach the null.
@@ -84,10 +85,12 @@ def _measure(toys: ToyEnsemble, solution: Solution, grid: Grid) -> dict[str, flo
 
 
 def _is_rough(check: dict[str, float], levels: Levels) -> bool:
-    rate, margin = check["discovery_rate"], 1 - check["coverage"] - MOST_MISSES * levels.alpha
-    if rate > levels.gamma / 2 and check["discovery_rate_error"] > _RATE_PRECISION * rate:
+    """Whether a number that could fail the check still has too large an error."""
+    rate, misses, error = check["discovery_rate"], 1 - check["coverage"], check["coverage_error"]
+    if rate > levels.gamma / 2 and check["discovery_rate_error"] > _PRECISION * rate:
         return True
-    return abs(margin) < _UNDECIDED_ERRORS * check["coverage_error"]
+    is_undecided = abs(misses - MOST_MISSES * levels.alpha) < _UNDECIDED_ERRORS * error
+    return is_undecided and error > _PRECISION * misses
 
 
 def _accept(solution: Solution, toys: ToyEnsemble, s: float) -> Flags:
