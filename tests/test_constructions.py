@@ -19,11 +19,11 @@ import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.constraints import Constraints
 from pyhf_mfc.models.problem import build_problem
-from pyhf_mfc.models.protocol import for_toys_at
 from pyhf_mfc.models.sampler_check import calibration_pull
-from pyhf_mfc.toys.ensembles import samplers_for
+from pyhf_mfc.toys.ensembles import hybrid_model, samplers_for
 from pyhf_mfc.toys.generation import ToyGenerator
 from pyhf_mfc.toys.grid.build import build_grid
 
@@ -145,25 +145,38 @@ def test_hybrid_toys_follow_their_own_density(seed):
     assert calibration_pull(density[:, 1] - density[:, 0], np.arange(3000) >= 1500) < 4.5
 
 
+def share_that_miss(fitter, thorough, toys, grid):
+    """The share of toys whose R(s0) is well above that from many starting points."""
+    where = (toys, grid.knots, grid.poi_range)
+    return np.mean(fitter.profile(*where).ratio[:, 0] > thorough.refit(*where).ratio[:, 0] + 0.1)
+
+
 def test_a_minimum_that_needs_two_parameters_is_learnt():
     # A tiny sample can explain an excess only if its normsys and its factor both rise.
-    steep = {"name": "a", "type": "normsys", "data": {"hi": 10.0, "lo": 0.01}}
+    steep = {"name": "a", "type": "normsys", "data": {"hi": 10.0, "lo": 0.1}}
     loose = {"name": "g", "type": "shapesys", "data": [0.12]}
-    spec = model_of(
-        [6.0], [50.0], [{"name": "b", "type": "normsys", "data": {"hi": 1.15, "lo": 0.85}}]
-    ).spec
-    spec["channels"][0]["samples"].append(
-        {"name": "rare", "data": [0.03], "modifiers": [steep, loose]}
-    )
+    spec = model_of([6.0], [50.0]).spec
+    rare = {"name": "rare", "data": [0.03], "modifiers": [steep, loose]}
+    spec["channels"][0]["samples"].append(rare)
     pdf = pyhf.Model(spec, poi_name="mu")
     problem = problem_of([50, *pdf.config.auxdata], pdf)
+    grid, model = build_grid(problem, 8, reweight=True), hybrid_model(problem)
+    point, rng = grid.points[grid.node_near(3.5)], np.random.default_rng(1)
+    trials, toys = (model.sample(rng, point, 200) for _ in range(2))
+    learnt = model.learn_minima(trials, grid.knots, grid.poi_range)
+    assert share_that_miss(model, model, toys, grid) > 0.03
+    assert share_that_miss(learnt, model, toys, grid) == 0
+
+
+def test_hybrid_toys_of_a_published_workspace_reach_their_lowest_minimum(public_data):
+    files = {"patchset": str(public_data / "atlas_3l_erjr/patchset.json"), "name": "ERJR_500p0_0p0"}
+    loaded = load_workspace(str(public_data / "atlas_3l_erjr/BkgOnly.json"), **files)
+    problem = problem_of(loaded.data, loaded.model)
     grid, (sampler,) = build_grid(problem, 8, reweight=True), samplers_for(problem, "hybrid")
-    point = grid.points[grid.node_near(3.5)]
-    plain, learnt = (for_toys_at(sampler.model(grid, knots), point) for knots in (None, grid.knots))
-    toys, where = plain.sample(np.random.default_rng(1), point, 200), (grid.knots, (0, np.inf))
-    lowest = plain.refit(toys, *where).ratio[:, 0]
-    assert (plain.profile(toys, *where).ratio[:, 0] > lowest + 0.1).mean() > 0.2
-    assert learnt.profile(toys, *where).ratio[:, 0] == pytest.approx(lowest, abs=0.01)
+    plain, learnt = sampler.model(grid), sampler.model(grid, grid.knots)
+    toys = plain.sample(np.random.default_rng(1), grid.points[grid.node_near(3.0)], 100)
+    assert share_that_miss(plain, plain, toys, grid) > 0.3
+    assert share_that_miss(learnt, plain, toys, grid) <= 0.01
 
 
 def flat(x):

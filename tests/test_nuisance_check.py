@@ -3,12 +3,11 @@
 import json
 
 import numpy as np
-import pyhf
 import pytest
 from iminuit.cost import NormalConstraint
-from quadrature import OneBin
+from quadrature import OneBin, histosys
 from scipy.stats import norm
-from workspaces import MU, load, model_of, one_sided
+from workspaces import load, model_of, one_sided
 
 import pyhf_mfc as mfc
 
@@ -63,21 +62,22 @@ def test_the_conservative_construction_passes_it():
     assert not said(result, FAILS)
 
 
+def four_one_sided(observed, varied):
+    """One bin of 100 events, which both variations of four systematics move to ``varied``."""
+    modifiers = [{"name": name, **histosys(varied, varied)} for name in "abcd"]
+    return [observed, 0, 0, 0, 0], model_of([10.0], [100.0], modifiers)
+
+
 def test_a_belt_that_misses_too_often_is_reported():
-    # At the fitted value the signal is at its least, so toys from there show too few excesses.
-    both_up = {"name": "e", "type": "histosys", "data": {"hi_data": [1.5], "lo_data": [1.5]}}
-    spec = model_of([1.0], [100.0]).spec
-    spec["channels"][0]["samples"][0]["modifiers"] = [MU, both_up]
-    result = mfc.interval([125, 0], pyhf.Model(spec, poi_name="mu"), seed=1)
+    result = mfc.interval(*four_one_sided(110, varied=92), seed=1, ntoys=4000)
     check = result.nuisance_check
     assert check["coverage"] + 3 * check["coverage_error"] < 0.85
-    assert check["parameters"] == ["e"]
+    assert sorted(check["parameters"]) == list("abcd")
     assert said(result, "covers a true signal at the upper limit only")
 
 
 def test_the_significances_are_compared():
-    exact = OneBin("one-sided up and dominant")
-    result = mfc.interval([500, exact.aux], exact.model, seed=1)
+    result = mfc.interval(*four_one_sided(130, varied=108), seed=1, ntoys=4000)
     asymptotic = np.sqrt(result.belt.observed(0))
     assert result.significance > asymptotic + 0.5
     (warning,) = said(result, "The significance from toys")

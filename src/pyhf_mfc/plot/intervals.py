@@ -218,7 +218,9 @@ def is_envelope_free(result: Result) -> bool:
 
 def belt_name(result: Result) -> str:
     """The belt's label in the legend."""
-    if not solution_of(result.belt).rule.folded:
-        return f"Feldman-Cousins{describe_variant(result.construction, True)}"
-    variant = describe_variant(result.construction, result.envelope)
-    return f"Modified FC, {result.discovery_sigma:.3g}σ{variant.replace(' construction', '')}"
+    name = "Feldman-Cousins"
+    if solution_of(result.belt).rule.folded:
+        name = f"Modified FC, {result.discovery_sigma:.3g}σ"
+    variant = describe_variant(result.construction, not is_envelope_free(result))
+    # A second line keeps the legend as narrow as the figure.
+    return name + variant.replace(" construction", "").replace(", ", "\n", 1)
