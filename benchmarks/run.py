@@ -19,6 +19,7 @@ import pyhf
 
 import pyhf_mfc as mfc
 from benchmarks.peers import best_time
+from pyhf_mfc.inference import intervals
 from validation.common import PATCHES, ROOT, load
 from validation.verdicts import run_sections
 
@@ -102,6 +103,54 @@ def interval(checks, folder):
         checks.at_most("at 5σ", costs[5, 2] / peer, 40)
         checks.at_most("5σ against 3σ", costs[5, 2] / costs[3, 2], 2)
         checks.at_least("two cores against one", costs[3, 1] / costs[3, 2], 1.7)
+
+
+def nuisance_check(checks, folder):
+    """The time of the nuisance check, as a share of that of the rest of a default interval"""
+    check, seconds = intervals.check_nuisances, []
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        outcome = check(*arguments)
+        seconds.append(time.perf_counter() - start)
+        return outcome
+
+    intervals.check_nuisances = timed
+    for name in [
+        "example",
+        "two_bin",
+        "two_bin_low_count",
+        "atlas_displaced_leptons",
+        "atlas_sbottom_A",
+        "atlas_3l_erjr",
+        "atlas_1lbb",
+        "atlas_ttbar_ljets",
+    ]:
+        inputs = load(name, folder)
+        mfc.signed_ratio(1.0, *inputs)
+        start = time.perf_counter()
+        mfc.interval(*inputs, seed=2)
+        rest = time.perf_counter() - start - seconds[-1]
+        checks.at_most(f"{name} ({rest:.2g} s)", seconds[-1] / rest, 0.25)
+    intervals.check_nuisances = check
+
+
+def constructions(checks, folder):
+    """A hybrid and a conservative interval of 10,000 toys an ensemble, in profile intervals"""
+    for name in ("example", "atlas_sbottom_A", "atlas_3l_erjr"):
+        inputs, seconds = load(name, folder), {}
+        mfc.signed_ratio(1.0, *inputs)
+        for construction, ntoys in [
+            ("profile", 10_000),
+            ("hybrid", 10_000),
+            ("conservative", 20_000),
+        ]:
+            start = time.perf_counter()
+            mfc.interval(*inputs, construction=construction, ntoys=ntoys, seed=1)
+            seconds[construction] = time.perf_counter() - start
+        print(f"{name}: {seconds['profile']:.2g} s")
+        checks.at_most("hybrid", seconds["hybrid"] / seconds["profile"], 4)
+        checks.at_most("conservative", seconds["conservative"] / seconds["profile"], 5)
 
 
 def commands(checks, folder):
@@ -215,4 +264,17 @@ def size(checks, _):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [statistic, interval, commands, exact, calculator, toys, size])
+    run_sections(
+        __doc__,
+        [
+            statistic,
+            interval,
+            nuisance_check,
+            constructions,
+            commands,
+            exact,
+            calculator,
+            toys,
+            size,
+        ],
+    )

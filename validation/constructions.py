@@ -9,7 +9,6 @@ import numpy as np
 from scipy.stats import norm
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference import intervals
 from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints
 from tests.quadrature import CASES, OneBin
@@ -120,36 +119,6 @@ def warnings(checks, folder):
             print(f"    {key} {values.mean():.4g} scatters by {scatter:.2f} of its errors")
 
 
-def cost(checks, folder):
-    """The time of the nuisance check, as a share of that of the rest of a default interval"""
-    check, seconds = intervals.check_nuisances, []
-
-    def timed(*arguments):
-        start = time.perf_counter()
-        outcome = check(*arguments)
-        seconds.append(time.perf_counter() - start)
-        return outcome
-
-    intervals.check_nuisances = timed
-    for name in [
-        "example",
-        "two_bin",
-        "two_bin_low_count",
-        "atlas_displaced_leptons",
-        "atlas_sbottom_A",
-        "atlas_3l_erjr",
-        "atlas_1lbb",
-        "atlas_ttbar_ljets",
-    ]:
-        inputs = load(name, folder)
-        mfc.signed_ratio(1.0, *inputs)
-        start = time.perf_counter()
-        mfc.interval(*inputs, seed=2)
-        rest = time.perf_counter() - start - seconds[-1]
-        checks.at_most(f"{name} ({rest:.2g} s)", seconds[-1] / rest, 0.25)
-    intervals.check_nuisances = check
-
-
 def errors(checks, folder):
     """The scatter of upper limits over 30 seeds, as a multiple of the quoted error"""
     for name, construction in [
@@ -247,5 +216,5 @@ def envelope_free(checks, _):
 
 
 if __name__ == "__main__":
-    sections = [table, second_minimum, far_tail, quadrature, warnings, cost, errors]
+    sections = [table, second_minimum, far_tail, quadrature, warnings, errors]
     run_sections(__doc__, [*sections, coverage, false_discoveries, others, envelope_free])

@@ -223,11 +223,14 @@ def _open_pools(problem: Problem, options: Options, source: ToySource) -> Pools:
 def _extend_pools(pools: Pools, problem: Problem, span: float) -> None:
     """Extend the grids. The toys keep their seeds, but must be fitted again at the new knots."""
     base = extend_grid(problem, pools.grid, span)
-    has_new_knots = len(base.knots) > len(pools.grid.knots)
+    if len(base.knots) == len(pools.grid.knots):
+        for pool in pools.by_ensemble.values():
+            pool.grid = replace(pool.grid, span=base.span)
+        return
     construction = "profile" if len(pools.by_ensemble) == 1 else "conservative"
-    extended = {}
-    for sampler in samplers_for(problem, construction):
-        if (pool := pools.by_ensemble.get(sampler.name)) is not None:
-            batches = dict.fromkeys(pool.batches) if has_new_knots else pool.batches
-            extended[sampler.name] = Pool(sampler.grid(base), batches)
+    extended = {
+        sampler.name: Pool(sampler.grid(base), dict.fromkeys(pool.batches))
+        for sampler in samplers_for(problem, construction)
+        if (pool := pools.by_ensemble.get(sampler.name))
+    }
     pools.fingerprint, pools.by_ensemble = take_fingerprint(problem, base), extended
