@@ -224,8 +224,8 @@ def _extend_pools(pools: Pools, problem: Problem, span: float) -> None:
     """Extend the grids. The toys keep their seeds, but must be fitted again at the new knots."""
     base = extend_grid(problem, pools.grid, span)
     if len(base.knots) == len(pools.grid.knots):
-        for pool in pools.by_ensemble.values():
-            pool.grid = replace(pool.grid, span=base.span)
+        for each in pools.by_ensemble.values():
+            each.grid = replace(each.grid, span=base.span)
         return
     construction = "profile" if len(pools.by_ensemble) == 1 else "conservative"
     extended = {
