@@ -243,7 +243,7 @@ def test_a_model_that_hides_its_constraints_is_refused():
         lambda: mfc.coverage([1, 0], model, ensemble="hybrid"),
         lambda: mfc.coverage([1, 0], model, construction="hybrid", rebuild=True),
     ]:
-        with pytest.raises(mfc.InputError, match="MinuitModel does not say which terms"):
+        with pytest.raises(mfc.InputError, match="does not say which terms"):
             call()
     assert mfc.interval([1, 0, 0], Channel(0), construction="hybrid", **QUICK).upper > 0
 

@@ -99,7 +99,7 @@ def _compare_with_minuit(checks, folder, construction):
         toys = model.sample(np.random.default_rng(1), problem.fit(s), 200)
         if construction == "hybrid":
             # The model that fits them, with the second minima that it has learnt.
-            toys, model = toys.datasets, model._fitter
+            toys, model = toys.datasets, model.fitter
         assert isinstance(model, CompiledModel)
         cost = jax.jit(jax.value_and_grad(lambda x, toy, pdf=pdf: -2 * pdf.logpdf(x, toy)[0]))
         ours = 2 * model.fit_toys(toys, np.array([s]), (0.0, np.inf)).value

@@ -72,7 +72,7 @@ def interval(
         method: "toys", or "asymptotic" for a first look.
         construction: Where the toys' nuisance parameters come from. With "profile" they are as
             fitted to the data. With "hybrid" each toy draws them from their constraints.
-            "conservative" accepts a signal if either does, and guards against one-sided
+            "conservative" accepts a signal if any such ensemble does, and guards against one-sided
             systematics.
         precision: The Monte Carlo error to reach on the upper limit, as a share of the interval's
             length.

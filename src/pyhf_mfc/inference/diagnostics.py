@@ -17,7 +17,7 @@ from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
 from pyhf_mfc.inference.bounds import about_bounds
-from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES
+from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES, has_passed
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result, percent
 from pyhf_mfc.inference.toy_rounds import ToySolution
@@ -33,6 +33,8 @@ _NOTABLE_DIFFERENCE = 0.1
 _ENVELOPE_IS_NEAR = 0.5
 # The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
 _NOTABLE_SIGMAS = 0.5
+# A default bound is noted if it cuts this share off a constraint's density.
+_NOTABLE_CUT = 0.01
 
 ASYMPTOTIC_ONLY = (
     "This is the asymptotic approximation, which can be far off with few events or large "
@@ -60,7 +62,7 @@ def about_toys(
 ) -> list[str]:
     """The warnings of a result from toys. ``approximate`` is the asymptotic solution, if any."""
     doubts = _failed_nuisance_check(result, levels)
-    advice = _which_to_quote(result, problem, is_in_doubt=bool(doubts))
+    advice = _which_to_quote(result, problem, levels, is_in_doubt=bool(doubts))
     return [
         *_far_from_null(result, found),
         *found.warnings,
@@ -68,7 +70,8 @@ def about_toys(
         *_on_the_threshold(found, levels),
         *_near_the_envelope(result, found.solution, problem),
         *_unweighted_threshold(found, levels),
-        *doubts,
+        *(doubts or _inconclusive_nuisance_check(result, levels)),
+        *_truncated_constraints(result, problem),
         *_unlike_asymptotic(result, approximate, advice),
         *_unlike_asymptotic_significance(result, found.solution, advice),
     ]
@@ -217,16 +220,51 @@ def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
     ]
 
 
-def _which_to_quote(result: Result, problem: Problem, *, is_in_doubt: bool) -> str:
+def _inconclusive_nuisance_check(result: Result, levels: Levels) -> list[str]:
+    """A discovery must not rest on a check that has too few toys to find a fault."""
+    check = result.nuisance_check
+    if not (check and result.two_sided and result.construction == "profile"):
+        return []
+    if has_passed(check, levels):
+        return []
+    return [
+        "The nuisance check is inconclusive: its toys put the rate of false discoveries at "
+        f"{percent(check['discovery_rate'], check['discovery_rate_error'])}. Throw more toys, or "
+        "confirm the discovery with construction='conservative'."
+    ]
+
+
+def _truncated_constraints(result: Result, problem: Problem) -> list[str]:
+    """pyhf's default bound of 10 on a factor is arbitrary, and can cut deep into a wide term."""
+    terms, model = constraints_of(problem.model, problem.data), problem.model
+    if result.construction == "profile" or not (terms and model.traits.default_bounds):
+        return []
+    _, default = np.array(model.traits.default_bounds)[terms.indices].T
+    shares = np.where(np.isfinite(default), terms.share_above_bound(), 0.0)
+    if not (cut := terms.indices[shares > _NOTABLE_CUT].tolist()):
+        return []
+    return [
+        f"Hybrid toys keep to pyhf's default upper bound, which cuts off up to "
+        f"{100 * shares.max():.0f} % of the constraint of "
+        f"{listing(model.parameters[index] for index in cut)}. State the bound that you mean."
+    ]
+
+
+def _which_to_quote(result: Result, problem: Problem, levels: Levels, *, is_in_doubt: bool) -> str:
     """Toys deserve more trust than the asymptotic formulae only if the nuisance check passes."""
     if is_in_doubt:
         return "The toys fail the nuisance check, so quote neither as it is."
     terms = constraints_of(problem.model, problem.data)
     if result.construction == "hybrid" and terms:
         return "Hybrid toys hold only on average over the constraints; try 'conservative'."
-    if result.nuisance_check is not None or (terms is not None and not len(terms)):
+    check, is_guarded = result.nuisance_check, result.construction == "conservative"
+    if (
+        is_guarded
+        or (check and has_passed(check, levels))
+        or (terms is not None and not len(terms))
+    ):
         return "Quote the toys."
-    return "There is no nuisance check to decide between them, so measure the coverage."
+    return "No nuisance check decides between them, so measure the coverage."
 
 
 def _unlike_asymptotic_significance(result: Result, solution: Solution, advice: str) -> list[str]:

@@ -84,10 +84,20 @@ def _measure(toys: ToyEnsemble, solution: Solution, grid: Grid) -> dict[str, flo
     }
 
 
+def has_passed(check: dict[str, Any], levels: Levels) -> bool:
+    """Whether false discoveries are shown to be rare enough, and not merely unseen."""
+    return (
+        not check["discovery_rate"] + check["discovery_rate_error"]
+        > MOST_DISCOVERIES * levels.gamma
+    )
+
+
 def _is_rough(check: dict[str, float], levels: Levels) -> bool:
     """Whether a number that could fail the check still has too large an error."""
     rate, misses, error = check["discovery_rate"], 1 - check["coverage"], check["coverage_error"]
     if rate > levels.gamma / 2 and check["discovery_rate_error"] > _PRECISION * rate:
+        return True
+    if not has_passed(check, levels) and rate - check["discovery_rate_error"] < levels.gamma / 2:
         return True
     is_undecided = abs(misses - MOST_MISSES * levels.alpha) < _UNDECIDED_ERRORS * error
     return is_undecided and error > _PRECISION * misses

@@ -189,6 +189,12 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
             f"The lower limit lies below {poi} = {belt.s[0]:g}, where no toys were thrown. The "
             "likelihood is far from Gaussian there; try a lower confidence level."
         )
+    if max(solution.fc.lower, solution.accepted.lower) > belt.s[-1]:
+        raise ComputationError(
+            f"The lower limit lies above {poi} = {belt.s[-1]:g}, where the belt ends. Nuisance "
+            "parameters far from their constraints explain much of the excess; check the model, or "
+            "state bounds for them."
+        )
     segments = [list(segment) for segment in solution.accepted.segments]
     segments[-1][1] = limit(solution.upper)
     return Result(

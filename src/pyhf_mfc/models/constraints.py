@@ -13,6 +13,10 @@ from pyhf_mfc.models.protocol import Datasets, Model
 
 # Correlated values that leave their bounds are drawn again, at most this many times.
 _MAX_REDRAWS = 2000
+# A bound further than this many σ from the centre cuts off too little to matter.
+_FAR_BOUND = 8.0
+# Normal scores end here, where the distribution function runs out of digits.
+_LARGEST_SCORE = 8.0
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,70 @@ class Constraints:
         density = log_poisson(count, expected).sum(axis=-1) - (pulls**2).sum(axis=-1) / 2
         return np.where(self._within_bounds(values).all(axis=-1), density, -np.inf)
 
+    def to_scores(self, values: Floats) -> Floats:
+        """Map values to *scores*, in which a shift cannot carry them across a lower bound.
+
+        A Gaussian term's is standard normal, also if bounds truncate it. A Poisson term's is the
+        logarithm of the distance from its lower bound.
+        """
+        scores = (values - self.centre) / self.sigma
+        gamma, cut = self.tau > 0, self._is_truncated
+        scores[..., gamma] = np.log(np.maximum(values[..., gamma] - self.lower[gamma], 1e-300))
+        sign, start, end = self._normal_range(cut)
+        share = (ndtr(sign * scores[..., cut]) - start) / (end - start)
+        scores[..., cut] = ndtri(share.clip(0, 1)).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        return scores
+
+    def from_scores(self, scores: Floats) -> tuple[Floats, Floats]:
+        """Return the values, and for each row the log Jacobian of that map, up to a constant."""
+        values = self.centre + self.sigma * scores
+        gamma, cut = self.tau > 0, self._is_truncated
+        values[..., gamma] = self.lower[gamma] + np.exp(scores[..., gamma])
+        sign, start, end = self._normal_range(cut)
+        pulls = sign * ndtri(start + (end - start) * ndtr(scores[..., cut]))
+        inside = self.centre[cut] + self.sigma[cut] * pulls.clip(-40, 40)
+        values[..., cut] = inside.clip(self.lower[cut], self.upper[cut])
+        pulls = (values[..., cut] - self.centre[cut]) / self.sigma[cut]
+        stretch = (pulls**2 - scores[..., cut] ** 2).sum(axis=-1) / 2
+        return values, np.asarray(stretch + scores[..., gamma].sum(axis=-1))
+
+    def score_shift(self, fitted: Floats) -> Floats:
+        """The shift of the scores that tilts the densities as a fit pulled them to ``fitted``."""
+        shift = (fitted - self.centre.clip(self.lower, self.upper)) / self.sigma
+        gamma, cut = self.tau > 0, self._is_truncated
+        # A truncated density is narrower than its constraint, and yields less to the same pull.
+        one_sigma = np.outer([-1, 1], np.ones(len(self)))
+        width = np.diff(self.from_scores(one_sigma)[0], axis=0)[0] / (2 * self.sigma)
+        shift[..., cut] *= width[cut]
+        # The mean of a gamma density lies one count above its peak.
+        peaks = np.maximum(fitted[..., gamma], 0), self.centre[gamma]
+        shift[..., gamma] = np.log1p(peaks[0] * self.tau[gamma]) - np.log1p(
+            peaks[1] * self.tau[gamma]
+        )
+        return np.asarray(shift)
+
+    def share_above_bound(self) -> Floats:
+        """The share of each Poisson term's density that its upper bound cuts off; 0 for others."""
+        is_gamma, shape = self.tau > 0, self.centre * self.tau + 1
+        end = np.where(is_gamma, self.upper, np.inf) * np.where(is_gamma, self.tau, 1.0)
+        return np.asarray(1 - gammainc(np.where(is_gamma, shape, 1.0), end))
+
+    @property
+    def _is_truncated(self) -> Flags:
+        room = np.minimum(self.centre - self.lower, self.upper - self.centre)
+        return np.asarray((self.tau == 0) & (room < _FAR_BOUND * self.sigma))
+
+    def _normal_range(self, columns: Any) -> tuple[Floats, Floats, Floats]:
+        """A sign for each of these Gaussian terms, and ndtr(sign × pull) at its two bounds.
+
+        That function is precise in its lower tail only, so a range in the upper one is mirrored.
+        """
+        bounds = np.array([self.lower[columns], self.upper[columns]])
+        pulls = (bounds - self.centre[columns]) / self.sigma[columns]
+        sign = np.where(pulls[0] > 0, -1.0, 1.0)
+        start, end = ndtr(sign * pulls)
+        return sign, start, end
+
     def _within_bounds(self, values: Floats) -> Flags:
         return (values >= self.lower) & (values <= self.upper)
 
@@ -70,9 +138,7 @@ class Constraints:
         """For each entry, the value below which ``share`` of that column's density lies."""
         centre, sigma, tau = self.centre[column], self.sigma[column], self.tau[column]
         bounds = np.array([self.lower[column], self.upper[column]])
-        # The normal distribution function is precise in its lower tail only, so mirror the upper.
-        sign = np.where(bounds[0] > centre, -1.0, 1.0)
-        start, end = ndtr(sign * (bounds - centre) / sigma)
+        sign, start, end = self._normal_range(column)
         values = centre + sign * sigma * ndtri(start + share * (end - start))
         if (gamma := tau > 0).any():
             shape = centre[gamma] * tau[gamma] + 1

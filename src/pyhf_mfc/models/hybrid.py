@@ -7,8 +7,9 @@ data set.
 To count at another signal, a toy needs its density there. The obvious one holds its θ fixed. But
 background alone gives a large excess partly through θ, which toys with a signal would then never
 show; and when the systematics dominate, no weight carries over at all. So θ slides with the signal:
-a toy keeps an *offset* u, and at s it stands for θ = u + origin(s). That is a change of variables,
-and exact for any origin. It is efficient if θ slides so as to make up for the signal.
+a toy keeps an *offset* u, and at s it stands for the θ whose score (see ``Constraints``) is
+u + origin(s). That is a change of variables, and so exact for any origin. It is efficient if θ
+slides so as to make up for the signal.
 """
 
 import copy
@@ -38,7 +39,7 @@ _SIDE_STEEPNESS = 1.5
 
 @dataclass(frozen=True)
 class Slide:
-    """The origin of the constrained parameters, interpolated linearly between some signals."""
+    """The origin of the parameters' scores, interpolated linearly between some signals."""
 
     signals: Floats
     origins: Floats
@@ -90,7 +91,7 @@ class HybridModel(Model, StartsFromTruth):
     """Throws the hybrid toys of ``model`` around the auxiliary data of ``observed``.
 
     A parameter point gives the POI and the unconstrained parameters. Its constrained ones do not
-    change what is drawn. Without a ``slide`` they are the origin, which suits points that are
+    change what is drawn. Without a ``slide`` they give the origin, which suits points that are
     conditional fits to the data.
     """
 
@@ -102,22 +103,23 @@ class HybridModel(Model, StartsFromTruth):
         slide: Slide | None = None,
     ) -> None:
         self._model, self._observed, self._constraints = model, observed, constraints
-        self._slide = slide
+        self.slide = slide
         self._one_sided = slide.one_sided if slide else np.zeros(len(constraints), dtype=bool)
-        self._fitter: Model = model
+        self.fitter: Model = model
+        """What fits the toys' data sets."""
         self.poi, self.parameters, self.traits = model.poi, model.parameters, model.traits
 
     def near(self, truth: Floats) -> "HybridModel":
         """Pass the second starting point on to the model that fits."""
         hybrid = copy.copy(self)
-        hybrid._fitter = for_toys_at(self._fitter, truth)
+        hybrid.fitter = for_toys_at(self.fitter, truth)
         return hybrid
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "HybridModel":
         """Pass the trial toys on to the model that fits."""
         hybrid = copy.copy(self)
-        if isinstance(self._fitter, StartsFromTruth):
-            hybrid._fitter = self._fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
+        if isinstance(self.fitter, StartsFromTruth):
+            hybrid.fitter = self.fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
         return hybrid
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> HybridToys:
@@ -128,47 +130,50 @@ class HybridModel(Model, StartsFromTruth):
         signs, sided = np.ones((size, len(indices))), self._one_sided
         log_odds = self._side_log_odds(points[:, indices])
         signs[:, sided] = np.where(rng.logistic(size=log_odds.shape) < log_odds, 1.0, -1.0)
-        return HybridToys(datasets, points[:, indices] - signs * self._origin(params[None]), signs)
+        scores = self._constraints.to_scores(points[:, indices])
+        return HybridToys(datasets, scores - signs * self._origin(params[None]), signs)
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
         """The joint log density of each toy's offsets and main measurement, at each point.
 
         That is the model's own ln L at the shifted point, since the density of the nuisance
-        parameters is the constraint term itself; times the probability of the toy's signs.
+        parameters is the constraint term itself; times the Jacobian of the scores, and the
+        probability of the toy's signs.
         """
         toys, terms = _as_batch(datasets), self._constraints
-        values = toys.offsets[:, None] + toys.signs[:, None] * self._origin(points)
+        scores = toys.offsets[:, None] + toys.signs[:, None] * self._origin(points)
+        values, jacobian = terms.from_scores(scores)
         # Undoing the offset rounds, which must not put a toy beyond a bound at its own node.
         allowed = values.clip(terms.lower, terms.upper)
         is_possible = (np.abs(values - allowed) <= 1e-9 * terms.sigma).all(axis=-1)
         shifted = np.tile(points, (len(toys), 1, 1))
         shifted[:, :, terms.indices] = allowed
-        density = self._model.log_density_each(toys.datasets, shifted)
+        density = self._model.log_density_each(toys.datasets, shifted) + jacobian
         sides = toys.signs[:, None, self._one_sided] * self._side_log_odds(values)
         return np.where(is_possible, density + log_expit(sides).sum(axis=-1), -np.inf)
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Fit a toy's data set. The fit does not know its offsets."""
-        return self._fitter.fit(data.data, poi_range, start)
+        return self.fitter.fit(data.data, poi_range, start)
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the toys' data sets."""
         data = _as_batch(datasets).datasets
         if not isinstance(data, np.ndarray):
-            return self._fitter.profile(data, knots, poi_range)
+            return self.fitter.profile(data, knots, poi_range)
         # With the auxiliary data fixed, toys of a few small counts repeat. Fit each only once.
         distinct, rows = np.unique(data, axis=0, return_inverse=True)
-        fits = self._fitter.profile(distinct, knots, poi_range)
+        fits = self.fitter.profile(distinct, knots, poi_range)
         return Profiles._make(field[rows.ravel()] for field in fits)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the toys' data sets from several starting points."""
-        return self._fitter.refit(_as_batch(datasets).datasets, knots, poi_range)
+        return self.fitter.refit(_as_batch(datasets).datasets, knots, poi_range)
 
     def _origin(self, points: Floats) -> Floats:
-        if self._slide is None:
-            return points[:, self._constraints.indices]
-        return self._slide.at(points[:, poi_index(self)])
+        if self.slide is None:
+            return self._constraints.score_shift(points[:, self._constraints.indices])
+        return self.slide.at(points[:, poi_index(self)])
 
     def _side_log_odds(self, values: Floats) -> Floats:
         """For each one-sided parameter, the log odds that it slides the positive way."""

@@ -102,20 +102,21 @@ def merge_toys(parts: Sequence[Toys | str | os.PathLike[str]]) -> Toys:
         raise InputError("Give a list of the toys or toy files to merge.")
     names = [f"part {n + 1}" if isinstance(p, Toys) else str(p) for n, p in enumerate(parts)]
     pools = [pools_of(part if isinstance(part, Toys) else load_toys(part)) for part in parts]
-    owners: dict[int, str] = {}
+    owners: dict[tuple[str, int], str] = {}
     for name, pool in zip(names, pools, strict=True):
         if cause := _mismatch(pools[0], pool):
             raise InputError(
                 f"{name} does not belong with {names[0]}: it was thrown for {cause}. Merge only "
                 "jobs that ran with the same inputs and options."
             )
-        for seed in pool.seeds:
-            if seed in owners:
+        # Each ensemble has random numbers of its own, also for the same seed.
+        for key in [(kind, seed) for kind, it in pool.by_ensemble.items() for seed in it.seeds]:
+            if key in owners:
                 raise InputError(
-                    f"{name} and {owners[seed]} share the seed {seed}, so they hold the same toys. "
-                    "Leave one out, or throw it again with another seed."
+                    f"{name} and {owners[key]} share the seed {key[1]}, so they hold the same "
+                    "toys. Leave one out, or throw it again with another seed."
                 )
-            owners[seed] = name
+            owners[key] = name
     # The order of the files must not change the result, so the jobs are taken by their seeds.
     pools.sort(key=lambda job: job.seeds)
     merged = {}

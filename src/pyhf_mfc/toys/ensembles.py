@@ -55,7 +55,7 @@ class ToySampler:
         problem = self.problem
         if self.name != "hybrid":
             return problem.model
-        hybrid = hybrid_model(problem, _slide(problem, base) if base.reweight else None)
+        hybrid = hybrid_model(problem, slide_for(problem, base) if base.reweight else None)
         if knots is None or not isinstance(problem.model, StartsFromTruth):
             return hybrid
         # Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
@@ -101,7 +101,7 @@ def hybrid_model(problem: Problem, slide: Slide | None = None) -> HybridModel:
     return HybridModel(problem.model, problem.data, terms, slide)
 
 
-def _slide(problem: Problem, base: Grid) -> Slide | None:
+def slide_for(problem: Problem, base: Grid) -> Slide | None:
     """How the nuisance parameters of hybrid toys slide; None for a model without Asimov data.
 
     The most likely way for background alone to fake a signal is the fit without signal to that
@@ -123,7 +123,7 @@ def _slide(problem: Problem, base: Grid) -> Slide | None:
         true = at_centres(terms, point)
         asimov = model.with_auxiliary(model.asimov(true), problem.data)
         fake = fit_with_retry(model, asimov, (base.nodes[0], base.nodes[0]), None)
-        moves.append(moves[-1] if fake is None else (fake - true)[terms.indices])
+        moves.append(moves[-1] if fake is None else terms.score_shift(fake[terms.indices]))
     return Slide(base.nodes[ends], -np.where(one_sided, np.abs(moves), moves), one_sided)
 
 
@@ -144,9 +144,9 @@ def known_constraints(problem: Problem, purpose: str) -> Constraints:
     if (terms := constraints_of(problem.model, problem.data)) is None:
         raise InputError(
             f"{purpose!r} draws the nuisance parameters from their constraint terms, but this "
-            f"{type(problem.model).__name__} does not say which terms of its likelihood those are. "
-            "It takes a pyhf model, an UnbinnedModel, or MinuitModel.binned or .unbinned with "
-            "constraints on nuisance parameters only. Use one of those, or leave the option out."
+            "model does not say which terms of its likelihood those are, or has one on the POI "
+            "itself. It takes a pyhf model, an UnbinnedModel, or MinuitModel.binned or .unbinned, "
+            "with constraints on nuisance parameters only. Use one of those, or leave it out."
         )
     return terms
 

@@ -146,7 +146,13 @@ class BinnedModel(ConstrainedModel):
         centre, tau = table.centres(data[None])[0, indices], table.tau[indices]
         gamma_sigma = np.sqrt(centre * tau + 1) / np.where(tau > 0, tau, 1.0)
         sigma = np.where(tau > 0, gamma_sigma, table.sigma[indices])
-        return Constraints(indices, centre, sigma, tau, table.lower[indices], table.upper[indices])
+        bounds = np.column_stack([table.lower, table.upper])[indices]
+        # pyhf's default of ±5 is not physical, and would cut off the very tail that 5σ is about.
+        is_default = (
+            np.isfinite(np.array(self.traits.default_bounds)[indices]) & (tau == 0)[:, None]
+        )
+        lower, upper = np.where(is_default, [-np.inf, np.inf], bounds).T
+        return Constraints(indices, centre, sigma, tau, lower, upper)
 
     def with_auxiliary(self, data: Any, source: Any | None) -> Floats:
         """Return the counts of ``data``, and the auxiliary data of ``source`` or of the model."""

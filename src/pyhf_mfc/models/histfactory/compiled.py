@@ -33,6 +33,8 @@ _FROM_INITIAL_VALUES, _FIRST_SCATTERED = 1, 2
 # The others scatter each α by this much: enough to cross α = 0, which second minima lie beyond,
 # while its constraint still allows the value.
 _SCATTER_WIDTH = 1.5
+# A single start avoids α = 0 by this much, from where one step gains more than the tolerance.
+_OFF_CENTRE = 0.1
 # A fit may leave a rate this far below zero, in units of 1 / √penalty. The floor's penalty there is
 # about 1e-5 in -ln L, and a converged descent stays well within it.
 _RATE_SLACK = 0.005
@@ -125,7 +127,7 @@ class CompiledModel(BinnedModel, StartsFromTruth):
                 gain = fits.value[:, :_FREE] - lowest
             return np.where(is_relevant & (gain > _MISSED_GAIN), gain, 0.0)
 
-        fits = self._run_kernel(data, self.table.centres(data), knots, poi_range)
+        fits = self._run_kernel(data, self._first_starts(data), knots, poi_range)
         untried = np.ones(len(data), dtype=bool)
         for _ in range(_MOST_FURTHER_STARTS):
             missed = gains(fits)
@@ -178,7 +180,7 @@ class CompiledModel(BinnedModel, StartsFromTruth):
 
     def fit_toys(self, data: Floats, knots: Floats, poi_range: PoiRange) -> ToyFits:
         """Fit each row of ``data`` at each knot, and with the POI free in ``poi_range``."""
-        fits = self._run_kernel(data, self.table.centres(data), knots, poi_range)
+        fits = self._run_kernel(data, self._first_starts(data), knots, poi_range)
         if further := [self._run_from(it, data, knots, poi_range) for it in self._further_starts]:
             fits = _lowest([fits, *further])
         self._repair_unconverged(fits, data, knots, poi_range)
@@ -234,6 +236,17 @@ class CompiledModel(BinnedModel, StartsFromTruth):
             starts[-1] = start
         fits = self._run_kernel(np.tile(data, (_STARTS, 1)), starts, _NO_KNOTS, poi_range)
         return _best_of(fits, _STARTS)
+
+    def _first_starts(self, data: Floats) -> Floats:
+        """Return the one starting point of each toy: about where its auxiliary data put it.
+
+        If a systematic's two variations are equal, the gradient vanishes at α = 0, also where that
+        is a maximum. Nominal auxiliary data would start the fit just there, and it would stay.
+        """
+        starts, alphas = self.table.centres(data), self._to_kernel[self.arrays.interpolated]
+        alphas = alphas[~self.table.fixed[alphas]]
+        starts[:, alphas] = np.where(starts[:, alphas] == 0, _OFF_CENTRE, starts[:, alphas])
+        return starts
 
     def _starting_points(self, data: Floats) -> Floats:
         """Return ``_STARTS`` points from which fits of one data set can find different minima."""

@@ -116,7 +116,8 @@ def _is_well_inside(
     """Whether every belt surely accepts s, whatever its threshold and envelope.
 
     For a deficit the least p-value of any belt is that of a pure upper limit, P(R' <= ratio). For
-    an excess it is that of plain Feldman-Cousins, P(|R'| >= ratio).
+    an excess it is about that of plain Feldman-Cousins, P(|R'| >= ratio); the envelope-free rule
+    has a smaller one only near the null, where a discovery is all but never so far inside.
     """
     rng, at = np.random.default_rng(seed), np.array([s])
     knots = at if samplers[0].problem.model.traits.exact_slopes else knots_for(grid, s)
@@ -182,8 +183,10 @@ def _by_whole_belt(problem: Problem, options: Options, s: float) -> Flags:
     grid = rounds.stored.grid
     rounds.throw_first_round(is_only_round=True)
     solution = solve_on_grid(rounds.ensembles()[0], grid, options.levels, with_expected=False)
-    if not grid.nodes[0] <= s <= grid.nodes[-1]:
+    if s < grid.nodes[0]:
         return np.zeros(len(METHODS), dtype=bool)
+    # An interval that holds the end of its grid has no upper limit, and covers all beyond.
+    s = min(s, float(grid.nodes[-1]))
     # The ends of the accepted segments are known, so the hull needs no scan.
     inside = [np.mean(ends) for it in (solution.accepted, solution.fc) for ends in it.segments]
     scan = np.array([value for value in inside if value > grid.nodes[0]], dtype=float)

@@ -89,7 +89,8 @@ class GlobalGenerator:
 def _null_ratio(member: Member, knots: Floats, toys: Datasets, wanted: Flags) -> Floats:
     """R'(s0) of the ``wanted`` toys, which are those with a weight. Failed fits are tried again."""
     ratio, rows = np.where(wanted, np.nan, 0.0), np.flatnonzero(wanted)
-    for profile in (member.model.profile, member.model.refit):
+    model = member.fitter or member.model
+    for profile in (model.profile, model.refit):
         if len(rows):
             chosen = (
                 toys[rows] if isinstance(toys, np.ndarray) else [toys[row] for row in rows.tolist()]

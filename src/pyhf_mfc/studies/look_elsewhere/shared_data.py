@@ -12,6 +12,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.hybrid import Slide
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, Model, poi_index
 
@@ -27,6 +28,10 @@ class Member:
     problem: Problem
     null_point: Floats
     signals: tuple[Floats, ...] = ()
+    slide: Slide | None = None
+    """For hybrid toys: how its nuisance parameters slide with its signal."""
+    fitter: Model | None = None
+    """For hybrid toys: its model, with the second minima that those have."""
 
     @property
     def model(self) -> Model:

@@ -6,13 +6,13 @@ Every hypothesis then sees its main measurement beside that hypothesis' own obse
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.hybrid import HybridModel, HybridToys
+from pyhf_mfc.models.hybrid import HybridModel, HybridToys, Slide
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.studies.look_elsewhere.shared_data import (
     Drawn,
@@ -27,32 +27,43 @@ class HybridBins:
     """The hybrid ``SharedData`` of pyhf models.
 
     A signal is mixed in as extra events on the reference's background, whose nuisance parameters
-    have the origin that they have in the fit with that signal (see models/hybrid.py).
+    slide as they do for that hypothesis' own toys (see models/hybrid.py).
     """
 
     def __init__(self, members: Sequence[Member], reference: Member) -> None:
         model, observed = cast(BinnedModel, reference.model), reference.problem.data
-        terms = known_constraints(reference.problem, "hybrid")
+        terms, null = known_constraints(reference.problem, "hybrid"), reference.problem.null
+        names = [model.parameters[index] for index in terms.indices]
+        sided = [_by_name(it, it.slide.one_sided, names) for it in members if it.slide]
+        one_sided = np.any([np.zeros(len(names)), *sided], axis=0)
+
+        def source(added: Floats, origin: Floats) -> HybridModel:
+            slide = Slide(np.array([null]), origin[None], one_sided)
+            return HybridModel(model.with_added_rates(added), observed, terms, slide)
+
         self._members, self._n_bins = members, len(model.bins)
-        self._sources = [(HybridModel(model, observed, terms), reference.null_point)]
+        still = np.zeros(len(names))
+        self._sources = [(source(np.zeros(self._n_bins), still), reference.null_point)]
         for member in members:
             for point in member.signals:
+                s = point[poi_index(member.model), None]
+                origin = _by_name(member, member.slide.at(s)[0], names) if member.slide else still
+                # The unconstrained parameters move as they do in the fit with this signal.
                 moves = dict(zip(member.model.parameters, point - member.null_point, strict=True))
-                origin = reference.null_point + [moves.get(name, 0.0) for name in model.parameters]
-                origin = np.clip(origin, *model.table.bounds((reference.problem.null,) * 2))
-                with_signal = model.with_added_rates(_signal_rates(member, point))
-                self._sources.append((HybridModel(with_signal, observed, terms), origin))
+                moved = reference.null_point + [moves.get(name, 0.0) for name in model.parameters]
+                moved = np.clip(moved, *model.table.bounds((null, null)))
+                self._sources.append((source(_signal_rates(member, point), origin), moved))
 
     def draw(self, rng: np.random.Generator, counts: Integers) -> Drawn:
         drawn = [
-            model.sample(rng, origin, count)
-            for (model, origin), count in zip(self._sources, counts.tolist(), strict=True)
+            model.sample(rng, point, count)
+            for (model, point), count in zip(self._sources, counts.tolist(), strict=True)
             if count
         ]
         data = np.vstack([np.asarray(part.datasets) for part in drawn])
         offsets = np.vstack([part.offsets for part in drawn])
-        toys = HybridToys(data, offsets, np.ones_like(offsets))
-        density = [model.log_density(toys, origin[None]) for model, origin in self._sources]
+        toys = HybridToys(data, offsets, np.vstack([part.signs for part in drawn]))
+        density = [model.log_density(toys, point[None]) for model, point in self._sources]
         views = (self._view(member, data) for member in self._members)
         return Drawn(log_ratio_to_first(np.hstack(density)), views)
 
@@ -60,6 +71,13 @@ class HybridBins:
         own = np.tile(member.problem.data, (len(data), 1))
         own[:, : self._n_bins] = data[:, : self._n_bins]
         return own
+
+
+def _by_name(member: Member, values: Any, names: list[str]) -> Floats:
+    """Pick ``names`` from values for the member's constrained parameters; 0 for one it lacks."""
+    indices = known_constraints(member.problem, "hybrid").indices
+    own = dict(zip((member.model.parameters[index] for index in indices), values, strict=True))
+    return np.array([own.get(name, 0.0) for name in names], dtype=float)
 
 
 def _signal_rates(member: Member, point: Floats) -> Floats:
@@ -82,4 +100,5 @@ class HybridObjects(SharedObjects):
 
 
 def _as_hybrid(member: Member) -> Member:
-    return replace(member, problem=replace(member.problem, model=hybrid_model(member.problem)))
+    model = hybrid_model(member.problem, member.slide)
+    return replace(member, problem=replace(member.problem, model=model))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_checks import LARGEST_PULL
 from pyhf_mfc.inference.toy_rounds import ToySolution
+from pyhf_mfc.models.hybrid import HybridModel
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.studies.look_elsewhere import global_toys
@@ -24,7 +25,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import Member
 from pyhf_mfc.studies.look_elsewhere.smallest_p import Estimate, LocalTest, SmallestP
 from pyhf_mfc.studies.scan.folder import derived_seed, digest
 from pyhf_mfc.studies.scan.result import LookElsewhere
-from pyhf_mfc.toys.ensembles import ENSEMBLES, samplers_for
+from pyhf_mfc.toys.ensembles import ENSEMBLES, ToySampler, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED
 from pyhf_mfc.toys.grid.curves import without_noise
 from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
@@ -37,6 +38,8 @@ _MOST_DEFAULT_TOYS = 1_000_000
 _FOR_VALUE = 10
 # A number with a larger relative error than this is not quoted.
 _LARGEST_RELATIVE_ERROR = 0.5
+# A global p0 this many of its errors below the local one is not believed.
+_FAR_BELOW = 5
 # A threshold with a larger relative error than this gets a warning.
 _NOTABLE_RELATIVE_ERROR = 0.15
 # To reach a rare excess, signals of each hypothesis are mixed into the toys. At this spacing, in
@@ -189,6 +192,8 @@ def _global_p0(
     if (
         estimate.effective_toys < _FOR_VALUE
         or estimate.error > _LARGEST_RELATIVE_ERROR * estimate.value
+        # It cannot lie below the local p0. If it does, the toys miss a part of the tail.
+        or estimate.value + _FAR_BELOW * estimate.error < min(result.p0 for result in results)
     ):
         warnings.append(
             f"The toys cannot measure a global p0 this small, {bound}. Raise global_ntoys and "
@@ -303,7 +308,12 @@ def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
         points = np.array([fit.point for fit in path])
     nearest = np.abs(distances - _SIGNAL_SPACING * np.arange(1, count + 1)[:, None]).argmin(axis=1)
     signals = [it for it in points[nearest] if it[poi_index(problem.model)] > problem.null]
-    return Member(name, problem, points[0], tuple(signals))
+    member = Member(name, problem, points[0], tuple(signals))
+    if ensemble != "hybrid" or ensemble not in each.found.ensembles or not grid.starts_at_null:
+        return member
+    hybrid = ToySampler(ensemble, problem).model(grid, grid.knots)
+    assert isinstance(hybrid, HybridModel)
+    return replace(member, slide=hybrid.slide, fitter=hybrid.fitter)
 
 
 def _smallest_p(solved: Mapping[str, Solved], toys: global_toys.GlobalToys) -> SmallestP:
