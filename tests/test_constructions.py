@@ -10,9 +10,9 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import given, settings
 from iminuit.cost import NormalConstraint
-from quadrature import CASES, OneBin
+from quadrature import CASES, OneBin, histosys
 from scan_models import Channel
-from scipy.stats import gamma, kstest, norm, truncnorm
+from scipy.stats import gamma, kstest, norm, poisson, truncnorm
 from workspaces import DATA, EXAMPLE, generated_model, load, model_of, one_sided, seeds
 
 import pyhf_mfc as mfc
@@ -284,7 +284,7 @@ def test_a_version_2_file_opens_whole():
     data[2] += 2
     result = mfc.interval(data, model, construction="conservative", toys=toys, ntoys=900)
     assert (len(toys), result.ntoys, result.seed) == (900, 900, 1)
-    assert [result.upper, result.p0] == pytest.approx([3.418, 0.083159], rel=1e-3)
+    assert [result.upper, result.p0] == pytest.approx([3.3425, 0.079671], rel=1e-3)
 
 
 def test_jobs_merge_ensemble_by_ensemble():
@@ -410,3 +410,63 @@ def test_the_global_p_value_of_one_unbinned_hypothesis_twice_is_the_local_one():
     found = scan.look_elsewhere
     assert found.p0_error < 0.1 * found.p0
     assert found.p0 == pytest.approx(OneBin("linear").tail[21], abs=4 * found.p0_error)
+
+
+def with_systematics(count, up, down, signal=10.0):
+    modifiers = [{"name": f"a{k}", **histosys(up, down)} for k in range(count)]
+    return model_of([signal], [100.0], modifiers)
+
+
+def test_stated_bounds_truncate_the_draws_without_biasing_the_far_tail():
+    values = np.linspace(-1, 1, 201)
+    density = norm.pdf(values) * np.r_[0.5, np.ones(199), 0.5]
+    total = np.convolve(np.convolve(density, density), density)
+    exact = poisson.sf(159, 100 + 5 * np.linspace(-3, 3, 601)) @ total / total.sum()
+    options = {"par_bounds": [(-1, 1)] * 3 + [(0, 100)], "construction": "hybrid", "seed": 1}
+    result = mfc.interval(
+        [160, 0, 0, 0], with_systematics(3, 105, 95), discovery_sigma=5, **options
+    )
+    error = (
+        effective_size(solution_of(result.belt).ensemble.null_tail(result.belt.observed(0))) ** -0.5
+    )
+    assert result.p0 == pytest.approx(exact, rel=min(4 * error, 0.3))
+
+
+def test_default_bounds_do_not_cut_a_gaussian_tail_and_are_named_on_a_gamma():
+    dominant = model_of([1000.0], [1e4], [{"name": "a", **histosys(11_000, 9_000)}])
+    result = mfc.interval([14_970, 0], dominant, construction="hybrid", discovery_sigma=5, seed=1)
+    assert result.significance == pytest.approx(4970 / np.hypot(1000, 122), abs=0.05)
+    wide = model_of([3.0], [1.0], [{"name": "g", "type": "shapesys", "data": [2.0]}])
+    warnings = mfc.interval([8, 0.25], wide, construction="hybrid", **QUICK).warnings
+    assert any("cuts off up to 12 % of the constraint of 'g[0]'" in text for text in warnings)
+
+
+def test_equal_variations_neither_hold_a_fit_at_zero_nor_derail_the_grid():
+    model, data = with_systematics(3, 115, 115, signal=20.0), [200, 0, 0, 0]
+    assert mfc.signed_ratio(0, [data], model) == pytest.approx(
+        [mfc.signed_ratio(0, data, model)], abs=1e-3
+    )
+    problem = problem_of(data, model)
+    grid = build_grid(problem, 8, reweight=True)
+    assert grid.nodes[-1] > grid.observed.best_fit == pytest.approx(5, abs=1e-3)
+    alphas = np.delete(grid.points, model.config.poi_index, axis=1)
+    assert (alphas * alphas[0] > -1e-3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("down", [113, 115])
+def test_the_global_p_value_of_one_hypothesis_twice_is_the_local_one(down):
+    models = [with_systematics(1, 115, down, signal) for signal in (10.0, 20.0)]
+    options = {"construction": "hybrid", "look_elsewhere": "report", "seed": 1, "ntoys": 40_000}
+    found = mfc.scan([180], models, global_ntoys=20_000, **options).look_elsewhere
+    assert found.p0_error < 0.1 * found.p0
+    # The local p0 has an error of about the same size.
+    assert found.p0 == pytest.approx(found.local_p0, abs=4 * np.sqrt(2) * found.p0_error)
+
+
+def test_toys_of_different_ensembles_may_share_a_seed():
+    jobs = [
+        mfc.throw_toys(*load("two_bin"), construction=c, seed=1, ntoys=200)
+        for c in ("profile", "hybrid")
+    ]
+    assert len(mfc.merge_toys(jobs)) == 400

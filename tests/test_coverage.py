@@ -3,10 +3,11 @@
 import json
 
 import numpy as np
+import pyhf
 import pytest
 from quadrature import OneBin
 from scipy.stats import binom, norm, poisson
-from workspaces import load, model_of, one_sided
+from workspaces import MU, load, model_of, one_sided
 
 import pyhf_mfc as mfc
 
@@ -154,3 +155,13 @@ def test_only_the_conservative_construction_keeps_the_false_discovery_rate():
         mfc.coverage(*one_sided(), construction="conservative", **options).false_discovery_rate
         <= most
     )
+
+
+@pytest.mark.slow
+def test_an_interval_without_an_upper_limit_covers_a_signal_beyond_its_grid():
+    spec = model_of([10.0], [100.0]).spec
+    removes = {"name": "e", "type": "histosys", "data": {"hi_data": [19.0], "lo_data": [1.0]}}
+    spec["channels"][0]["samples"][0]["modifiers"] = [MU, removes]
+    model, options = pyhf.Model(spec, poi_name="mu"), {"ntrials": 10, "ntoys": 300, "seed": 1}
+    study = mfc.coverage([105, 0], model, signals=[700.0], rebuild=True, **options)
+    assert study.coverage["modified"][0] >= binom.ppf(0.001, 10, 0.9) / 10

@@ -128,3 +128,14 @@ def test_a_model_without_asimov_data_names_its_systematic():
         scaled_cdf, [0, 1], init={"jets": 0.0, "rate": 0}, constraints=constraints
     )
     assert mfc.interval([110], model, seed=1, ntoys=1000).nuisance_check["parameters"] == ["jets"]
+
+
+def test_a_discovery_is_told_of_a_check_that_saw_nothing(monkeypatch):
+    blind = {"discovery_rate": 0.0, "discovery_rate_error": 0.01, "parameters": []}
+    blind |= {"coverage": 0.9, "coverage_error": 0.01}
+    monkeypatch.setattr("pyhf_mfc.inference.intervals.check_nuisances", lambda *_: blind)
+    result = mfc.interval(*four_one_sided(145, varied=108), seed=1, ntoys=3000)
+    assert result.two_sided
+    assert said(result, "inconclusive")
+    assert said(result, "No nuisance check decides")
+    assert not said(result, "Quote the toys")

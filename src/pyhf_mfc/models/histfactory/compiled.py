@@ -235,7 +235,14 @@ class CompiledModel(BinnedModel, StartsFromTruth):
         if start is not None:
             starts[-1] = start
         fits = self._run_kernel(np.tile(data, (_STARTS, 1)), starts, _NO_KNOTS, poi_range)
-        return _best_of(fits, _STARTS)
+        best, continued = _best_of(fits, _STARTS), ToyFits._make(field[-1:] for field in fits)
+        # Equal up and down variations give equal minima at ±α. Fits along s must stay in one.
+        is_as_good = continued.value < best.value + fitter.DISTINCT_MINIMA
+        alphas = self.arrays.interpolated
+        is_mirrored = (continued.point * best.point)[..., alphas] < -(_OFF_CENTRE**2)
+        if start is not None and (is_as_good & continued.converged).all() and is_mirrored.any():
+            return continued
+        return best
 
     def _first_starts(self, data: Floats) -> Floats:
         """Return the one starting point of each toy: about where its auxiliary data put it.
