@@ -13,7 +13,7 @@ from pyhf_mfc.toys.generation import ToyGenerator
 OPTIONS = {"calctype": "mfc", "seed": 1, "ntoys": 5000}
 
 
-@pytest.fixture(params=["numpy", "jax"])
+@pytest.fixture(params=["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def backend(request):
     pytest.importorskip(request.param)
     mfc.register()

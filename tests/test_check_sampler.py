@@ -70,6 +70,7 @@ def test_impossible_toys_are_refused():
         check_sampler(model, np.array([2.0, 2.0]), POSITIVE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "point"),
     [

@@ -99,6 +99,7 @@ def test_bad_options_name_their_cause(options, message):
         mfc.coverage(*load("example"), **options)
 
 
+@pytest.mark.slow
 def test_the_hybrid_ensemble_and_the_false_discovery_rate():
     exact, ntrials = OneBin("one-sided up"), 20_000
     inputs, options = ([100, exact.aux], exact.model), {"seed": 1, "discovery_sigma": 2}

@@ -16,6 +16,7 @@ def numbers(result):
     return [result.lower, result.upper, result.p0, *result.expected_upper]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tolerance"), [("gaussian", 0.001), ("poisson", 0.005)])
 def test_the_exact_references(name, tolerance):
     for row in csv.DictReader((DATA / "reference" / f"{name}.csv").read_text().splitlines()):
@@ -61,6 +62,7 @@ def test_the_warning_gives_the_envelope_free_limit_of_the_same_toys():
     assert "envelope-free" in repr(free)
 
 
+@pytest.mark.slow
 def test_it_covers_with_a_nuisance_parameter():
     ntrials, signals = 8000, [0.3, 1.0, 2.0]
     study = mfc.coverage(*load("example"), signals=signals, ntrials=ntrials, envelope=False, seed=1)

@@ -98,6 +98,7 @@ def test_gamma_equal_to_alpha_is_plain_fc(experiment, cl):
     assert other.fc == pytest.approx({"lower": plain.lower, "upper": plain.upper}, abs=2e-3)
 
 
+@pytest.mark.slow
 @given(experiments, sigmas)
 def test_intervals_nest_in_the_confidence_level(experiment, sigma):
     found = [

@@ -278,6 +278,7 @@ def test_a_systematic_that_removes_the_signal_on_both_sides():
     assert result.belt.s[-1] < 1e4
 
 
+@pytest.mark.slow
 @given(seeds)
 @example(478)
 @example(794)

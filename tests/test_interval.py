@@ -52,6 +52,7 @@ def test_roostats_p_values():
     assert (np.abs(belt.p_value([0.3, 3.2, 3.5, 3.8], fc=True) - theirs) < 3 * errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observed", "background", "sigma"),
     [
@@ -82,6 +83,7 @@ def gaussian_like(x, **options):
     return mfc.interval([1e8 + 1e4 * x], model_of([1e4], [1e8]), seed=1, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["toys", "asymptotic"])
 @pytest.mark.parametrize(
     ("x", "options"),
@@ -183,6 +185,7 @@ def test_the_methods_guarantees_hold_for_toys(counts, sigma):
     assert narrow.fc == pytest.approx({"lower": plain.lower, "upper": plain.upper}, abs=0.03)
 
 
+@pytest.mark.slow
 def test_plain_toys_agree_with_reweighted_ones():
     data, model = load("two_bin_low_count")
     plain, weighted = (mfc.interval(data, model, seed=1, reweight=it) for it in (False, True))

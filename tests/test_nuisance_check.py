@@ -18,6 +18,7 @@ def said(result, words):
     return [sentence for sentence in result.warnings if words in sentence]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["one-sided up", "gamma"])
 def test_the_check_agrees_with_quadrature(case):
     exact = OneBin(case)

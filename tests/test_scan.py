@@ -129,6 +129,7 @@ class Watched(Channel):
         return super().profile(datasets, knots, poi_range)
 
 
+@pytest.mark.slow
 def test_a_scan_resumes_to_the_result_of_an_unbroken_one(tmp_path):
     def run(watch=lambda: None, **more):
         models = [Watched(0), Watched(1)]

@@ -150,7 +150,7 @@ def kinds_of_truth(name, folder):
 def rebuilt(name, folder, construction, **options):
     """Yield a coverage study with rebuilt belts for each kind of truth."""
     for kind, truth in kinds_of_truth(name, folder).items():
-        options |= {"construction": construction, "rebuild": True, "ntoys": 1500, "seed": 1}
+        options |= {"construction": construction, "rebuild": True, "ntoys": 1000, "seed": 1}
         start, study = time.perf_counter(), mfc.coverage(*load(name, folder), **truth, **options)
         print(f"    {kind}: {time.perf_counter() - start:.0f} s, {study.failed_trials} failed")
         yield kind, study

@@ -56,14 +56,14 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     s, edges = curve_points(result, start, end), result.belt
     lower_edge, high = edges.lower_edge(s), edges.upper_edge(s)
     low = lower_edge
-    ax.plot(s, low, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
     is_open_above = is_envelope_free(result) and not result.two_sided
+    look: dict[str, Any] = {"color": style.MODIFIED, "linewidth": 2.2}
     if is_open_above:
-        ax.plot(
-            s, high, ":", color=style.MODIFIED, linewidth=1.6, label="Edge for discoveries only"
-        )
+        ax.plot(s, low, label=belt_name(result), **look)
+        ax.plot(s, high, ":", label="Edge for discoveries only", **look)
     else:
-        ax.plot(s, high, color=style.MODIFIED, linewidth=2.2)
+        ax.plot(s, high, label=belt_name(result), **look)
+        ax.plot(s, low, **look)
     if solution.rule.folded:
         fc = edges.fc_edge(s)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
