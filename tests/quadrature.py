@@ -42,7 +42,8 @@ class OneBin:
             values = np.linspace(1e-4, 10, 2001)
             prior = gamma.pdf(values, self.aux + 1, scale=1 / self.aux)
         else:
-            values = np.linspace(-5, 5, 2001)
+            # A 5σ excess may be due to the parameter alone, so the range goes well beyond that.
+            values = np.linspace(-7, 7, 2801)
             prior = norm.pdf(values)
         points = np.zeros((len(values), 2))
         points[:, 1 - self.model.config.poi_index] = values
