@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
+from scipy.integrate import trapezoid
 
 from pyhf_mfc import InputError
 from pyhf_mfc.models.check import check_model
@@ -161,7 +162,7 @@ def test_asimov_data_give_the_expected_ratio(mixed):
     model = line_search(60)
     energy = np.linspace(1, 100, 20001)
     line, background = stats.truncnorm(-59 / 12, 40 / 12, 60, 12).pdf(energy), 1010.101 / energy**2
-    expected = 2 * np.trapezoid((7 * line + background) * np.log1p(7 * line / background), energy)
+    expected = 2 * trapezoid((7 * line + background) * np.log1p(7 * line / background), energy)
     found = model.profile([model.asimov([7.0])], np.array([0.0, 7.0]), POSITIVE)
     assert found.ratio[0] == pytest.approx([expected - 14, 0], abs=2e-3)
 

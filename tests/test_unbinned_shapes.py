@@ -7,6 +7,7 @@ import uproot
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.integrate import trapezoid
 
 from pyhf_mfc import InputError
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
@@ -132,7 +133,7 @@ def test_a_broken_line_is_evaluated_and_sampled_exactly(pieces):
     )
     cut = 0.37 * nodes[-1]
     below = np.r_[nodes[nodes < cut], cut]
-    share = np.trapezoid(np.interp(below, nodes, values), below) / np.trapezoid(values, nodes)
+    share = trapezoid(np.interp(below, nodes, values), below) / trapezoid(values, nodes)
     assert np.mean(x < cut) == pytest.approx(share, abs=3 / size)
 
 

@@ -125,7 +125,9 @@ _PLAIN_FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "
 # The key is the name and the number of arguments: min(a, b) and min(jagged) are different jobs.
 _FUNCTIONS: dict[tuple[str, int], Callable[..., Values]] = {
     **{(name, 1): getattr(np, name) for name in _PLAIN_FUNCTIONS},
-    **{(name, 2): getattr(np, name) for name in ("atan2", "hypot", "pow")},
+    ("atan2", 2): np.arctan2,
+    ("hypot", 2): np.hypot,
+    ("pow", 2): np.power,
     ("isfinite", 1): lambda values: np.isfinite(values) * 1.0,
     ("min", 2): np.minimum,
     ("max", 2): np.maximum,

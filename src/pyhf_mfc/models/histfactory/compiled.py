@@ -172,6 +172,7 @@ class CompiledModel(BinnedModel, StartsFromTruth):
         rows: Any = slice(None)
         if not len(self.table.gaussian) and data.shape[1] <= _FEW_COUNTS:
             data, rows = np.unique(data, axis=0, return_inverse=True)
+            rows = rows.ravel()  # NumPy 2.0.0 returns a column.
         parts = []
         for first in range(0, len(data), _MAX_TOYS_PER_CALL):
             part = data[first : first + _MAX_TOYS_PER_CALL]
