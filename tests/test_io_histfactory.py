@@ -1,15 +1,19 @@
+import json
 import re
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
+import histfactory_cases as cases
 import numpy as np
 import pyhf
 import pyhf.readxml
 import pytest
 import uproot
 
+import pyhf_mfc as mfc
 from pyhf_mfc import InputError
-from pyhf_mfc.io.workspace.load import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace, read_workspace_files
 
 TOP = """<Combination OutputFilePrefix="out">
   <Input>config/channel.xml</Input>
@@ -30,12 +34,11 @@ def configure(tmp_path):
     """Write the configuration with one piece of text replaced, and return its path."""
     for folder in ("config", "data"):
         (tmp_path / folder).mkdir()
-    yields = {"data": [12, 19], "signal": [3, 4], "bkg": [10, 20], "negative": [-1, 20]}
-    yields |= {"sub/bkg": [5, 6], "sub/other": [7, 8], "sub/up": [8, 9], "wide": [1, 2, 3]}
+    yields = {"data": [12, 19], "signal": [3, 4], "bkg": [10, 20], "sub/other": [7, 8]}
     with uproot.recreate(tmp_path / "data/in.root") as file:
         for name, values in yields.items():
             file[name] = np.array(values, float), np.arange(len(values) + 1.0)
-        file["plane"] = np.ones((2, 2)), np.arange(3.0), np.arange(3.0)
+        file.mktree("tree", {"x": np.ones(2)})
 
     def write(old="", new="", encoding="utf-8"):
         for name, text in (("top", TOP), ("channel", CHANNEL)):
@@ -82,24 +85,88 @@ def test_a_rewritten_root_file_is_read_afresh(configure, tmp_path):
 
 
 def test_names_on_separate_lines_are_all_fixed(configure):
-    model = load_workspace(configure(">Lumi<", ">Lumi\n  alpha_rate\n<")).model
-    assert model.config.param_set("rate").suggested_fixed == [True]
+    loaded = load_workspace(configure(">Lumi<", ">Lumi\n  alpha_rate\n<"))
+    assert loaded.model.config.param_set("rate").suggested_fixed == [True]
+    [notice] = loaded.notices
+    assert "beside 'Lumi', 'alpha_rate'" in notice
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    cases.write_histograms(path := tmp_path_factory.mktemp("histfactory"))
+    return path
+
+
+@pytest.mark.parametrize("title", cases.CASES)
+def test_root_is_followed_or_the_difference_is_told(folder, title):
+    case = cases.CASES[title]
+    if case.refused:
+        with pytest.raises(InputError, match=case.refused):
+            load_workspace(case.write(folder))
+        return
+    loaded = load_workspace(case.write(folder))
+    roots = json.loads(cases.RECORD.read_text())[title]
+    assert bool(cases.differences(cases.our_likelihood(loaded), roots)) == bool(case.differs)
+    assert re.search(case.differs or case.notice, "\n".join(loaded.notices))
+    if not (case.differs or case.notice):
+        assert loaded.notices == ()
+
+
+def test_the_luminosity_scales_a_data_driven_sample():
+    loaded = load_workspace(Path(__file__).parent / "data/hard_inputs/xml_lumi/m.xml")
+    model = loaded.model
+    point = model.config.suggested_init()
+    point[model.config.poi_index] = 0
+    assert model.expected_actualdata(point).tolist() == pytest.approx([60, 50])
+    result = mfc.interval(loaded.data, model, method="asymptotic")
+    assert (result.lower, result.upper) == (0, pytest.approx(1.61, rel=0.05))
+
+
+def test_a_constant_bin_gives_the_interval_of_a_bin_without_error(folder):
+    def upper(**parts):
+        loaded = load_workspace(cases.Case(lumi='Lumi="0.9" LumiRelErr="0"', **parts).write(folder))
+        return mfc.interval(loaded.data, loaded.model, method="asymptotic").upper
+
+    constant = '<ParamSetting Const="True">gamma_bins_bin_1</ParamSetting>'
+    without_error = upper(in_first=cases.BINS.replace("relative", "partial"))
+    assert upper(in_first=cases.BINS, settings=constant) == pytest.approx(without_error, rel=1e-4)
+    assert upper(in_first=cases.BINS) > 1.005 * without_error
+
+
+def test_a_notice_is_given_once_for_all_samples(folder):
+    negative = 'HistoPath="a" HistoName="negative"'
+    [notice] = load_workspace(
+        cases.Case(first=negative, second='HistoName="negative"').write(folder)
+    ).notices
+    assert re.search("in.root:a/negative', '.*in.root:negative' is used", notice)
+
+
+def test_what_only_pyhf_reads_is_read_with_a_notice(folder):
+    def loaded(in_first):
+        case = cases.Case(config=cases.GAUSSIAN, first='HistoPath="a" HistoName="top"')
+        return load_workspace(replace(case, in_first=in_first).write(folder))
+
+    pyhfs = loaded('<StatError Activate="True" HistoName="relative" HistoFile="other.root"/>')
+    roots = loaded('<StatError Activate="True" HistoName="relative" InputFile="other.root"/>')
+    assert (pyhfs.model.spec, roots.notices) == (roots.model.spec, ())
+    assert "Call it InputFile" in pyhfs.notices[0]
+    on_top = loaded('<ShapeSys Name="bins" HistoName="only_on_top"/>')
+    assert on_top.model.config.param_set("bins").sigmas == pytest.approx([0.2, 0.1, 0.3])
+    assert "ROOT would not find 'a/only_on_top'" in on_top.notices[0]
+
+
+def test_the_input_file_of_a_histosys_is_that_of_both_variations(folder):
+    shape = cases.SHAPE.replace("/>", ' InputFile="other.root"/>')
+    model = load_workspace(cases.Case(in_first=shape).write(folder)).model
+    [modifier] = model.spec["channels"][0]["samples"][1]["modifiers"]
+    assert modifier["data"] == {"lo_data": [38, 76, 15], "hi_data": [44, 82, 16.4]}
 
 
 @pytest.mark.parametrize(
     ("old", "new", "notice"),
     [
-        ("</POI>", '</POI><ConstraintTerm Type="Gamma">rate</ConstraintTerm>', "Gamma.*'rate'"),
-        ("</POI>", '</POI><ConstraintTerm Type="LogNormal">rate</ConstraintTerm>', "LogNormal"),
-        ('Lumi="1"', 'Lumi="2"', "ROOT scales 'signal', 'bkg' by the luminosity"),
-        ('Lumi="1"', 'Lumi="1" BinLow="1"', "fits every bin"),
-        ('Const="True"', 'Const="true"', 'reads Const="true"'),
-        (RATE, '<StatError Activate="True"/>', "ROOT uses a Poisson"),
-        (RATE, '<StatError Activate="True"/>', "has no Sumw2"),
-        (RATE, '<ShapeSys Name="s" HistoName="signal"/>', "ROOT uses a Gaussian"),
-        (RATE, '<ShapeFactor Name="s" HistoName="signal"/>', "initial shape"),
-        (RATE, '<HistoFactor Name="s"/>', "ignores the elements 'HistoFactor'"),
-        ('HistoName="bkg"', 'HistoName="negative"', "negative bin"),
+        (RATE, '<HistoFactor Name="s"/>', "misplaced elements 'HistoFactor'"),
+        ('HistoName="bkg"', 'HistoName="bkg" HistoPth="sub"', "attributes 'Sample HistoPth'"),
     ],
 )
 def test_notices(configure, old, new, notice):
@@ -110,19 +177,15 @@ def test_notices(configure, old, new, notice):
     ("old", "new", "cause"),
     [
         ('HistoName="bkg"', 'HistoName="bgk"', "nearest names: 'bkg'"),
-        ('HistoName="bkg"', 'HistoName="wide"', "binning differs"),
-        ('HistoName="bkg"', 'HistoName="plane"', "TH2D"),
-        ('HistoName="bkg"', 'HistoName="bkg" HistoPath="sub"', "would not read 'sub/bkg'"),
-        (
-            'HistoName="bkg">',
-            'HistoName="other" HistoPath="sub"><ShapeSys Name="s" HistoName="up"/>',
-            "would not read 'sub/up'",
-        ),
-        (RATE, '<StatError Activate="True" HistoName="bkg" InputFile="b"/>', "as HistoFile"),
-        ("<Input>", '<Function Name="f"/><Input>', "<Function>"),
-        ("<POI>mu", "<POI>mu nu", "Keep one"),
-        ('<Data HistoName="data"/>', "", "no <Data>"),
-        (' High="1.1"', "", "lacks 'High'"),
+        ('HistoName="bkg"', 'HistoName="other"', "nearest names: 'sub/other'"),
+        ('HistoName="bkg"', 'HistoName="tree"', "is a tree"),
+        ('HistoName="bkg"', 'HistoName="bkg" InputFile=""', "names no file"),
+        ('HistoName="bkg"', 'HistoName="bkg" NormalizeByTheory="no"', "one of 'True'"),
+        (RATE, '<ShapeSys Name="s" HistoName="bkg" ConstraintType="Gamma"/>', "one of 'Gaussian'"),
+        (RATE, RATE + '<NormFactor Name="alpha_rate" Val="1" Low="0" High="2"/>', "Rename"),
+        ("<POI>mu</POI>", "", "no <POI>"),
+        ('Lumi="1"', 'Lumi="0"', "positive Lumi"),
+        (' High="1.1"', "", "'rate' has no High"),
         ('High="1.1"', 'High="1,1"', "'1,1'"),
         ("</Channel>", "", "not a well-formed XML"),
     ],
@@ -132,18 +195,40 @@ def test_refusals(configure, old, new, cause):
         load_workspace(configure(old, new))
 
 
+def test_the_workspace_is_pyhfs_where_pyhf_agrees_with_root(folder):
+    """A patchset's digest, and a toy file's, then still fit."""
+    path = cases.Case(
+        lumi='Lumi="1" LumiRelErr="0.1"',
+        settings='<ParamSetting Const="True">Lumi alpha_rate k alpha_of_a_patch</ParamSetting>',
+        config=cases.GAUSSIAN,
+        first='HistoName="top" NormalizeByTheory="True"',
+        in_first=cases.FREE + cases.RATE + cases.SHAPE + cases.STAT,
+        in_second=cases.POISSON_BINS + cases.RELATIVE_STAT,
+        in_control=cases.FREE_BINS + cases.FREE,
+    ).write(folder)
+    try:
+        assert read_workspace_files(path).workspace == pyhf.readxml.parse(path, folder)
+    finally:
+        for file, _ in vars(pyhf.readxml)["__FILECACHE__"].values():
+            file.close()
+        pyhf.readxml.clear_filecache()
+
+
 @pytest.mark.slow
-def test_public_configurations_equal_pyhfs_conversion(public_data):
-    refusals = {"example_Expression.xml": "<Function>", "example_ShapeSys2D.xml": "TH2F"}
+def test_public_configurations_have_pyhfs_nominal_yields(public_data):
     folder = public_data / "xml_pyhf_validation"
     tops = [it for it in folder.rglob("*.xml") if "<Combination" in it.read_text()]
     assert len(tops) == 13
     for top in tops:
-        if top.name in refusals:
-            with pytest.raises(InputError, match=refusals[top.name]):
+        if top.name == "example_Expression.xml":
+            with pytest.raises(InputError, match="<Function>"):
                 load_workspace(top)
-            continue
-        base = Path(folder, top.relative_to(folder).parts[0])
-        reference = pyhf.Workspace(pyhf.readxml.parse(top, base))
-        loaded, model = load_workspace(top), reference.model()
-        assert (loaded.model.spec, loaded.data) == (model.spec, reference.data(model))
+        elif top.name == "example_ShapeSys2D.xml":
+            assert load_workspace(top).model.config.nmaindata == 4
+        else:
+            base = Path(folder, top.relative_to(folder).parts[0])
+            reference = pyhf.Workspace(pyhf.readxml.parse(top, base))
+            loaded, model = load_workspace(top), reference.model()
+            nominal = model.expected_actualdata(model.config.suggested_init())
+            assert expected(loaded) == pytest.approx(nominal.tolist())
+            assert loaded.data[: len(nominal)] == reference.data(model, include_auxdata=False)

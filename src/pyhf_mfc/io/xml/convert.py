@@ -1,29 +1,26 @@
-"""Converting HistFactory XML and its ROOT files to a workspace.
+"""Finding and parsing the files of a HistFactory configuration, and making a workspace of them."""
 
-``pyhf.readxml`` does the conversion. This module finds the files for it, has them checked first,
-and turns its failures into messages that name the cause.
-"""
-
-import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from io import BytesIO
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import numpy as np
 from pyhf import readxml
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, encoding_of, read_bytes
+from pyhf_mfc.io.folding import FoldedNotices
 from pyhf_mfc.io.messages import brief, listing
-from pyhf_mfc.io.xml.checks import check_histograms, check_supported, ignored_by_pyhf
+from pyhf_mfc.io.xml.channels import ChannelReader
+from pyhf_mfc.io.xml.elements import is_true, note_unknown, required
+from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
+from pyhf_mfc.io.xml.measurements import MeasurementReader
+from pyhf_mfc.io.xml.parameters import Parameters
 
-# Turns a path in the XML into a local one, using the base folder and the mounts.
-Resolver = Callable[[str], Path]
+# The version of pyhf's schema that the workspace follows
+_SCHEMA_VERSION = "1.0.0"
 
 
 def read_histfactory(
@@ -33,15 +30,17 @@ def read_histfactory(
     mounts: Sequence[tuple[Location, Location]],
     measurement: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
-    """Return the workspace of a top-level XML file, and notices on where pyhf differs from ROOT."""
+    """Return the workspace of a top-level XML file, and notices for the chosen measurement."""
     where = display_name(source)
     top = _parse(content, where, "Combination")
-    check_supported(top, where)
-    # pyhf would read a line break around a path, or between two names, as part of the name.
-    for element in (*top.iter("Input"), *top.iter("ParamSetting")):
-        text = element.text or ""
-        element.text = text.strip() if element.tag == "Input" else " ".join(text.split())
-    inputs = [element.text for element in top.findall("Input") if element.text]
+    if functions := [it.get("Name") for it in top.findall("Function")]:
+        raise InputError(
+            f"{where} defines {listing(functions)} by a <Function>, which pyhf cannot express. "
+            "Use plain NormFactors."
+        )
+    if top.find("Measurement") is None:
+        raise InputError(f"{where} has no <Measurement>. Add one that names the <POI>.")
+    inputs = [path for it in top.findall("Input") if (path := (it.text or "").strip())]
     if not inputs:
         raise InputError(f"{where} has no <Input>. Add one for each channel's XML file.")
     mounted = [(Path(local).absolute(), Path(in_xml)) for local, in_xml in mounts]
@@ -52,12 +51,55 @@ def read_histfactory(
             f"{where} refers to {listing(missing)}, which is not there. Give --basedir the folder "
             "where its paths start, or replace a part of them with --mount LOCAL:IN_XML."
         )
-    channels = _read_channels(inputs, resolve)
-    notices = [notice for channel in channels for notice in check_histograms(channel, resolve)]
-    with _quiet_reader(where):
-        document = BytesIO(ElementTree.tostring(top))
-        workspace = readxml.parse(document, base, mounted, validation_as_error=False)
-    return workspace, notices + ignored_by_pyhf(top, channels, measurement)
+    return _convert(top, _read_channels(inputs, resolve), resolve, measurement)
+
+
+def _convert(
+    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None
+) -> tuple[dict[str, Any], list[str]]:
+    """Make the workspace of the parsed files."""
+    notices = FoldedNotices()
+    for root in (top, *channels):
+        note_unknown(root, notices)
+    names = [required(it, "Name") for it in top.findall("Measurement")]
+    # A name that is not here is refused later, since a patch may still add it.
+    chosen = names.index(measurement) if measurement in names else 0
+    measurements = [
+        MeasurementReader(element, notices if index == chosen else FoldedNotices())
+        for index, element in enumerate(top.findall("Measurement"))
+    ]
+    parameters = Parameters(channels)
+    # All measurements share the channels, so one that needs the luminosity gives it to all.
+    lumi_matters = any(it.lumi_matters for it in measurements)
+    with HistogramFiles(resolve, notices) as files:
+        # The first place of a parameter defines it, and ROOT joins the channels by their names.
+        read = {
+            channel: ChannelReader(channel, files, parameters, notices, lumi_matters=lumi_matters)
+            for channel in sorted(channels, key=lambda it: required(it, "Name"))
+        }
+    _note_data_driven_samples(channels, measurements[chosen], notices)
+    readers = [read[channel] for channel in channels]
+    workspace = {
+        "measurements": [it.convert(parameters) for it in measurements],
+        "channels": [{"name": it.name, "samples": it.samples} for it in readers],
+        "observations": [{"name": it.name, "data": it.observed} for it in readers],
+        "version": _SCHEMA_VERSION,
+    }
+    return workspace, notices.sentences()
+
+
+def _note_data_driven_samples(
+    channels: list[Element], measurement: MeasurementReader, notices: FoldedNotices
+) -> None:
+    """Add a notice on the samples whose author meant them to be free of the luminosity's error."""
+    for sample in (it for channel in channels for it in channel.findall("Sample")):
+        if not is_true(sample, "NormalizeByTheory", default=True) and measurement.lumi_floats:
+            notices.add(
+                "As in ROOT 6.40, the luminosity and its uncertainty also scale",
+                sample.get("Name"),
+                ', in spite of NormalizeByTheory="False". To spare a sample, set LumiRelErr="0" '
+                "and give the others an <OverallSys>.",
+            )
 
 
 def _parse(content: bytes, where: str, tag: str) -> Element:
@@ -115,31 +157,3 @@ def _find_base(source: Location, inputs: list[str], mounts: list[tuple[Path, Pat
         )
     # If no folder has every file, prefer one with the channels: the error then names the ROOT file.
     return next(iter([*complete.values(), *with_channels]), Path())
-
-
-@contextmanager
-def _quiet_reader(where: str) -> Iterator[None]:
-    """Prepare for a call of pyhf's reader, and turn its failures into ``InputError``.
-
-    Its log is switched off, since our notices say the same. Its cache of open files is emptied
-    before and after, so that a file that has changed is read afresh and none stays open.
-    """
-    log = logging.getLogger(readxml.__name__)
-    was_disabled, log.disabled = log.disabled, True
-    readxml.clear_filecache()
-    try:
-        # Without Sumw2, pyhf takes the square root of every bin, even a negative one whose error
-        # it does not need.
-        with np.errstate(invalid="ignore"):
-            yield
-    except KeyError as error:
-        raise InputError(
-            f"An element of {where} or its channels lacks {brief(error)}. Add it."
-        ) from error
-    except Exception as error:  # pyhf's errors have no common base.
-        raise InputError(f"pyhf cannot convert {where}: {brief(error, 300)}.") from error
-    finally:
-        log.disabled = was_disabled
-        for file, _ in vars(readxml)["__FILECACHE__"].values():
-            file.close()
-        readxml.clear_filecache()

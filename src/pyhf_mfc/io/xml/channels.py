@@ -1,0 +1,274 @@
+"""A <Channel> and its histograms as pyhf's samples, modifiers and observation."""
+
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.folding import FoldedNotices
+from pyhf_mfc.io.xml.clipping import note_clipping
+from pyhf_mfc.io.xml.elements import describe, is_poisson, is_true, number, required
+from pyhf_mfc.io.xml.lookup import HistogramFiles, Place, Template
+from pyhf_mfc.io.xml.parameters import Parameter, Parameters
+from pyhf_mfc.io.xml.per_bin import BinFactors, Member
+
+# Unless <StatErrorConfig> says otherwise, ROOT drops relative MC errors under this.
+_DEFAULT_THRESHOLD = 0.05
+# The range that ROOT gives the factors of a <ShapeFactor>
+_SHAPE_FACTOR_RANGE = (0.0, 1000.0)
+# The last letter of ROOT's classes of histograms that hold integers
+_INTEGER_CLASSES = tuple("CSIL")
+
+
+class ChannelReader:
+    """Converts one channel.
+
+    Attributes:
+        name: The channel's name.
+        observed: The counts of its data.
+        samples: Its samples, as in a pyhf workspace.
+    """
+
+    def __init__(
+        self,
+        channel: Element,
+        files: HistogramFiles,
+        parameters: Parameters,
+        notices: FoldedNotices,
+        *,
+        lumi_matters: bool,
+    ) -> None:
+        self._channel, self._files = channel, files
+        self._parameters, self._notices, self._lumi_matters = parameters, notices, lumi_matters
+        self.name = required(channel, "Name")
+        # Of several <StatErrorConfig>, ROOT uses the last.
+        self._config = [Element("StatErrorConfig"), *channel.findall("StatErrorConfig")][-1]
+        self._stat_factors: BinFactors | None = None
+        self._stat_errors: list[Floats] = []
+        # For each <ShapeSys>, by name: its factors, and their relative errors
+        self._shape_factors: dict[str, tuple[BinFactors, Floats]] = {}
+
+        self._data = self._read_data()
+        self.observed: list[float] = self._data.values.tolist()
+        self.samples = [self._sample(sample) for sample in channel.findall("Sample")]
+        if not self.samples:
+            raise InputError(f"Channel {self.name!r} has no <Sample>. Add one.")
+        self._finish_stat_errors()
+        self._finish_shape_systematics()
+
+    def _read_data(self) -> Template:
+        data, *others = self._channel.findall("Data") or [Element("Data")]
+        if not data.get("HistoName"):
+            raise InputError(f"Channel {self.name!r} has no <Data> with a HistoName. Add it.")
+        if others:
+            self._notices.add("Only the first <Data> of channel", self.name, " is fitted.")
+        template = self._files.read(data, Place().of(self._channel).of(data))
+        self._note_flow(template)
+        return template
+
+    def _read(self, element: Element, place: Place, attribute: str = "HistoName") -> Template:
+        """Read a histogram, which must be binned like the data."""
+        template = self._files.read(element, place, attribute)
+        self._data.histogram.check_same_bins(template.histogram)
+        return template
+
+    def _note_flow(self, template: Template) -> None:
+        histogram = template.histogram
+        if np.count_nonzero(histogram.values) > np.count_nonzero(histogram.contents):
+            self._notices.add(
+                "The underflow or overflow of",
+                histogram.where,
+                " is filled and is left out, as in ROOT.",
+            )
+
+    def _sample(self, sample: Element) -> dict[str, Any]:
+        name, place = required(sample, "Name"), Place().of(self._channel).of(sample)
+        nominal = self._read(sample, place)
+        self._note_flow(nominal)
+        modifiers = [
+            modifier
+            for element in sample
+            if (modifier := self._modifier(element, sample, place, nominal))
+        ]
+        # ROOT scales every sample by the luminosity, whatever NormalizeByTheory says. The modifier
+        # comes first only where pyhf's reader puts it, so that the others keep their positions.
+        lumi = {"name": "lumi", "type": "lumi", "data": None}
+        if sample.get("NormalizeByTheory") == "True":
+            modifiers.insert(0, lumi)
+        elif self._lumi_matters:
+            modifiers.append(lumi)
+
+        variations = [it["data"] for it in modifiers if it.get("type") == "histosys"]
+        if variations:
+            note_clipping(f"{self.name}/{name}", nominal.values, variations, self._notices)
+        elif (nominal.values < 0).any():
+            self._notices.add(
+                "A negative bin of", nominal.histogram.where, " is used as it is, as in ROOT."
+            )
+        return {"name": name, "data": nominal.values.tolist(), "modifiers": modifiers}
+
+    def _modifier(
+        self, element: Element, sample: Element, place: Place, nominal: Template
+    ) -> dict[str, Any] | None:
+        """The modifier for a child of the sample; None if it has no effect."""
+        # Of several <StatError> in one sample, ROOT uses the last.
+        if element.tag == "StatError" and not (
+            element is sample.findall("StatError")[-1]
+            and is_true(element, "Activate", default=False)
+        ):
+            return None
+        if (parameter := self._parameters.of(element, self._channel)) is None:
+            return None
+        modifier: dict[str, Any] = {"name": parameter.name}
+        match element.tag:
+            case "OverallSys":
+                factors = {"lo": number(element, "Low"), "hi": number(element, "High")}
+                modifier.update(type="normsys", data=factors)
+            case "HistoSys":
+                modifier.update(type="histosys", data=self._variations(element, place))
+            case "NormFactor":
+                self._define_norm_factor(element, parameter)
+                modifier.update(type="normfactor", data=None)
+            case "ShapeFactor":
+                self._define_shape_factor(element, parameter, place)
+                modifier.update(type="shapefactor", data=None)
+            case "StatError":
+                self._add_stat_error(element, parameter, place, Member(nominal, modifier))
+            case "ShapeSys":
+                self._add_shape_systematic(element, parameter, place, Member(nominal, modifier))
+        return modifier
+
+    def _variations(self, element: Element, place: Place) -> dict[str, list[float]]:
+        """The yields of a <HistoSys> at -1σ and +1σ."""
+        # The DTD allows an InputFile here, but ROOT's parser refuses it.
+        default_file = element.get("InputFile", place.file)
+        variations = {}
+        for key, end in (("lo_data", "Low"), ("hi_data", "High")):
+            its_place = Place(
+                element.get(f"HistoFile{end}", default_file),
+                element.get(f"HistoPath{end}", place.folder),
+            )
+            variations[key] = self._read(element, its_place, f"HistoName{end}").values.tolist()
+        return variations
+
+    def _define_norm_factor(self, element: Element, parameter: Parameter) -> None:
+        value, bounds = number(element, "Val"), (number(element, "Low"), number(element, "High"))
+        if not parameter.values:
+            parameter.values, parameter.constant = [value], [False]
+            parameter.bounds, parameter.is_stated = bounds, True
+        elif ([value], bounds) != (parameter.values, parameter.bounds):
+            self._notices.add(
+                "Val, Low or High differ between the places of the <NormFactor>",
+                parameter.name,
+                ". As in ROOT, the first counts, with the channels in alphabetical order.",
+            )
+        if is_true(element, "Const", default=False):
+            self._notices.add(
+                'ROOT ignores Const="True" in a <NormFactor>, so',
+                parameter.name,
+                ' is not fixed by it. To fix it, name it in a <ParamSetting Const="True">.',
+            )
+
+    def _define_shape_factor(self, element: Element, parameter: Parameter, place: Place) -> None:
+        if parameter.values:
+            return  # In ROOT, the first place of a parameter defines it.
+        has_shape = bool(element.get("HistoName"))
+        bins = len(self.observed)
+        shape = self._read(element, place.of(element)).values if has_shape else np.ones(bins)
+        parameter.values, parameter.is_stated = shape.tolist(), has_shape
+        parameter.constant = [is_true(element, "Const", default=False)] * bins
+        parameter.bounds = _SHAPE_FACTOR_RANGE
+        parameter.shape = self._data.histogram.contents.shape
+
+    def _add_stat_error(
+        self, element: Element, parameter: Parameter, place: Place, member: Member
+    ) -> None:
+        if self._stat_factors is None:
+            self._stat_factors = BinFactors(parameter, is_poisson(self._config, default=True))
+        self._stat_factors.members.append(member)
+        nominal = member.nominal
+        if nominal.class_name.endswith(_INTEGER_CLASSES):
+            self._notices.add(
+                "ROOT rounds the MC errors of the integer histogram",
+                nominal.histogram.where,
+                " down, mostly to zero. They are kept here.",
+            )
+        if not element.get("HistoName"):
+            self._stat_errors.append(nominal.errors)
+            if nominal.histogram.error_notice:
+                self._notices.add(
+                    "The histogram",
+                    nominal.histogram.where,
+                    " has no Sumw2, so its <StatError> is the square root of each yield, as in "
+                    "ROOT. That is right only for unweighted events.",
+                )
+            return
+        if "HistoFile" in element.attrib:
+            self._notices.add(
+                "ROOT refuses HistoFile in a <StatError>, as in channel",
+                self.name,
+                ". Call it InputFile.",
+            )
+        # Here alone, ROOT takes an empty attribute for a missing one.
+        file = element.get("InputFile") or element.get("HistoFile") or place.file
+        relative = self._read(element, Place(file, element.get("HistoPath") or place.folder))
+        self._stat_errors.append(np.abs(relative.values * nominal.values))
+
+    def _finish_stat_errors(self) -> None:
+        if (factors := self._stat_factors) is None:
+            return
+        is_stated = "RelErrorThreshold" in self._config.attrib
+        threshold = number(self._config, "RelErrorThreshold") if is_stated else _DEFAULT_THRESHOLD
+        if factors.set_sample_errors(self._stat_errors, threshold).any() and not is_stated:
+            self._notices.add(
+                "As in ROOT, MC statistical errors under 5 % were dropped in channel",
+                self.name,
+                '. To keep them, give its <StatErrorConfig> RelErrorThreshold="0".',
+            )
+        factors.note_constraint(self._notices)
+
+    def _add_shape_systematic(
+        self, element: Element, parameter: Parameter, place: Place, member: Member
+    ) -> None:
+        if parameter.values:
+            raise InputError(
+                f"{describe(element)} is in channel {self.name!r} and in another. ROOT gives both "
+                "the same factors, which pyhf cannot do. Give each channel's its own name, which "
+                "makes them independent."
+            )
+        poisson = is_poisson(element, default=False)
+        relative = self._read(element, place.of(element)).values
+        new = BinFactors(parameter, poisson), relative
+        factors, first = self._shape_factors.get(parameter.name, new)
+        if poisson != factors.is_poisson or not np.array_equal(relative, first):
+            self._notices.add(
+                "The errors or the ConstraintType differ between the samples of the <ShapeSys>",
+                parameter.name,
+                ". As in ROOT, the first sample's count; a bin is constant if one has no error.",
+            )
+        self._shape_factors[parameter.name] = factors, np.where(relative > 0, first, 0.0)
+        factors.members.append(member)
+
+    def _finish_shape_systematics(self) -> None:
+        for factors, relative in self._shape_factors.values():
+            factors.set_relative_errors(relative)
+            factors.note_constraint(self._notices)
+            if ((relative > 0) & (factors.total <= 0) & self._can_have_yield(factors)).any():
+                self._notices.add(
+                    "Unlike in ROOT, the <ShapeSys>",
+                    factors.parameter.name,
+                    " has no effect in bins where the nominal yield is not positive.",
+                )
+
+    def _can_have_yield(self, factors: BinFactors) -> Flags:
+        """The bins in which a sample with these factors is not zero at all parameter values."""
+        yields = [
+            values
+            for sample in self.samples
+            if any(it["name"] == factors.parameter.name for it in sample["modifiers"])
+            for it in sample["modifiers"]
+            for values in (it["data"].values() if it["type"] == "histosys" else [sample["data"]])
+        ]
+        return np.asarray(np.any(yields, axis=0))
