@@ -128,9 +128,10 @@ def test_a_constant_bin_gives_the_interval_of_a_bin_without_error(folder):
         return mfc.interval(loaded.data, loaded.model, method="asymptotic").upper
 
     constant = '<ParamSetting Const="True">gamma_bins_bin_1</ParamSetting>'
-    without_error = upper(in_first=cases.BINS.replace("relative", "partial"))
-    assert upper(in_first=cases.BINS, settings=constant) == pytest.approx(without_error, rel=1e-4)
-    assert upper(in_first=cases.BINS) > 1.005 * without_error
+    bins = cases.BINS.replace("/>", ' InputFile="other.root" HistoPath="a"/>')  # 9 % in that bin
+    without_error = upper(in_first=bins.replace("relative", "partial"))
+    assert upper(in_first=bins, settings=constant) == pytest.approx(without_error, rel=1e-4)
+    assert upper(in_first=bins) > 1.005 * without_error
 
 
 def test_a_notice_is_given_once_for_all_samples(folder):
