@@ -179,8 +179,9 @@ def labelled(*labels):
     ("change", "cause"),
     [
         ({"signal": histogram([1, 2, 3])}, "binning differs"),
+        ({"data": labelled("ee", "mm")}, "same labels"),
         ({"signal": histogram([1, 2], edges=[0, 1.1, 2])}, "binning differs.*1.1"),
-        ({"data": labelled("ee", "mm"), "signal": labelled("mm", "ee")}, "binning differs"),
+        ({"data": labelled("ee", "mm"), "signal": labelled("mm", "em")}, "same labels"),
         ({"signal": histogram([1, np.nan])}, "NaN .* in bin 2"),
         ({"data": histogram([1, -1], [1, 1])}, "negative in bin 2"),
         ({"signal": hist.Hist.new.Reg(2, 0, 2).Mean()}, "not a histogram of counts"),

@@ -147,7 +147,7 @@ def test_a_broken_line_is_evaluated_and_sampled_exactly(pieces):
         (stats.uniform(5, 1), "integrates to 0"),
         (stats.poisson(3), "continuous"),
         (stats.gamma, "Freeze it"),
-        (([1, -2], [0, 0.5, 1]), r"holds -2 in bin \[1\]"),
+        (([1, -2], [0, 0.5, 1]), "holds -2 in bin 2"),
         (([1, 2], [0, 1]), "one more edge"),
         (([1, 2], [0, 1, 0.5]), "increasing"),
         (([[1]], [0, 1], [0, 1]), "2 axes where 1"),

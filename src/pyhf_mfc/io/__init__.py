@@ -1,16 +1,19 @@
 """Reading a user's files into workspaces and arrays, and checking them on the way.
 
-    workspace/      pyhf workspaces: load, patch, check, or build one from samples
-    xml/            HistFactory XML
-    samples.py      the binned yields of a sample, from its histograms and trees
-    events.py       selecting events from trees and tables
-    root.py         ROOT files, and the columns of their trees
-    tables.py       text and CSV tables
-    histograms.py   the histogram objects of other libraries
-    expressions.py  the formulae that give a variable, a weight or a cut
-    files.py        finding files, and decoding text and JSON
-    limits.py       the largest inputs that are accepted
-    messages.py     helpers for the wording of errors
+    workspace/          pyhf workspaces: load, patch, check, or build one from regions
+    xml/                HistFactory XML
+    samples.py          the binned yields of a sample, from its histograms, trees and tables
+    events.py           selecting events from trees and tables
+    root.py             ROOT files, and the columns of their trees
+    tables.py           text and CSV tables
+    yield_tables.py     a table's columns as binned yields
+    histograms.py       the histogram objects of other libraries
+    root_histograms.py  the buffer and the bin labels of a ROOT histogram
+    rebinning.py        merging bins, and matching them between samples
+    expressions.py      the formulae that give a variable, a weight or a cut
+    files.py            finding files, and decoding text and JSON
+    limits.py           the largest inputs that are accepted
+    messages.py         the wording of errors, and the folding of repeated notices
 
 Two conventions hold throughout. ``where`` is what an error message calls the thing that is being
 read, such as a file name. A *notice* is a sentence about something doubtful that does not stop the

@@ -12,34 +12,63 @@ import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io import limits
-from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io import limits, root_histograms
+from pyhf_mfc.io.messages import bin_numbers, listing
 
 # Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
 _EDGE_TOLERANCE = 1e-3
+# A count is whole if it lies within this share of a whole number. Single precision has steps of
+# 1e-7, so this allows for a few operations on a TH1F, such as scaling it and scaling it back.
+_WHOLE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class Axis:
-    """Bin edges, and the bins' labels if they have any."""
+    """The bins of one dimension.
+
+    Attributes:
+        edges: Their edges.
+        names: The label of each, or "" for one without; empty if none has a label.
+        has_edges: False for the rows of a table, whose edges merely count them.
+    """
 
     edges: Floats
-    labels: tuple[str, ...] = ()
+    names: tuple[str, ...] = ()
+    has_edges: bool = True
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The labels if every bin has one, which makes the bins categories; else empty."""
+        return self.names if all(self.names) else ()
+
+    @property
+    def edge_tolerance(self) -> float:
+        """How far an edge may lie from one of these, and still be the same."""
+        widths = np.diff(self.edges)
+        return _EDGE_TOLERANCE * float(np.min(widths, initial=HUGE, where=np.isfinite(widths)))
 
     def matches(self, other: "Axis") -> bool:
         """Whether the bins are the same, allowing for edges stored in single precision."""
-        if self.labels != other.labels or len(self.edges) != len(other.edges):
+        if len(self.edges) != len(other.edges):
             return False
-        widths = np.diff(self.edges)
-        slack = _EDGE_TOLERANCE * np.min(widths, initial=HUGE, where=np.isfinite(widths))
-        return bool(np.allclose(self.edges, other.edges, rtol=0, atol=slack))
+        if not (self.has_edges and other.has_edges):
+            return True
+        if self.labels or other.labels:
+            return self.labels == other.labels
+        # A few labels may only adorn a plot, as "4 or more" does, so one side may lack them.
+        if any(self.names) and any(other.names) and self.names != other.names:
+            return False
+        return bool(np.allclose(self.edges, other.edges, rtol=0, atol=self.edge_tolerance))
 
     def __str__(self) -> str:
-        if self.labels:
-            return f"the bins {listing(self.labels)}"
+        count = len(self.edges) - 1
+        if not self.has_edges:
+            return f"{count} rows"
+        if any(self.names):
+            return f"{count} bins with the labels {listing(self.names)}"
         edges = listing(float(f"{edge:.7g}") for edge in self.edges)
-        return f"{len(self.edges) - 1} bins up to {self.edges[-1]:g} (edges {edges})"
+        return f"{count} bins up to {self.edges[-1]:g} (edges {edges})"
 
 
 @dataclass(frozen=True)
@@ -69,9 +98,10 @@ class Histogram:
         """Refuse a histogram with other bins."""
         if len(self.axes) != len(other.axes) or not all(map(Axis.matches, self.axes, other.axes)):
             these, those = (" by ".join(map(str, it.axes)) for it in (self, other))
+            is_labelled = any(any(axis.names) for axis in (*self.axes, *other.axes))
             raise InputError(
                 f"The binning differs: {self.where} has {these}, but {other.where} has {those}. "
-                "Rebin them alike."
+                f"Give them the same {'labels' if is_labelled else 'bins'}."
             )
 
     def scaled(self, factor: float) -> "Histogram":
@@ -91,6 +121,13 @@ def without_flow(contents: Floats, *, fold: bool) -> Floats:
     return contents
 
 
+def snap_to_whole(counts: Floats) -> Floats:
+    """Round the counts that miss a whole number only by rounding errors, as 23.999998 does."""
+    whole = np.round(counts) + 0.0  # Adding zero turns -0.0 into 0.0.
+    is_whole = np.isclose(counts, whole, rtol=_WHOLE_TOLERANCE, atol=_WHOLE_TOLERANCE)
+    return np.where(is_whole, whole, counts)
+
+
 def check_bin_count(shape: list[int], where: str) -> None:
     """Refuse more bins than a workspace may have."""
     count = int(np.prod(shape, dtype=object))
@@ -98,13 +135,13 @@ def check_bin_count(shape: list[int], where: str) -> None:
 
 
 def from_root(found: Any, where: str) -> Histogram:
-    """A TH1, TH2 or TH3 as uproot reads it."""
+    """One of uproot's TH1, TH2 or TH3 objects, as ROOT reads it."""
+    values, variances, entries = root_histograms.contents(found, where)
     axes = _read_axes(found)
-    values = np.asarray(found.values(flow=True), dtype=float)
-    if found.weighted:
-        return _checked(Histogram(where, axes, values, found.variances(flow=True)))
+    if variances is not None:
+        return checked(Histogram(where, axes, values, variances))
     # The contents add up to the number of entries only if they were neither weighted nor scaled.
-    return _without_sumw2(where, axes, values, values.sum() == found.member("fEntries"))
+    return _without_sumw2(where, axes, values, snap_to_whole(values).sum() == entries)
 
 
 def from_object(histogram: Any, where: str) -> Histogram:
@@ -124,7 +161,7 @@ def from_object(histogram: Any, where: str) -> Histogram:
     # Only a storage with several fields for each bin keeps the squared weights. Any other gives
     # None for the variances once it has been filled with weights or scaled.
     if histogram.view().dtype.names:
-        return _checked(Histogram(where, axes, values, np.pad(variances, absent)))
+        return checked(Histogram(where, axes, values, np.pad(variances, absent)))
     return _without_sumw2(where, axes, values, variances is not None)
 
 
@@ -139,7 +176,12 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
                 f"The histogram of {label} does not hold counts on continuous axes. Give a plain "
                 "histogram, not a profile or one of categories."
             )
-        shape = shape.values(), [axis.edges for axis in _read_axes(shape)]
+        if _is_from_uproot(shape):
+            with_flow, *_ = root_histograms.contents(shape, f"The histogram of {label}")
+            inner = without_flow(with_flow, fold=False)
+        else:
+            inner = shape.values()
+        shape = inner, [axis.edges for axis in _read_axes(shape)]
     if not (isinstance(shape, tuple | list) and len(shape) > 1):
         return None
     values, *given = shape
@@ -158,8 +200,8 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
         raise InputError(f"The bin edges of {label} must be finite and increasing. Mend them.")
     if (bad := ~(np.isfinite(contents) & (contents >= 0))).any():
         raise InputError(
-            f"The histogram of {label} holds {contents[bad][0]:g} in bin "
-            f"{np.argwhere(bad)[0].tolist()}. Merge bins until all are finite and not negative."
+            f"The histogram of {label} holds {contents[bad][0]:g} in {bin_numbers(bad, most=1)}. "
+            "Merge bins until all are finite and not negative."
         )
     with_flow = np.pad(contents, 1)
     return Histogram(label, tuple(map(Axis, edges)), with_flow, np.zeros(with_flow.shape))
@@ -184,12 +226,12 @@ def _read_axes(histogram: Any) -> tuple[Axis, ...]:
     """The axes of any histogram object that follows the Unified Histogram Interface (UHI)."""
 
     def read(axis: Any) -> Axis:
+        if _is_from_uproot(histogram):
+            return Axis(np.asarray(axis.edges(), dtype=float), root_histograms.bin_labels(axis))
         if not axis.traits.discrete:
             # Each bin gives its two edges. to_numpy is avoided, because it shifts the last edge.
             first_edge, _ = axis[0]
             return Axis(np.array([first_edge, *(upper for _, upper in axis)], dtype=float))
-        if _is_from_uproot(histogram):
-            return Axis(np.asarray(axis.edges(), dtype=float), tuple(axis))
         # In boost-histogram, an axis of integers is ordered and an axis of categories is not.
         labels = () if axis.traits.ordered else tuple(map(str, axis))
         return Axis(np.asarray(axis.edges, dtype=float), labels)
@@ -202,23 +244,23 @@ def _without_sumw2(
 ) -> Histogram:
     """A histogram whose squared weights were not stored. Only plain counts have known errors."""
     missing = f"{where} has no Sumw2 (sums of squared weights)"
-    if filled_unweighted and np.all(values == np.abs(np.round(values))):
+    if filled_unweighted and np.all(snap_to_whole(values) == np.abs(np.round(values))):
         notice = f"{missing}; it holds plain counts, so each error is the count's square root."
-        return _checked(Histogram(where, axes, values, values, notice))
+        return checked(Histogram(where, axes, values, np.abs(values), notice))
     notice = (
         f"{missing} and is weighted or scaled, so its MC statistical error is unknown and is left "
         "out. Store Sumw2 when filling it."
     )
-    return _checked(Histogram(where, axes, values, np.zeros_like(values), notice))
+    return checked(Histogram(where, axes, values, np.zeros_like(values), notice))
 
 
-def _checked(histogram: Histogram) -> Histogram:
+def checked(histogram: Histogram) -> Histogram:
     """Return the histogram, unless it has too many bins or one that is not finite."""
     check_bin_count([len(axis.edges) - 1 for axis in histogram.axes], histogram.where)
-    broken = np.argwhere(~np.isfinite(histogram.values + histogram.variances))
-    if len(broken):
+    if (broken := ~np.isfinite(histogram.values + histogram.variances)).any():
+        inner = broken[(slice(1, -1),) * broken.ndim]
+        place = bin_numbers(inner) if inner.any() else "its underflow or overflow"
         raise InputError(
-            f"{histogram.where} has a NaN or an infinity in bin {', '.join(map(str, broken[0]))} "
-            "(the underflow is 0). Mend the weights that filled it."
+            f"{histogram.where} has a NaN or an infinity in {place}. Mend what filled it."
         )
     return histogram

@@ -1,16 +1,17 @@
-"""The binned yields of a sample, which are the sum of its histograms and trees."""
+"""The binned yields of a sample, which are the sum of its histograms, trees and tables."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.events import Selection
-from pyhf_mfc.io.expressions import Expression
+from pyhf_mfc.io.expressions import Chunk, Expression
 from pyhf_mfc.io.files import Source, check_distinct, expand
 from pyhf_mfc.io.histograms import (
     Axis,
@@ -18,27 +19,52 @@ from pyhf_mfc.io.histograms import (
     check_bin_count,
     from_object,
     from_root,
+    snap_to_whole,
     without_flow,
 )
-from pyhf_mfc.io.messages import listing
-from pyhf_mfc.io.root import is_tree, open_object, read_chunks, reading, weight_columns
+from pyhf_mfc.io.messages import Notices, bin_numbers, listing
+from pyhf_mfc.io.rebinning import CommonBins, in_label_order, merged_in_groups, merged_to_edges
+from pyhf_mfc.io.root import (
+    is_root_file,
+    is_tree,
+    open_object,
+    read_chunks,
+    reading,
+    weight_columns,
+)
+from pyhf_mfc.io.tables import TextTable
+from pyhf_mfc.io.yield_tables import YieldTables
 
 # Unweighted counts equal their variances. This relative tolerance allows for single precision.
 _UNWEIGHTED_TOLERANCE = 1e-5
+# What the column of weights is commonly called in a table of events
+_WEIGHT_NAMES = ("weight", "weights", "Weight", "wgt", "w")
 
 
 @dataclass(frozen=True)
 class Yields:
     """A sample's bins in one flat array, without flow bins. In two dimensions, y runs fastest.
 
-    ``error_notices`` matter only if the variances are used, so the caller decides whether to show
-    them.
+    Attributes:
+        axes: The bins of each dimension.
+        values: The sum of the weights in each bin.
+        variances: The sum of the squared weights in each bin.
+        error_notices: For each part without squared weights, its name and a notice. They matter
+            only if the variances are used, so the caller decides whether to show them.
+        part_totals: The yield of each histogram, tree or table that was added.
+        flow: The yield in the underflow and overflow bins, before they were folded in or left out.
     """
 
     axes: tuple[Axis, ...]
     values: Floats
     variances: Floats
-    error_notices: tuple[str, ...]
+    error_notices: dict[str, str]
+    part_totals: tuple[float, ...]
+    flow: float
+
+    def name_bins(self, flags: Any) -> str:
+        """Name the flagged bins by their number on each axis."""
+        return bin_numbers(flags.reshape([len(axis.edges) - 1 for axis in self.axes]))
 
 
 @dataclass
@@ -46,17 +72,22 @@ class SampleReader:
     """Reads one sample after another with the same settings.
 
     A sample is ``"FILE:OBJECT[:WEIGHT]"``, a histogram object, or a list of these, which are added.
+    In a text file, OBJECT is a column of yields; without it, the rows are events, as in a tree.
     The methods' ``title`` is what messages call the sample.
 
     Attributes:
-        variables: The formula to bin trees in, for each dimension.
-        bins: The bin edges for trees, for each dimension.
+        variables: The formula to bin events in, for each dimension.
+        bins: The bin edges for each dimension. With ``common_bins``, histograms are merged to them.
         weight: The event weight in simulated trees that have none of their own.
         cut: The cut on every tree.
         fold_flow: Whether the flow bins are added to the outermost bins, or left out.
         common_bins: Whether every sample must be binned like the first.
+        rebin: How many neighbouring bins of a histogram to merge, for each dimension.
+        decimal: The decimal mark of text tables, if the user gave one.
         notices: The doubts about the samples that have been read so far.
-        has_read_tree: Whether any of those samples came from a tree.
+        has_read_tree: Whether any of those samples came from a tree or a table of events.
+        tables: The text tables among them, by path. Standard input can be read only once.
+        sources_read: The name of each source, under a key that holds all that decides its yields.
     """
 
     variables: Sequence[str] = ()
@@ -65,76 +96,103 @@ class SampleReader:
     cut: str | None = None
     fold_flow: bool = False
     common_bins: bool = True
-    notices: list[str] = field(default_factory=list)
+    rebin: Sequence[int] = ()
+    decimal: str | None = None
+    notices: Notices = field(default_factory=Notices)
     has_read_tree: bool = False
-    _first: Histogram | None = None
+    tables: dict[str, TextTable] = field(default_factory=dict)
+    sources_read: dict[object, str] = field(default_factory=dict)
+    yield_tables: YieldTables = field(default_factory=YieldTables)
+    _common: CommonBins = field(default_factory=CommonBins)
+    _label_orders: dict[int, tuple[str, ...]] = field(default_factory=dict)
 
-    def observed(self, sample: Any) -> Yields:
+    def observed(self, sample: Any, title: str = "the data") -> Yields:
         """Read the observed counts. ``weight`` does not apply to them."""
-        yields = self._sum(sample, "the data", simulated=False)
-        counts, variances = yields.values, yields.variances
+        yields = self._sum(sample, title, simulated=False)
+        self._note_flow(yields, title)
+        counts, variances = snap_to_whole(yields.values), yields.variances
         if np.any(counts < 0):
             raise InputError(
-                f"The data are negative in bin {_bins(counts < 0)}. Give the observed counts, "
-                "with no background subtracted and no negative weights."
+                f"The counts of {title} are negative in {yields.name_bins(counts < 0)}. Give the "
+                "observed counts, with no background subtracted and no negative weights."
             )
+        # Errors beside the counts in a table say nothing about weights: they are rounded roots.
         weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=_UNWEIGHTED_TOLERANCE)
+        weighted &= yields.axes[0].has_edges
         if np.any(odd := weighted | (counts != np.round(counts))):
-            self.notices.append(
-                f"The data are weighted or not whole numbers in bin {_bins(odd)}. They are used as "
-                "Poisson counts, which is right for expected data, but not for weighted events."
+            self.notices.add(
+                title,
+                f"The counts of {title} are weighted or not whole numbers in "
+                f"{yields.name_bins(odd)}. They are used as Poisson counts, which is right for "
+                "expected data, but not for weighted events.",
             )
-        return yields
+        return replace(yields, values=counts)
 
-    def simulated(self, sample: Any, title: str) -> Yields:
-        """Read expected yields. Negative bins, which negative weights can give, become zero."""
+    def simulated(self, sample: Any, title: str, nominal: Yields | None = None) -> Yields:
+        """Read expected yields. Negative bins, which negative weights can give, become zero.
+
+        ``nominal`` is given if the sample is a variation of it.
+        """
         yields = self._sum(sample, title, simulated=True)
+        # What was said of the nominal's flow bins need not be repeated for each variation.
+        if nominal is None or not nominal.flow:
+            self._note_flow(yields, title)
+        elif self.fold_flow and not yields.flow:
+            self.notices.add(
+                title,
+                f"The flow bins of {title} are empty, unlike the nominal's. If they were not "
+                "stored, folding them in fakes a shift in the outermost bins.",
+            )
         if not yields.values.any():
-            self.notices.append(f"Every bin of {title} is empty. Check the cut and the range.")
-        return replace(yields, values=self.clip_negative(yields.values, title))
+            self.notices.add(title, f"Every bin of {title} is empty. Check the cut and the range.")
+        return self.clip_negative(yields, title)
 
-    def clip_negative(self, values: Floats, title: str) -> Floats:
+    def clip_negative(self, yields: Yields, title: str) -> Yields:
         """Set negative yields to zero, with a notice, since a Poisson mean cannot be negative."""
-        if np.any(negative := values < 0):
-            self.notices.append(
-                f"The negative yield of {title} in bin {_bins(negative)} was set to zero, which "
-                f"adds {-values[negative].sum():.4g} events. Merge bins to avoid this."
+        if np.any(negative := yields.values < 0):
+            added = f"{-yields.values[negative].sum():.4g} events"
+            self.notices.add(
+                title,
+                f"The negative yield of {title} in {yields.name_bins(negative)} was set to zero, "
+                f"which adds {added}. Merge bins to avoid this.",
+                added,
             )
-        return np.maximum(values, 0.0)
-
-    def check_options_were_used(self) -> None:
-        """Refuse options for trees if every sample was a histogram."""
-        given = self.variables or len(self.bins) or (self.weight, self.cut) != (None, None)
-        if given and not self.has_read_tree:
-            raise InputError(
-                "--variable, --bins, --weight and --cut act on trees, and every sample is a "
-                "histogram. Drop them; FILE:OBJECT:NUMBER scales a histogram."
-            )
+        return replace(yields, values=np.maximum(yields.values, 0.0))
 
     def _sum(self, sample: Any, title: str, *, simulated: bool) -> Yields:
         """Add the parts of a sample, and fold its flow bins or leave them out."""
+        if not self.common_bins:
+            self._common, self._label_orders = CommonBins(), {}
         parts = list(self._histograms(sample, title, simulated))
         if not parts:
             raise InputError(f"The list for {title} is empty. Give a histogram or a tree.")
-        if self._first is None or not self.common_bins:
-            self._first = parts[0]
         for part in parts:
-            self._first.check_same_bins(part)
+            self._common.check(part)
         values = np.sum([part.values for part in parts], axis=0)
         variances = np.sum([part.variances for part in parts], axis=0)
         flow = values.copy()
         flow[(slice(1, -1),) * flow.ndim] = 0
-        if flow.any():
-            fate = "added to the outermost bins" if self.fold_flow else "left out"
-            self.notices.append(
-                f"A yield of {flow.sum():.4g} out of {values.sum():.4g} in {title} lies outside "
-                f"the range, in the underflow or overflow, and was {fate}."
-            )
         return Yields(
             parts[0].axes,
             without_flow(values, fold=self.fold_flow).ravel(),
             without_flow(variances, fold=self.fold_flow).ravel(),
-            tuple(part.error_notice for part in parts if part.error_notice),
+            {part.where: part.error_notice for part in parts if part.error_notice},
+            tuple(float(without_flow(part.values, fold=self.fold_flow).sum()) for part in parts),
+            float(flow.sum()),
+        )
+
+    def _note_flow(self, yields: Yields, title: str) -> None:
+        """Say what became of the yield outside the range, if there is any."""
+        if not yields.flow:
+            return
+        fate = "added to the outermost bins" if self.fold_flow else "left out"
+        total = yields.values.sum() + (0 if self.fold_flow else yields.flow)
+        share = f"{yields.flow:.4g} out of {total:.4g}"
+        self.notices.add(
+            title,
+            f"A yield of {share} in {title} lies outside the range, in the underflow or overflow, "
+            f"and was {fate}.",
+            share,
         )
 
     def _histograms(self, sample: Any, title: str, simulated: bool) -> Iterator[Histogram]:
@@ -144,53 +202,115 @@ class SampleReader:
             if isinstance(part, str | os.PathLike):
                 sources += expand(part)
             else:
-                histogram = from_object(part, f"The object given for {title}")
-                yield self._scale(histogram, "", simulated)
+                histogram = from_object(part, f"the object given for {title}")
+                yield self._adapt(histogram, id(part), "", simulated)
         check_distinct(sources)
         for source in sources:
-            with open_object(source) as found:
-                if is_tree(found):
-                    yield self._fill(found, source, simulated)
-                else:
-                    with reading(source):
-                        histogram = from_root(found, str(source))
-                    yield self._scale(histogram, source.weight, simulated)
+            # A damaged ROOT file may lack its signature, and is better not reported as a table.
+            is_root = is_root_file(source.path) or source.path.endswith(".root")
+            yield (self._from_root if is_root else self._from_table)(source, simulated)
 
-    def _scale(self, histogram: Histogram, scale: str, simulated: bool) -> Histogram:
-        """Multiply a ready-made histogram by the WEIGHT of its source, if it has one."""
-        if self.cut is not None or (simulated and self.weight is not None and not scale):
-            self.notices.append(
-                f"{histogram.where} is a histogram, so the cut and weight do not apply to it."
+    def _from_root(self, source: Source, simulated: bool) -> Histogram:
+        """Read a histogram, or fill one from a tree."""
+        with open_object(source) as found:
+            if is_tree(found):
+                self._check_can_fill(
+                    f"{source} is a tree", f"its columns are {listing(found.keys())}"
+                )
+                selection = self._selection(source, simulated, weight_columns(found))
+                chunks = read_chunks(found, selection.columns, str(source))
+                return self._fill(chunks, selection, source)
+            with reading(source):
+                histogram = from_root(found, str(source))
+        return self._adapt(histogram, _identity(source), source.weight, simulated)
+
+    def _from_table(self, source: Source, simulated: bool) -> Histogram:
+        """Read a column of yields, or fill a histogram from a table of events."""
+        if source.path not in self.tables:
+            self.tables[source.path] = TextTable(source.path, self.decimal)
+        table = self.tables[source.path]
+        if source.name and not self.common_bins:
+            raise InputError(
+                f"{source} is a column of a text file, so has no bin edges. Give a histogram, a "
+                "tree or a table of events."
             )
+        if source.name:
+            histogram = self.yield_tables.read(table, source, self.notices)
+            return self._adapt(histogram, _identity(source), source.weight, simulated)
+        self._check_can_fill(
+            f"{source} is a text file", "if its rows are bins and not events, write FILE:COLUMN"
+        )
+        # A header such as "mass [GeV]" names a column, and must not be parsed as a formula.
+        variables = [
+            f"`{it}`" if not it.isidentifier() and table.has_column(it) else it
+            for it in self.variables
+        ]
+        weights = list(filter(table.has_column, _WEIGHT_NAMES))
+        selection = self._selection(source, simulated, weights, variables)
+        return self._fill([table.read(selection.columns, self.notices)], selection, source)
+
+    def _adapt(
+        self, histogram: Histogram, identity: object, scale: str, simulated: bool
+    ) -> Histogram:
+        """Rebin a ready-made histogram, and multiply it by the WEIGHT of its source, if any."""
+        where = histogram.where
+        if self.cut is not None or (simulated and self.weight is not None and not scale):
+            self.notices.add(
+                where, f"The cut and weight do not apply to {where}, which is already binned."
+            )
+        if not simulated:
+            # SetBinContent leaves a count without an error. That is no sign of weights, but would
+            # look like one once the bin is merged with others.
+            unset = histogram.variances == 0
+            histogram = replace(histogram, variances=histogram.variances + unset * histogram.values)
+        histogram = in_label_order(histogram, self._label_orders)
+        if self.rebin:
+            histogram = merged_in_groups(histogram, self.rebin)
+        elif len(self.bins) and self.common_bins:
+            histogram = merged_to_edges(histogram, list(map(_checked_edges, self.bins)))
+        self._record(histogram, identity)
         if not scale:
             return histogram
         factor = Expression(scale)
         if factor.columns or not np.isfinite(factor({})):
-            raise InputError(f"{histogram.where} is a histogram, so its weight must be a number.")
+            raise InputError(f"{where} is already binned, so its weight must be a number.")
         return histogram.scaled(float(factor({})))
 
-    def _fill(self, tree: Any, source: Source, simulated: bool) -> Histogram:
-        """Fill a histogram from a tree."""
-        self.has_read_tree = True
-        where = str(source)
+    def _record(self, histogram: Histogram, identity: object) -> None:
+        """Note which range of which source was read."""
+        ranges = tuple((axis.edges[0], axis.edges[-1]) for axis in histogram.axes)
+        self.sources_read[identity, ranges] = histogram.where
+
+    def _check_can_fill(self, what: str, hint: str) -> None:
+        """Refuse events if it was not said how to bin them."""
         if not self.variables or len(self.variables) != len(self.bins):
             raise InputError(
-                f"{where} is a tree. Give --variable and --bins, once each for every dimension; "
-                f"its columns are {listing(tree.keys())}."
+                f"{what}. Give --variable and --bins, once each for every dimension; {hint}."
             )
+
+    def _selection(
+        self, source: Source, simulated: bool, weights: list[str], variables: Sequence[str] = ()
+    ) -> Selection:
+        """What to take from a source's events. ``weights`` are its columns named like a weight."""
+        weight = source.weight or (self.weight if simulated else None)
+        if simulated and weight is None and weights:
+            self.notices.add(
+                str(source),
+                f"Each event of {source} counts once, although it has {listing(weights)}. "
+                "Give --weight, or --weight 1 if this is right.",
+            )
+        return Selection.parse(variables or self.variables, weight, self.cut)
+
+    def _fill(self, chunks: Iterable[Chunk], selection: Selection, source: Source) -> Histogram:
+        """Fill a histogram with the selected events."""
+        self.has_read_tree = True
+        where = str(source)
         axes = tuple(Axis(_checked_edges(edges)) for edges in self.bins)
         check_bin_count([len(axis.edges) - 1 for axis in axes], "The binning")
-        weight = source.weight or (self.weight if simulated else None)
-        if simulated and weight is None and (unused := weight_columns(tree)):
-            self.notices.append(
-                f"Each event of {where} counts once, although it has {listing(unused)}. "
-                "Give --weight, or the weight 1 if this is right."
-            )
-        selection = Selection.parse(self.variables, weight, self.cut)
         shape = tuple(len(axis.edges) + 1 for axis in axes)
         values, variances = np.zeros(shape), np.zeros(shape)
-        chunks = read_chunks(tree, selection.columns, where)
-        for coordinates, weights in selection.apply(chunks, where, self.notices):
+        doubts: list[str] = []
+        for coordinates, weights in selection.apply(chunks, where, doubts):
             # As in ROOT, and unlike numpy.histogram, the last edge belongs to the overflow.
             places = [
                 np.searchsorted(axis.edges, coordinate, side="right")
@@ -199,7 +319,16 @@ class SampleReader:
             cells = np.ravel_multi_index(places, shape)
             values += np.bincount(cells, weights, values.size).reshape(shape)
             variances += np.bincount(cells, weights**2, values.size).reshape(shape)
-        return Histogram(where, axes, values, variances)
+        for doubt in doubts:
+            self.notices.add(where, doubt)
+        histogram = Histogram(where, axes, values, variances)
+        self._record(histogram, (_identity(source), self.cut, selection.weight.text))
+        return histogram
+
+
+def _identity(source: Source) -> object:
+    """What is the same for two ways to write one source."""
+    return Path(source.path).resolve(), source.name, source.weight
 
 
 def _checked_edges(given: Any) -> Floats:
@@ -212,8 +341,3 @@ def _checked_edges(given: Any) -> Floats:
     if edges.ndim != 1 or len(edges) < 2 or not np.all(edges[1:] > edges[:-1]):
         raise refusal
     return edges
-
-
-def _bins(flags: Flags) -> str:
-    """List the flagged bins for a message."""
-    return f"{listing((np.flatnonzero(flags) + 1).tolist())} (counting from 1)"
