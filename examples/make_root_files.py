@@ -65,5 +65,27 @@ with uproot.recreate("trees.root") as file:
     for name, sample in {"data": data, **simulated}.items():
         file.mktree(name, dict.fromkeys(sample, "float64")).extend(sample)
 
+# The control region holds events that fail the identification: mostly fakes, and no signal.
+failing = {"continuum": (falling(30), 20), "fakes": (falling(15), 400)}
+control = {name: simulate(*process) for name, process in failing.items()}
+masses = np.concatenate([sampler(rng.poisson(rate)) for sampler, rate in failing.values()])
+
+with uproot.recreate("regions.root") as file:
+    for region, observed, samples in [("SR", data, simulated), ("CR", events(masses), control)]:
+        file[f"{region}/data"] = histogram(observed, 12)
+        for name, sample in samples.items():
+            file[f"{region}/{name}"] = histogram(sample, 12)
+            # The efficiency's slope with mass is uncertain, which tilts every sample.
+            tilt = (sample["mass"] - 110) / 200
+            for side, factor in [("Down", 1 - tilt), ("Up", 1 + tilt)]:
+                varied = {**sample, "weight": sample["weight"] * factor}
+                file[f"{region}/{name}_slope{side}"] = histogram(varied, 12)
+
+with uproot.open("histograms.root") as file:
+    counts = np.column_stack([file[name].values() for name in ("data", "signal", "continuum")])
+    errors = np.column_stack([file[name].errors() for name in ("signal", "continuum")])
+header = "data,signal,continuum,signal_error,continuum_error"
+np.savetxt("yields.csv", np.c_[counts, errors], "%.6g", ",", header=header, comments="")
+
 table = np.column_stack([data["mass"], data["pt"]])
 np.savetxt("events.csv", table, fmt="%.4f", delimiter=",", header="mass,pt", comments="")
