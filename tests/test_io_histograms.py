@@ -176,7 +176,7 @@ def test_a_table_of_events(table):
 
 
 def test_doubts_about_a_table_of_yields(table):
-    path = table("bin,n,s\na,5,0.52\nb,7,1.04\nTotal,12,1.6\n")
+    path = table("bin,n,s\na,5,0.52\nb,7,1.04\nTotal,12,1.57\n")
     with pytest.warns(MFCWarning) as caught:
         build_workspace(f"{path}:n", f"{path}:s")
     errors, total = (str(it.message) for it in caught if it.category is MFCWarning)

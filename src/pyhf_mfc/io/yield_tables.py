@@ -47,15 +47,14 @@ class YieldTables:
         return checked(Histogram(where, axes, *with_flow, "" if has_errors else notice))
 
     def notices_on_totals(self) -> Iterator[str]:
-        """Point out a first or last row that is the sum of the others in every column read."""
+        """Point out a last row that is the sum of the others in every column read."""
         for path, columns in self._columns.items():
             rows = np.column_stack(list(columns.values()))
             # In a smaller table, the sums may well agree by chance.
             if len(rows) < 3 or len(columns) < 2 or not rows.any():
                 continue
-            for which, row in (("first", rows[0]), ("last", rows[-1])):
-                if np.allclose(row, rows.sum(axis=0) - row, rtol=_TOTAL_TOLERANCE, atol=0):
-                    yield (
-                        f"The {which} row of {display_name(path)} is the sum of the others, and "
-                        "was read as a bin. If it is their total, remove it."
-                    )
+            if np.allclose(rows[-1], rows[:-1].sum(axis=0), rtol=_TOTAL_TOLERANCE, atol=0):
+                yield (
+                    f"The last row of {display_name(path)} is the sum of the others, and was read "
+                    "as a bin. If it is their total, remove it."
+                )
