@@ -4,26 +4,26 @@ They may be spelt as in C++ or in Python. The text is rewritten in Python's spel
 the syntax tree is translated into NumPy calls. It is never passed to ``eval``, so it can do nothing
 but arithmetic.
 
-Every value is a float. A condition is 1 or 0, or NaN where it cannot be decided, as for ``pt[1] >
-30`` in an event with one jet. A *jagged* column holds a list of numbers for each event.
+An operator gives what it gives in C++, except that ``/`` never rounds and ``^`` is a power, both as
+in ROOT's ``TTree::Draw``. That has a few rules of precedence of its own, and a formula whose value
+depends on them must have parentheses.
 """
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import awkward as ak
 import numpy as np
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io import limits
+from pyhf_mfc.io import limits, operators
 from pyhf_mfc.io.messages import brief
+from pyhf_mfc.io.operators import FUNCTIONS, Operator
+from pyhf_mfc.io.operators import Values as Values
 
-# A number, a NumPy array with one value for each event, or a jagged awkward array.
-Values = Any
 _Formula = Callable[[Mapping[str, Values]], Values]
 
 # An index into a list must fit in a 32-bit integer, which is far longer than any event's list.
@@ -37,81 +37,21 @@ class Chunk(NamedTuple):
     columns: dict[str, Values]
 
 
-def _condition(holds: Values, *operands: Values) -> Values:
-    """1 where the condition holds and 0 where it does not, but NaN where an operand is NaN."""
-    undefined = reduce(np.logical_or, map(np.isnan, operands))
-    return np.where(undefined, np.nan, holds * 1.0)
-
-
-def _not(value: Values) -> Values:
-    """Logical not. What is undefined stays undefined."""
-    return _condition(value == 0, value)
-
-
-def _and(left: Values, right: Values) -> Values:
-    """Logical and, which is false if one side is false, even if the other is undefined.
-
-    So ``n > 0 && pt[0] > 20`` is defined in events that have no ``pt[0]``.
-    """
-    return np.where((left == 0) | (right == 0), 0.0, _condition(True, left, right))
-
-
-def _or(left: Values, right: Values) -> Values:
-    """Logical or, which is true if one side is true, even if the other is undefined."""
-    return _not(_and(_not(left), _not(right)))
-
-
-def _bitwise(on_integers: np.ufunc, on_conditions: Callable[..., Values]) -> Callable[..., Values]:
-    """Make ``&`` or ``|``. It acts on bits, but as logic where one side is undefined."""
-
-    def operate(left: Values, right: Values) -> Values:
-        if np.any((left % 1 > 0) | (right % 1 > 0)):
-            raise ValueError("& and | need whole numbers or conditions")
-        known = [np.nan_to_num(side) for side in (left, right)]
-        integers = [
-            ak.values_astype(it, np.int64) if isinstance(it, ak.Array) else it.astype(np.int64)
-            for it in known
-        ]
-        undefined = np.isnan(left + right)
-        return np.where(undefined, on_conditions(left, right), on_integers(*integers) * 1.0)
-
-    return operate
-
-
-def _require_jagged(values: Values) -> Values:
-    """Return the values if they hold a list for each event, and refuse them otherwise."""
-    if getattr(values, "ndim", 0) != 2:
-        raise ValueError("an index, len, sum and one-argument min and max need a jagged column")
-    return values
-
-
-def _per_event(reducer: Callable[..., Values]) -> Callable[[Values], Values]:
-    """Make a function that reduces each event's list to a number, or to NaN if it has none."""
-    return lambda values: (
-        ak.to_numpy(ak.fill_none(reducer(_require_jagged(values), axis=1), np.nan)) * 1.0
-    )
-
-
-def _element(values: Values, index: int) -> Values:
-    """Element ``index`` of each event's list, or NaN where the list is too short."""
-    return _per_event(ak.firsts)(_require_jagged(values)[:, index:])
-
-
-_UNARY: dict[type, Callable[..., Values]] = {
+_UNARY: dict[type, Operator] = {
     ast.UAdd: np.positive,
     ast.USub: np.negative,
-    ast.Not: _not,
-    ast.Invert: _not,
+    ast.Not: operators.logical_not,
 }
-_BINARY: dict[type, Callable[..., Values]] = {
+_BINARY: dict[type, Operator] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
     ast.Div: np.divide,
-    ast.Mod: np.fmod,
+    ast.Mod: operators.remainder,
     ast.Pow: np.power,
-    ast.BitAnd: _bitwise(np.bitwise_and, _and),
-    ast.BitOr: _bitwise(np.bitwise_or, _or),
+    ast.BitOr: operators.bitwise_or,
+    ast.LShift: operators.shift_left,
+    ast.RShift: operators.shift_right,
 }
 _COMPARISONS: dict[type, np.ufunc] = {
     ast.Eq: np.equal,
@@ -121,26 +61,24 @@ _COMPARISONS: dict[type, np.ufunc] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_PLAIN_FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "sinh", "cosh")
-# The key is the name and the number of arguments: min(a, b) and min(jagged) are different jobs.
-_FUNCTIONS: dict[tuple[str, int], Callable[..., Values]] = {
-    **{(name, 1): getattr(np, name) for name in _PLAIN_FUNCTIONS},
-    ("atan2", 2): np.arctan2,
-    ("hypot", 2): np.hypot,
-    ("pow", 2): np.power,
-    ("isfinite", 1): lambda values: np.isfinite(values) * 1.0,
-    ("min", 2): np.minimum,
-    ("max", 2): np.maximum,
-    ("min", 1): _per_event(ak.min),
-    ("max", 1): _per_event(ak.max),
-    ("sum", 1): _per_event(ak.sum),
-    ("len", 1): _per_event(ak.num),
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.LShift, ast.RShift)
+# For an operator, those that need parentheses when they are its operands. TTree::Draw reads
+# a % b * c as a % (b * c), a ^ b ^ c as (a ^ b) ^ c, !a ^ b as (!a) ^ b, and a << b + c as
+# (a << b) + c.
+_UNCLEAR_OPERANDS: dict[type, tuple[type, ...]] = {
+    ast.Mult: (ast.Mod,),
+    ast.Div: (ast.Mod,),
+    ast.Mod: (ast.Mod,),
+    ast.Pow: (ast.Pow,),
+    ast.Invert: (ast.Pow,),
+    ast.LShift: _ARITHMETIC,
+    ast.RShift: _ARITHMETIC,
 }
 # ! becomes ~ and not `not`, because ~ binds as tightly as ! does in C++.
 _PYTHON_SPELLINGS = {"&&": " and ", "||": " or ", "!": "~", "^": "**", "and": " and ", "or": " or "}
 _TOKEN = re.compile(
     r"""(?P<number> 0x[0-9a-fA-F]+ | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? )
-      | (?P<operator> && | \|\| | !(?!=) | \^ | (?:and|or|not)\b )
+      | (?P<operator> && | \|\| | !(?!=) | ~ | \^ | (?:and|or|not)\b )
       | (?P<function> [^\W\d]\w*(?=\s*\() )
       | (?P<column> [^\W\d][\w.]* ) | `(?P<quoted> [^`]+ )` | (?P<comment> \# | // )""",
     re.VERBOSE,
@@ -170,7 +108,9 @@ class Expression:
         self.text = text
         self.columns: list[str] = []
         self.picks_element = False
-        self._python = _TOKEN.sub(self._respell, text.replace("\n", " ")).strip()
+        # Python's spelling has ~ for both ! and ~. This lists which of them each one was.
+        self._negations: list[str] = []
+        self._python = _TOKEN.sub(self._respell, " ".join(text.splitlines())).strip().encode()
         try:
             self._formula = self._translate(ast.parse(self._python, mode="eval").body)
         except (SyntaxError, RecursionError, MemoryError, OverflowError) as error:
@@ -183,7 +123,7 @@ class Expression:
                 return self._formula(columns)
         except (ValueError, RecursionError) as error:
             uneven = "broadcast" in str(error)
-            cause = "it mixes jagged columns of different lengths" if uneven else brief(error)
+            cause = "it mixes jagged columns of different lengths" if uneven else brief(error, 200)
             raise self._refusal(cause) from error
 
     def _refusal(self, cause: str) -> InputError:
@@ -197,6 +137,8 @@ class Expression:
         """Rewrite one token as Python, and record the column if it names one."""
         if token.lastgroup == "comment":
             raise self._refusal(f"{token[0]} is not an operator")
+        if token[0] in ("!", "~"):
+            self._negations.append(token[0])
         if token.lastgroup not in ("column", "quoted"):
             return _PYTHON_SPELLINGS.get(token[0], token[0])
         # Columns become _0, _1 and so on, because a name may hold dots or be a keyword (`pass`).
@@ -205,7 +147,7 @@ class Expression:
             self.columns.append(name)
         return f" _{self.columns.index(name)}"
 
-    def _apply(self, function: Callable[..., Values], *nodes: ast.expr) -> _Formula:
+    def _apply(self, function: Operator, *nodes: ast.expr) -> _Formula:
         """The formula that calls ``function`` on the values of ``nodes``."""
         operands = [self._translate(node) for node in nodes]
         return lambda columns: function(*(operand(columns) for operand in operands))
@@ -219,46 +161,112 @@ class Expression:
             case ast.Name(id=placeholder) if re.fullmatch(r"_\d+", placeholder):
                 name = self.columns[int(placeholder[1:])]
                 return lambda columns: columns[name]
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                self._check_order(node.op, operand)
+                return self._apply(self._negation(node), operand)
             case ast.UnaryOp(op=operator, operand=operand):
                 return self._apply(_UNARY[type(operator)], operand)
+            case ast.BinOp(op=ast.BitAnd()):
+                return self._mask(node)
+            case ast.BinOp(left=left, op=ast.BitOr(), right=right) if any(
+                map(self._is_condition, (left, right))
+            ):
+                return self._apply(operators.or_with_condition, left, right)
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _BINARY:
+                self._check_order(operator, left, right)
                 return self._apply(_BINARY[type(operator)], left, right)
             case ast.BoolOp(op=operator, values=operands):
-                join = _and if isinstance(operator, ast.And) else _or
+                is_and = isinstance(operator, ast.And)
+                join = operators.logical_and if is_and else operators.logical_or
                 return self._apply(lambda *values: reduce(join, values), *operands)
-            case ast.Compare(ops=operators) if all(type(it) in _COMPARISONS for it in operators):
+            case ast.Compare(ops=relations) if all(type(it) in _COMPARISONS for it in relations):
                 return self._compare(node)
             case ast.Subscript(value=lists, slice=ast.Constant(value=int(index))) if (
                 index < _INDEX_LIMIT
             ):
                 self.picks_element = True
-                return self._apply(lambda values: _element(values, index), lists)
+                return self._apply(lambda values: operators.element(values, index), lists)
             case ast.Call(func=ast.Name(id=called), args=arguments, keywords=[]):
                 signature = (called, len(arguments))
-                if signature not in _FUNCTIONS:
-                    known = " ".join(dict.fromkeys(name for name, _ in _FUNCTIONS))
+                if signature not in FUNCTIONS:
+                    known = " ".join(dict.fromkeys(name for name, _ in FUNCTIONS))
                     raise self._refusal(
                         f"there is no function {called} of {len(arguments)} argument(s) "
                         f"(the functions are {known})"
                     )
                 self.picks_element |= signature in (("min", 1), ("max", 1))
-                return self._apply(_FUNCTIONS[signature], *arguments)
+                return self._apply(FUNCTIONS[signature], *arguments)
         raise SyntaxError
 
+    def _negation(self, node: ast.UnaryOp) -> Operator:
+        """What ``!`` or ``~`` does, unless it is a ``~`` that ``_mask`` takes care of."""
+        if not self._is_tilde(node) or self._is_condition(node.operand):
+            return operators.logical_not
+        return operators.boolean_not if _reads_columns(node) else operators.complement
+
+    def _mask(self, node: ast.BinOp) -> _Formula:
+        """Translate ``&``. A ``~`` on one side of it flips bits, as in ``flags & ~veto``."""
+        sides = [node.left, node.right]
+        # In ~a & ~b no side picks out bits, so both are taken for NumPy's logical not.
+        flipped = [it for it in sides if self._is_tilde(it) and _reads_columns(it)]
+        if len(flipped) == 1 and not all(map(self._is_condition, sides)):
+            [tilde] = flipped
+            assert isinstance(tilde, ast.UnaryOp)
+            sides.remove(tilde)
+            return self._apply(operators.clear_bits, *sides, tilde.operand)
+        return self._apply(operators.bitwise_and, *sides)
+
+    def _is_tilde(self, node: ast.expr) -> bool:
+        """Whether the node is a ``~`` that the user wrote as such, and not as ``!``."""
+        is_negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
+        return is_negation and self._negations[self._python.count(b"~", 0, node.col_offset)] == "~"
+
+    def _is_condition(self, node: ast.expr) -> bool:
+        """Whether the node is true or false by its form, whatever the columns hold."""
+        match node:
+            case ast.UnaryOp(op=ast.Invert(), operand=operand):
+                return not self._is_tilde(node) or self._is_condition(operand)
+            case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr(), right=right):
+                return self._is_condition(left) and self._is_condition(right)
+            case ast.UnaryOp(op=ast.Not()) | ast.Call(func=ast.Name(id="isfinite")):
+                return True
+        return isinstance(node, ast.Compare | ast.BoolOp)
+
+    def _check_order(self, operator: ast.AST, *operands: ast.expr) -> None:
+        """Refuse an operation whose value depends on whose rules of precedence are meant."""
+        if self._has_bare(operands, _UNCLEAR_OPERANDS.get(type(operator), ())):
+            raise self._refusal(
+                "ROOT, C++ and Python differ on the order of its operators, so it needs "
+                "parentheses around each %, power or shift, and around what is shifted"
+            )
+
+    def _has_bare(self, operands: Sequence[ast.expr], kinds: tuple[type, ...]) -> bool:
+        """Whether an operand is an operation of one of these kinds, with no parentheses."""
+        return any(
+            not self._python[: it.col_offset].rstrip().endswith(b"(")
+            or not self._python[it.end_col_offset :].lstrip().startswith(b")")
+            for it in operands
+            if isinstance(it, ast.BinOp) and isinstance(it.op, kinds)
+        )
+
     def _compare(self, node: ast.Compare) -> _Formula:
-        """Translate a comparison, or a chain of them such as ``1 < x < 3``."""
-        operands = [node.left, *node.comparators]
-        source = self._python.encode()
-        for operand in operands:
-            # `x > 1 & y` would mean `x > (1 & y)`, which nobody intends.
-            if isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.BitAnd | ast.BitOr):
-                before = source[: operand.col_offset].rstrip()
-                after = source[operand.end_col_offset :].lstrip()
-                if not (before.endswith(b"(") and after.startswith(b")")):
-                    raise self._refusal("& and | need parentheses beside a comparison")
+        """Translate a comparison, or a range such as ``1 < x < 3``."""
+        operands, kinds = [node.left, *node.comparators], set(map(type, node.ops))
+        # `x > 1 & y` would mean `x > (1 & y)`, which nobody intends.
+        if self._has_bare(operands, (ast.BitAnd, ast.BitOr)):
+            raise self._refusal("& and | need parentheses beside a comparison")
+        # In C++, `x > 0 == y > 0` compares two conditions, but in Python it is a chain of three.
+        if len(node.ops) > 1 and not (kinds <= {ast.Lt, ast.LtE} or kinds <= {ast.Gt, ast.GtE}):
+            raise self._refusal("comparisons in a row need parentheses, unless they make a range")
+        relations = [_COMPARISONS[type(it)] for it in node.ops]
 
         def compare(*values: Values) -> Values:
-            steps = zip(node.ops, pairwise(values), strict=True)
-            return reduce(_and, [_condition(_COMPARISONS[type(op)](*it), *it) for op, it in steps])
+            steps = zip(relations, pairwise(values), strict=True)
+            return reduce(operators.logical_and, [operators.compare(op, *it) for op, it in steps])
 
         return self._apply(compare, *operands)
+
+
+def _reads_columns(node: ast.expr) -> bool:
+    """Whether a column stands anywhere in the node."""
+    return any(isinstance(it, ast.Name) and it.id.startswith("_") for it in ast.walk(node))
