@@ -122,11 +122,26 @@ def test_a_table_reads_the_same_however_saved(
         ("m;n\n1.234,5;1\n;\n", "m", None, [1234.5]),
         (",m (GeV),n\n0,1.5,\n1,2.5,\n", "m (GeV)", None, [1.5, 2.5]),
         ("m,n\n1,1\nm,n\n2,1\n", "m", None, [1, 2]),
+        ("Mass,PT\n1.5,2\n", "mass * pt", None, [3]),
+        ("Mass (GeV),n\n1.5,2\n", "mass (gev)", None, [1.5]),
+        ("M,m\n1,2\n", "m", None, [2]),
+        ("pt mass\nMass PT\n1 2\n", "mass", None, [1]),
+        ("1 2\n", "Column2", None, [2]),
+        ("m\nGeV\n1.5\n", "m", None, [1.5]),
+        ("m;lumi;n\nGeV/c^2;1/fb;\n1,5;2;3\n", "m", None, [1.5]),
+        ("n\tm\n-\t[solar masses]\n1\t2\n", "m", None, [2]),
+        ("x,m,t\nm,kg,s\n1,2,3\n", "m", None, [2]),
+        ("m,n\nkeV,%\n1,1\nm,n\nkeV,%\n2,1\n", "m", None, [1, 2]),
         ('m,n\n1,"two\nlines"\n2,x\n', "m", None, [1, 2]),
     ],
 )
 def test_tables(table, text, variable, decimal, values):
     assert read_events(table(text), variable, decimal=decimal).tolist() == values
+
+
+def test_unusual_units_are_skipped_with_a_warning(table):
+    with pytest.warns(MFCWarning, match="'furlong', 'fortnight' .* taken for units"):
+        assert read_events(table("x,t\nfurlong,fortnight\n1,2\n"), "t").tolist() == [2]
 
 
 def test_skipped_lines_are_reported(table):
@@ -147,6 +162,12 @@ def test_skipped_lines_are_reported(table):
         ("m\nn/a\n1\n", None, "'n/a' on line 2"),
         ("m\n1\n#DIV/0!\n", "m", "line 3"),
         ("1\nnan\n", None, "Line 2 .* NaN"),
+        ("MASS,Mass\n1,2\n", "mass", "several columns that fit 'mass': 'MASS', 'Mass'"),
+        ("m\nGeV\n1\nGeV\n", "m", "'GeV' on line 4"),
+        ("m\nn/a\n1\n", "m", "'n/a' on line 2"),
+        ("m\nl2.5\n1\n", "m", "'l2.5' on line 2"),
+        ("m\n(2.5)\n1\n", "m", "on line 2"),
+        ("m,n\n-,-\n1,2\n", "m", "'-' on line 2"),
         ("m,m\n1,2\n", "m", "several columns"),
         ('m,n\n1,"open\n2,x\n', "m", "quotation marks"),
         ("mass,n\n1,2\n", "mas", "nearest names: 'mass'"),

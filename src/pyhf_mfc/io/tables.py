@@ -3,8 +3,8 @@
 The user states no format, so it is worked out from the file. If a line near the top holds the names
 of all wanted columns, that is the header, and it reveals the separator. Otherwise the table starts
 at the first line that looks like numbers, and its columns are called ``column1``, ``column2`` and
-so on. Whatever stands above the table is called a title, and is skipped. If a column leaves it open
-whether a comma is decimal, as 1,234 does, the user must say.
+so on. Whatever stands above the table is called a title, and is skipped, as is a row of units below
+the header. If a column leaves it open whether a comma is decimal, as 1,234 does, the user must say.
 """
 
 import csv
@@ -14,12 +14,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
+from pyhf_mfc.io.cells import are_known_units, is_number, may_be_units, parse_column
 from pyhf_mfc.io.expressions import Chunk
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, read_bytes
-from pyhf_mfc.io.messages import brief, nearest
+from pyhf_mfc.io.messages import brief, listing, nearest
 
 # The caller asks for this name to read a table that has only one column.
 SOLE_COLUMN = "the only column"
@@ -36,21 +36,6 @@ _ROW_START = re.compile(
 )
 # A row that starts with a text label is recognised by a decimal number at its end.
 _ENDS_IN_DECIMAL = re.compile(r"\d[.,]\d+\s*$")
-
-# Spaces and apostrophes may group thousands, and so may the sign that is not the decimal mark.
-_GROUPING_SIGNS = " \u00a0\u202f'\u2019"
-_OTHER_SIGN = {".": ",", ",": "."}
-
-
-def _number_pattern(decimal: str) -> re.Pattern[str]:
-    """The pattern of a number that has this decimal mark, and may have grouped thousands."""
-    grouping = _OTHER_SIGN[decimal] + _GROUPING_SIGNS
-    whole = rf"(?:[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+|\d+)"
-    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
-    return re.compile(rf"[-+\u2212]?(?:{digits}(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
-
-
-_NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in ".,"}
 
 
 # The number of a line in the file, counting from 1, and its text. A table may have millions of
@@ -69,6 +54,15 @@ class _Layout:
     separator: str
     names: list[str]
     first_row: int
+
+    def places(self, name: str) -> list[int]:
+        """The columns that have this name, or if none has, those that differ in letter case."""
+        exact = [place for place, it in enumerate(self.names) if it == name]
+        return exact or [place for place, it in enumerate(self.names) if it.lower() == name.lower()]
+
+    def has_all(self, names: list[str]) -> bool:
+        """Whether there is a column for each of the names."""
+        return all(map(self.places, names))
 
 
 class TextTable:
@@ -92,18 +86,27 @@ class TextTable:
         self._decimal = decimal
 
     def has_column(self, name: str) -> bool:
-        """Whether a header has exactly this name, which need not be a valid expression."""
-        return any(name in layout.names for layout in self._possible_headers())
+        """Whether a header has this name, which need not be a valid expression."""
+        return any(layout.places(name) for layout in self._possible_headers())
 
     def read(self, names: list[str], notices: list[str]) -> Chunk:
         """The named columns. Without a header they are ``column1``, ``column2`` and so on."""
-        layout = self._layout_from_header(names) or self._layout_without_header(names, notices)
-        places = {name: layout.names.index(name) for name in names}
+        header = self._layout_from_header(names)
+        layout = header or self._layout_without_header(names, notices)
+        units = self._units_below(header, names) if header else None
+        if units and not are_known_units(units):
+            notices.append(
+                f"The row {listing(units)} below the header of {self._where} was taken for units, "
+                "and skipped."
+            )
+        places = {name: layout.places(name)[0] for name in names}
         cells: dict[str, list[str]] = {name: [] for name in names}
-        numbers = []
+        numbers, follows_header = [], True
         for number, row in self._rows(self._lines[layout.first_row :], layout.separator):
-            if row == layout.names:
-                continue  # Files that were joined repeat their header.
+            # Files that were joined repeat their header and its units.
+            is_units = follows_header and units and _without_empty_end(row) == units
+            if (follows_header := row == layout.names) or is_units:
+                continue
             if len(row) < len(layout.names) or any(row[len(layout.names) :]):
                 raise InputError(
                     f"Line {number} of {self._where} has {len(row)} field(s), not "
@@ -115,7 +118,7 @@ class TextTable:
         # Semicolons suggest a language with decimal commas, in which 1.234 may mean 1234.
         usual = layout.separator != ";"
         columns = {
-            name: _parse_column(column, numbers, self._where, self._decimal, point_is_usual=usual)
+            name: parse_column(column, numbers, self._where, self._decimal, point_is_usual=usual)
             for name, column in cells.items()
         }
         # Only an unnamed column is checked here: the user may cut away the NaNs of a named one.
@@ -157,12 +160,14 @@ class TextTable:
 
         def has_numbers_below(layout: _Layout) -> bool:
             below = self._next_row(layout.first_row)
+            if self._units_below(layout, names):
+                below = self._next_row(below + 1)
             if below == len(self._lines):
                 return False
             row = _split(self._text(below), layout.separator)
-            return len(row) == len(layout.names) and _is_number(row[layout.names.index(names[0])])
+            return len(row) == len(layout.names) and is_number(row[layout.places(names[0])[0]])
 
-        headers = [it for it in self._possible_headers() if set(names) <= set(it.names)]
+        headers = [it for it in self._possible_headers() if it.has_all(names)]
         if not headers:
             return None
         # A title or a comment may mention the names too, so prefer lines with numbers below them.
@@ -172,9 +177,26 @@ class TextTable:
         top = next(it for it in headers if it.names == fitting[0].names)
         above = [it for it in (*fitting, top) if it.first_row <= self._next_row(top.first_row)]
         header = max(above, key=lambda it: it.first_row)
-        if twice := [name for name in names if header.names.count(name) > 1]:
-            raise InputError(f"{self._where} has several columns {twice[0]!r}. Rename one.")
+        for name in names:
+            if len(places := header.places(name)) > 1:
+                fitting_names = [header.names[place] for place in places]
+                is_repeated = len(set(fitting_names)) < len(places)
+                raise InputError(
+                    f"{self._where} has several columns that fit {name!r}: "
+                    f"{listing(fitting_names)}. "
+                    + ("Rename one." if is_repeated else "Write the one that is meant exactly.")
+                )
         return header
+
+    def _units_below(self, header: _Layout, names: list[str]) -> list[str] | None:
+        """The cells of the row below the header, if they are units and not data."""
+        if (below := self._next_row(header.first_row)) == len(self._lines):
+            return None
+        row = _split(self._text(below), header.separator)
+        # Where the row has the wanted names too, the line above it may be a title.
+        is_header = _Layout(header.separator, row, below + 1).has_all(names)
+        is_units = are_known_units(row) or (may_be_units(row) and not is_header)
+        return row if is_units and len(row) <= len(header.names) else None
 
     def _text(self, index: int) -> str:
         """The text of the line at this index among those that are not blank."""
@@ -221,7 +243,7 @@ class TextTable:
             layout = _Layout(separator, names, first)
         else:
             layout = _Layout(separator, [f"column{it + 1}" for it in range(width)], first)
-        if missing := [name for name in names if name not in layout.names]:
+        if missing := [name for name in names if not layout.places(name)]:
             known = [*_split(titles[-1], separator), *layout.names] if titles else layout.names
             wanted = next((name for name in missing if not self.has_column(name)), missing[0])
             raise InputError(
@@ -253,10 +275,12 @@ def _split(text: str, separator: str) -> list[str]:
     """The cells of one line, without the empty ones at its end."""
     line = _trim_spaces(text[: csv.field_size_limit()], separator)
     reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
-    cells = [cell.strip() for cell in next(reader, [])]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    return _without_empty_end([cell.strip() for cell in next(reader, [])])
+
+
+def _without_empty_end(cells: list[str]) -> list[str]:
+    """The cells up to the last one that is not empty."""
+    return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
 
 
 def _separator_of(text: str, decimal: str | None) -> str:
@@ -268,47 +292,6 @@ def _separator_of(text: str, decimal: str | None) -> str:
     # Spaces between numbers, with no comma beside them, separate columns as in "1,5 2,5".
     if re.search(r"[^,\s] +[^,\s]", bare) and re.fullmatch(r"[-+\d.,eE ]+", bare):
         return " "
-    if decimal is not None and _is_number(bare):
+    if decimal is not None and is_number(bare):
         return _NO_SEPARATOR
     return "," if "," in bare and decimal != "," else " "
-
-
-def _is_number(cell: str) -> bool:
-    """Whether the cell is a number with either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER_PATTERNS.values())
-
-
-def _parse_column(
-    cells: list[str], lines: list[int], where: str, decimal: str | None, *, point_is_usual: bool
-) -> Floats:
-    """Convert the cells of a column to numbers. ``lines`` are their line numbers, for messages.
-
-    Unless ``decimal`` is given, the decimal mark is the one with which every cell is a number. Both
-    may fit, as they do for 1.234. The point is then taken if ``point_is_usual`` and no cell has a
-    comma; otherwise the user must say which is meant.
-    """
-    # For each possible decimal mark, the first row that is not a number with it; None if all are.
-    first_misfits = {
-        sign: next(
-            (row for row, it in enumerate(cells) if not _NUMBER_PATTERNS[sign].fullmatch(it)), None
-        )
-        for sign in decimal or ".,"
-    }
-    fitting = [sign for sign, row in first_misfits.items() if row is None]
-    if not fitting:
-        row = max(row for row in first_misfits.values() if row is not None)
-        cause = "has another decimal mark" if _is_number(cells[row]) else "is not a number"
-        raise InputError(
-            f"{brief(repr(cells[row]), 40)} on line {lines[row]} of {where} {cause}. "
-            "Mend or remove it."
-        )
-    if len(fitting) > 1:
-        for line, cell in zip(lines, cells, strict=True):
-            if "," in cell or ("." in cell and not point_is_usual):
-                raise InputError(
-                    f"{cell!r} on line {line} of {where} may have a decimal mark or a thousands "
-                    "separator. Give --decimal , or --decimal . to say which mark is decimal."
-                )
-    sign = fitting[0]
-    plain = str.maketrans(f"{sign}\u2212", ".-", _OTHER_SIGN[sign] + _GROUPING_SIGNS)
-    return np.array([float(cell.translate(plain)) for cell in cells])
