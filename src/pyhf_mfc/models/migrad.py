@@ -4,7 +4,6 @@ A *step* is a rough standard deviation of one parameter, which the caller suppli
 """
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -77,8 +76,9 @@ def minimise(
         ceiling = np.where(high - inside < _FAR_BOUND, high, np.inf)
         minuit.limits = list(zip(floor, ceiling, strict=True))
         minuit.errors = 1.0
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        # Minuit tries points at which the likelihood overflows. NumPy's setting holds for this
+        # thread alone, whereas Python's warning filters are shared, and so must not be touched.
+        with np.errstate(all="ignore"):
             if attempt:
                 minuit.simplex()
             minuit.migrad(iterate=1)
