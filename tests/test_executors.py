@@ -55,34 +55,90 @@ def test_a_model_that_cannot_be_pickled_is_explained():
 
 
 @pytest.fixture
-def cluster(tmp_path):
-    """A scheduler and two workers, each a process of its own, on loopback."""
-    distributed = pytest.importorskip("distributed")
-    shared = [
-        "--host",
-        "127.0.0.1",
-        "--scheduler-file",
-        str(tmp_path / "address"),
-        "--no-dashboard",
-    ]
+def start(tmp_path):
+    """Starts a scheduler or a worker on loopback. ``package`` is source that replaces ours."""
+    pytest.importorskip("distributed")
+    address, processes = tmp_path / "address", []
+    shared = ["--host", "127.0.0.1", "--scheduler-file", str(address), "--no-dashboard"]
     shared += ["--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", str(tmp_path)]
-    processes = [
-        subprocess.Popen([sys.executable, "-m", "dask", *role, *shared], stderr=subprocess.DEVNULL)
-        for role in (["scheduler", "--port", "0"], worker, worker)
-    ]
-    try:
+    roles = {
+        "scheduler": ["--port", "0"],
+        "worker": ["--nthreads", "1", "--no-nanny", "--local-directory", str(tmp_path)],
+    }
+
+    def start(role, package=None):
+        # python -m looks for modules in the working folder first.
+        (folder := tmp_path / str(len(processes))).mkdir()
+        if package is not None:
+            (folder / "pyhf_mfc.py").write_text(package)
+        command = [sys.executable, "-m", "dask", role, *roles[role], *shared]
+        processes.append(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
         deadline = time.monotonic() + 60
-        while not (tmp_path / "address").exists():
+        while not address.exists():
             assert time.monotonic() < deadline
             time.sleep(0.1)
-        with distributed.Client(scheduler_file=str(tmp_path / "address")) as client:
-            client.wait_for_workers(2, timeout=60)
-            yield client, processes[1:]
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+def connect(tmp_path):
+    from distributed import Client
+
+    return Client(scheduler_file=str(tmp_path / "address"))
+
+
+@pytest.fixture
+def cluster(start, tmp_path):
+    """A scheduler and two workers, each a process of its own."""
+    _, *workers = map(start, ["scheduler", "worker", "worker"])
+    with connect(tmp_path) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client, workers
+
+
+ABSENT = "raise ModuleNotFoundError('pyhf_mfc')"
+# The package itself, with another release number
+OTHER_RELEASE = f"""
+import sys, types
+__path__, __version__ = {list(mfc.__path__)!r}, "0.0.1"
+sys.modules["pyhf_mfc._version"] = types.SimpleNamespace(__version__=__version__)
+"""
+
+
+@pytest.mark.slow
+def test_a_scheduler_without_the_package(start, tmp_path):
+    start("scheduler", ABSENT)
+    with connect(tmp_path) as client:
+        address = client.scheduler.address
+    done = CliRunner().invoke(main, ["interval", str(EXAMPLE), "--scheduler", address])
+    assert done.exit_code == 1
+    assert done.stderr.splitlines()[-2:] == [
+        "Error: The Dask scheduler cannot import pyhf-mfc.",
+        f"Install pyhf-mfc {mfc.__version__} there, as in this process, and restart it.",
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("package", "fault"),
+    [(ABSENT, "cannot import pyhf-mfc"), (OTHER_RELEASE, "has pyhf-mfc 0.0.1")],
+    ids=["absent", "other release"],
+)
+def test_a_worker_without_this_release(package, fault, start, tmp_path):
+    def items():
+        """The worker joins once the run has begun, as one from a batch system does."""
+        start("worker", package)
+        yield 1
+
+    start("scheduler")
+    with connect(tmp_path) as client:
+        for batch in (items(), []):
+            with pytest.raises(mfc.ComputationError, match=f"Dask worker.* {fault}.\n[^\n]*$"):
+                list(Runner(abs, None, client, threads=False).run(batch))
 
 
 @pytest.mark.slow

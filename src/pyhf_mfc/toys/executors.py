@@ -12,10 +12,11 @@ import cloudpickle
 import loky
 from tqdm import tqdm
 
+from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.toys.cluster import check_cluster, check_release, submit_by_name
 
 _Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
 
 # Each process has a core, so its libraries must not start threads of their own.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -143,15 +144,27 @@ class Runner:
 
         client = self._executor
         if self._packed is None:
+            check_cluster(client)
             # If workers die, Dask recomputes the result of a task, but scattered data are lost.
-            self._packed = client.submit(cloudpickle.loads, self._payload(), pure=False)
-        running = {client.submit(_apply, self._packed, [item], pure=False): item for item in items}
+            self._packed = client.submit(bytes, self._payload(), pure=False)
+        name, shared = f"{__name__}:_call_on_dask", [__version__, self._token, self._packed]
+        running = {
+            submit_by_name(client, name, [*shared, cloudpickle.dumps(item)]): item for item in items
+        }
         try:
             for future in distributed.as_completed(running, loop=client.loop):
                 result = future.result()
                 yield running.pop(future), result
         except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
             raise _lost_workers(error) from error
+        except (AttributeError, ImportError) as error:
+            # The worker may have joined after the first check, as those of a batch system do.
+            check_cluster(client)
+            if isinstance(error, AttributeError):
+                raise
+            raise ComputationError(
+                f"A Dask worker lacks a module ({error}).\nInstall there what the model imports."
+            ) from error
         finally:
             if running and client.status == "running":
                 client.cancel(list(running))
@@ -173,9 +186,11 @@ def _lost_workers(error: BaseException) -> ComputationError:
     )
 
 
-def _apply(function: Callable[[_Item], _Result], boxed: list[_Item]) -> _Result:
-    """Dask would look into a bare tuple for tasks, so the item comes inside a list."""
-    return function(boxed[0])
+def _call_on_dask(arguments: list[Any]) -> Any:
+    """Do one task on a Dask worker. Callers of other releases rely on this name and first entry."""
+    check_release("A Dask worker", __version__, wanted=arguments[0])
+    token, payload, item = arguments[1:]
+    return _call_in_worker(token, payload, cloudpickle.loads(item))
 
 
 def _call_in_worker(token: str, payload: bytes | None, item: Any) -> Any:
