@@ -146,7 +146,7 @@ def test_strongly_correlated_least_squares():
         return LeastSquares(x, y, 1.0, lambda x, s, a, b: design @ [s, a, b])
 
     def chi2(y, columns):
-        return np.linalg.lstsq(design[:, columns], y)[1][0]
+        return np.linalg.lstsq(design[:, columns], y, rcond=None)[1][0]
 
     model = MinuitModel(cost, no_toys, init={"a": 0, "b": 0})
     toys = design @ [2, 1, 1] + np.random.default_rng(2).normal(size=(20, len(x)))
