@@ -1,14 +1,18 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 from click.testing import CliRunner
+from hypothesis import given
+from hypothesis import strategies as st
 from workspaces import DATA, EXAMPLE, load, path_of
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
+from pyhf_mfc.cli.parsing import SHARE, WHOLE_NUMBER
 
 
 def run(*arguments, **options):
@@ -91,6 +95,23 @@ def test_array_jobs(tmp_path, monkeypatch):
     ("arguments", "message"),
     [
         (("interval", EXAMPLE, "--cl", 90), "between 0 and 1"),
+        (("interval", EXAMPLE, "--cl", 0.05), "did you mean 0.95?"),
+        (("interval", EXAMPLE, "--cl", "%"), "neither a number nor a percentage"),
+        (("interval", EXAMPLE, "--ntoys", "1.2345e3"), "not a whole number"),
+        (("interval", EXAMPLE, "--ntoys", "1e999999999"), "too large"),
+        (("interval", EXAMPLE, "--init-pars", "null"), "JSON list"),
+        (("interval", EXAMPLE, "--name", "a", "--name", "b"), "scan takes several"),
+        (("interval", EXAMPLE, "--mount", "a:c", "--mount", "b:c"), "two local paths"),
+        (("interval", EXAMPLE, "--list-patches"), "needs --patchset"),
+        (
+            ("interval", EXAMPLE, "--method", "asymptotic", "--ntoys", 500),
+            "ntoys=500 would have no",
+        ),
+        (("interval", EXAMPLE, "--method", "asymptotic", "--precision", "1%"), "precision=0.01"),
+        (("coverage", EXAMPLE, "--method", "asymptotic", "--toys", "a.npz"), "toys would have no"),
+        (("coverage", EXAMPLE, "--precision", 0.01), "no effect on a coverage study"),
+        (("coverage", EXAMPLE, "--nuisance", "a=1", "--nuisance", "a=2"), "two values"),
+        (("toys", EXAMPLE, "--output-file", os.devnull), "cannot be a toy file"),
         (("interval", EXAMPLE, "--discovery-sigma", "high"), "not a valid float"),
         (("interval", EXAMPLE, "--output-file", "no/such/folder.json"), "folder does not exist"),
         (("interval", EXAMPLE, "--plot", "belt.doc"), ".png, .pdf or .svg"),
@@ -105,6 +126,44 @@ def test_bad_input_exits_with_2(arguments, message):
     done = run(*arguments)
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr
+
+
+@pytest.mark.parametrize("command", main.commands)
+def test_no_option_of_any_command_drops_a_value(command):
+    options = [it for it in main.commands[command].params if it.param_type_name == "option"]
+    single = [it for it in options if not it.multiple and (it.secondary_opts or not it.is_flag)]
+    assert single
+    for option in single:
+        flag = option.opts[-1]
+        words = [flag, *"1" * option.nargs, flag, *"2" * option.nargs]
+        done = run(command, *([flag, *option.secondary_opts] if option.is_flag else words))
+        assert done.exit_code == 2
+        assert re.search(f"Error: {flag} (is both|contradicts)", done.stderr)
+
+
+def test_a_repeat_that_drops_nothing_is_used():
+    done = run("counting", "--observed=6", "--background", 3, "--observed", 6, *["--envelope"] * 2)
+    assert json.loads(done.stdout) == mfc.counting(6, 3.0).to_dict()
+    flags = ["--signals", "0,1", "--signals", 2, "--ntrials", "1e1", "--method", "asymptotic"]
+    study = json.loads(run("coverage", EXAMPLE, *flags).stdout)
+    assert (study["signals"], study["ntrials"]) == ([0, 1, 2], 10)
+
+
+@given(st.integers(0, 2**63), st.integers(0, 5), st.integers(1, 9999))
+def test_the_forms_of_numbers_are_exact(digits, exponent, share):
+    assert WHOLE_NUMBER(f"{digits}e{exponent}") == digits * 10**exponent
+    assert WHOLE_NUMBER(f"{digits}.0") == WHOLE_NUMBER(f"{digits:_}") == digits
+    assert SHARE(f"{share / 100}%") == SHARE(f"{share / 100} %") == float(f"0.{share:04}")
+
+
+def test_a_level_that_looks_like_one_minus_cl_is_questioned():
+    def result(cl):
+        return json.loads(run("gaussian", "--value", 1, "--cl", cl).stdout)
+
+    assert result("95%") == result("0.95") == mfc.gaussian(1, cl=0.95).to_dict()
+    assert result("95%")["warnings"] == []
+    assert result("5%") == mfc.gaussian(1, cl=0.05).to_dict()
+    assert "Did you mean cl = 0.95?" in result("5%")["warnings"][0]
 
 
 def test_a_failed_computation_exits_with_1(monkeypatch):

@@ -54,6 +54,38 @@ def test_a_patch_and_a_patchset_that_double_the_signal(plain, tmp_path):
     assert any("digest" in it for it in result["warnings"])
 
 
+def test_the_names_of_a_patchset_are_listed_and_chosen(tmp_path):
+    signal = json.loads(TWO_BIN.read_text())["channels"][0]["samples"][0]["data"]
+    place = {"op": "add", "path": "/channels/0/samples/0/data"}
+    patches = [
+        {
+            "metadata": {"name": f"times_{n}", "values": [n]},
+            "patch": [place | {"value": [n * it for it in signal]}],
+        }
+        for n in range(1, 13)
+    ]
+    patchset = {"metadata": {"digests": {"md5": "0" * 32}, "labels": ["n"]}, "patches": patches}
+    (tmp_path / "set.json").write_text(json.dumps(patchset))
+    arguments = [str(TWO_BIN), "--patchset", str(tmp_path / "set.json"), "--ignore-digest"]
+    assert "--list-patches" in run(*arguments).stderr
+    assert run(*arguments, "--list-patches").stdout.split() == [f"times_{n}" for n in range(1, 13)]
+
+    names = ["--name", "times_4", "--name", "times_2", "--name", "times_4"]
+    done = CliRunner().invoke(main, ["scan", *arguments, *names, "--method", "asymptotic"])
+    limits = [(it["name"], it["result"]["upper"]) for it in json.loads(done.stdout)["points"]]
+    assert limits == [(it, upper(*arguments, "--name", it)) for it in ("times_4", "times_2")]
+
+
+def test_counts_that_single_precision_has_rounded_are_whole():
+    workspace = json.loads(TWO_BIN.read_text())
+    results = []
+    for counts in ([24, 0], [23.999998, -1e-9], [23.9, 0]):
+        workspace["observations"][0]["data"] = counts
+        results.append(json.loads(run("-", content=json.dumps(workspace)).stdout))
+    assert results[1] == results[0]
+    assert any("not whole numbers" in it for it in results[2]["warnings"])
+
+
 def test_xml_that_has_moved(public_data):
     folder = public_data / "xml_pyhf_validation/multibin_histfactory"
     top = folder / "config/example.xml"

@@ -95,7 +95,7 @@ def test_events_without_background():
 def test_parameters_fixed_bin_by_bin():
     result = solve("zero_uncertainty_bins")
     assert (result.lower, result.upper) == (0, pytest.approx(1.79, rel=0.05))
-    assert any("has no effect" in s and "'mcstat' in bin 0" in s for s in result.warnings)
+    assert any("has no effect" in s and "'mcstat' in bin 1" in s for s in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ ModifiedFCCalculator Result Toys UnbinnedModel __version__ build_workspace check
 coverage gaussian interval load_toys merge_toys plot read_events register scan signed_ratio
 simplemodels throw_toys"""
 LAYERS = [
-    "_version errors arrays arguments atomic search",
+    "_version errors arrays arguments atomic memory search",
     "io",
     "models simplemodels",
     "toys",

@@ -12,13 +12,23 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
+from pyhf_mfc.inference.memory_needs import check_events_fit, check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
 from pyhf_mfc.toys.collection import Toys, ToySource
+
+
+def _checked_problem(data: Any, model: Any, options: Options, toys: ToySource) -> Problem:
+    """Check the data and the model, and that their toys will fit in memory."""
+    check_toys_fit(options, toys)
+    problem = widened_problem(data, model, options)
+    check_events_fit(problem, options)
+    return problem
 
 
 @suggests_keywords
@@ -69,7 +79,8 @@ def interval(
             "discovery" it is the signal that is discovered with that probability.
         envelope: True gives the paper's belt. False gives the envelope-free rule, whose lower
             limit does not drift with the number of toys.
-        method: "toys", or "asymptotic" for a first look.
+        method: "toys", or "asymptotic" for a first look. That refuses ``construction``,
+            ``precision``, ``ntoys`` and ``toys``.
         construction: Where the toys' nuisance parameters come from. With "profile" they are as
             fitted to the data. With "hybrid" each toy draws them from their constraints.
             "conservative" accepts a signal if any such ensemble does, and guards against one-sided
@@ -94,7 +105,8 @@ def interval(
         The limits, the discovery test, the expected band and the belt. Read its ``warnings``.
 
     Raises:
-        InputError: An option, the model, the data or the toy file cannot be used.
+        InputError: An option, the model, the data or the toy file cannot be used, or the toys would
+            not fit in memory.
         ComputationError: A fit to the data failed, or those of more than 1 % of the toys did.
 
     Example:
@@ -105,7 +117,7 @@ def interval(
         (False, 3)
     """
     options = Options.among(locals())
-    problem = widened_problem(data, model, options)
+    problem = _checked_problem(data, model, options, toys)
     return compute_interval(problem, options, toys)
 
 
@@ -160,7 +172,7 @@ def throw_toys(
     options = Options.among(locals())
     if options.method != "toys":
         raise InputError("method='asymptotic' has no toys to throw.")
-    problem = widened_problem(data, model, options)
+    problem = _checked_problem(data, model, options, toys)
     return Toys(ToyRounds(problem, options, toys).run().pools)
 
 
@@ -289,7 +301,7 @@ def coverage(
             test of a construction. Otherwise all are held against the belt of ``data``.
         ntoys: The toys of a belt; by default ten for each of ``ntrials``, or 2,000 with
             ``rebuild``.
-        precision: It has no effect here; ``ntoys`` sets the precision of the belt.
+        precision: It is refused here; ``ntoys`` sets the precision of the belt.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, method, construction, toys, reweight, seed, jobs, executor, track_progress,
             init_pars, par_bounds, fixed_params: As for ``interval``.
@@ -310,7 +322,7 @@ def coverage(
         0.9
     """
     options = Options.among(locals())
-    problem = widened_problem(data, model, options)
+    problem = _checked_problem(data, model, options, toys)
     return measure_coverage(
         problem,
         options,
@@ -388,10 +400,8 @@ def scan(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
     from pyhf_mfc.studies.scan.study import run_scan
 
+    chosen = read_hypotheses(data, hypotheses, values, measurement)
+    check_toys_fit(options, hypotheses=len(chosen), global_ntoys=global_ntoys)
     return run_scan(
-        read_hypotheses(data, hypotheses, values, measurement),
-        options,
-        look_elsewhere=look_elsewhere,
-        global_ntoys=global_ntoys,
-        toys=toys,
+        chosen, options, look_elsewhere=look_elsewhere, global_ntoys=global_ntoys, toys=toys
     )

@@ -10,10 +10,16 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
+
+# A count that was scaled or summed in single precision, as in a TH1F, is off by up to this share.
+_COUNT_ROUNDING = 1e-5
+# The least and the most events that count as rounding, so that 0 has room, and 1e6 + 0.5 has not.
+_COUNT_ROUNDING_RANGE = (1e-6, 1e-2)
 
 
 def number(
@@ -40,6 +46,17 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not is_whole or not low <= value <= high:
         raise InputError(f"{name} is {value!r}, but must be a whole number from {low} to {high:,}.")
     return int(value)
+
+
+def rounded_counts(counts: Any) -> Floats:
+    """Return the counts as whole numbers if all differ from such by rounding alone, like 23.999998.
+
+    Otherwise they are expected or weighted counts, and are returned as they are.
+    """
+    given: Floats = np.asarray(counts, dtype=float)
+    whole: Floats = np.round(given) + 0.0  # Adding zero turns -0.0 into 0.0.
+    allowed = np.clip(_COUNT_ROUNDING * whole, *_COUNT_ROUNDING_RANGE)
+    return whole if np.isfinite(given).all() and (abs(given - whole) <= allowed).all() else given
 
 
 def flag(name: str, value: Any) -> bool:

@@ -8,6 +8,7 @@ import click
 
 from pyhf_mfc._version import __version__
 from pyhf_mfc.cli import coverage, intervals, scan, toys, unbinned, workspace
+from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
 
 _CITATION = """\
@@ -21,7 +22,7 @@ _CITATION = """\
 
 
 class _Commands(click.Group):
-    """Turns the package's errors into a message and an exit status."""
+    """Refuses repeated options, and turns errors into a message and an exit status."""
 
     def main(self, *arguments: Any, **options: Any) -> Any:
         for stream in (sys.stdout, sys.stderr):
@@ -30,12 +31,23 @@ class _Commands(click.Group):
                 stream.reconfigure(errors="backslashreplace")
         return super().main(*arguments, **options)
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, words = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            refuse_repeats(command, click.Context(command, ctx, info_name=name), words)
+        return name, command, words
+
     def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
         except MFCError as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2 if isinstance(error, InputError) else 1)
+        except MemoryError as error:
+            click.echo(f"Error: Out of memory. {error}".strip(), err=True)
+            ctx.exit(1)
         except BrokenPipeError:
             raise
         except OSError as error:

@@ -7,18 +7,24 @@ import click
 
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
+from pyhf_mfc.cli.parsing import WHOLE_NUMBER
 from pyhf_mfc.cli.report import Output
 
 
-def _numbers(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
-    return None if text is None else [click.FLOAT(part) for part in text.split(",")]
+def _numbers(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return [click.FLOAT(part) for text in texts for part in text.split(",")] or None
 
 
 def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
     if not all("=" in text for text in texts):
         raise click.BadParameter("write it as NAME=VALUE.")
-    pairs = (text.rpartition("=") for text in texts)
-    return {name: click.FLOAT(value) for name, _, value in pairs}
+    values: dict[str, float] = {}
+    for name, _, text in (text.rpartition("=") for text in texts):
+        value = click.FLOAT(text)
+        if name in values and values[name] != value:
+            raise click.BadParameter(f"{name!r} has two values; give it once.")
+        values[name] = value
+    return values
 
 
 @click.command()
@@ -26,8 +32,9 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
 @click.option(
     "--signals",
     metavar="S,S,...",
+    multiple=True,
     callback=_numbers,
-    help="The true signals.  [default: from the null to 5σ above it]",
+    help="The true signals; repeats.  [default: from the null to 5σ above it]",
 )
 @click.option(
     "--nuisance",
@@ -43,7 +50,9 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
     "pseudo-experiment.  [default: fixed]",
 )
 @click.option(
-    "--ntrials", type=int, help="Pseudo-experiments a signal.  [default: 5000; 200 with --rebuild]"
+    "--ntrials",
+    type=WHOLE_NUMBER,
+    help="Pseudo-experiments a signal.  [default: 5000; 200 with --rebuild]",
 )
 @click.option("--rebuild", is_flag=True, help="Give each pseudo-experiment a belt of its own.")
 @interval_options

@@ -24,7 +24,7 @@ class WorkspaceInput:
     source: str
     patches: tuple[str, ...]
     patchset: str | None
-    name: str | None
+    names: tuple[str, ...]
     measurement: str | None
     basedir: str | None
     mounts: tuple[tuple[str, str], ...]
@@ -34,13 +34,22 @@ class WorkspaceInput:
         """The files, from which a scan loads one hypothesis after another."""
         from pyhf_mfc.io.workspace.load import read_workspace_files
 
-        return read_workspace_files(**{key: it for key, it in vars(self).items() if key != "name"})
+        return read_workspace_files(**{key: it for key, it in vars(self).items() if key != "names"})
 
     def load(self) -> "LoadedWorkspace":
         """The model and data that the arguments select."""
-        from pyhf_mfc.io.workspace.load import load_workspace
+        if len(set(self.names)) > 1:
+            raise click.UsageError("--name chooses one patch; give it once. scan takes several.")
+        return self.read().load(*self.names[:1])
 
-        return load_workspace(**vars(self))
+    def list_patches(self) -> None:
+        """Print the names of the patchset's patches, one a line."""
+        from pyhf_mfc.inference.result import printable
+
+        if self.names or (patchset := self.read().patchset) is None:
+            raise click.UsageError("--list-patches needs --patchset, and no --name.")
+        for patch in patchset.patches:
+            click.echo(printable(patch.name))
 
 
 def _split_mounts(
@@ -52,6 +61,8 @@ def _split_mounts(
     pairs = tuple((local, in_xml) for local, _, in_xml in parts)
     if not all(local and in_xml for local, in_xml in pairs):
         raise click.BadParameter("write it as LOCAL_PATH:PATH_IN_XML.")
+    if len({in_xml for _, in_xml in pairs}) < len(set(pairs)):
+        raise click.BadParameter("one path in the XML has two local paths; give it once.")
     return pairs
 
 
@@ -61,7 +72,14 @@ _WORKSPACE_PARAMETERS = (
         "-p", "--patch", "patches", metavar="FILE", multiple=True, help="A JSON patch; repeats."
     ),
     click.option("--patchset", metavar="FILE", help="A pyhf patchset of signal hypotheses."),
-    click.option("--name", metavar="PATCH", help="The patch to take from the patchset."),
+    click.option(
+        "--name",
+        "names",
+        metavar="PATCH",
+        multiple=True,
+        help="The patch to take from the patchset; repeats in a scan.",
+    ),
+    click.option("--list-patches", is_flag=True, help="Print the patchset's names, and stop."),
     click.option("--measurement", metavar="NAME", help="The measurement.  [default: the first]"),
     click.option(
         "--basedir", metavar="DIR", help="Where the paths in XML start.  [default: detected]"
@@ -84,9 +102,14 @@ def workspace_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add WORKSPACE and its options to a command, which gets them all as ``workspace``."""
 
     @wraps(command)
-    def gathered(*arguments: Any, **options: Any) -> None:
+    def gathered(*arguments: Any, list_patches: bool, **options: Any) -> None:
         given = {field.name: options.pop(field.name) for field in fields(WorkspaceInput)}
-        command(*arguments, workspace=WorkspaceInput(**given), **options)
+        if not list_patches:
+            command(*arguments, workspace=WorkspaceInput(**given), **options)
+        elif options.get("output_file") not in (None, "-"):
+            raise click.UsageError("--list-patches only prints. Leave out --output-file.")
+        else:
+            WorkspaceInput(**given).list_patches()
 
     return with_options(_WORKSPACE_PARAMETERS)(gathered)
 
@@ -113,17 +136,6 @@ def _parse_bins(
         raise click.BadParameter("write N:LOW:HIGH, or edges such as 0,50,100,200.") from None
 
 
-def _expression_option(flag: str, description: str) -> Callable[..., Any]:
-    """An option for a formula. Giving it twice is an error: click would silently keep the last."""
-
-    def only_one(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
-        if len(given) > 1:
-            raise click.BadParameter("give it once; join cuts with 'and', and weights with '*'.")
-        return given[0] if given else None
-
-    return click.option(flag, metavar="EXPR", multiple=True, callback=only_one, help=description)
-
-
 _SAMPLE_PARAMETERS = (
     click.option(
         "--data", metavar="SOURCE", multiple=True, required=True, help="The observed data; repeats."
@@ -144,8 +156,8 @@ _SAMPLE_PARAMETERS = (
         callback=_parse_bins,
         help="The bins for trees: 20:0:100, or edges such as 0,50,100,200.",
     ),
-    _expression_option("--weight", "The event weight in every tree but the data."),
-    _expression_option("--cut", "Keep the events for which this is true."),
+    click.option("--weight", metavar="EXPR", help="The event weight in every tree but the data."),
+    click.option("--cut", metavar="EXPR", help="Keep the events for which this is true."),
 )
 
 

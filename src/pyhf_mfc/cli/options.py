@@ -3,13 +3,15 @@
 A flag that is not given is None and is not passed on, so the defaults stand in Python alone.
 """
 
+import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
 from typing import Any
 
 import click
 
+from pyhf_mfc.cli.parsing import CONFIDENCE_LEVEL, SHARE, WHOLE_NUMBER
 from pyhf_mfc.errors import ComputationError, InputError
 
 Command = Callable[..., None]
@@ -29,28 +31,30 @@ def _sigma_or_none(_context: click.Context, _option: click.Parameter, text: str 
 
 
 def _json_list(_context: click.Context, _option: click.Parameter, text: str | None) -> Any:
-    import json
-
-    try:
-        return None if text is None else json.loads(text)
-    except ValueError:
-        raise click.BadParameter("write a JSON list, with an entry for each parameter.") from None
+    if text is None:
+        return None
+    with suppress(ValueError):
+        if isinstance(entries := json.loads(text), list):
+            return entries
+    raise click.BadParameter("write a JSON list, with an entry for each parameter.")
 
 
 LEVELS = (
-    click.option("--cl", type=float, help="The confidence level.  [default: 0.9]"),
+    click.option(
+        "--cl", type=CONFIDENCE_LEVEL, help="The confidence level, as 0.95 or 95%.  [default: 0.9]"
+    ),
     click.option(
         "--discovery-sigma",
         metavar="Z|none",
         callback=_sigma_or_none,
         help="The threshold for a two-sided interval; none is plain Feldman-Cousins.  [default: 3]",
     ),
-    click.option("--discovery-pvalue", type=float, help="The threshold as a one-sided p-value."),
+    click.option("--discovery-pvalue", type=SHARE, help="The threshold as a one-sided p-value."),
     click.option("--null", type=float, help="The POI's null value and lower bound.  [default: 0]"),
     click.option("--poi-max", type=float, help="A physical upper bound on the POI."),
     click.option(
         "--power-constraint",
-        type=float,
+        type=SHARE,
         metavar="Q",
         help="Put a floor under the upper limit; 0.16 is the -1σ convention.",
     ),
@@ -79,18 +83,20 @@ TOYS = (
     ),
     click.option(
         "--precision",
-        type=float,
+        type=SHARE,
         help="The upper limit's Monte Carlo error, as a share of the interval's length.  "
         "[default: 0.02]",
     ),
-    click.option("--ntoys", type=int, help="A fixed number of toys, in place of --precision."),
+    click.option(
+        "--ntoys", type=WHOLE_NUMBER, help="A fixed number of toys, in place of --precision."
+    ),
     click.option(
         "--reweight/--no-reweight",
         default=None,
         help="Let each toy count at every signal.  [default: on]",
     ),
-    click.option("--seed", type=int, help="[default: random, and reported]"),
-    click.option("--jobs", type=int, help="How many cores to use.  [default: all]"),
+    click.option("--seed", type=WHOLE_NUMBER, help="[default: random, and reported]"),
+    click.option("--jobs", type=WHOLE_NUMBER, help="How many cores to use.  [default: all]"),
     click.option("--scheduler", metavar="ADDRESS", help="Throw the toys on this Dask cluster."),
     click.option(
         "--track-progress/--no-track-progress",

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pyhf_mfc.atomic import check_writable, replacing
+from pyhf_mfc.atomic import check_writable, is_stream, replacing
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -34,7 +34,8 @@ class Output:
         for path in paths:
             check_output(path)
         paths += [Path(flags["toys"])] if flags.get("toys") else []
-        if len({path.resolve() for path in paths}) < len(paths):
+        files = [path.resolve() for path in paths if not is_stream(path)]
+        if len(set(files)) < len(files):
             raise InputError("Two outputs have the same file name. Give each its own.")
         if plot is not None:
             if _format(plot) not in _PLOT_FORMATS:
@@ -85,6 +86,8 @@ def check_output(path: str | Path) -> None:
     ]
     if any(Path(file).resolve() == path.resolve() for file in files):
         raise InputError(f"{path} is an input, and would be overwritten. Name another output.")
+    if is_stream(path):
+        return
     with path.open("rb") as file:
         if file.read(4) in (b"root", b"PK\x03\x04"):
             raise InputError(f"{path} holds ROOT data or toys. Name another output.")

@@ -7,6 +7,7 @@ import click
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
+from pyhf_mfc.cli.parsing import WHOLE_NUMBER
 from pyhf_mfc.cli.report import Output
 from pyhf_mfc.errors import ComputationError, InputError
 
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     type=click.Choice(["report", "threshold"]),
     help="Report the largest excess' global p-value; or also make the discovery threshold global.",
 )
-@click.option("--global-ntoys", type=int, help="Toys for --look-elsewhere.  [default: 10000]")
+@click.option(
+    "--global-ntoys", type=WHOLE_NUMBER, help="Toys for --look-elsewhere.  [default: 10000]"
+)
 @click.option("--csv", metavar="FILE", help="Write the table here as CSV too.")
 @with_options(OUTPUT)
 def scan(
@@ -32,9 +35,10 @@ def scan(
 ) -> None:
     """An interval for each patch of --patchset, or for each PATCH file.
 
-    A patch given with -p applies to every hypothesis. If some hypotheses fail, the results of the
-    others are written, and the exit status is 1.
+    --name keeps only the patches that it names. A patch given with -p applies to every hypothesis.
+    If some hypotheses fail, the results of the others are written, and the exit status is 1.
     """
+    from pyhf_mfc.inference.memory_needs import check_toys_fit
     from pyhf_mfc.inference.options import Options
     from pyhf_mfc.studies.scan.study import run_scan
 
@@ -44,7 +48,9 @@ def scan(
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
     hypotheses = _hypotheses(workspace, signals)
     with python_options(flags) as options:
-        result = run_scan(hypotheses, Options(**options), **of_scan)
+        checked = Options(**options)
+        check_toys_fit(checked, hypotheses=len(hypotheses), global_ntoys=of_scan["global_ntoys"])
+        result = run_scan(hypotheses, checked, **of_scan)
     try:
         output.deliver(result, "exclusion")
     finally:
@@ -67,13 +73,11 @@ def _hypotheses(workspace: WorkspaceInput, signals: tuple[str, ...]) -> "list[Hy
             "Give the hypotheses either with --patchset FILE, or as patch files after the "
             "workspace. A patch given with -p applies to all of them."
         )
-    if signals and workspace.name is not None:
+    if signals and workspace.names:
         raise InputError("--name chooses a patch of a patchset. Leave it out.")
     files = workspace.read()
     if files.patchset is None:
         return of_patches(files, signals)
-    hypotheses = of_patchset(files)
-    if workspace.name is None:
-        return hypotheses
-    chosen = files.patchset.find(workspace.name)
-    return [each for each in hypotheses if each.name == chosen.name]
+    hypotheses = {each.name: each for each in of_patchset(files)}
+    chosen = dict.fromkeys(files.patchset.find(name).name for name in workspace.names)
+    return [hypotheses[name] for name in chosen or hypotheses]

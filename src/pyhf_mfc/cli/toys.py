@@ -44,8 +44,12 @@ def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
 @click.option("--output-file", metavar="FILE", required=True, help="The toy file to write.")
 def merge(files: tuple[str, ...], output_file: str) -> None:
     """Combine toy files that were thrown with different seeds."""
+    from pyhf_mfc.memory import require_memory
     from pyhf_mfc.toys.collection import load_toys, merge_toys, pools_of
 
+    size = sum(path.stat().st_size for path in map(Path, files) if path.is_file())
+    # The toys are held once as they were read, and once more to be written.
+    require_memory(2 * size, "Merging these files", "Merge fewer, or use a larger machine.")
     merged = merge_toys(files)
     if Path(output_file).exists():
         present = pools_of(load_toys(output_file))

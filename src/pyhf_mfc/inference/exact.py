@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc
 
-from pyhf_mfc.arguments import number, whole_number
+from pyhf_mfc.arguments import number, rounded_counts, whole_number
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.ensemble import Curves
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
@@ -89,8 +89,14 @@ def _scan(best: float, ceiling: float, levels: Levels, steps_per_sigma: int) -> 
     return np.unique(np.r_[around_null[1] * 1e-7, around_null[1:], beyond[beyond < end], end])
 
 
+def _count(observed: Any) -> int:
+    if isinstance(observed, float | np.floating):
+        observed = float(rounded_counts(observed))
+    return whole_number("observed", observed, 0, _LARGEST_COUNT)
+
+
 def _read_count(ensemble: Any, observed: Any) -> tuple[Curves, float]:
-    n = np.array([whole_number("observed", observed, 0, _LARGEST_COUNT)], dtype=float)
+    n = np.array([_count(observed)], dtype=float)
     return ensemble.curves(n), float(ensemble.best_fit(n)[0])
 
 
@@ -98,7 +104,7 @@ def _solve_count(
     observed: int, background: float, options: Options, *, with_expected: bool = True
 ) -> Solution:
     (null, poi_max), levels = options.poi_range, options.levels
-    n = whole_number("observed", observed, 0, _LARGEST_COUNT)
+    n = _count(observed)
     # Distances are in 2 sqrt(s + background), in which a count has a standard deviation of 1.
     root = math.sqrt(background + null)
     ceiling = 2 * (math.sqrt(background + poi_max) - root)

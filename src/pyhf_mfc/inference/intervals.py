@@ -9,12 +9,12 @@ from scipy.special import ndtr
 from pyhf_mfc.arrays import HUGE
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.errors import ComputationError, InputError, MFCError
+from pyhf_mfc.errors import ComputationError, MFCError
 from pyhf_mfc.inference import asymptotic, diagnostics
 from pyhf_mfc.inference.belt import Belt, fit_other_data
 from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
-from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.options import Options, without_toys
 from pyhf_mfc.inference.result import Result, make_result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds, ToySolution
 from pyhf_mfc.models.constraints import constraints_of
@@ -34,7 +34,7 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
     if options.method == "toys":
         return toy_result(problem, options, ToyRounds(problem, options, toys).run())
     if toys is not None:
-        raise InputError("method='asymptotic' uses no toys. Leave out one of the two options.")
+        raise without_toys("toys")
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     result = _result_on_grid(problem, options, grid, solution)

@@ -15,9 +15,13 @@ from pyhf_mfc.toys.ensembles import CONSTRUCTIONS
 # The grid and the enumeration of counts are made to hold these, and no more.
 _HIGHEST_CL, _HIGHEST_SIGMA = 0.999_999_9, 10.0
 FEWEST_TOYS, MOST_TOYS = 100, 100_000_000
+# No precision gets more toys than this; only ntoys does.
+MOST_TOYS_FOR_PRECISION = 4_000_000
 # Toy files hold seeds as 64-bit integers.
 _LARGEST_SEED = 2**63 - 1
 _MOST_JOBS = 4096
+# No one quotes a lower confidence level. It is likely to be 1 - CL, which pyhf calls the level.
+_LOWEST_USUAL_CL = 0.5
 # 1 - cl is rounded, so a threshold within this share of it counts as equal to it.
 _ROUNDING = 1e-9
 
@@ -86,7 +90,7 @@ class Options:
                 "discovery_pvalue", self.discovery_pvalue, least, 1
             )
         elif is_given(self.discovery_sigma):
-            hint = "or none for plain Feldman-Cousins"
+            hint = "or None for plain Feldman-Cousins"
             checked["discovery_sigma"] = number(
                 "discovery_sigma", self.discovery_sigma, 0, _HIGHEST_SIGMA, hint
             )
@@ -112,11 +116,8 @@ class Options:
             "precision": self._or_default("precision"),
             "reweight": flag("reweight", self.reweight),
         }
-        if checked["method"] == "asymptotic" and self.construction != "profile":
-            raise InputError(
-                f"construction={self.construction!r} says how toys are thrown, and "
-                "method='asymptotic' has none. Leave out one of the two options."
-            )
+        if checked["method"] == "asymptotic":
+            self._refuse_options_of_toys()
         if is_given(self.precision):
             if self.ntoys is not None:
                 raise InputError("Give precision or ntoys, not both.")
@@ -134,6 +135,16 @@ class Options:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("executor must be a concurrent.futures executor or a Dask client.")
         return checked
+
+    def _refuse_options_of_toys(self) -> None:
+        """``seed``, ``jobs`` and their like promise nothing about the result, and so may stay."""
+        given = {
+            "construction": self.construction != "profile",
+            "ntoys": self.ntoys is not None,
+            "precision": is_given(self.precision),
+        }
+        if unused := [name for name, is_set in given.items() if is_set]:
+            raise without_toys(f"{unused[0]}={getattr(self, unused[0])!r}")
 
     def _or_default(self, name: str) -> Any:
         """For the options where None stands for the default."""
@@ -173,12 +184,31 @@ class Options:
     @property
     def warnings(self) -> list[str]:
         """What every result must say about these options."""
-        if not is_weaker_than_fc(self.threshold_pvalue, self.cl):
-            return []
-        return [
-            f"The discovery threshold (p = {self.threshold_pvalue:.3g}) is weaker than 1 - CL = "
-            f"{1 - self.cl:.3g}, so it has no effect: this is plain Feldman-Cousins."
-        ]
+        sentences = []
+        if meant := meant_cl(self.cl):
+            sentences.append(
+                f"With cl = {self.cl:g}, the interval holds the true signal only "
+                f"{100 * self.cl:g} % of the time. Did you mean cl = {meant}?"
+            )
+        if is_weaker_than_fc(self.threshold_pvalue, self.cl):
+            sentences.append(
+                f"The discovery threshold (p = {self.threshold_pvalue:.3g}) is weaker than 1 - CL "
+                f"= {1 - self.cl:.3g}, so it has no effect: this is plain Feldman-Cousins."
+            )
+        return sentences
+
+
+def without_toys(option: str) -> InputError:
+    """The error for an option that is about toys, beside the asymptotic method."""
+    return InputError(
+        f"method='asymptotic' uses no toys, so {option} would have no effect. Leave out one of the "
+        "two options."
+    )
+
+
+def meant_cl(cl: float) -> float | None:
+    """The confidence level that was probably meant, if ``cl`` looks like 1 - CL; else None."""
+    return min(round(1 - cl, 9), _HIGHEST_CL) if 0 < cl < _LOWEST_USUAL_CL else None
 
 
 def is_weaker_than_fc(threshold_pvalue: float, cl: float) -> bool:

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.atomic import replacing
+from pyhf_mfc.atomic import is_stream, replacing
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.memory import require_memory
 from pyhf_mfc.toys.ensembles import ENSEMBLES
 from pyhf_mfc.toys.fingerprint import Fingerprint
 from pyhf_mfc.toys.generation import Batch, FittedToys
@@ -42,6 +43,9 @@ def reading_archive(
     path: str | os.PathLike[str], kind: str, remedy: str, if_foreign: str = "Name another file."
 ) -> Iterator[Any]:
     """Yield the arrays of a file. Any sign of damage while they are read is an InputError."""
+    # Reading from one's own output, to see whether it holds toys already, would wait for ever.
+    if is_stream(path) and not Path(path).is_file():
+        raise InputError(f"{path} is a terminal or a pipe, and cannot be a {kind}. Name a file.")
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
@@ -50,6 +54,8 @@ def reading_archive(
         if file.read(2) != b"PK":
             raise InputError(f"{path} is not a {kind}. {if_foreign}")
         file.seek(0)
+        size = os.fstat(file.fileno()).st_size
+        require_memory(size, f"The {kind} {path}", "Use a larger machine.")
         try:
             with np.load(file, allow_pickle=False) as archive:
                 yield archive

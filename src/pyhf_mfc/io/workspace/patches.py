@@ -12,6 +12,8 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, display_name, read_json
 from pyhf_mfc.io.messages import brief, listing, nearest
 
+_TO_LIST = "--list-patches prints all the names."
+
 
 @dataclass(frozen=True)
 class Patch:
@@ -74,10 +76,13 @@ class Patchset:
         if name is None and len(by_name) == 1:
             return self.patches[0]
         if name is None:
-            raise InputError(f"Choose a patch of {self.where} with --name: {listing(by_name)}.")
+            raise InputError(
+                f"Choose a patch of {self.where} with --name: {listing(by_name)}. {_TO_LIST}"
+            )
         if name not in by_name:
             raise InputError(
-                f"{self.where} has no patch {name!r}. Give --name one of {nearest(name, by_name)}."
+                f"{self.where} has no patch {name!r}. Give --name one of "
+                f"{nearest(name, by_name)}. {_TO_LIST}"
             )
         return by_name[name]
 

@@ -127,15 +127,21 @@ def _channels(places: Iterable[Use]) -> str:
 
 
 def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) -> list[str]:
-    """Return a notice for each setting that pyhf ignores, because no parameter has its name."""
-    known, notices = set(parameters), []
-    for name in (setting["name"] for setting in settings if setting["name"] not in known):
-        if name in _ROUTINE_SETTINGS and name.lower() not in map(str.lower, known):
-            continue
-        # ROOT puts these prefixes before a modifier's name, and pyhf does not.
-        bare = name.removeprefix("alpha_").removeprefix("gamma_")
-        notices.append(
-            f"The settings of {name!r} have no effect, because no parameter has that name. The "
-            f"nearest is {nearest(bare, parameters, most=1)}."
-        )
-    return notices
+    """Return one notice for the settings that pyhf ignores, as no parameter has their name."""
+    known = set(parameters)
+    lower_case = {name.lower() for name in known}
+    unmatched = [
+        name
+        for name in (setting["name"] for setting in settings if setting["name"] not in known)
+        if name not in _ROUTINE_SETTINGS or name.lower() in lower_case
+    ]
+    if not unmatched:
+        return []
+    first, *others = unmatched
+    # ROOT puts these prefixes before a modifier's name, and pyhf does not.
+    bare = first.removeprefix("alpha_").removeprefix("gamma_")
+    notice = (
+        f"The settings of {first!r} have no effect, because no parameter has that name. The "
+        f"nearest is {nearest(bare, parameters, most=1)}."
+    )
+    return [f"{notice} The same holds for {listing(others)}." if others else notice]

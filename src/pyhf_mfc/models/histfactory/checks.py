@@ -7,6 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.workspace.sharing import check_sharing, unmatched_settings, uses_by_name
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
@@ -52,18 +53,21 @@ def check_shared_names(pdf: Any) -> None:
 def setting_notices(pdf: Any, table: Parameters) -> list[str]:
     """Return notices about the measurement's settings that have no effect."""
     config, settings = pdf.config, pdf.spec.get("parameters", [])
-    notices = unmatched_settings(settings, config.parameters)
+    notices = Notices()
     for setting in (it for it in settings if it["name"] in config.par_map):
         place = config.par_slice(setting["name"])
         wants_free = not setting.get("fixed", True)
         is_overruled = wants_free | (setting.get("inits", table.init[place]) != table.init[place])
         if overruled := np.flatnonzero(table.without_width[place] & is_overruled).tolist():
             index = place.start + overruled[0]
-            notices.append(
-                f"The constraint on {table.names[index]!r} has no width, which fixes it at "
-                f'{table.init[index]:g}. Its settings "fixed" and "inits" have no effect.'
+            name, value = repr(table.names[index]), f"{table.init[index]:g}"
+            notices.add(
+                name,
+                f"The constraint on {name} has no width, which fixes it at {value}. Its settings "
+                '"fixed" and "inits" have no effect.',
+                detail=f"at {value}",
             )
-    return notices
+    return [*unmatched_settings(settings, config.parameters), *notices]
 
 
 def check_spec(pdf: Any) -> list[str]:
@@ -93,7 +97,7 @@ def check_spec(pdf: Any) -> list[str]:
             if kind in ("staterror", "shapesys") and ((yields <= 0) & (values > 0)).any():
                 totals = yields if kind == "shapesys" else _staterror_totals(pdf, sample, name)
                 ignored = np.flatnonzero((totals <= 0) & (values > 0))
-                without_effect += [f"{name!r} in bin {index} of {where}" for index in ignored]
+                without_effect += [f"{name!r} in bin {index + 1} of {where}" for index in ignored]
 
     notices = []
     if without_effect:
@@ -145,9 +149,11 @@ def check_poi_range(model: BinnedModel, null: float) -> None:
     table = model.table
     low, high = table.lower[table.poi], table.upper[table.poi]
     if not low <= null < high:
+        # The advice has all the digits of the bound, since a rounded one could lie outside.
+        other = f", or test another null value (null={float(low)}, --null {float(low)})"
         raise InputError(
             f"The bounds [{low:g}, {high:g}] of {model.poi!r} exclude the null value {null:g}. "
-            f"Widen the bounds, or test another null value (null={low:g}, --null {low:g})."
+            f"Widen the bounds{other if -np.inf < low < high else ''}."
         )
 
 

@@ -17,8 +17,9 @@ from pyhf_mfc.construction.solution import Solution, expected_outcomes
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import allocation, asymptotic
 from pyhf_mfc.inference.bounds import about_bounds
+from pyhf_mfc.inference.memory_needs import check_trials_fit
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
-from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given
+from pyhf_mfc.inference.options import MOST_TOYS, Options, is_given, without_toys
 from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
 from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.problem import Problem
@@ -63,14 +64,10 @@ def measure_coverage(
     ntrials = whole_number("ntrials", ntrials, _FEWEST_TRIALS, MOST_TOYS)
     if not isinstance(nuisance, Mapping | None):
         raise InputError(f"nuisance is {nuisance!r}, but must be a dict of values by name.")
-    if rebuild and (toys is not None or options.method != "toys" or is_given(options.precision)):
-        raise InputError(
-            "rebuild throws ntoys new toys for each pseudo-experiment. Leave out toys, method "
-            "and precision."
-        )
+    _refuse_unused(options, toys, rebuild=rebuild)
     power = options.power_constraint or _DEFAULT_POWER
     seed = random_seed() if options.seed is None else options.seed
-    options = replace(options, power_constraint=power, seed=seed, precision=DEFAULT_PRECISION)
+    options = replace(options, power_constraint=power, seed=seed)
 
     nuisance = nuisance or {}
     truth = _true_model(problem, ensemble, nuisance)
@@ -144,6 +141,21 @@ def measure_coverage(
     )
 
 
+def _refuse_unused(options: Options, toys: ToySource, *, rebuild: bool) -> None:
+    """Refuse the options of ``interval`` that this study would ignore."""
+    if is_given(options.precision):
+        raise InputError(
+            "precision has no effect on a coverage study. Leave it out: ntrials sets the errors, "
+            "and ntoys the precision of the belt."
+        )
+    if rebuild and (toys is not None or options.method != "toys"):
+        raise InputError(
+            "rebuild throws ntoys new toys for each pseudo-experiment. Leave out toys and method."
+        )
+    if toys is not None and options.method != "toys":
+        raise without_toys("toys")
+
+
 def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Floats:
     """The true signals: the user's, checked, or round values that span 5σ."""
     if given is None:
@@ -156,8 +168,13 @@ def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Fl
     values = np.array([number("A signal", s) for s in np.ravel(given)])
     low, high = grid.nodes[[0, -1]] if is_fixed else (grid.null, grid.poi_max)
     if not len(values) or values.min() < low or values.max() > high:
-        remedy = " Beyond the belt, pass rebuild=True." if is_fixed else ""
-        raise InputError(f"signals must be values from {low:g} to {high:g}.{remedy}")
+        is_physical = len(values) and grid.null <= values.min() and values.max() <= grid.poi_max
+        remedy = " Beyond the belt, pass rebuild=True, without toys and method."
+        # The ends have all their digits, since a rounded one could lie outside.
+        raise InputError(
+            f"signals must be values from {float(low)} to {float(high)}."
+            f"{remedy if is_physical else ''}"
+        )
     return values
 
 
@@ -203,7 +220,9 @@ def _fixed_belt(
     ntrials: int,
 ) -> tuple[Solution, Grid, Floats, int, list[str]]:
     """Build a belt whose own noise, at every signal, is small beside that of the trials."""
+    nsignals = len(_DEFAULT_DISTANCES) if signals is None else np.size(signals)
     if options.method == "asymptotic":
+        check_trials_fit(ntrials, nsignals, ntoys=0)
         grid = build_grid(problem, span_for(options.levels), reweight=True)
         solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
         return solution, grid, _signals(signals, grid, is_fixed=True), 0, []
@@ -211,8 +230,10 @@ def _fixed_belt(
     rounds = ToyRounds(problem, options, toys)
     grid, count = rounds.stored.grid, len(rounds.pools)
     values = _signals(signals, grid, is_fixed=True)
+    ntoys = options.ntoys or min(count * _TOYS_PER_TRIAL * ntrials, MOST_TOYS)
+    check_trials_fit(ntrials, nsignals, ntoys)
     rounds.finish_pending()
-    sizes = share_of_toys(options.ntoys or min(count * _TOYS_PER_TRIAL * ntrials, MOST_TOYS), count)
+    sizes = share_of_toys(ntoys, count)
     rounds.throw(
         [
             allocation.even_round(pool.grid, options.levels, size - pool.size, values.max())

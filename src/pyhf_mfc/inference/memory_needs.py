@@ -1,0 +1,119 @@
+"""The memory that a computation will need, so that one which cannot fit is refused at once.
+
+The estimates are good to about a factor of 1.5. They count this process alone, which holds all the
+fitted toys even if a cluster throws them.
+"""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import loky
+import numpy as np
+
+from pyhf_mfc.arguments import whole_number
+from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, MOST_TOYS_FOR_PRECISION, Options
+from pyhf_mfc.memory import available_memory, require_memory
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.collection import Toys
+
+# What is kept of a toy is its curve at the knots and its density at the nodes. Their number hardly
+# depends on the model, so these hold for the example and for published workspaces alike.
+# The rise of the peak memory for each further toy of an interval
+_BYTES_PER_TOY = 900
+# What a scan keeps of each toy of a finished hypothesis
+_KEPT_BYTES_PER_TOY = 400
+# The size of a toy in a file, from which the number of stored toys is guessed without reading it
+_FILE_BYTES_PER_TOY = 170
+# A coverage study's peak for each pseudo-experiment that it holds against a fixed belt
+_BYTES_PER_TRIAL = 400
+# A global toy of a scan, for each hypothesis: R at the null, its p-value, and their copies
+_BYTES_PER_GLOBAL_FIT = 40
+# Few data reach a precision with less than this / precision² toys.
+_LEAST_TOYS_FACTOR = 2
+
+# An event of an unbinned toy takes a double for each axis and each parameter, and this many more.
+_MORE_DOUBLES_PER_EVENT = 3
+# The grid is tried on toys from about this many signals at once, whatever the method.
+_TRIAL_SIGNALS = 10
+# The advised number of toys leaves this share of the memory free, as other jobs come and go.
+_SPARE_SHARE = 0.2
+
+
+def check_toys_fit(
+    options: Options,
+    toys: Any = None,
+    *,
+    hypotheses: int = 1,
+    global_ntoys: int | None = None,
+) -> None:
+    """Refuse more toys than the memory holds. ``toys`` are those that the user starts from."""
+    if options.method != "toys":
+        return
+    per_toy = _BYTES_PER_TOY + (hypotheses - 1) * _KEPT_BYTES_PER_TOY
+    each = f" for each of {hypotheses:,} hypotheses" if hypotheses > 1 else ""
+    for_precision = min(_LEAST_TOYS_FACTOR / options.precision**2, MOST_TOYS_FOR_PRECISION)
+    count = options.ntoys or round(for_precision)
+    stored = _stored_toys(toys)
+    require_memory(stored * per_toy, "The stored toys", "Merge fewer, or use a larger machine.")
+    require_memory(count * per_toy, f"{count:,} toys{each}", _fewer_toys(options, per_toy))
+    if global_ntoys is not None:
+        global_ntoys = whole_number("global_ntoys", global_ntoys, FEWEST_TOYS, MOST_TOYS)
+        require_memory(
+            count * per_toy + global_ntoys * hypotheses * _BYTES_PER_GLOBAL_FIT,
+            f"{global_ntoys:,} global toys{each}",
+            "Lower global_ntoys, or use a larger machine.",
+        )
+
+
+def check_trials_fit(ntrials: int, signals: int, ntoys: int) -> None:
+    """Refuse a coverage study that does not fit beside the ``ntoys`` toys of its fixed belt."""
+    belt = f", with a belt of {ntoys:,} toys," if ntoys else ""
+    require_memory(
+        ntrials * signals * _BYTES_PER_TRIAL + ntoys * _BYTES_PER_TOY,
+        f"{ntrials * signals:,} pseudo-experiments{belt}",
+        "Lower ntrials, or use a larger machine.",
+    )
+
+
+def _stored_toys(toys: Any) -> int:
+    if isinstance(toys, str | os.PathLike):
+        with suppress(OSError):
+            return Path(toys).stat().st_size // _FILE_BYTES_PER_TOY
+    return len(toys) if isinstance(toys, Toys) else 0
+
+
+def _fewer_toys(options: Options, per_toy: int) -> str:
+    most = (1 - _SPARE_SHARE) * available_memory()[0] / per_toy
+    if most < FEWEST_TOYS:
+        return "Use a larger machine."
+    digit = 10 ** math.floor(math.log10(most))
+    in_place = "" if options.ntoys else " in place of precision"
+    return f"Pass ntoys={int(most // digit) * digit} or less{in_place}, or use a larger machine."
+
+
+def check_events_fit(problem: Problem, options: Options) -> None:
+    """Refuse an unbinned model whose toys have more events than the memory holds."""
+    if not problem.model.traits.compiled:
+        return
+    # Importing numba takes a second, which models in plain Python need not wait for.
+    from pyhf_mfc.models.unbinned import UnbinnedModel
+
+    if not isinstance(model := problem.model, UnbinnedModel):
+        return
+    # Toys have the fitted rates. Those of the nuisance check have the measured ones.
+    point, terms = problem.fit(None), model.constraints(problem.data)
+    if options.method == "toys":
+        point[terms.indices] = np.maximum(point[terms.indices], terms.centre)
+    expected = model.asimov(point)
+    events = float(np.sum(np.asarray(expected.weights)))
+    axes = math.prod(expected.events.shape[1:])
+    per_event = 8 * (axes + len(model.parameters) + _MORE_DOUBLES_PER_EVENT)
+    at_once = max(_TRIAL_SIGNALS, 0 if options.executor else options.jobs or loky.cpu_count())
+    require_memory(
+        events * per_event * at_once,
+        f"Toys of {events:.3g} events each, beside the {len(problem.data.events):,} observed,",
+        "Check the rates, which are numbers of events. If they are right, use a binned model.",
+    )
