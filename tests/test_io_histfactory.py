@@ -84,11 +84,18 @@ def test_a_rewritten_root_file_is_read_afresh(configure, tmp_path):
     assert expected(load_workspace(top)) == [4, 6]
 
 
+def test_counts_that_were_rounded_in_single_precision_are_whole(configure, tmp_path):
+    with uproot.update(tmp_path / "data/in.root") as file:
+        file["data"] = np.array([23.999998, 19.5]), np.arange(3.0)
+    assert load_workspace(configure()).data[:2] == [24, 19.5]
+
+
 def test_names_on_separate_lines_are_all_fixed(configure):
     loaded = load_workspace(configure(">Lumi<", ">Lumi\n  alpha_rate\n<"))
     assert loaded.model.config.param_set("rate").suggested_fixed == [True]
     [notice] = loaded.notices
-    assert "beside 'Lumi', 'alpha_rate'" in notice
+    assert "beside 'Lumi'" in notice
+    assert "holds for 'alpha_rate'" in notice
 
 
 @pytest.fixture(scope="module")
@@ -139,7 +146,7 @@ def test_a_notice_is_given_once_for_all_samples(folder):
     [notice] = load_workspace(
         cases.Case(first=negative, second='HistoName="negative"').write(folder)
     ).notices
-    assert re.search("in.root:a/negative', '.*in.root:negative' is used", notice)
+    assert re.search("in.root:a/negative is used .* holds for .*in.root:negative", notice)
 
 
 def test_what_only_pyhf_reads_is_read_with_a_notice(folder):
@@ -166,8 +173,8 @@ def test_the_input_file_of_a_histosys_is_that_of_both_variations(folder):
 @pytest.mark.parametrize(
     ("old", "new", "notice"),
     [
-        (RATE, '<HistoFactor Name="s"/>', "misplaced elements 'HistoFactor'"),
-        ('HistoName="bkg"', 'HistoName="bkg" HistoPth="sub"', "attributes 'Sample HistoPth'"),
+        (RATE, '<HistoFactor Name="s"/>', "misplaced element 'HistoFactor'"),
+        ('HistoName="bkg"', 'HistoName="bkg" HistoPth="sub"', "attribute 'Sample HistoPth'"),
     ],
 )
 def test_notices(configure, old, new, notice):

@@ -7,7 +7,8 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.folding import FoldedNotices
+from pyhf_mfc.io.histograms import snap_to_whole
+from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.clipping import note_clipping
 from pyhf_mfc.io.xml.elements import describe, is_poisson, is_true, number, required
 from pyhf_mfc.io.xml.lookup import HistogramFiles, Place, Template
@@ -36,7 +37,7 @@ class ChannelReader:
         channel: Element,
         files: HistogramFiles,
         parameters: Parameters,
-        notices: FoldedNotices,
+        notices: Notices,
         *,
         lumi_matters: bool,
     ) -> None:
@@ -51,7 +52,7 @@ class ChannelReader:
         self._shape_factors: dict[str, tuple[BinFactors, Floats]] = {}
 
         self._data = self._read_data()
-        self.observed: list[float] = self._data.values.tolist()
+        self.observed: list[float] = snap_to_whole(self._data.values).tolist()
         self.samples = [self._sample(sample) for sample in channel.findall("Sample")]
         if not self.samples:
             raise InputError(f"Channel {self.name!r} has no <Sample>. Add one.")
@@ -63,7 +64,8 @@ class ChannelReader:
         if not data.get("HistoName"):
             raise InputError(f"Channel {self.name!r} has no <Data> with a HistoName. Add it.")
         if others:
-            self._notices.add("Only the first <Data> of channel", self.name, " is fitted.")
+            subject = repr(self.name)
+            self._notices.add(subject, f"Only the first <Data> of channel {subject} is fitted.")
         template = self._files.read(data, Place().of(self._channel).of(data))
         self._note_flow(template)
         return template
@@ -78,9 +80,9 @@ class ChannelReader:
         histogram = template.histogram
         if np.count_nonzero(histogram.values) > np.count_nonzero(histogram.contents):
             self._notices.add(
-                "The underflow or overflow of",
                 histogram.where,
-                " is filled and is left out, as in ROOT.",
+                f"The underflow or overflow of {histogram.where} is filled and is left out, as in "
+                "ROOT.",
             )
 
     def _sample(self, sample: Element) -> dict[str, Any]:
@@ -105,7 +107,8 @@ class ChannelReader:
             note_clipping(f"{self.name}/{name}", nominal.values, variations, self._notices)
         elif (nominal.values < 0).any():
             self._notices.add(
-                "A negative bin of", nominal.histogram.where, " is used as it is, as in ROOT."
+                nominal.histogram.where,
+                f"A negative bin of {nominal.histogram.where} is used as it is, as in ROOT.",
             )
         return {"name": name, "data": nominal.values.tolist(), "modifiers": modifiers}
 
@@ -160,15 +163,16 @@ class ChannelReader:
             parameter.bounds, parameter.is_stated = bounds, True
         elif ([value], bounds) != (parameter.values, parameter.bounds):
             self._notices.add(
-                "Val, Low or High differ between the places of the <NormFactor>",
-                parameter.name,
-                ". As in ROOT, the first counts, with the channels in alphabetical order.",
+                repr(parameter.name),
+                "Val, Low or High differ between the places of the <NormFactor> "
+                f"{parameter.name!r}. As in ROOT, the first counts, with the channels in "
+                "alphabetical order.",
             )
         if is_true(element, "Const", default=False):
             self._notices.add(
-                'ROOT ignores Const="True" in a <NormFactor>, so',
-                parameter.name,
-                ' is not fixed by it. To fix it, name it in a <ParamSetting Const="True">.',
+                repr(parameter.name),
+                f'ROOT ignores Const="True" in a <NormFactor>, so {parameter.name!r} is not fixed '
+                'by it. To fix it, name it in a <ParamSetting Const="True">.',
             )
 
     def _define_shape_factor(self, element: Element, parameter: Parameter, place: Place) -> None:
@@ -191,25 +195,25 @@ class ChannelReader:
         nominal = member.nominal
         if nominal.class_name.endswith(_INTEGER_CLASSES):
             self._notices.add(
-                "ROOT rounds the MC errors of the integer histogram",
                 nominal.histogram.where,
-                " down, mostly to zero. They are kept here.",
+                f"ROOT rounds the MC errors of the integer histogram {nominal.histogram.where} "
+                "down, mostly to zero. They are kept here.",
             )
         if not element.get("HistoName"):
             self._stat_errors.append(nominal.errors)
             if nominal.histogram.error_notice:
                 self._notices.add(
-                    "The histogram",
                     nominal.histogram.where,
-                    " has no Sumw2, so its <StatError> is the square root of each yield, as in "
-                    "ROOT. That is right only for unweighted events.",
+                    f"The histogram {nominal.histogram.where} has no Sumw2, so its <StatError> is "
+                    "the square root of each yield, as in ROOT. That is right only for unweighted "
+                    "events.",
                 )
             return
         if "HistoFile" in element.attrib:
             self._notices.add(
-                "ROOT refuses HistoFile in a <StatError>, as in channel",
-                self.name,
-                ". Call it InputFile.",
+                repr(self.name),
+                f"ROOT refuses HistoFile in a <StatError>, as in channel {self.name!r}. Call it "
+                "InputFile.",
             )
         # Here alone, ROOT takes an empty attribute for a missing one.
         file = element.get("InputFile") or element.get("HistoFile") or place.file
@@ -223,9 +227,9 @@ class ChannelReader:
         threshold = number(self._config, "RelErrorThreshold") if is_stated else _DEFAULT_THRESHOLD
         if factors.set_sample_errors(self._stat_errors, threshold).any() and not is_stated:
             self._notices.add(
-                "As in ROOT, MC statistical errors under 5 % were dropped in channel",
-                self.name,
-                '. To keep them, give its <StatErrorConfig> RelErrorThreshold="0".',
+                repr(self.name),
+                "As in ROOT, MC statistical errors under 5 % were dropped in channel "
+                f'{self.name!r}. To keep them, give its <StatErrorConfig> RelErrorThreshold="0".',
             )
         factors.note_constraint(self._notices)
 
@@ -244,9 +248,10 @@ class ChannelReader:
         factors, first = self._shape_factors.get(parameter.name, new)
         if poisson != factors.is_poisson or not np.array_equal(relative, first):
             self._notices.add(
-                "The errors or the ConstraintType differ between the samples of the <ShapeSys>",
-                parameter.name,
-                ". As in ROOT, the first sample's count; a bin is constant if one has no error.",
+                repr(parameter.name),
+                "The errors or the ConstraintType differ between the samples of the <ShapeSys> "
+                f"{parameter.name!r}. As in ROOT, the first sample's count; a bin is constant if "
+                "one has no error.",
             )
         self._shape_factors[parameter.name] = factors, np.where(relative > 0, first, 0.0)
         factors.members.append(member)
@@ -257,9 +262,9 @@ class ChannelReader:
             factors.note_constraint(self._notices)
             if ((relative > 0) & (factors.total <= 0) & self._can_have_yield(factors)).any():
                 self._notices.add(
-                    "Unlike in ROOT, the <ShapeSys>",
-                    factors.parameter.name,
-                    " has no effect in bins where the nominal yield is not positive.",
+                    repr(factors.parameter.name),
+                    f"Unlike in ROOT, the <ShapeSys> {factors.parameter.name!r} has no effect in "
+                    "bins where the nominal yield is not positive.",
                 )
 
     def _can_have_yield(self, factors: BinFactors) -> Flags:

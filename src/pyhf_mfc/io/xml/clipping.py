@@ -7,7 +7,7 @@ cannot ask for that, so the two models differ once a fit pulls the systematics f
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.io.folding import FoldedNotices
+from pyhf_mfc.io.messages import Notices
 
 # The pulls that are tried, in σ, and their wording. ROOT lets no systematic go beyond the last.
 _PULLS = {1.0: "within 1σ", 5.0: "between 1σ and 5σ"}
@@ -17,7 +17,7 @@ _LARGEST_DIP = 0.141
 
 
 def note_clipping(
-    sample: str, nominal: Floats, variations: list[dict[str, list[float]]], notices: FoldedNotices
+    sample: str, nominal: Floats, variations: list[dict[str, list[float]]], notices: Notices
 ) -> None:
     """Add a notice if the data of a sample's histosys can make one of its yields negative."""
     shifts = np.array([[it["lo_data"], it["hi_data"]] for it in variations]) - nominal
@@ -28,9 +28,9 @@ def note_clipping(
     for pull, when in _PULLS.items():
         if (nominal < dips + pull * fall).any():
             notices.add(
-                f"A <HistoSys> can make a yield negative {when} in sample",
-                sample,
-                ". ROOT clips such a sample at zero, but here only a bin's total is kept from "
-                "being negative. The results differ if a fit goes there; wider bins avoid it.",
+                repr(sample),
+                f"A <HistoSys> can make a yield negative {when} in sample {sample!r}. ROOT clips "
+                "such a sample at zero, but here only a bin's total is kept from being negative. "
+                "The results differ if a fit goes there; wider bins avoid it.",
             )
             return

@@ -11,8 +11,7 @@ from pyhf import readxml
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, encoding_of, read_bytes
-from pyhf_mfc.io.folding import FoldedNotices
-from pyhf_mfc.io.messages import brief, listing
+from pyhf_mfc.io.messages import Notices, brief, listing
 from pyhf_mfc.io.xml.channels import ChannelReader
 from pyhf_mfc.io.xml.elements import is_true, note_unknown, required
 from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
@@ -58,14 +57,14 @@ def _convert(
     top: Element, channels: list[Element], resolve: Resolver, measurement: str | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Make the workspace of the parsed files."""
-    notices = FoldedNotices()
+    notices = Notices()
     for root in (top, *channels):
         note_unknown(root, notices)
     names = [required(it, "Name") for it in top.findall("Measurement")]
     # A name that is not here is refused later, since a patch may still add it.
     chosen = names.index(measurement) if measurement in names else 0
     measurements = [
-        MeasurementReader(element, notices if index == chosen else FoldedNotices())
+        MeasurementReader(element, notices if index == chosen else Notices())
         for index, element in enumerate(top.findall("Measurement"))
     ]
     parameters = Parameters(channels)
@@ -85,20 +84,21 @@ def _convert(
         "observations": [{"name": it.name, "data": it.observed} for it in readers],
         "version": _SCHEMA_VERSION,
     }
-    return workspace, notices.sentences()
+    return workspace, notices
 
 
 def _note_data_driven_samples(
-    channels: list[Element], measurement: MeasurementReader, notices: FoldedNotices
+    channels: list[Element], measurement: MeasurementReader, notices: Notices
 ) -> None:
     """Add a notice on the samples whose author meant them to be free of the luminosity's error."""
     for sample in (it for channel in channels for it in channel.findall("Sample")):
         if not is_true(sample, "NormalizeByTheory", default=True) and measurement.lumi_floats:
+            subject = repr(sample.get("Name"))
             notices.add(
-                "As in ROOT 6.40, the luminosity and its uncertainty also scale",
-                sample.get("Name"),
-                ', in spite of NormalizeByTheory="False". To spare a sample, set LumiRelErr="0" '
-                "and give the others an <OverallSys>.",
+                subject,
+                f"As in ROOT 6.40, the luminosity and its uncertainty also scale {subject}, in "
+                'spite of NormalizeByTheory="False". To spare a sample, set LumiRelErr="0" and '
+                "give the others an <OverallSys>.",
             )
 
 

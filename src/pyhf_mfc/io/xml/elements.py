@@ -4,8 +4,7 @@ import math
 from xml.etree.ElementTree import Element
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.folding import FoldedNotices
-from pyhf_mfc.io.messages import brief, listing
+from pyhf_mfc.io.messages import Notices, brief, listing
 
 _HISTOGRAM = "InputFile HistoPath HistoName"
 # The attributes of each element: those of the DTD, and a few more that ROOT's parser takes.
@@ -40,24 +39,25 @@ _IS_POISSON = {"Gaussian": False, "Gauss": False, "Poisson": True, "Pois": True}
 _IS_TRUE = {"True": True, "true": True, "False": False, "false": False}
 
 
-def note_unknown(element: Element, notices: FoldedNotices) -> None:
+def note_unknown(element: Element, notices: Notices) -> None:
     """Add notices on the attributes and elements, at any depth, that are not read."""
     for key in element.attrib:
         # A name in braces belongs to another XML namespace, such as that of a schema's location.
         if key not in _ATTRIBUTES[element.tag].split() and not key.startswith("{"):
+            subject = repr(f"{element.tag} {key}")
             notices.add(
-                "The XML has the unknown attributes",
-                f"{element.tag} {key}",
-                ", which ROOT refuses. They are ignored here; check their spelling.",
+                subject,
+                f"The XML has the unknown attribute {subject}, which ROOT refuses. It is "
+                "ignored here; check its spelling.",
             )
     for child in element:
         if child.tag in _CHILDREN.get(element.tag, "").split():
             note_unknown(child, notices)
         else:
             notices.add(
-                "The XML has the unknown or misplaced elements",
-                child.tag,
-                ", which ROOT does not use either. They are ignored.",
+                repr(child.tag),
+                f"The XML has the unknown or misplaced element {child.tag!r}, which ROOT does not "
+                "use either. It is ignored.",
             )
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Source
-from pyhf_mfc.io.folding import FoldedNotices
 from pyhf_mfc.io.histograms import Histogram, from_root, without_flow
+from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.root import find_object, is_tree, open_file, reading
 from pyhf_mfc.io.xml.elements import describe, required
 
@@ -53,7 +53,7 @@ class Template(NamedTuple):
 class HistogramFiles(ExitStack):
     """Reads histograms, and keeps their files open until the ``with`` block ends."""
 
-    def __init__(self, resolve: Resolver, notices: FoldedNotices) -> None:
+    def __init__(self, resolve: Resolver, notices: Notices) -> None:
         super().__init__()
         self._resolve, self._notices = resolve, notices
         # Each file's top directory, and the paths of all objects in it
@@ -69,10 +69,10 @@ class HistogramFiles(ExitStack):
         in_folder = "/".join(filter(None, f"{place.folder}/{name}".split("/")))
         if in_folder not in objects and name in objects:
             self._notices.add(
-                "ROOT would not find",
-                in_folder,
-                "; the same name at the top of the file was read instead. Check HistoPath, which "
-                "an element takes from its sample and channel unless it has its own.",
+                repr(in_folder),
+                f"ROOT would not find {in_folder!r}; the same name at the top of the file was read "
+                "instead. Check HistoPath, which an element takes from its sample and channel "
+                "unless it has its own.",
             )
             in_folder = name
         source = Source(str(path), in_folder)

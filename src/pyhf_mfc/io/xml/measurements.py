@@ -6,8 +6,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.folding import FoldedNotices
-from pyhf_mfc.io.messages import listing, nearest
+from pyhf_mfc.io.messages import Notices, listing, nearest
 from pyhf_mfc.io.xml.elements import describe, number, required
 from pyhf_mfc.io.xml.parameters import Parameter, Parameters
 
@@ -20,7 +19,7 @@ _LARGEST_LUMI_FACTOR = 10.0
 class MeasurementReader:
     """Converts one measurement. Its settings name the parameters as ROOT does."""
 
-    def __init__(self, measurement: Element, notices: FoldedNotices) -> None:
+    def __init__(self, measurement: Element, notices: Notices) -> None:
         self._measurement, self._notices = measurement, notices
         self._lumi = number(measurement, "Lumi")
         self._lumi_error = self._lumi * number(measurement, "LumiRelErr")
@@ -79,18 +78,18 @@ class MeasurementReader:
         seen_by_root = set(re.split(r"[ \\]", text))
         for name in (it for it in names if it not in seen_by_root):
             self._notices.add(
-                "A <ParamSetting> has a line break or tab directly beside",
-                name,
-                ". The setting is used here, but ROOT passes over it; put a space between them.",
+                repr(name),
+                f"A <ParamSetting> has a line break or tab directly beside {name!r}. The setting "
+                "is used here, but ROOT passes over it; put a space between them.",
             )
         if (constant := setting.get("Const", "False")) == "True":
             self._constant |= dict.fromkeys(names)
         elif constant.lower() != "false":
             for name in names:
                 self._notices.add(
-                    f'ROOT reads Const="{constant}" in a <ParamSetting> as false, so',
-                    name,
-                    ' is not fixed by it. Write "True" if that is meant.',
+                    repr(name),
+                    f'ROOT reads Const="{constant}" in a <ParamSetting> as false, so {name!r} is '
+                    'not fixed by it. Write "True" if that is meant.',
                 )
         if "Val" in setting.attrib:
             self._values |= dict.fromkeys(names, number(setting, "Val"))
@@ -100,15 +99,16 @@ class MeasurementReader:
             if (kind := required(term, "Type")) != "Gaussian":
                 for name in (term.text or "").split():
                     self._notices.add(
-                        f"The {kind} <ConstraintTerm> on",
-                        name,
-                        " is ignored, unlike in ROOT: the constraint stays a unit Gaussian.",
+                        repr(name),
+                        f"The {kind} <ConstraintTerm> on {name!r} is ignored, unlike in ROOT: the "
+                        "constraint stays a unit Gaussian.",
                     )
         if {"BinLow", "BinHigh"} & set(self._measurement.attrib):
+            subject = repr(self._measurement.get("Name"))
             self._notices.add(
-                "BinLow and BinHigh of measurement",
-                self._measurement.get("Name"),
-                " are ignored, as in ROOT, which fits every bin.",
+                subject,
+                f"BinLow and BinHigh of measurement {subject} are ignored, as in ROOT, which fits "
+                "every bin.",
             )
 
     def _poi(self) -> str:
@@ -172,9 +172,9 @@ class MeasurementReader:
             bare = name.removeprefix("alpha_")
             if bare in pyhf_names or bare in settings or name.startswith("gamma_"):
                 self._notices.add(
-                    "As in ROOT, the <ParamSetting> of",
-                    name,
-                    " has no effect, because no parameter has that name. ROOT's names are such as "
+                    repr(name),
+                    f"As in ROOT, the <ParamSetting> of {name!r} has no effect, because no "
+                    "parameter has that name. ROOT's names are such as "
                     f"{nearest(names[0], ['Lumi', *root_names], most=3)}.",
                 )
                 continue

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
-from pyhf_mfc.io.folding import FoldedNotices
+from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.lookup import Template
 from pyhf_mfc.io.xml.parameters import Parameter
 
@@ -62,14 +62,14 @@ class BinFactors:
         errors[0] = np.maximum(relative, 0.0) * np.maximum(self.total, 0.0)
         self._fill(errors, relative <= 0)
 
-    def note_constraint(self, notices: FoldedNotices) -> None:
+    def note_constraint(self, notices: Notices) -> None:
         """Add a notice if the constraint is not of the type that ROOT uses."""
         if self.is_poisson and len(self.members) > 1 and not all(self.parameter.constant):
             notices.add(
-                "ROOT uses a Poisson constraint for",
-                self.parameter.name,
-                ", but here it is Gaussian, because pyhf has no Poisson constraint that samples "
-                'share. The two agree for small errors, or with ConstraintType="Gaussian".',
+                repr(self.parameter.name),
+                f"ROOT uses a Poisson constraint for {self.parameter.name!r}, but here it is "
+                "Gaussian, because pyhf has no Poisson constraint that samples share. The two "
+                'agree for small errors, or with ConstraintType="Gaussian".',
             )
 
     def _fill(self, errors: list[Floats], constant: Flags) -> None:
