@@ -84,6 +84,33 @@ def test_tree_refusals(tree, variable, cut, cause):
         read_events(tree, variable, cut=cut)
 
 
+def test_several_variables_stay_together_event_by_event(tree):
+    assert read_events(tree, ["mass", "len(pt)"], cut="good && mass < 4").tolist() == [
+        [1.5, 2],
+        [3.5, 1],
+    ]
+    assert read_events(tree, ("mass",)).shape == (4, 1)
+    with pytest.warns(MFCWarning, match="2 entries .* undefined"):
+        assert read_events(tree, ["mass", "pt[1]"]).tolist() == [[1.5, 20], [4.5, 30]]
+    with pytest.warns(MFCWarning, match="every object counts"):
+        assert read_events(tree, ["mass", "pt"], cut="pt > 35").tolist() == [[1.5, 50], [4.5, 40]]
+    with pytest.warns(MFCWarning, match="No event"):
+        assert read_events(tree, ["mass", "good"], cut="mass > 9").shape == (0, 2)
+
+
+def test_several_variables_of_a_table(table):
+    path = table("S1 [PE];S2\n1,5;100\n2,5;1000\n")
+    assert read_events(path, ["log10(s2)", "S1 [PE]"]).tolist() == [[2, 1.5], [3, 2.5]]
+
+
+def test_a_warning_is_given_once_for_all_files(tmp_path):
+    for name in "abc":
+        (tmp_path / f"{name}.txt").write_text("mass\n1\n")
+    with pytest.warns(MFCWarning, match="a.txt were skipped.* holds for .*b.txt, .*c.txt") as given:
+        assert read_events(tmp_path / "*.txt").tolist() == [1, 1, 1]
+    assert len(given) == 1
+
+
 def test_the_limit_on_events(tree, monkeypatch):
     monkeypatch.setattr(limits, "EVENTS", 3)
     with pytest.raises(InputError, match="the limit is 3"):
@@ -200,6 +227,9 @@ def test_a_public_rntuple(public_data):
         ({"source": 3}, "source holds 3"),
         ({"source": ["events.csv", None]}, "source holds None"),
         ({"source": "events.csv", "variable": 1}, "variable is 1"),
+        ({"source": "events.csv", "variable": []}, "a list of one or more"),
+        ({"source": "events.csv", "variable": ["x", 2]}, "a list of one or more"),
+        ({"source": "events.csv", "variable": {"x", "y"}}, "a list of one or more"),
         ({"source": "events.csv", "cut": True}, "cut is True"),
     ],
 )

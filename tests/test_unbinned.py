@@ -191,7 +191,7 @@ def test_toys_of_another_model_are_evaluated_with_this_ones_shapes():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ([0.5, np.nan], "1 of 2 events are NaN or infinite; the first is number 1"),
+        ([0.5, np.nan], "1 of 2 events are NaN or infinite; the first is number 2"),
         ([0.5, 2.5], r"outside the range \[0, 2\]"),
         ([1.5], "no component expects any"),
         (np.zeros((3, 2)), r"shape \(3, 2\)"),

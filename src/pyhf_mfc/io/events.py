@@ -13,31 +13,32 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.expressions import Chunk, Expression, Values, check_formula
 from pyhf_mfc.io.files import Location, Source, check_distinct, expand
-from pyhf_mfc.io.messages import brief, listing, warn_caller
+from pyhf_mfc.io.messages import Notices, brief, listing, warn_caller
 from pyhf_mfc.io.root import is_root_file, is_tree, open_object, read_chunks, weight_columns
 from pyhf_mfc.io.tables import SOLE_COLUMN, TextTable
 
 
 def read_events(
     source: Location | Sequence[Location],
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
     *,
     cut: str | None = None,
     decimal: str | None = None,
 ) -> Floats:
-    """Read one number for each event from TTrees, RNTuples or text tables.
+    """Read one or several numbers for each event from TTrees, RNTuples or text tables.
 
     Args:
         source: ``"FILE:TREE"``, the path of a text or CSV file, or a list of these. FILE may be a
             pattern such as ``"run_*.root"``.
-        variable: A column, or a formula of columns such as ``"sqrt(px^2 + py^2)"``. It may be left
-            out for a table of one column.
+        variable: A column, or a formula of columns such as ``"sqrt(px^2 + py^2)"``, or a list of
+            these, one for each dimension. It may be left out for a table of one column.
         cut: A formula that is true for the events to keep. By default all are kept.
         decimal: ``"."`` or ``","``, for a table in which a number such as 1,234 is ambiguous. By
             default the decimal mark is detected.
 
     Returns:
-        A one-dimensional array of floats, in the order of the files and of their entries.
+        An array of floats, in the order of the files and of their entries. Its shape is
+        ``(events,)``, or ``(events, variables)`` if ``variable`` is a list.
 
     Raises:
         InputError: If an argument has the wrong type, a file, tree or column is missing or cannot
@@ -54,9 +55,11 @@ def read_events(
         ...     path = pathlib.Path(folder, "events.csv")
         ...     _ = path.write_text("mass,pt\\n124.5,40\\n91.2,8\\n126.0,35\\n")
         ...     mfc.read_events(path, "mass", cut="pt > 10").tolist()
+        ...     mfc.read_events(path, ["mass", "pt"], cut="pt > 10").tolist()
         [124.5, 126.0]
+        [[124.5, 40.0], [126.0, 35.0]]
     """
-    check_formula("variable", variable)
+    variables = _listed_variables(variable)
     check_formula("cut", cut)
     notations = (
         list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
@@ -66,67 +69,91 @@ def read_events(
             f"source holds {brief(repr(wrong[0]), 40)}, but must be a path, 'FILE:TREE' or a list "
             "of these."
         )
-    notices: list[str] = []
-    events = collect_events(notations, variable, cut, decimal, notices)
+    notices = Notices()
+    events = collect_events(notations, variables, cut, decimal, notices)
     warn_caller(notices)
-    return events
+    return events[:, 0] if isinstance(variable, str | None) else events
+
+
+def _listed_variables(variable: object) -> list[str]:
+    """Check the argument ``variable``, and return its formulae as a list."""
+    if variable is None or isinstance(variable, str):
+        return [] if variable is None else [variable]
+    # A set is not taken, because the order of the variables is that of the axes.
+    variables = list(variable) if isinstance(variable, Sequence) else []
+    if not variables or not all(isinstance(it, str) for it in variables):
+        raise InputError(
+            f"variable is {brief(repr(variable), 40)}, but must be a formula in quotes, or a list "
+            "of one or more."
+        )
+    return variables
 
 
 def collect_events(
     notations: Sequence[Location],
-    variable: str | None,
+    variables: Sequence[str],
     cut: str | None,
     decimal: str | None,
-    notices: list[str],
+    notices: Notices,
 ) -> Floats:
-    """Do the work of ``read_events``, but add the warnings to ``notices``, for the commands."""
+    """Do the work of ``read_events``, but add the warnings to ``notices``, for the commands.
+
+    The result has a column for each variable, or with no variables, the sole column of a table.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
     if not notations:
         raise InputError("The list of files is empty. Give at least one.")
     sources = [source for notation in notations for source in expand(notation)]
     check_distinct(sources)
-    parts, count = [np.empty(0)], 0
+    parts, count = [np.empty((0, len(variables) or 1))], 0
     for source in sources:
         if source.weight:
             raise InputError(f"Unbinned events have no weights. Drop the weight from {source}.")
+        doubts: list[str] = []
         if is_root_file(source.path):
-            chunks = _read_tree(source, variable, cut, notices)
+            chunks = _read_tree(source, variables, cut, doubts)
         else:
-            chunks = _read_table(source, variable, cut, decimal, notices)
-        for part in chunks:
-            parts.append(part)
-            count += len(part)
+            chunks = _read_table(source, variables, cut, decimal, doubts)
+        for columns in chunks:
+            parts.append(np.column_stack(columns))
+            count += len(parts[-1])
             remedy = "Cut harder, or bin them with `pyhf-mfc workspace`."
             limits.check_limit(count, limits.EVENTS, "events", where="The data", remedy=remedy)
+        for doubt in doubts:
+            notices.add(str(source), doubt)
     if count == 0:
         notices.append(f"No event was selected from {listing(map(str, sources))}.")
     return np.concatenate(parts)
 
 
 def _read_tree(
-    source: Source, variable: str | None, cut: str | None, notices: list[str]
-) -> Iterator[Floats]:
-    """The selected values of one tree, a chunk at a time."""
+    source: Source, variables: Sequence[str], cut: str | None, notices: list[str]
+) -> Iterator[list[Floats]]:
+    """The selected values of each variable in one tree, a chunk at a time."""
     where = str(source)
     with open_object(source) as tree:
         if not is_tree(tree):
             raise InputError(
                 f"{where} is a histogram, not events. Bins go to `pyhf-mfc workspace`."
             )
-        if variable is None:
+        if not variables:
             raise InputError(f"Choose a column of {where} with --variable: {listing(tree.keys())}.")
-        selection = Selection.parse([variable], None, cut)
+        selection = Selection.parse(variables, None, cut)
         chunks = read_chunks(tree, selection.columns, where)
-        yield from (values for [values], _ in selection.apply(chunks, where, notices))
+        yield from (values for values, _ in selection.apply(chunks, where, notices))
         if weights := weight_columns(tree):
             notices.append(f"Each event of {where} counts once, whatever its {listing(weights)}.")
 
 
 def _read_table(
-    source: Source, variable: str | None, cut: str | None, decimal: str | None, notices: list[str]
-) -> Iterator[Floats]:
-    """The selected values of one text table."""
+    source: Source,
+    variables: Sequence[str],
+    cut: str | None,
+    decimal: str | None,
+    notices: list[str],
+) -> Iterator[list[Floats]]:
+    """The selected values of each variable in one text table."""
     where = str(source)
     if source.name:
         raise InputError(
@@ -134,14 +161,15 @@ def _read_table(
             "Choose a column of a text file with --variable."
         )
     table = TextTable(source.path, decimal)
-    if variable is None and cut is not None:
+    if not variables and cut is not None:
         raise InputError(f"To cut on {where}, name the column to read with --variable.")
     # A header such as "mass [GeV]" names a column, and must not be parsed as a formula.
-    if variable is None or (not variable.isidentifier() and table.has_column(variable)):
-        variable = f"`{variable or SOLE_COLUMN}`"
-    selection = Selection.parse([variable], None, cut)
+    formulae = [
+        f"`{it}`" if not it.isidentifier() and table.has_column(it) else it for it in variables
+    ]
+    selection = Selection.parse(formulae or [f"`{SOLE_COLUMN}`"], None, cut)
     chunk = table.read(selection.columns, notices)
-    yield from (values for [values], _ in selection.apply([chunk], where, notices))
+    yield from (values for values, _ in selection.apply([chunk], where, notices))
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,7 @@ def _product(shapes: list[Any] | tuple[Any, ...], limits: Floats, label: str) ->
             "Give one 1-D shape for each (low, high) pair of the range."
         )
     parts = [
-        build_shape(shape, limits[axis : axis + 1], f"{label} on axis {axis}")
+        build_shape(shape, limits[axis : axis + 1], f"{label} on axis {axis + 1}")
         for axis, shape in enumerate(shapes)
     ]
     return Shape(tuple(part.factors[0] for part in parts), sum(part.error for part in parts))

@@ -126,8 +126,8 @@ def refuse_events(points: Floats, bad: Any, fault: str, remedy: str) -> None:
     if (rows := np.flatnonzero(bad)).size:
         place = ", ".join(f"{x:g}" for x in points[:, rows[0]])
         raise InputError(
-            f"{rows.size} of {points.shape[1]} events {fault}; the first is number {rows[0]}, "
-            f"at {place}. {remedy}"
+            f"{rows.size} of {points.shape[1]} events {fault}; the first is number {rows[0] + 1} "
+            f"(counting from 1), at {place}. {remedy}"
         )
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.models.compiling import kernel
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits
@@ -108,6 +109,15 @@ class UnbinnedModel(ConstrainedModel):
         self.poi = poi
         self.parameters = [name for name, fitted in zip(named, self._fitted, strict=True) if fitted]
         largest_toy = background + _LARGEST_FLUCTUATION * np.sqrt(background + errors @ errors) + 1
+        notices = Notices()
+        for label, shape in zip(labels, self._shapes, strict=True):
+            if shape.error > _NOTICEABLE_ERROR:
+                notices.add(
+                    label,
+                    f"The table of the shape of {label} misplaces {shape.error:.2%} of its events; "
+                    "a histogram, or a list of independent 1-D shapes, would be used as it is.",
+                    f"{shape.error:.2%}",
+                )
         self.traits = Traits(
             compiled=True,
             exact_slopes=True,
@@ -115,12 +125,7 @@ class UnbinnedModel(ConstrainedModel):
             single_minimum=True,
             batch_size=int(np.clip(_EVENTS_IN_BATCH // largest_toy, 1, _MOST_TOYS_IN_BATCH)),
             digest=self._digest(),
-            notices=tuple(
-                f"The table of the shape of {label} misplaces {shape.error:.2%} of its events; a "
-                "histogram, or a list of independent 1-D shapes, would be used as it is."
-                for label, shape in zip(labels, self._shapes, strict=True)
-                if shape.error > _NOTICEABLE_ERROR
-            ),
+            notices=tuple(notices),
             bounds=((0.0, np.inf),) * len(self.parameters),
         )
 
