@@ -59,7 +59,7 @@ def merged_in_groups(histogram: Histogram, sizes: Sequence[int]) -> Histogram:
         count = len(axis.edges) - 1
         if count % size:
             divisors = listing(it for it in range(1, count + 1) if count % it == 0)
-            other_way = ", or give --bins the edges to keep" if axis.has_edges else ""
+            other_way = ", or instead give --bins the edges to keep" if axis.has_edges else ""
             raise InputError(
                 f"{histogram.where} has {count} bins, which cannot be merged in groups of {size}. "
                 f"Give --rebin one of {divisors}{other_way}."
@@ -80,7 +80,7 @@ def merged_to_edges(histogram: Histogram, edges: Sequence[Floats]) -> Histogram:
         else:
             raise InputError(
                 f"{histogram.where} has {axis} and no edges, so cannot be merged to the "
-                f"{len(wanted) - 1} bins of --bins. Give it a row for each, or use --rebin."
+                f"{len(wanted) - 1} bins of --bins. Give it a row for each, or --rebin instead."
             )
         if (np.diff(starts) == 0).any():
             raise InputError(f"Two edges of --bins are the same edge of {histogram.where}.")

@@ -284,8 +284,10 @@ class SampleReader:
     def _check_can_fill(self, what: str, hint: str) -> None:
         """Refuse events if it was not said how to bin them."""
         if not self.variables or len(self.variables) != len(self.bins):
+            instead = ", in place of --rebin" if self.rebin else ""
             raise InputError(
-                f"{what}. Give --variable and --bins, once each for every dimension; {hint}."
+                f"{what}. Give --variable and --bins{instead}, once each for every dimension; "
+                f"{hint}."
             )
 
     def _selection(
