@@ -134,7 +134,7 @@ def _group_sizes(_context: click.Context, _option: click.Parameter, given: tuple
 @click.option("--fold-flow", is_flag=True, help="Add underflow and overflow to the outermost bins.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables.")
 @click.option(
-    "--like-cabinetry", is_flag=True, help="Treat MC errors and shape uncertainties as it does."
+    "--like-cabinetry", is_flag=True, help="Use cabinetry's conventions for MC errors and shapes."
 )
 @click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
 def workspace(

@@ -6,11 +6,13 @@
     events.py           selecting events from trees and tables
     root.py             ROOT files, and the columns of their trees
     tables.py           text and CSV tables
+    cells.py            the numbers in the cells of a table
     yield_tables.py     a table's columns as binned yields
     histograms.py       the histogram objects of other libraries
     root_histograms.py  the buffer and the bin labels of a ROOT histogram
     rebinning.py        merging bins, and matching them between samples
     expressions.py      the formulae that give a variable, a weight or a cut
+    operators.py        what the operators of those formulae compute
     files.py            finding files, and decoding text and JSON
     limits.py           the largest inputs that are accepted
     messages.py         the wording of errors, and the folding of repeated notices

@@ -38,7 +38,7 @@ from pyhf_mfc.io.yield_tables import YieldTables
 # Unweighted counts equal their variances. This relative tolerance allows for single precision.
 _UNWEIGHTED_TOLERANCE = 1e-5
 # What the column of weights is commonly called in a table of events
-_WEIGHT_NAMES = ("weight", "weights", "Weight", "wgt", "w")
+_WEIGHT_NAMES = ("weight", "weights", "wgt")
 
 
 @dataclass(frozen=True)
