@@ -198,6 +198,7 @@ def test_skipped_lines_are_reported(table):
         ("m,m\n1,2\n", "m", "several columns"),
         ('m,n\n1,"open\n2,x\n', "m", "quotation marks"),
         ("mass,n\n1,2\n", "mas", "nearest names: 'mass'"),
+        ("mass,n\nGeV,\n1,2\n", "mas", "nearest names: 'mass'"),
     ],
 )
 def test_table_refusals(table, text, variable, cause):

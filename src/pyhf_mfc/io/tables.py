@@ -244,7 +244,8 @@ class TextTable:
         else:
             layout = _Layout(separator, [f"column{it + 1}" for it in range(width)], first)
         if missing := [name for name in names if not layout.places(name)]:
-            known = [*_split(titles[-1], separator), *layout.names] if titles else layout.names
+            # The header is the last line above the numbers, or the one before a row of units.
+            known = [cell for it in titles[-2:] for cell in _split(it, separator)] + layout.names
             wanted = next((name for name in missing if not self.has_column(name)), missing[0])
             raise InputError(
                 f"{self._where} has no column {wanted!r}. "
