@@ -49,14 +49,12 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
 
 
 def rounded_counts(counts: Any) -> Floats:
-    """Return the counts as whole numbers if all differ from such by rounding alone, like 23.999998.
-
-    Otherwise they are expected or weighted counts, and are returned as they are.
-    """
+    """Round the counts that miss a whole number only by rounding errors, as 23.999998 does."""
     given: Floats = np.asarray(counts, dtype=float)
     whole: Floats = np.round(given) + 0.0  # Adding zero turns -0.0 into 0.0.
     allowed = np.clip(_COUNT_ROUNDING * whole, *_COUNT_ROUNDING_RANGE)
-    return whole if np.isfinite(given).all() and (abs(given - whole) <= allowed).all() else given
+    with np.errstate(invalid="ignore"):  # An infinite count is for the caller to refuse.
+        return np.where(np.abs(given - whole) <= allowed, whole, given)
 
 
 def flag(name: str, value: Any) -> bool:
