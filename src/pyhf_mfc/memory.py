@@ -17,12 +17,15 @@ _SURELY_FITS = 0.1 * _GB
 _OWN_GROUPS, _GROUP_FOLDER = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
+def fits_in_memory(size: float) -> bool:
+    """Whether this process can get ``size`` more bytes."""
+    return size < _SURELY_FITS or size <= available_memory()[0]
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse ``what`` if its ``size`` in bytes is more than this process can get."""
-    if size < _SURELY_FITS:
-        return
-    room, limit = available_memory()
-    if size > room:
+    if not fits_in_memory(size):
+        room, limit = available_memory()
         raise InputError(
             f"{what} would need about {_gigabytes(size)} of memory, but only {_gigabytes(room)} "
             f"is left {limit}. {remedy}"

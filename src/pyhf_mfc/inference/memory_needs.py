@@ -15,7 +15,7 @@ import numpy as np
 
 from pyhf_mfc.arguments import whole_number
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, MOST_TOYS_FOR_PRECISION, Options
-from pyhf_mfc.memory import available_memory, require_memory
+from pyhf_mfc.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.collection import Toys
 
@@ -58,7 +58,8 @@ def check_toys_fit(
     count = options.ntoys or round(for_precision)
     stored = _stored_toys(toys)
     require_memory(stored * per_toy, "The stored toys", "Merge fewer, or use a larger machine.")
-    require_memory(count * per_toy, f"{count:,} toys{each}", _fewer_toys(options, per_toy))
+    if not fits_in_memory(count * per_toy):
+        require_memory(count * per_toy, f"{count:,} toys{each}", _fewer_toys(options, per_toy))
     if global_ntoys is not None:
         global_ntoys = whole_number("global_ntoys", global_ntoys, FEWEST_TOYS, MOST_TOYS)
         require_memory(
