@@ -101,7 +101,7 @@ def test_parameters_fixed_bin_by_bin():
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("empty_bin_with_observed_event", "bin 2 of channel 'region'"),
+        ("empty_bin_with_observed_event", "bin 3 of channel 'region'"),
         ("normsys_down_is_zero", "fake_rate"),
         ("shapefactor_on_unequal_channels", "'e' .* 1 in channel 'a', and 2 in channel 'b'"),
         ("poi_fixed_in_measurement", "'mu' is fixed.*\"fixed\": false"),
@@ -120,7 +120,7 @@ def _sample(spec, index):
     ("edit", "message"),
     [
         (lambda s: _sample(s, 0).update(data=[0.0, 0.0]), "the model has no signal"),
-        (lambda s: _sample(s, 1).update(data=[5.0, -1.0]), "expects -1 events in bin 1"),
+        (lambda s: _sample(s, 1).update(data=[5.0, -1.0]), "expects -1 events in bin 2"),
         (lambda s: _sample(s, 1).update(data=[5.0, np.nan]), "is NaN"),
         (lambda s: _sample(s, 1)["modifiers"][0].update(data=[1.0, -1.0]), "negative uncertainty"),
         (

@@ -104,6 +104,16 @@ def test_a_background_far_above_the_events(confine):
     assert interval(free=True).ntoys == 100
 
 
+def test_an_iminuit_background_far_above_the_events(confine):
+    def scaled_pdf(x, s):
+        return s + 1e9, np.full_like(x, s + 1e9)
+
+    confine(3e8)
+    model = mfc.MinuitModel.unbinned(scaled_pdf, (0, 1), poi="s", init={"s": 1})
+    with pytest.raises(mfc.InputError, match=r"1e\+09 events each.* [\d,]+ GB"):
+        mfc.interval(np.linspace(0.05, 0.95, 12), model, ntoys=100, seed=1)
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
 def test_under_a_cap_of_4_gb():

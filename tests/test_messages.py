@@ -65,3 +65,20 @@ def test_a_count_is_whole_within_rounding_only():
     for count in (23.99, 1_000_000.5, float("nan"), float("inf")):
         with pytest.raises(mfc.InputError, match="whole number"):
             mfc.counting(count, 20.0)
+
+
+def test_rounded_counts_are_whole_for_every_binned_model():
+    model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
+    results = [mfc.interval([n, 25], model, method="asymptotic") for n in (23.999998, 24)]
+    assert results[0] == results[1]
+    binned = mfc.MinuitModel.binned(lambda x, s: (s + 20) * x, [0, 1], poi="s", init={"s": 1})
+    assert mfc.signed_ratio(0.0, [23.999998], binned) == mfc.signed_ratio(0.0, [24], binned)
+
+
+def test_no_more_toys_are_advised_than_are_accepted():
+    options = {"reweight": False, "discovery_sigma": 5.2}
+    data, model = load("example")
+    with pytest.raises(mfc.InputError, match="Keep reweighting on"):
+        mfc.interval(data, model, **options)
+    with pytest.raises(mfc.InputError, match="Keep reweighting on"):
+        mfc.scan(data, [model], look_elsewhere="threshold", **options)

@@ -202,7 +202,7 @@ def with_auxiliary_datum(value):
         (
             UNCERTAIN,
             [signal_patch([1.0, 0.0]), replaced("/observations/0/data/1", 34)],
-            "different observed counts in bin 1",
+            "different observed counts in bin 2",
         ),
         (
             UNCERTAIN,

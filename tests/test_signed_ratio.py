@@ -157,7 +157,7 @@ def test_a_subclass_with_its_own_likelihood_is_refused():
     [
         (-1.0, [3.0], "outside the range"),
         (1.0, [3.0, 1.0], "needs 1 bins"),
-        (1.0, [-3.0], "bin 0 of channel 'c' is -3"),
+        (1.0, [-3.0], "bin 1 of channel 'c' is -3"),
         (1.0, [[3.0], [np.nan]], "is nan"),
         (1.0, "three", "array of numbers"),
     ],

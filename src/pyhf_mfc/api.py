@@ -12,23 +12,14 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
-from pyhf_mfc.inference.memory_needs import check_events_fit, check_toys_fit
+from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToyRounds
-from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
 from pyhf_mfc.toys.collection import Toys, ToySource
-
-
-def _checked_problem(data: Any, model: Any, options: Options, toys: ToySource) -> Problem:
-    """Check the data and the model, and that their toys will fit in memory."""
-    check_toys_fit(options, toys)
-    problem = widened_problem(data, model, options)
-    check_events_fit(problem, options)
-    return problem
 
 
 @suggests_keywords
@@ -117,7 +108,8 @@ def interval(
         (False, 3)
     """
     options = Options.among(locals())
-    problem = _checked_problem(data, model, options, toys)
+    check_toys_fit(options, toys)
+    problem = widened_problem(data, model, options)
     return compute_interval(problem, options, toys)
 
 
@@ -172,7 +164,8 @@ def throw_toys(
     options = Options.among(locals())
     if options.method != "toys":
         raise InputError("method='asymptotic' has no toys to throw.")
-    problem = _checked_problem(data, model, options, toys)
+    check_toys_fit(options, toys)
+    problem = widened_problem(data, model, options)
     return Toys(ToyRounds(problem, options, toys).run().pools)
 
 
@@ -322,7 +315,8 @@ def coverage(
         0.9
     """
     options = Options.among(locals())
-    problem = _checked_problem(data, model, options, toys)
+    check_toys_fit(options, toys)
+    problem = widened_problem(data, model, options)
     return measure_coverage(
         problem,
         options,
@@ -400,8 +394,10 @@ def scan(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
     from pyhf_mfc.studies.scan.study import run_scan
 
-    chosen = read_hypotheses(data, hypotheses, values, measurement)
-    check_toys_fit(options, hypotheses=len(chosen), global_ntoys=global_ntoys)
     return run_scan(
-        chosen, options, look_elsewhere=look_elsewhere, global_ntoys=global_ntoys, toys=toys
+        read_hypotheses(data, hypotheses, values, measurement),
+        options,
+        look_elsewhere=look_elsewhere,
+        global_ntoys=global_ntoys,
+        toys=toys,
     )

@@ -19,6 +19,7 @@ from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.inference.bounds import widened_problem, without_default_bounds
 from pyhf_mfc.inference.intervals import compute_interval
+from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.problem import Problem, as_model
@@ -196,6 +197,7 @@ class ModifiedFCCalculator:
     @cached_property
     def _result(self) -> Result:
         options = self._options
+        check_toys_fit(options, self._toys)
         problem = widened_problem(self._data, self._pdf, options)
         result = compute_interval(problem, options, self._toys)
         # hypotest returns bare numbers, so this is the only way in which its user hears of them.

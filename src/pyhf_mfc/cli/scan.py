@@ -38,7 +38,6 @@ def scan(
     --name keeps only the patches that it names. A patch given with -p applies to every hypothesis.
     If some hypotheses fail, the results of the others are written, and the exit status is 1.
     """
-    from pyhf_mfc.inference.memory_needs import check_toys_fit
     from pyhf_mfc.inference.options import Options
     from pyhf_mfc.studies.scan.study import run_scan
 
@@ -48,9 +47,7 @@ def scan(
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
     hypotheses = _hypotheses(workspace, signals)
     with python_options(flags) as options:
-        checked = Options(**options)
-        check_toys_fit(checked, hypotheses=len(hypotheses), global_ntoys=of_scan["global_ntoys"])
-        result = run_scan(hypotheses, checked, **of_scan)
+        result = run_scan(hypotheses, Options(**options), **of_scan)
     try:
         output.deliver(result, "exclusion")
     finally:

@@ -29,7 +29,8 @@ from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.memory_needs import can_throw
+from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import MixtureWeights
 
@@ -39,7 +40,7 @@ _FIRST_ROUND_FACTOR = 4
 _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
-_CAP_RANGE = (50_000, 4_000_000)
+_CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
 # Each round repeats the whole construction, so it adds at least this share of the toys so far.
@@ -236,7 +237,8 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
         reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
         warning = (
             f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
-            f"asked for: the cap of {toy_cap(options):,} toys was reached. Pass ntoys for more."
+            f"asked for: the cap of {toy_cap(options):,} toys was reached. For more, pass "
+            "ntoys in place of precision."
         )
         requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
     return requests
@@ -259,10 +261,12 @@ def check_threshold_is_affordable(grid: Grid, levels: Levels, ntoys: int | None)
         return
     needed = null_toys_needed(levels)
     if needed > (_MOST_NULL_SHARE * ntoys if ntoys else _MOST_NULL_TOYS):
+        advised = int(_ADVISED_MULTIPLE * needed)
+        remedy = f"Pass ntoys={advised} or more" if can_throw(advised) else "Keep reweighting on"
         raise InputError(
             f"Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
-            f"background-only toys to see {FEWEST_IN_TAIL} beyond it. Pass "
-            f"ntoys={int(_ADVISED_MULTIPLE * needed)} or more, or lower the threshold."
+            f"background-only toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, or lower the "
+            "threshold."
         )
 
 

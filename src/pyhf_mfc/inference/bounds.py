@@ -16,6 +16,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.inference.memory_needs import check_events_fit
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.problem import Problem, build_problem
@@ -37,6 +38,7 @@ _SIDES = ("lower", "upper")
 def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     """Check the user's data and model, and lift the default bounds that hold a fit."""
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+    check_events_fit(problem, options)
     return widened(problem, reweight=options.reweight or options.method != "toys")
 
 

@@ -13,7 +13,6 @@ from typing import Any
 import loky
 import numpy as np
 
-from pyhf_mfc.arguments import whole_number
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, MOST_TOYS_FOR_PRECISION, Options
 from pyhf_mfc.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.models.problem import Problem
@@ -43,11 +42,7 @@ _SPARE_SHARE = 0.2
 
 
 def check_toys_fit(
-    options: Options,
-    toys: Any = None,
-    *,
-    hypotheses: int = 1,
-    global_ntoys: int | None = None,
+    options: Options, toys: Any = None, *, hypotheses: int = 1, global_ntoys: int = 0
 ) -> None:
     """Refuse more toys than the memory holds. ``toys`` are those that the user starts from."""
     if options.method != "toys":
@@ -60,8 +55,7 @@ def check_toys_fit(
     require_memory(stored * per_toy, "The stored toys", "Merge fewer, or use a larger machine.")
     if not fits_in_memory(count * per_toy):
         require_memory(count * per_toy, f"{count:,} toys{each}", _fewer_toys(options, per_toy))
-    if global_ntoys is not None:
-        global_ntoys = whole_number("global_ntoys", global_ntoys, FEWEST_TOYS, MOST_TOYS)
+    if global_ntoys:
         require_memory(
             count * per_toy + global_ntoys * hypotheses * _BYTES_PER_GLOBAL_FIT,
             f"{global_ntoys:,} global toys{each}",
@@ -77,6 +71,11 @@ def check_trials_fit(ntrials: int, signals: int, ntoys: int) -> None:
         f"{ntrials * signals:,} pseudo-experiments{belt}",
         "Lower ntrials, or use a larger machine.",
     )
+
+
+def can_throw(ntoys: int) -> bool:
+    """Whether this ``ntoys`` would be accepted, so that a message may advise it."""
+    return ntoys <= MOST_TOYS and fits_in_memory(ntoys * _BYTES_PER_TOY)
 
 
 def _stored_toys(toys: Any) -> int:

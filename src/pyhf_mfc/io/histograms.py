@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits, root_histograms
@@ -18,9 +19,6 @@ from pyhf_mfc.io.messages import bin_numbers, listing
 # Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
 _EDGE_TOLERANCE = 1e-3
-# A count is whole if it lies within this share of a whole number. Single precision has steps of
-# 1e-7, so this allows for a few operations on a TH1F, such as scaling it and scaling it back.
-_WHOLE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -121,13 +119,6 @@ def without_flow(contents: Floats, *, fold: bool) -> Floats:
     return contents
 
 
-def snap_to_whole(counts: Floats) -> Floats:
-    """Round the counts that miss a whole number only by rounding errors, as 23.999998 does."""
-    whole = np.round(counts) + 0.0  # Adding zero turns -0.0 into 0.0.
-    is_whole = np.isclose(counts, whole, rtol=_WHOLE_TOLERANCE, atol=_WHOLE_TOLERANCE)
-    return np.where(is_whole, whole, counts)
-
-
 def check_bin_count(shape: list[int], where: str) -> None:
     """Refuse more bins than a workspace may have."""
     count = int(np.prod(shape, dtype=object))
@@ -141,7 +132,7 @@ def from_root(found: Any, where: str) -> Histogram:
     if variances is not None:
         return checked(Histogram(where, axes, values, variances))
     # The contents add up to the number of entries only if they were neither weighted nor scaled.
-    return _without_sumw2(where, axes, values, snap_to_whole(values).sum() == entries)
+    return _without_sumw2(where, axes, values, rounded_counts(values).sum() == entries)
 
 
 def from_object(histogram: Any, where: str) -> Histogram:
@@ -244,7 +235,7 @@ def _without_sumw2(
 ) -> Histogram:
     """A histogram whose squared weights were not stored. Only plain counts have known errors."""
     missing = f"{where} has no Sumw2 (sums of squared weights)"
-    if filled_unweighted and np.all(snap_to_whole(values) == np.abs(np.round(values))):
+    if filled_unweighted and np.all(rounded_counts(values) == np.abs(np.round(values))):
         notice = f"{missing}; it holds plain counts, so each error is the count's square root."
         return checked(Histogram(where, axes, values, np.abs(values), notice))
     notice = (

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.events import Selection
@@ -19,7 +20,6 @@ from pyhf_mfc.io.histograms import (
     check_bin_count,
     from_object,
     from_root,
-    snap_to_whole,
     without_flow,
 )
 from pyhf_mfc.io.messages import Notices, bin_numbers, listing
@@ -110,7 +110,7 @@ class SampleReader:
         """Read the observed counts. ``weight`` does not apply to them."""
         yields = self._sum(sample, title, simulated=False)
         self._note_flow(yields, title)
-        counts, variances = snap_to_whole(yields.values), yields.variances
+        counts, variances = rounded_counts(yields.values), yields.variances
         if np.any(counts < 0):
             raise InputError(
                 f"The counts of {title} are negative in {yields.name_bins(counts < 0)}. Give the "

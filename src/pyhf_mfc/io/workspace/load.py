@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_json, read_bytes
 from pyhf_mfc.io.messages import brief, listing, nearest
@@ -89,7 +88,7 @@ class WorkspaceFiles:
         model = _build_model(workspace["channels"], config["poi"], settings, where)
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
-        data = [*rounded_counts(counts).tolist(), *model.config.auxdata]
+        data = [*counts, *model.config.auxdata]
         return LoadedWorkspace(data, model, tuple(dict.fromkeys(notices)))
 
     def _is_used_elsewhere(self, name: str) -> bool:

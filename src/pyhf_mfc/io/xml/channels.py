@@ -5,9 +5,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.histograms import snap_to_whole
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.clipping import note_clipping
 from pyhf_mfc.io.xml.elements import describe, is_poisson, is_true, number, required
@@ -52,7 +52,7 @@ class ChannelReader:
         self._shape_factors: dict[str, tuple[BinFactors, Floats]] = {}
 
         self._data = self._read_data()
-        self.observed: list[float] = snap_to_whole(self._data.values).tolist()
+        self.observed: list[float] = rounded_counts(self._data.values).tolist()
         self.samples = [self._sample(sample) for sample in channel.findall("Sample")]
         if not self.samples:
             raise InputError(f"Channel {self.name!r} has no <Sample>. Add one.")

@@ -6,6 +6,7 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 
+from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, log_poisson
@@ -69,6 +70,7 @@ class BinnedModel(ConstrainedModel):
                 f"and then {n_aux} auxiliary data. Pass workspace.data(model), or the counts + "
                 "model.config.auxdata."
             )
+        values[:, :n_bins] = rounded_counts(values[:, :n_bins])
         is_count = np.arange(n_bins + n_aux) < n_bins
         is_count[self.table.column[self.table.poisson]] = True
         if invalid := np.argwhere(~np.isfinite(values) | (is_count & (values < 0))).tolist():
@@ -81,9 +83,9 @@ class BinnedModel(ConstrainedModel):
         return values
 
     def describe_bin(self, index: SupportsIndex) -> str:
-        """Name a bin and its channel, for a message."""
+        """Name a bin and its channel, for a message. As in ROOT, the first bin is 1."""
         channel, place = self.bins[index]
-        return f"bin {place} of channel {channel!r}"
+        return f"bin {place + 1} of channel {channel!r}"
 
     def asimov(self, params: Floats) -> Floats:
         """Return the expected counts and auxiliary data at a point; a negative rate gives 0."""

@@ -12,8 +12,10 @@ import numpy as np
 from iminuit.cost import ExtendedBinnedNLL, ExtendedUnbinnedNLL, NormalConstraint
 from iminuit.util import describe
 
+from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.memory import require_memory
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
@@ -21,6 +23,8 @@ from pyhf_mfc.models.unbinned.tabulate import tabulate
 # The integral that scaled_pdf states may differ from that of its density by this share. Toys are
 # drawn from the density, so a larger difference would make them disagree with the likelihood.
 _INTEGRAL_TOLERANCE = 1e-3
+# A batch is 64 toys, and each coordinate of their events is held twice: drawn, and in its cost.
+_BYTES_PER_COORDINATE = 64 * 2 * 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +139,7 @@ class ExtendedBinned(ExtendedLikelihood):
     def _checked(self, data: Any) -> Floats:
         remedy = f"Give the unweighted counts as an array of shape {self._shape}."
         try:
-            counts = np.array(data, dtype=float, ndmin=1)
+            counts = rounded_counts(np.array(data, dtype=float, ndmin=1))
         except (TypeError, ValueError) as error:
             raise InputError(f"The data are not an array of numbers. {remedy}") from error
         if counts.shape != self._shape:
@@ -192,6 +196,11 @@ class ExtendedUnbinned(ExtendedLikelihood):
                 f"density integrates to {table.integral:g} over the range. Normalise each shape "
                 "to the range, as scipy.stats.truncnorm does."
             )
+        require_memory(
+            stated * len(self._limits) * _BYTES_PER_COORDINATE,
+            f"Toys of {stated:.3g} events each, for {self._as_text(args)},",
+            "Check the rates, which are numbers of events. If they are right, use a binned model.",
+        )
         return table
 
     @staticmethod

@@ -95,9 +95,10 @@ def read_request(mode: str | None, ntoys: int | None, options: Options) -> Reque
     needed = math.ceil(1.1 * FEWEST_IN_TAIL / gamma)
     ntoys = ntoys or int(np.clip(5 * needed, _DEFAULT_TOYS, _MOST_DEFAULT_TOYS))
     if ntoys < needed:
+        remedy = "Pass that many as global_ntoys" if needed <= MOST_TOYS else "Keep reweighting on"
         raise InputError(
             f"Without reweighting, a global {options.threshold_sigma:.3g}σ threshold needs "
-            f"{needed:,} toys to see {FEWEST_IN_TAIL} beyond it. Pass that many as global_ntoys, "
+            f"{needed:,} toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, "
             "or lower the threshold."
         )
     return Request(gamma, ntoys)

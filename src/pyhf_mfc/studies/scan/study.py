@@ -11,7 +11,8 @@ from pyhf_mfc.atomic import replacing
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
-from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.memory_needs import check_toys_fit
+from pyhf_mfc.inference.options import Options, without_toys
 from pyhf_mfc.inference.result import Result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds
 from pyhf_mfc.io.messages import brief, listing
@@ -35,7 +36,10 @@ def run_scan(
     """Run the scan that ``api.scan`` describes."""
     request = elsewhere.read_request(look_elsewhere, global_ntoys, options)
     if options.method != "toys" and toys is not None:
-        raise InputError("method='asymptotic' uses no toys. Leave out one of the two options.")
+        raise without_toys("toys")
+    check_toys_fit(
+        options, hypotheses=len(hypotheses), global_ntoys=request.ntoys if request else 0
+    )
     run = _Run(options, *open_folder(toys, options.seed))
     run.build(hypotheses)
     if request:
