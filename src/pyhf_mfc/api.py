@@ -336,6 +336,7 @@ def scan(
     *,
     values: Mapping[str, Iterable[Any]] | None = None,
     measurement: str | None = None,
+    clip_sample_data: float | None = None,
     look_elsewhere: Literal["report", "threshold"] | None = None,
     global_ntoys: int | None = None,
     cl: float = 0.9,
@@ -366,6 +367,8 @@ def scan(
         values: The hypotheses' coordinates, such as ``{"mass": [20, 40, 60]}``. A function is
             called with each row of them.
         measurement: The workspace's measurement; by default the first.
+        clip_sample_data: For a workspace, a floor under each sample's yield in each bin, as for
+            ``pyhf.Model``. ROOT's is 0.
         look_elsewhere: "report" adds the global p-value of the largest excess. "threshold" also
             applies the discovery threshold to the global significance.
         global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
@@ -395,7 +398,7 @@ def scan(
     from pyhf_mfc.studies.scan.study import run_scan
 
     return run_scan(
-        read_hypotheses(data, hypotheses, values, measurement),
+        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data),
         options,
         look_elsewhere=look_elsewhere,
         global_ntoys=global_ntoys,

@@ -29,6 +29,7 @@ class WorkspaceInput:
     basedir: str | None
     mounts: tuple[tuple[str, str], ...]
     ignore_digest: bool
+    clip_sample_data: float | None
 
     def read(self) -> "WorkspaceFiles":
         """The files, from which a scan loads one hypothesis after another."""
@@ -94,6 +95,12 @@ _WORKSPACE_PARAMETERS = (
     ),
     click.option(
         "--ignore-digest", is_flag=True, help="Use a patchset whose digest does not match."
+    ),
+    click.option(
+        "--clip-sample-data",
+        type=float,
+        metavar="VALUE",
+        help="As in pyhf, a floor under each sample's yield in each bin. ROOT's is 0.",
     ),
 )
 

@@ -1,5 +1,6 @@
 """Loading a JSON or XML workspace, applying its patches, and building the pyhf model and data."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from typing import Any
 import numpy as np
 import pyhf
 
+from pyhf_mfc.arguments import number
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_json, read_bytes
 from pyhf_mfc.io.messages import brief, listing, nearest
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patch, read_patchset, require_kind
 from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_sharing, uses_by_name
+from pyhf_mfc.io.xml.clipping import is_about_clipping
 
 # Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
@@ -42,6 +45,7 @@ class WorkspaceFiles:
         patchset: The signal hypotheses, of which ``load`` applies one.
         measurement: The name of the measurement to use; None for the first.
         notices: Doubts about the files.
+        clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
     """
 
     where: str
@@ -50,6 +54,12 @@ class WorkspaceFiles:
     patchset: Patchset | None
     measurement: str | None
     notices: tuple[str, ...]
+    clip_sample_data: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.clip_sample_data is not None:
+            floor = number("clip_sample_data", self.clip_sample_data, hint="such as 0")
+            object.__setattr__(self, "clip_sample_data", floor)
 
     def load(self, name: str | None = None) -> LoadedWorkspace:
         """Apply the patchset's patch ``name``, then the single patches, and build the model."""
@@ -85,7 +95,9 @@ class WorkspaceFiles:
             for setting in config["parameters"]
             if setting["name"] in uses or not (patches and self._is_used_elsewhere(setting["name"]))
         ]
-        model = _build_model(workspace["channels"], config["poi"], settings, where)
+        model = _build_model(
+            workspace["channels"], config["poi"], settings, self.clip_sample_data, where
+        )
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
         data = [*counts, *model.config.auxdata]
@@ -144,7 +156,11 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
 
 
 def _build_model(
-    channels: list[dict[str, Any]], poi: str, settings: list[dict[str, Any]], where: str
+    channels: list[dict[str, Any]],
+    poi: str,
+    settings: list[dict[str, Any]],
+    clip: float | None,
+    where: str,
 ) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
     if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
@@ -155,12 +171,21 @@ def _build_model(
                 "measurement's parameters."
             )
     specification = {"channels": channels, "parameters": settings}
+
+    def is_news(record: logging.LogRecord) -> bool:
+        """pyhf announces the clip that the user has just asked for, once for each hypothesis."""
+        return not record.getMessage().startswith("Clipping expected data")
+
+    logger = logging.getLogger("pyhf.pdf")
+    logger.addFilter(is_news)
     try:
         # A normsys factor of zero makes NumPy warn here. The model's own checks report it by name.
         with np.errstate(all="ignore"):
-            return pyhf.Model(specification, poi_name=poi, validate=False)
+            return pyhf.Model(specification, poi_name=poi, validate=False, clip_sample_data=clip)
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
         raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
+    finally:
+        logger.removeFilter(is_news)
 
 
 def read_workspace_files(
@@ -172,6 +197,7 @@ def read_workspace_files(
     basedir: Location | None = None,
     mounts: Mounts = (),
     ignore_digest: bool = False,
+    clip_sample_data: float | None = None,
 ) -> WorkspaceFiles:
     """Read a JSON or HistFactory XML workspace and its patches, without building a model yet.
 
@@ -183,6 +209,7 @@ def read_workspace_files(
         basedir: The folder in which the relative paths of an XML file start.
         mounts: Pairs of a local path and the path in the XML that it replaces.
         ignore_digest: Whether to accept a patchset that was made for another workspace.
+        clip_sample_data: As for ``pyhf.Model``.
     """
     if [os.fspath(it) for it in (source, *patches, patchset or "")].count("-") > 1:
         raise InputError("Only one file can come from standard input. Give the others by name.")
@@ -199,6 +226,8 @@ def read_workspace_files(
         from pyhf_mfc.io.xml.convert import read_histfactory
 
         workspace, notices = read_histfactory(content, source, basedir, mounts, measurement)
+        if clip_sample_data == 0:
+            notices = [notice for notice in notices if not is_about_clipping(notice)]
     elif basedir is not None or mounts:
         raise InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
     else:
@@ -215,7 +244,9 @@ def read_workspace_files(
             )
         notices.append(f"{mismatch}; check that the patches were made for this workspace.")
     singles = tuple(map(read_patch, patches))
-    return WorkspaceFiles(where, workspace, singles, hypotheses, measurement, tuple(notices))
+    return WorkspaceFiles(
+        where, workspace, singles, hypotheses, measurement, tuple(notices), clip_sample_data
+    )
 
 
 def load_workspace(

@@ -1,7 +1,8 @@
 """Finding the samples that ROOT would clip at zero.
 
 Where its <HistoSys> elements make a sample's yield negative, ROOT uses zero. A pyhf workspace
-cannot ask for that, so the two models differ once a fit pulls the systematics far enough.
+cannot ask for that, so without ``--clip-sample-data 0`` the two models differ once a fit pulls the
+systematics far enough.
 """
 
 import numpy as np
@@ -14,6 +15,12 @@ _PULLS = {1.0: "within 1σ", 5.0: "between 1σ and 5σ"}
 # Inside ±1σ the interpolation is a polynomial. It dips below the straight lines to the variations
 # by up to this share of (up + down) / 2 - nominal, so even an upward variation can lower a yield.
 _LARGEST_DIP = 0.141
+_OPENING = "A <HistoSys> can make a yield negative"
+
+
+def is_about_clipping(notice: str) -> bool:
+    """Whether this is a notice of ``note_clipping``, which a clip at zero settles."""
+    return notice.startswith(_OPENING)
 
 
 def note_clipping(
@@ -29,8 +36,8 @@ def note_clipping(
         if (nominal < dips + pull * fall).any():
             notices.add(
                 repr(sample),
-                f"A <HistoSys> can make a yield negative {when} in sample {sample!r}. ROOT clips "
-                "such a sample at zero, but here only a bin's total is kept from being negative. "
-                "The results differ if a fit goes there; wider bins avoid it.",
+                f"{_OPENING} {when} in sample {sample!r}. ROOT clips such a sample at zero, but "
+                "here only a bin's total is kept from being negative. The results differ if a fit "
+                "goes there; --clip-sample-data 0 does as ROOT does, and wider bins avoid it.",
             )
             return

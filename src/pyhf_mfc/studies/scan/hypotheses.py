@@ -33,13 +33,18 @@ class Hypothesis:
 
 
 def read_hypotheses(
-    data: Any, given: Any, values: Columns | None, measurement: str | None
+    data: Any, given: Any, values: Columns | None, measurement: str | None, clip: float | None
 ) -> list[Hypothesis]:
     """Interpret the arguments of ``api.scan``; ``given`` is its ``hypotheses``."""
     if _is_path(data) or (isinstance(data, Mapping) and "channels" in data):
-        return _of_workspace(data, given, values, measurement)
+        return _of_workspace(data, given, values, measurement, clip)
     if measurement is not None:
         raise InputError("measurement is for a workspace, but the first argument is none.")
+    if clip is not None:
+        raise InputError(
+            "clip_sample_data is for a workspace, but the first argument is none. Pass it to "
+            "pyhf.Model where the models are built."
+        )
     if callable(given):
         return _of_function(data, given, values)
     return _collect(given, values, partial(_with_data, data))
@@ -67,7 +72,7 @@ def of_patches(
 
 
 def _of_workspace(
-    workspace: Any, given: Any, values: Columns | None, measurement: str | None
+    workspace: Any, given: Any, values: Columns | None, measurement: str | None, clip: float | None
 ) -> list[Hypothesis]:
     """The hypotheses for a workspace, with a patchset or with single patches."""
     import pyhf
@@ -76,9 +81,9 @@ def _of_workspace(
     from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patchset
 
     if _is_path(workspace):
-        files = read_workspace_files(workspace, measurement=measurement)
+        files = read_workspace_files(workspace, measurement=measurement, clip_sample_data=clip)
     else:
-        files = WorkspaceFiles("the workspace", dict(workspace), (), None, measurement, ())
+        files = WorkspaceFiles("the workspace", dict(workspace), (), None, measurement, (), clip)
     if _is_path(given):
         patchset = read_patchset(given)
     elif isinstance(given, pyhf.PatchSet):
