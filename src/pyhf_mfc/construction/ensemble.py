@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
-from pyhf_mfc.construction.method import Distribution
+from pyhf_mfc.construction.method import Distribution, Threshold
 
 Curves: TypeAlias = Callable[[Floats], Floats]
 """R'(s) of some data sets: a row for each s, a column for each data set."""
@@ -90,36 +90,29 @@ class WeightedOutcomes:
     def __len__(self) -> int:
         return len(self.ratio)
 
-    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
-        upwards = self.ratio
-        if threshold is not None:
-            upwards = np.where(self.null_ratio > threshold, self.ratio, -np.inf)
+    def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
+        upwards = self._upwards(threshold)
         columns = [
             self._probability((self.ratio <= below[:, None]) | (upwards >= above[:, None]))
             for below, above in zip(low.T, high.T, strict=True)
         ]
         return np.hstack(columns)
 
-    def envelope(self, threshold: float) -> Floats:
+    def envelope(self, threshold: Threshold) -> Floats:
         inside = self.ratio * (self.null_ratio <= threshold)
         return np.asarray(inside.max(axis=1, keepdims=True, initial=0.0))
 
-    def power(self, threshold: float) -> Floats:
+    def power(self, threshold: Threshold) -> Floats:
         return self._probability(np.broadcast_to(self.null_ratio > threshold, self.ratio.shape))
 
     def slack(self, value: Floats) -> Floats:
         return self.tie_tolerance * (np.abs(value) + self.tie_floor)
 
-    def subset(self, selected: Flags) -> "WeightedOutcomes":
-        """The distribution that the selected outcomes alone give."""
-        weight = self.weight.compress(selected, axis=1)
-        return WeightedOutcomes(
-            self.ratio.compress(selected, axis=1),
-            weight / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300),
-            self.null_ratio.compress(selected, axis=1),
-            self.tie_tolerance,
-            self.tie_floor,
-        )
+    def _upwards(self, threshold: Threshold | None) -> Floats:
+        """R' as the upper edge sees it: with a threshold, only discoveries can lie above."""
+        if threshold is None:
+            return self.ratio
+        return np.where(self.null_ratio > threshold, self.ratio, -np.inf)
 
     def _probability(self, selected: Flags) -> Floats:
         # einsum, unlike BLAS, gives the same digits on any number of cores.

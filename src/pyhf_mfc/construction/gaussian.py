@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.ensemble import Curves
+from pyhf_mfc.construction.method import Threshold
 
 
 def _signed_ratio(x: Floats | float, u: Floats, ceiling: float) -> Floats:
@@ -34,7 +35,7 @@ class _Normal:
     def __len__(self) -> int:
         return len(self.u)
 
-    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
+    def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
         if threshold is not None:
             # R'(s) rises with x, so the discoveries are the outcomes above the envelope.
             high = np.maximum(high, self.envelope(threshold))
@@ -43,19 +44,19 @@ class _Normal:
         above = np.where((self.u <= 0) & (high <= 0), -np.inf, self._pull(high))
         return np.asarray(np.minimum(ndtr(below + self.shift) + ndtr(-above - self.shift), 1.0))
 
-    def envelope(self, threshold: float) -> Floats:
+    def envelope(self, threshold: Threshold) -> Floats:
         return np.maximum(_signed_ratio(self._critical(threshold), self.u, self.ceiling), 0.0)
 
-    def power(self, threshold: float) -> Floats:
+    def power(self, threshold: Threshold) -> Floats:
         return np.asarray(ndtr(self.u - self._critical(threshold)))
 
     def slack(self, value: Floats) -> Floats:
         return 1e-12 * np.abs(value)
 
-    def _critical(self, threshold: float) -> float:
+    def _critical(self, threshold: Threshold) -> Floats:
         """The outcome x whose R'(s0) is ``threshold``."""
         at_null = _Normal(np.zeros((1, 1)), self.ceiling)
-        return float(at_null._pull(np.array([[threshold]]))[0, 0])
+        return at_null._pull(np.atleast_2d(threshold))
 
     def _pull(self, ratio: Floats) -> Floats:
         """x - u of the outcome with this R'. Beyond a bound of the fit, R' is linear in x."""

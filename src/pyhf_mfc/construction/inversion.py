@@ -53,12 +53,18 @@ class Rule:
     by_envelope: bool = True
     """False for the envelope-free rule."""
 
-    def fold(self, distribution: method.Distribution) -> method.Folded:
-        """The statistic by which this rule orders the outcomes."""
+    def fold(
+        self, distribution: method.Distribution, thresholds: Floats | None = None
+    ) -> method.Folded:
+        """The statistic by which this rule orders the outcomes.
+
+        ``thresholds`` is a column that replaces the rule's threshold, if each row has its own.
+        """
+        threshold = self.threshold if thresholds is None else thresholds
         if self.folded and self.by_envelope:
-            return method.Folded(distribution, distribution.envelope(self.threshold))
-        threshold = self.threshold if self.folded else None
-        return method.Folded(distribution, np.zeros((len(distribution), 1)), threshold)
+            return method.Folded(distribution, distribution.envelope(threshold))
+        no_envelope = np.zeros((len(distribution), 1))
+        return method.Folded(distribution, no_envelope, threshold if self.folded else None)
 
 
 @dataclass(frozen=True)

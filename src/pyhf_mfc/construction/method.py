@@ -24,7 +24,7 @@ Arrays have a row for each value of s and, where there are several, a column for
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -36,19 +36,22 @@ _SEARCH_RANGE = 32.0
 # This many bisections of that range find a quantile to the last digit.
 _ALL_STEPS = 52
 
+Threshold: TypeAlias = float | Floats
+"""The largest R'(s0) that is no discovery: one number, or a column with one for each row."""
+
 
 class Distribution(Protocol):
     """The distribution of R'(s) when s is true, for several values of s."""
 
     def __len__(self) -> int: ...
 
-    def outside(self, low: Floats, high: Floats, threshold: float | None = None) -> Floats:
+    def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
         """P(R' <= low or R' >= high). With a ``threshold``, the second needs R'(s0) above it."""
 
-    def envelope(self, threshold: float) -> Floats:
+    def envelope(self, threshold: Threshold) -> Floats:
         """max(E, 0), as a column: E is the largest R'(s) that has R'(s0) <= threshold."""
 
-    def power(self, threshold: float) -> Floats:
+    def power(self, threshold: Threshold) -> Floats:
         """P(R'(s0) > threshold), as a column."""
 
     def slack(self, value: Floats) -> Floats:
@@ -78,7 +81,7 @@ class Folded:
     distribution: Distribution
     envelope: Floats
     """E as a column: T is +R' only above it."""
-    threshold: float | None = None
+    threshold: Threshold | None = None
     """For the envelope-free rule: T is +R' only if R'(s0) is above this."""
 
     def statistic(self, ratio: Floats, null_ratio: Floats) -> Floats:

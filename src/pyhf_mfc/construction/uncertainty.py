@@ -7,16 +7,17 @@ part of the error.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
-from pyhf_mfc.construction.inversion import Accepted, Rule, invert, signal_with_power
+from pyhf_mfc.construction.ensemble import Curves
+from pyhf_mfc.construction.inversion import Accepted, invert, signal_with_power
 from pyhf_mfc.construction.solution import Levels, Solution, expected_outcomes
+from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves, ToyOutcomes
 from pyhf_mfc.construction.toys import ToyEnsemble
 
 # This many halves give the error to about 12 %.
@@ -25,8 +26,6 @@ _HALVES = 32
 # steps of the scan; and at a few of the close calls, where it may find an island.
 _OFFSETS = np.array([0.05, 0.2, 0.5, 1, 2, 4, 8, 16, 32])
 _MAX_CLOSE_CALLS = 8
-# The most weights, values of s times toys, that are held at once.
-_MAX_VALUES = 2_000_000
 # A p-value within this many of its errors of the threshold could be on either side of it.
 _UNDECIDED_ERRORS = 2.5
 
@@ -92,7 +91,7 @@ class _HalfSamples:
     def p0_error(self) -> float:
         ratio = np.array([[self.solution.null_ratio]])
         halves = [
-            [method.discovery_p(at_null.subset(half), ratio)[0, 0] for half in own]
+            method.discovery_p(HalfOutcomes(at_null, own), ratio)
             for at_null, own in zip(self._at_null, self._halves, strict=True)
         ]
         lost = max(toys.failed_share(np.array([toys.null]))[0] for toys in self.ensembles)
@@ -100,36 +99,34 @@ class _HalfSamples:
         return float(np.hypot(scatter, lost / 2))
 
     @cached_property
-    def _at_null(self) -> list[WeightedOutcomes]:
+    def _at_null(self) -> list[ToyOutcomes]:
         return [toys.at(np.array([toys.null])) for toys in self.ensembles]
 
     @cached_property
-    def _halves(self) -> list[Flags]:
+    def _halves(self) -> list[Halves]:
         rng = np.random.default_rng(0)
-        return [random_halves(rng, _HALVES, toys.size) for toys in self.ensembles]
+        return [Halves.from_flags(random_halves(rng, _HALVES, it.size)) for it in self.ensembles]
 
     @cached_property
-    def _rules(self) -> list[Rule]:
-        """The rule of each half, with the threshold that its own toys give."""
+    def _thresholds(self) -> Floats:
+        """The threshold that each half's own toys give, as a column."""
         rule = self.solution.rule
         if not (rule.folded and self.starts_at_null):
-            return [rule] * _HALVES
+            return np.full((_HALVES, 1), rule.threshold)
         thresholds = [
             _thresholds_of_halves(at_null, halves, self.levels.gamma)
             for at_null, halves in zip(self._at_null, self._halves, strict=True)
         ]
-        return [replace(rule, threshold=it) for it in np.max(thresholds, axis=0)]
+        return np.asarray(np.max(thresholds, axis=0))[:, None]
 
-    def _p_values(self, toys: ToyEnsemble, halves: Flags, curve: Curves, s: Floats) -> Floats:
+    def _p_values(self, toys: ToyEnsemble, halves: Halves, curve: Curves, s: Floats) -> Floats:
         """p(s) of one data set: a row for the whole pool, and then one for each half."""
-        p, null_ratio = np.empty((1 + _HALVES, len(s))), curve(np.array([toys.null]))
-        rows = max(1, _MAX_VALUES // toys.size)
-        for block in (slice(first, first + rows) for first in range(0, len(s), rows)):
-            whole, ratio = toys.at(s[block]), curve(s[block])
-            p[0, block] = self.solution.rule.fold(whole).p_value(ratio, null_ratio)[:, 0]
-            for index, (half, rule) in enumerate(zip(halves, self._rules, strict=True)):
-                p[1 + index, block] = rule.fold(whole.subset(half)).p_value(ratio, null_ratio)[:, 0]
-        return p
+        rule, null_ratio, columns = self.solution.rule, curve(np.array([toys.null])), []
+        for here, ratio in zip(s[:, None], curve(s)[:, None], strict=True):
+            whole = toys.at(here)
+            folds = rule.fold(whole), rule.fold(HalfOutcomes(whole, halves), self._thresholds)
+            columns.append(np.vstack([folded.p_value(ratio, null_ratio) for folded in folds]))
+        return np.hstack(columns)
 
     def _limit_error(self, curve: Curves, accepted: Accepted, *, upper: bool) -> float:
         """The error of the upper or lower end of ``accepted``, which is that of ``curve``."""
@@ -176,17 +173,18 @@ class _HalfSamples:
         end = toys.scan[-1]
         floors = signal_with_power(ensembles, solution.rule.threshold, powers).clip(max=end)
         # Every third of the sorted thresholds shows their spread, at a third of the cost.
-        thresholds = sorted(rule.threshold for rule in self._rules)[1::3]
+        thresholds = np.sort(self._thresholds[:, 0])[1::3]
         moved = np.ravel([signal_with_power(ensembles, it, np.array([power])) for it in thresholds])
         of_threshold = half_sample_error(moved.clip(max=end), solution.floor)
         return float(np.hypot(np.ptp(floors) / 2, of_threshold))
 
 
-def _thresholds_of_halves(at_null: WeightedOutcomes, halves: Flags, gamma: float) -> list[float]:
+def _thresholds_of_halves(at_null: ToyOutcomes, halves: Halves, gamma: float) -> list[float]:
     """``method.discovery_threshold`` of each half, with one sort in place of many bisections."""
-    order = np.argsort(-at_null.ratio[0], kind="stable")
+    order = np.argsort(-at_null.ratio[0])
     ratio, weight = at_null.ratio[0, order], at_null.weight[0, order]
-    tails = (np.cumsum(weight * half[order]) for half in halves)
+    members = halves.members[order]
+    tails = (np.cumsum(weight * (members & (1 << k) != 0)) for k in range(halves.count))
     last = [ratio[np.searchsorted(tail, gamma * tail[-1], side="right")] for tail in tails]
     return [value * (1 + at_null.tie_tolerance) for value in last]
 

@@ -45,6 +45,8 @@ class CheckedPool:
         if grid.reweight and not model.traits.exact_sampler:
             _check_weights(self._fitted.log_density, node, grid, model.poi)
         self._weights = pool.weights(self._fitted.log_density)
+        # The densities are the larger part of the copy, and the weights now hold all that they say.
+        self._fitted = self._fitted._replace(log_density=np.empty((len(node), 0)))
         self._refitted = np.empty(0, dtype=np.int64)
         self.toys = self._as_ensemble()
 

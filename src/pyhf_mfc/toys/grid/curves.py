@@ -1,10 +1,12 @@
 """R'(s) at any s, from fits at a few knots."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats, Integers
+from pyhf_mfc.models.lazy_compiling import compiled_if_worthwhile
 
 # R is infinite where a negative signal has used up a rate. This stands in for it: large enough to
 # be excluded at any level, and small enough to interpolate to.
@@ -43,6 +45,12 @@ class KnotCurves:
     null: float
     null_ratio: Floats
 
+    def __post_init__(self) -> None:
+        # The compiled interpolation would read beyond the end of an array that is too small.
+        shape = (len(self.knots), len(self.best_fit))
+        if not self.ratio.shape == self.slope.shape == shape:
+            raise ValueError(f"R and its slope must have the shape {shape} of knots and data sets.")
+
     @classmethod
     def from_fits(
         cls, knots: Floats, ratio: Floats, slope: Floats, best_fit: Floats
@@ -50,7 +58,8 @@ class KnotCurves:
         """Take arrays with a row for each data set. The first knot serves as the null."""
         ratio, slope = np.array(ratio.T, float, order="C"), np.array(slope.T, float, order="C")
         ratio[0] = ratio[0].clip(0, HUGE)
-        ratio[1:] = np.where(np.isfinite(ratio[1:]), ratio[1:].clip(0), IMPOSSIBLE_RATIO)
+        ratio[1:][~np.isfinite(ratio[1:])] = IMPOSSIBLE_RATIO
+        np.maximum(ratio, 0, out=ratio)
         # Where a rate nears zero, at either end of the grid, R rises like a logarithm. A cubic with
         # so steep an end would undershoot inside, so limit the slope to three times the mean one,
         # which keeps it monotonic (Fritsch and Carlson).
@@ -70,47 +79,62 @@ class KnotCurves:
         return KnotCurves(self.knots, ratio, slope, *rest)
 
     def __call__(self, s: Floats) -> Floats:
-        result = np.empty((len(s), len(self.best_fit)))
+        s, result = np.array(s, float), np.empty((len(s), len(self.best_fit)))
         segments = np.searchsorted(self.knots[1:-1], s, side="right")
-        for segment in np.unique(segments):
-            rows = segments == segment
-            result[rows] = self._on_segment(segment, s[rows, None])
+        interpolate = compiled_if_worthwhile(_interpolate, result.size)
+        knots = np.array(self.knots, float)
+        interpolate(knots, self.ratio, self.slope, self.best_fit, s, segments, result)
+        if len(self._poles):
+            result[np.ix_(segments == 0, self._poles)] = self._next_to_poles(s[segments == 0, None])
         result[s == self.null] = self.null_ratio
         return result
 
-    def _on_segment(self, k: int, s: Floats) -> Floats:
-        """R' for a column of values of s between knot k and the next."""
-        left, right = self.knots[k : k + 2]
-        width, best = right - left, self.best_fit
-        t = ((s - left) / width).clip(0, 1)
-        basis = np.hstack(
-            [
-                (1 + 2 * t) * (1 - t) ** 2,
-                t**2 * (3 - 2 * t),
-                width * t * (1 - t) ** 2,
-                width * t**2 * (t - 1),
-            ]
-        )
-        ends = np.vstack([self.ratio[k : k + 2], self.slope[k : k + 2]])
-        left_ratio, right_ratio, left_slope, right_slope = ends
-        ratio: Floats = np.einsum("sk,kn->sn", basis, ends)
+    @cached_property
+    def _poles(self) -> Integers:
+        """The data sets with an event that only the signal can explain, so that R(s0) = ∞."""
+        return np.flatnonzero(self.ratio[0] >= HUGE)
 
-        # A best fit between the two knots is one more known point, with R = 0 and dR/ds = 0.
-        # With x the share of the way from there to a knot, where R = v and dR/dx = r, the cubic is
-        # x² (3v - r + x (r - 2v)).
-        split = np.flatnonzero((best > left) & (best < right))
-        offset = s - best[split]
-        before = offset < 0
-        to_knot = np.where(before, left, right) - best[split]
-        value = np.where(before, left_ratio[split], right_ratio[split])
-        rise = np.where(before, left_slope[split], right_slope[split]) * to_knot
-        share = offset / to_knot
-        ratio[:, split] = share * share * (3 * value - rise + share * (rise - 2 * value))
+    def _next_to_poles(self, s: Floats) -> Floats:
+        """Their R' for a column of values of s below the second knot: R falls like -ln(s - s0)."""
+        poles, width = self._poles, self.knots[1] - self.knots[0]
+        # The strength of the logarithm follows from the slope at that knot, and must be negative.
+        strength = np.minimum(self.slope[1, poles] * width, -1e-3)
+        t = ((s - self.knots[0]) / width).clip(1e-300, 1)
+        ratio = np.maximum(self.ratio[1, poles] + strength * np.log(t), 0)
+        return np.asarray(np.copysign(ratio, self.best_fit[poles] - s))
 
-        if k == 0 and len(poles := np.flatnonzero(left_ratio >= HUGE)):
-            # If only the signal can explain some event, R falls from infinity like -ln(s - s0).
-            # Its strength follows from the slope at the next knot, and must be negative.
-            strength = np.minimum(right_slope[poles] * width, -1e-3)
-            ratio[:, poles] = right_ratio[poles] + strength * np.log(np.maximum(t, 1e-300))
-        np.maximum(ratio, 0, out=ratio)
-        return np.copysign(ratio, best - s, out=ratio)
+
+def _interpolate(
+    knots: Floats,
+    ratio: Floats,
+    slope: Floats,
+    best_fit: Floats,
+    signals: Floats,
+    segments: Integers,
+    result: Floats,
+) -> None:
+    """Fill ``result`` with R'. ``segments`` has the index of the knot to the left of each s."""
+    for row in range(len(signals)):
+        s, k = signals[row], segments[row]
+        left, right = knots[k], knots[k + 1]
+        width = right - left
+        t = min(max((s - left) / width, 0.0), 1.0)
+        t2, rest2 = t * t, (1 - t) * (1 - t)
+        of_left_ratio, of_left_slope = (1 + 2 * t) * rest2, width * t * rest2
+        of_right_ratio, of_right_slope = t2 * (3 - 2 * t), width * t2 * (t - 1)
+        for n in range(len(best_fit)):
+            left_ratio, right_ratio, best = ratio[k, n], ratio[k + 1, n], best_fit[n]
+            left_slope, right_slope = slope[k, n], slope[k + 1, n]
+            value = of_left_ratio * left_ratio + of_right_ratio * right_ratio
+            value = value + of_left_slope * left_slope + of_right_slope * right_slope
+            if (left < best) & (best < right):
+                # A best fit between the two knots is one more known point, with R = 0 and
+                # dR/ds = 0. With x the share of the way from there to a knot, where R = v and
+                # dR/dx = r, the cubic is x² (3v - r + x (r - 2v)).
+                to_knot = (left if s < best else right) - best
+                v = left_ratio if s < best else right_ratio
+                r = (left_slope if s < best else right_slope) * to_knot
+                x = (s - best) / to_knot
+                value = x * x * (3 * v - r + x * (r - 2 * v))
+            value = 0.0 if value < 0 else value
+            result[row, n] = -value if best < s else value
