@@ -2,6 +2,7 @@
 
 import json
 
+import histfactory_cases as cases
 import pyhf
 import pytest
 from click.testing import CliRunner
@@ -9,6 +10,7 @@ from scan_models import signal_patch, workspace
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
+from pyhf_mfc.io.workspace.load import read_workspace_files
 
 # Pulled to -1σ, this sample would take 9 events away.
 SMALL = {
@@ -61,3 +63,15 @@ def test_a_scan_refuses_a_floor_that_it_cannot_use():
         mfc.scan(BACKGROUND, [PATCH], clip_sample_data=True)
     with pytest.raises(mfc.InputError, match="clip_sample_data is for a workspace"):
         mfc.scan([20], [None], clip_sample_data=0)
+
+
+def test_a_floor_of_zero_gives_roots_model_and_ends_the_advice(tmp_path):
+    title = "HistoSys, clipped at zero"
+    cases.write_histograms(tmp_path)
+    path = cases.CASES[title].write(tmp_path)
+    (notice,) = read_workspace_files(path).load().notices
+    assert "--clip-sample-data 0" in notice
+    loaded = read_workspace_files(path, clip_sample_data=0).load()
+    roots = json.loads(cases.RECORD.read_text())[title]
+    assert not cases.differences(cases.our_likelihood(loaded), roots)
+    assert not loaded.notices

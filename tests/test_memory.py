@@ -62,11 +62,13 @@ def test_too_many_toys(confine, function, options, what):
         function(*load("example"), **options)
 
 
-def test_a_scan_holds_the_toys_of_all_hypotheses(confine):
+def test_a_scan_holds_the_toys_of_all_hypotheses_only_to_look_elsewhere(confine):
     confine(3e8)
     data, model = load("example")
     with pytest.raises(mfc.InputError, match="100,000 toys for each of 200 hypotheses"):
-        mfc.scan(data, [model] * 200, ntoys=1e5)
+        mfc.scan(data, [model] * 200, ntoys=1e5, look_elsewhere="report")
+    with pytest.raises(mfc.InputError, match=r"^100,000,000 toys would"):
+        mfc.scan(data, [model] * 200, ntoys=1e8)
     with pytest.raises(mfc.InputError, match="100,000,000 global toys"):
         mfc.scan(data, [model] * 2, look_elsewhere="report", global_ntoys=1e8)
 

@@ -378,7 +378,8 @@ def scan(
             track_progress: As for ``interval``.
 
     Returns:
-        A result for each hypothesis. One that fails is listed with its error.
+        A result for each hypothesis. One that fails is listed with its error. To save memory, each
+        ``belt`` is rebuilt on first use, from the folder ``toys`` or from the seed.
 
     Raises:
         InputError: An option or the form of the hypotheses cannot be used.

@@ -9,9 +9,9 @@ import numpy as np
 from pyhf_mfc.arguments import number
 from pyhf_mfc.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.plot import style
+from pyhf_mfc.studies.scan.belt import null_of
 from pyhf_mfc.studies.scan.result import ScanResult
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ class _ScanLimits:
     @property
     def null(self) -> float:
         """The POI's null value."""
-        return solution_of(self.first.belt).ensemble.null
+        return null_of(self.first.belt)
 
     def take(self, rows: Integers) -> "_ScanLimits":
         """Return the limits of these hypotheses, in this order."""

@@ -2,9 +2,9 @@
 
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import closing, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -15,14 +15,19 @@ from tqdm import tqdm
 from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.toys.cluster import check_cluster, check_release, submit_by_name
+from pyhf_mfc.toys.cores import Share
 
 _Item = TypeVar("_Item")
 
 # Each process has a core, so its libraries must not start threads of their own.
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-# A worker process keeps the last few functions that it was sent, so that a model travels only once.
+# A scan works on no more hypotheses than this at once. Each holds its toys, and offers the workers
+# some hundred batches at a time.
+MOST_INTERVALS_AT_ONCE = 8
+# A worker process keeps the last few functions that it used, so that a model travels only once.
 _RECEIVED: dict[str, Callable[[Any], Any]] = {}
-_KEPT_FUNCTIONS = 4
+# While an interval of a scan waits for a cluster, it looks this often whether it is to stop.
+_SECONDS_BETWEEN_LOOKS = 0.01
 # Enough that no worker waits for its next task, and few enough that Ctrl-C takes effect soon.
 _TASKS_PER_WORKER = 3
 # A checkpoint rewrites the whole file. Working this many times as long as the last one took keeps
@@ -42,22 +47,40 @@ class Runner:
 
     The function holds the model, which can be large, so each worker is sent it only once. Without
     an ``executor``, ``jobs`` processes do the work; or threads, if ``threads`` says that the
-    function releases the GIL.
+    function releases the GIL. If the ``executor`` is a ``Share``, other intervals use the same
+    workers.
     """
 
     def __init__(
         self, function: Callable[[Any], Any], jobs: int | None, executor: Any, *, threads: bool
     ) -> None:
-        self._function, self._executor, self._threads = function, executor, threads
+        self._share = executor if isinstance(executor, Share) else None
+        self._executor = self._share.executor if self._share else executor
+        self._function, self._threads = function, threads
         self._jobs = jobs or loky.cpu_count()
         self._token = secrets.token_hex(8)
+        self._pickled: bytes | None = None
         self._packed: Any = None
         self._tasks_with_function = 0
 
-    def run(self, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
+    def run(self, items: Iterable[_Item]) -> Generator[tuple[_Item, Any], None, None]:
         """Yield each item with its result, as they finish."""
+        if (share := self._share) is None:
+            yield from self._dispatch(items)
+            return
+        if not (self._threads or isinstance(self._executor, ThreadPoolExecutor)):
+            # Once the core is given up, another interval may use objects that this model shares.
+            self._payload()
+        with share.waiting(), closing(self._dispatch(items)) as outcomes:
+            for outcome in outcomes:
+                yield outcome
+                share.cores.check()
+
+    def _dispatch(self, items: Iterable[_Item]) -> Generator[tuple[_Item, Any], None, None]:
         executor = self._executor
-        if executor is None and self._jobs == 1:
+        if executor is None and self._threads and self._share:
+            yield from self._on_executor(self._share, items)
+        elif executor is None and self._jobs == 1:
             yield from ((item, self._function(item)) for item in items)
         elif executor is None and self._threads:
             with ThreadPoolExecutor(self._jobs) as pool:
@@ -82,8 +105,8 @@ class Runner:
         """
         due = _checkpoint(save)
         try:
-            with bar:
-                for batch, result in self.run(batches):
+            with bar, closing(self.run(batches)) as outcomes:
+                for batch, result in outcomes:
                     done[batch] = result
                     bar.update(batch.size)
                     if time.monotonic() > due:
@@ -97,16 +120,17 @@ class Runner:
 
     def _payload(self) -> bytes:
         try:
-            return bytes(cloudpickle.dumps(self._function))
+            self._pickled = self._pickled or bytes(cloudpickle.dumps(self._function))
         except Exception as error:
             raise InputError(
                 f"The model cannot be sent to other processes ({error}). Keep open files and locks "
                 "out of it, or pass jobs=1."
             ) from error
+        return self._pickled
 
     def _on_executor(self, executor: Any, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
         workers = getattr(executor, "_max_workers", None) or self._jobs
-        shares_memory = isinstance(executor, ThreadPoolExecutor)
+        shares_memory = isinstance(executor, ThreadPoolExecutor | Share)
         if not shares_memory and self._packed is None:
             self._packed, self._tasks_with_function = self._payload(), workers
         running: dict[Future[Any], _Item] = {}
@@ -152,7 +176,12 @@ class Runner:
             submit_by_name(client, name, [*shared, cloudpickle.dumps(item)]): item for item in items
         }
         try:
-            for future in distributed.as_completed(running, loop=client.loop):
+            finished = distributed.as_completed(running, loop=client.loop)
+            while running:
+                while self._share and not finished.has_ready() and client.status == "running":
+                    self._share.cores.check()
+                    time.sleep(_SECONDS_BETWEEN_LOOKS)
+                future = next(finished)
                 result = future.result()
                 yield running.pop(future), result
         except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
@@ -198,7 +227,10 @@ def _call_in_worker(token: str, payload: bytes | None, item: Any) -> Any:
     if (function := _RECEIVED.get(token)) is None:
         if payload is None:
             return NotImplemented
-        for old in list(_RECEIVED)[:-_KEPT_FUNCTIONS]:
+        for old in list(_RECEIVED)[:-MOST_INTERVALS_AT_ONCE]:
             _RECEIVED.pop(old, None)
-        function = _RECEIVED[token] = cloudpickle.loads(payload)
+        function = cloudpickle.loads(payload)
+    # A dict keeps its order, so this makes the function the last to be dropped.
+    _RECEIVED.pop(token, None)
+    _RECEIVED[token] = function
     return function(item)

@@ -5,6 +5,8 @@ only in their names and numbers. So it is given the workspace without them, and 
 each form.
 """
 
+import hashlib
+import pickle
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -31,13 +33,17 @@ _MODIFIER_DATA = {
 _LARGEST_NUMBER = 1e300
 
 
-def check_workspace(workspace: Any, where: str) -> None:
-    """Refuse a workspace that is malformed or too large."""
+def check_workspace(workspace: Any, where: str, passed: set[object] | None = None) -> None:
+    """Refuse a workspace that is malformed or too large.
+
+    ``passed`` gathers the samples and the forms of modifiers that are sound. Give the same set for
+    each patch of one background, and those are not checked again.
+    """
+    passed = set() if passed is None else passed
     _check_schema(_outline(workspace), where)
     for part in ("channels", "observations", "measurements"):
         _check_unique(workspace[part], part, where)
     observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
-    valid_forms: set[object] = set()
     for channel in workspace["channels"]:
         in_channel = f"channel {channel['name']!r} of {where}"
         if channel["name"] not in observed:
@@ -48,19 +54,26 @@ def check_workspace(workspace: Any, where: str) -> None:
         _check_numbers(observed[channel["name"]], bins, f"the observation of {in_channel}")
         _check_unique(channel["samples"], "samples", in_channel)
         for sample in channel["samples"]:
-            in_sample = f"sample {sample['name']!r} in {in_channel}"
-            _check_numbers(sample["data"], bins, in_sample)
-            for modifier in sample["modifiers"]:
-                _check_modifier_form(modifier, valid_forms, in_sample)
-                _check_numbers(modifier["data"], bins, f"{modifier['name']!r} of {in_sample}")
-            if repeated := _repeated((it["name"], it["type"]) for it in sample["modifiers"]):
-                raise InputError(
-                    f"The {in_sample} repeats {listing(name for name, _ in repeated)}, and pyhf "
-                    "would apply only the last. Rename or remove the others."
-                )
+            key = bins, hashlib.sha256(pickle.dumps(sample)).digest()
+            if key not in passed:
+                _check_sample(sample, bins, passed, f"sample {sample['name']!r} in {in_channel}")
+                passed.add(key)
     for measurement in workspace["measurements"]:
         _check_settings(measurement["config"]["parameters"], where)
     _check_size(workspace["channels"], where)
+
+
+def _check_sample(sample: Any, bins: int, valid_forms: set[object], in_sample: str) -> None:
+    """Check the yields and the modifiers of one sample."""
+    _check_numbers(sample["data"], bins, in_sample)
+    for modifier in sample["modifiers"]:
+        _check_modifier_form(modifier, valid_forms, in_sample)
+        _check_numbers(modifier["data"], bins, f"{modifier['name']!r} of {in_sample}")
+    if repeated := _repeated((it["name"], it["type"]) for it in sample["modifiers"]):
+        raise InputError(
+            f"The {in_sample} repeats {listing(name for name, _ in repeated)}, and pyhf "
+            "would apply only the last. Rename or remove the others."
+        )
 
 
 def _outline(value: Any) -> Any:

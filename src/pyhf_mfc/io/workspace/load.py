@@ -3,7 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,14 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_json, read_bytes
 from pyhf_mfc.io.messages import brief, listing, nearest
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
-from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patch, read_patchset, require_kind
+from pyhf_mfc.io.workspace.patches import (
+    Patch,
+    Patchset,
+    modifier_names,
+    read_patch,
+    read_patchset,
+    require_kind,
+)
 from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_sharing, uses_by_name
 from pyhf_mfc.io.xml.clipping import is_about_clipping
 
@@ -46,6 +53,7 @@ class WorkspaceFiles:
         measurement: The name of the measurement to use; None for the first.
         notices: Doubts about the files.
         clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
+        passed: The parts that have been checked, so that a shared background is checked once.
     """
 
     where: str
@@ -55,6 +63,7 @@ class WorkspaceFiles:
     measurement: str | None
     notices: tuple[str, ...]
     clip_sample_data: float | None = None
+    passed: set[object] = field(default_factory=set, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         if self.clip_sample_data is not None:
@@ -70,7 +79,7 @@ class WorkspaceFiles:
         for patch in patches:
             workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
         where = f"{self.where} (patched)" if patches else self.where
-        check_workspace(workspace, where)
+        check_workspace(workspace, where, self.passed)
         notices = list(self.notices)
 
         names = [measurement["name"] for measurement in workspace["measurements"]]
@@ -95,9 +104,11 @@ class WorkspaceFiles:
             for setting in config["parameters"]
             if setting["name"] in uses or not (patches and self._is_used_elsewhere(setting["name"]))
         ]
-        model = _build_model(
-            workspace["channels"], config["poi"], settings, self.clip_sample_data, where
-        )
+        specification = {"channels": workspace["channels"], "parameters": settings}
+        if patches:
+            # A patched workspace is a copy already.
+            specification = _Uncopied(specification)
+        model = _build_model(specification, config["poi"], self.clip_sample_data, where)
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
         data = [*counts, *model.config.auxdata]
@@ -105,17 +116,16 @@ class WorkspaceFiles:
 
     def _is_used_elsewhere(self, name: str) -> bool:
         """Whether a modifier has this name before the patches, or in any patch of the patchset."""
-        others = [patch.operations for patch in self.patchset.patches] if self.patchset else []
-        return _has_modifier([self.workspace.get("channels"), others], name)
+        if self.patchset and name in self.patchset.modifiers:
+            return True
+        return name in modifier_names(self.workspace.get("channels"))
 
 
-def _has_modifier(value: Any, name: str) -> bool:
-    """Whether a modifier of this name stands anywhere in a JSON value."""
-    if isinstance(value, dict):
-        if "type" in value:
-            return bool(value.get("name") == name)
-        value = list(value.values())
-    return isinstance(value, list) and any(_has_modifier(item, name) for item in value)
+class _Uncopied(dict[str, Any]):
+    """A specification that ``pyhf.Model`` may keep. Copying it would take most of pyhf's time."""
+
+    def __deepcopy__(self, _memo: Any) -> dict[str, Any]:
+        return dict(self)
 
 
 def _index_of(measurement: str | None, workspace: Any) -> int | None:
@@ -155,14 +165,9 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     )
 
 
-def _build_model(
-    channels: list[dict[str, Any]],
-    poi: str,
-    settings: list[dict[str, Any]],
-    clip: float | None,
-    where: str,
-) -> Any:
+def _build_model(specification: dict[str, Any], poi: str, clip: float | None, where: str) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
+    channels, settings = specification["channels"], specification["parameters"]
     if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
         lumi = {key for it in settings if it["name"] == "lumi" for key in it}
         if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
@@ -170,7 +175,6 @@ def _build_model(
                 f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
                 "measurement's parameters."
             )
-    specification = {"channels": channels, "parameters": settings}
 
     def is_news(record: logging.LogRecord) -> bool:
         """pyhf announces the clip that the user has just asked for, once for each hypothesis."""

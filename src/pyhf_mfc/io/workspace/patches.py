@@ -2,7 +2,8 @@
 
 import pickle
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jsonpatch
@@ -15,19 +16,26 @@ from pyhf_mfc.io.messages import brief, listing, nearest
 _TO_LIST = "--list-patches prints all the names."
 
 
-@dataclass(frozen=True)
 class Patch:
     """A JSON patch. In a patchset, ``values`` are its coordinates, such as masses."""
 
-    name: str
-    operations: list[Any]
-    values: tuple[float | str, ...] = ()
+    def __init__(
+        self, name: str, operations: list[Any], values: tuple[float | str, ...] = ()
+    ) -> None:
+        self.name, self.values = name, values
+        # As Python objects, the patches of a published patchset would take five times the memory.
+        self._pickled = pickle.dumps(operations)
+
+    @property
+    def operations(self) -> list[Any]:
+        """A copy of the operations."""
+        return list(pickle.loads(self._pickled))
 
     def apply(self, workspace: dict[str, Any], measurement_index: int) -> dict[str, Any]:
         """A patched copy of the workspace."""
         # Pickling copies several times faster than deepcopy.
-        patched, operations = pickle.loads(pickle.dumps((workspace, self.operations)))
-        for number, operation in enumerate(operations, start=1):
+        patched = pickle.loads(pickle.dumps(workspace))
+        for number, operation in enumerate(self.operations, start=1):
             try:
                 _address_workspace(operation, measurement_index)
                 patched = jsonpatch.JsonPatch([operation]).apply(patched, in_place=True)
@@ -62,13 +70,18 @@ class Patchset:
     """The signal hypotheses for one background-only workspace.
 
     ``labels`` name the ``values`` of each patch. ``digests`` are hashes, by algorithm, of the
-    workspace that the patches were made for.
+    workspace that the patches were made for. ``modifiers`` are the names of those in any patch.
     """
 
     where: str
     labels: tuple[str, ...]
     patches: tuple[Patch, ...]
     digests: dict[str, str]
+    modifiers: frozenset[str]
+
+    def only(self, patch: Patch) -> "Patchset":
+        """The part that one hypothesis needs, which is small enough to send to a worker."""
+        return replace(self, patches=(patch,))
 
     def find(self, name: str | None) -> Patch:
         """The patch of that name. A sole patch needs no name."""
@@ -92,6 +105,16 @@ class Patchset:
             pyhf.utils.digest(workspace, algorithm) == digest.lower()
             for algorithm, digest in self.digests.items()
         )
+
+
+def modifier_names(value: Any) -> Iterator[str]:
+    """The names of the modifiers that stand anywhere in a JSON value."""
+    if isinstance(value, dict) and "type" in value:
+        if isinstance(name := value.get("name"), str):
+            yield name
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from modifier_names(item)
 
 
 def _kind_of(document: Any) -> str:
@@ -161,4 +184,5 @@ def read_patchset(source: Location) -> Patchset:
         raise InputError(
             f"In {where}, give {listing(uneven)} a value for each of {listing(labels)}."
         )
-    return Patchset(where, labels, patches, digests)
+    modifiers = frozenset(modifier_names([it["patch"] for it in document["patches"]]))
+    return Patchset(where, labels, patches, digests, modifiers)

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pyhf_mfc.arguments import choice, whole_number
 from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.allocation import FEWEST_IN_TAIL
@@ -29,6 +30,7 @@ from pyhf_mfc.toys.ensembles import ENSEMBLES, ToySampler, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED
 from pyhf_mfc.toys.grid.curves import without_noise
 from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
+from pyhf_mfc.toys.pool import Pools
 
 # Reweighted, this many global toys give a global p-value to a few per cent.
 _DEFAULT_TOYS = 10_000
@@ -62,11 +64,26 @@ class Request:
 
 @dataclass(frozen=True)
 class Solved:
-    """A hypothesis that has its toys and its local result."""
+    """A hypothesis with its local result, and what the global toys need of its own."""
 
     problem: Problem
-    found: ToySolution
     result: Result
+    pools: Pools
+    """For their grids and fingerprint. They need not hold their toys."""
+    null_ratio: float
+    """R'(s0) of the data."""
+    at_null: dict[str, WeightedOutcomes | None]
+    """The distribution of R'(s0) in each ensemble; None if no toys were thrown there."""
+
+    @classmethod
+    def of(cls, problem: Problem, result: Result, found: ToySolution, pools: Pools) -> "Solved":
+        """Keep this much of ``found``."""
+        grid = found.grid
+        at_null = {
+            name: toys.at(np.array([grid.null])) if grid.starts_at_null else None
+            for name, toys in found.ensembles.items()
+        }
+        return cls(problem, result, pools, found.solution.null_ratio, at_null)
 
 
 def read_request(mode: str | None, ntoys: int | None, options: Options) -> Request | None:
@@ -126,13 +143,11 @@ def look_elsewhere(
     """Return the global result and its warnings."""
     # Sorted, so that the order of the hypotheses does not change the toys.
     solved = dict(sorted(solved.items()))
-    name = min(solved, key=lambda it: (solved[it].result.p0, -solved[it].found.solution.null_ratio))
+    name = min(solved, key=lambda it: (solved[it].result.p0, -solved[it].null_ratio))
     best, warnings = solved[name].result, []
     estimate, threshold, ntoys, failed = None, None, 0, 0
     # The conservative construction has global toys of each ensemble, and takes the worst of them.
-    ensembles = [
-        it for it in ENSEMBLES if any(it in each.found.ensembles for each in solved.values())
-    ]
+    ensembles = [it for it in ENSEMBLES if any(it in each.at_null for each in solved.values())]
     if options.construction == "hybrid":
         ensembles = ensembles[-1:]
     try:
@@ -152,7 +167,7 @@ def look_elsewhere(
         warnings.append(
             f"{failed:,} of {ntoys:,} global toys have a failed fit; their weight is in the errors."
         )
-    if any(not each.found.grid.starts_at_null for each in solved.values()):
+    if any(not each.pools.grid.starts_at_null for each in solved.values()):
         warnings.append(
             "Some hypotheses have no toys at the null, as the data are far from it. Their local "
             "p-values are asymptotic for the global toys too."
@@ -239,7 +254,7 @@ def _throw(
     folder: Path | None,
 ) -> global_toys.GlobalToys:
     """Throw the global toys of one ensemble, or read them from the scan's folder."""
-    ratios = [each.found.solution.null_ratio for each in solved.values()]
+    ratios = [each.null_ratio for each in solved.values()]
     # The signals go up to the largest excess. One beyond their range gets only a bound anyway.
     sigmas = [
         ratio**0.5 for ratio in ratios if ratio < min((_SIGNAL_SPACING * _MOST_SIGNALS) ** 2, HUGE)
@@ -271,8 +286,8 @@ def _throw(
 
 def _identity(each: Solved) -> list[object]:
     """What identifies a hypothesis in the name of the file, rounded to be alike on all machines."""
-    known = each.found.pools.fingerprint
-    behaviour = np.array([*known.likelihood, *each.found.grid.observed.to_array()], dtype=float)
+    known = each.pools.fingerprint
+    behaviour = np.array([*known.likelihood, *each.pools.grid.observed.to_array()], dtype=float)
     return [
         known.poi,
         known.parameters,
@@ -287,17 +302,17 @@ def _knots(each: Solved) -> Floats:
 
     The others take slopes by finite differences, and need a second knot to know the POI's scale.
     """
-    problem, grid = each.problem, each.found.grid
+    problem, grid = each.problem, each.pools.grid
     knots = np.array([problem.null, min(problem.null + grid.sigma, grid.poi_max)])
     return knots[:1] if problem.model.traits.exact_slopes else knots
 
 
 def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
     """The hypothesis with ``count`` of its signals, to be mixed into the global toys."""
-    problem, grid = each.problem, each.found.grid
-    if ensemble == "nominal" and ensemble in each.found.ensembles:
+    problem, grid = each.problem, each.pools.grid
+    if ensemble == "nominal" and ensemble in each.at_null:
         problem = samplers_for(problem, "conservative")[-1].problem
-        grid = each.found.pools.by_ensemble[ensemble].grid
+        grid = each.pools.by_ensemble[ensemble].grid
     distances, points = grid.distances, grid.points
     if not grid.starts_at_null:
         path = [ConditionalFit(problem.null, 0.0, problem.fit(problem.null))]
@@ -310,7 +325,7 @@ def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
     nearest = np.abs(distances - _SIGNAL_SPACING * np.arange(1, count + 1)[:, None]).argmin(axis=1)
     signals = [it for it in points[nearest] if it[poi_index(problem.model)] > problem.null]
     member = Member(name, problem, points[0], tuple(signals))
-    if ensemble != "hybrid" or ensemble not in each.found.ensembles or not grid.starts_at_null:
+    if ensemble != "hybrid" or ensemble not in each.at_null or not grid.starts_at_null:
         return member
     hybrid = ToySampler(ensemble, problem).model(grid, grid.knots)
     assert isinstance(hybrid, HybridModel)
@@ -333,12 +348,10 @@ def _smallest_p(solved: Mapping[str, Solved], toys: global_toys.GlobalToys) -> S
                 "global toys did not converge. Bound or fix the parameters that toys leave "
                 "unconstrained."
             )
-        found = each.found
         of_toys = without_noise(np.nan_to_num(toys.null_ratio[:, column]))
-        ratio = np.r_[found.solution.null_ratio, of_toys]
-        if found.grid.starts_at_null:
-            null = np.array([found.grid.null])
-            tests.append([LocalTest(it.at(null), ratio) for it in found.ensembles.values()])
+        ratio = np.r_[each.null_ratio, of_toys]
+        if each.pools.grid.starts_at_null:
+            tests.append([LocalTest(it, ratio) for it in each.at_null.values()])
         else:
             tests.append([LocalTest(None, ratio)])
     return SmallestP(tests, weight / weight.sum(), failed.any(axis=1).astype(float))

@@ -1,5 +1,6 @@
 """The ways to give a scan its hypotheses, brought to one form."""
 
+import copy
 import inspect
 import os
 from collections import Counter
@@ -8,12 +9,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.bounds import widened_problem
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
+from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.scan.result import Values
 
 if TYPE_CHECKING:
@@ -30,6 +34,24 @@ class Hypothesis:
     values: Values
     build: Callable[[], Built]
     """Building is left until later, so that a hypothesis that cannot be built fails alone."""
+    is_of_workspace: bool = False
+    """If so, ``build`` runs none of the user's code, and gives the same at any time and place."""
+
+
+class Prepared(NamedTuple):
+    """A hypothesis that is ready for its toys."""
+
+    problem: Problem
+    notices: Sequence[str]
+    grids: dict[Any, Any]
+    """Those of the problem, which leaves them behind when it is sent from a worker."""
+
+
+def prepare(build: Callable[[], Built], options: Options) -> Prepared:
+    """Build a hypothesis, check it, and fit it to the data."""
+    data, model, notices = build()
+    problem = widened_problem(data, model, options)
+    return Prepared(problem, notices, problem.grids)
 
 
 def read_hypotheses(
@@ -47,7 +69,12 @@ def read_hypotheses(
         )
     if callable(given):
         return _of_function(data, given, values)
-    return _collect(given, values, partial(_with_data, data))
+    return _checked(
+        [
+            Hypothesis(name, row, partial(_with_data, data, it))
+            for name, row, it in _named(given, values)
+        ]
+    )
 
 
 def of_patchset(files: "WorkspaceFiles") -> list[Hypothesis]:
@@ -58,7 +85,8 @@ def of_patchset(files: "WorkspaceFiles") -> list[Hypothesis]:
         Hypothesis(
             patch.name,
             dict(zip(patchset.labels, map(_plain, patch.values), strict=True)),
-            partial(_load, files, patch.name),
+            partial(_load, replace(files, patchset=patchset.only(patch)), patch.name),
+            is_of_workspace=True,
         )
         for patch in patchset.patches
     ]
@@ -68,7 +96,16 @@ def of_patches(
     files: "WorkspaceFiles", patches: Any, values: Columns | None = None
 ) -> list[Hypothesis]:
     """One hypothesis for each of a list or dict of patches, or of their file names."""
-    return _collect(patches, values, partial(_load_patched, files))
+    hypotheses = []
+    for name, row, given in _named(patches, values):
+        # Each patch is read now, since its file may be gone when a belt is rebuilt.
+        try:
+            hypotheses.append(
+                Hypothesis(name, row, _with_patch(files, given), is_of_workspace=True)
+            )
+        except Exception as error:  # It is reported as the failure of this hypothesis alone.
+            hypotheses.append(Hypothesis(name, row, partial(_raise, error)))
+    return _checked(hypotheses)
 
 
 def _of_workspace(
@@ -78,17 +115,21 @@ def _of_workspace(
     import pyhf
 
     from pyhf_mfc.io.workspace.load import WorkspaceFiles, read_workspace_files
-    from pyhf_mfc.io.workspace.patches import Patch, Patchset, read_patchset
+    from pyhf_mfc.io.workspace.patches import Patch, Patchset, modifier_names, read_patchset
 
     if _is_path(workspace):
         files = read_workspace_files(workspace, measurement=measurement, clip_sample_data=clip)
     else:
-        files = WorkspaceFiles("the workspace", dict(workspace), (), None, measurement, (), clip)
+        # Belts are rebuilt from this, so later changes by the caller must not reach it.
+        document = copy.deepcopy(dict(workspace))
+        files = WorkspaceFiles("the workspace", document, (), None, measurement, (), clip)
     if _is_path(given):
         patchset = read_patchset(given)
     elif isinstance(given, pyhf.PatchSet):
         patches = tuple(Patch(it.name, list(it.patch), tuple(it.values)) for it in given.patches)
-        patchset = Patchset("the patchset", tuple(given.labels), patches, dict(given.digests))
+        modifiers = frozenset(modifier_names([list(it.patch) for it in given.patches]))
+        labels, digests = tuple(given.labels), dict(given.digests)
+        patchset = Patchset("the patchset", labels, patches, digests, modifiers)
     elif isinstance(given, Mapping) and {"metadata", "patches"} <= given.keys():
         raise InputError("Give the patchset as pyhf.PatchSet(document), or as its file name.")
     else:
@@ -127,8 +168,8 @@ def _of_function(data: Any, family: Callable[..., Any], values: Columns | None) 
     )
 
 
-def _collect(given: Any, values: Columns | None, build: Callable[[Any], Built]) -> list[Hypothesis]:
-    """Take a list or a dict of models or patches."""
+def _named(given: Any, values: Columns | None) -> list[tuple[str, Values, Any]]:
+    """Give each of a list or a dict of models or patches its name and its values."""
     if _is_path(given) or not isinstance(given, Iterable):
         raise InputError(
             f"The hypotheses are a {type(given).__name__}. Give (data, models) with a list, dict "
@@ -146,12 +187,7 @@ def _collect(given: Any, values: Columns | None, build: Callable[[Any], Built]) 
             rows = [{"value": key} for key in given]
     else:
         names = _names_in_list(items, rows)
-    return _checked(
-        [
-            Hypothesis(name, _plain_row(row), partial(build, item))
-            for name, row, item in zip(names, rows, items, strict=True)
-        ]
-    )
+    return list(zip(names, map(_plain_row, rows), items, strict=True))
 
 
 def _names_in_list(items: list[Any], rows: list[dict[str, Any]]) -> list[str]:
@@ -208,7 +244,12 @@ def _load(files: "WorkspaceFiles", name: str | None) -> Built:
     return loaded.data, loaded.model, loaded.notices
 
 
-def _load_patched(files: "WorkspaceFiles", given: Any) -> Built:
+def _raise(error: Exception) -> Built:
+    raise error
+
+
+def _with_patch(files: "WorkspaceFiles", given: Any) -> Callable[[], Built]:
+    """Read a patch, and return what builds the workspace with it."""
     from pyhf_mfc.io.workspace.patches import Patch, read_patch
 
     if _is_path(given):
@@ -219,7 +260,7 @@ def _load_patched(files: "WorkspaceFiles", given: Any) -> Built:
         raise InputError(
             f"A {type(given).__name__} is no JSON patch. Give a list of operations, or a file name."
         )
-    return _load(replace(files, patches=(patch, *files.patches)), None)
+    return partial(_load, replace(files, patches=(patch, *files.patches)), None)
 
 
 def _is_path(value: Any) -> bool:

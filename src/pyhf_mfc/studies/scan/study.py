@@ -1,15 +1,19 @@
 """Running a scan: an interval for each hypothesis, of which any may fail without the others."""
 
+import operator
 import os
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from pyhf_mfc.atomic import replacing
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
-from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import Options, without_toys
@@ -18,11 +22,15 @@ from pyhf_mfc.inference.toy_rounds import ToyRounds
 from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
+from pyhf_mfc.studies.scan.belt import DeferredBelt, Recipe, only_planned
 from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_file
-from pyhf_mfc.studies.scan.hypotheses import Hypothesis
+from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare
 from pyhf_mfc.studies.scan.result import Point, ScanResult
-from pyhf_mfc.toys.collection import Toys, ToySource
-from pyhf_mfc.toys.executors import progress_bar
+from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
+from pyhf_mfc.toys.collection import Toys
+from pyhf_mfc.toys.cores import Share
+from pyhf_mfc.toys.executors import Runner
+from pyhf_mfc.toys.pool import Pools
 
 
 def run_scan(
@@ -37,12 +45,13 @@ def run_scan(
     request = elsewhere.read_request(look_elsewhere, global_ntoys, options)
     if options.method != "toys" and toys is not None:
         raise without_toys("toys")
-    check_toys_fit(
-        options, hypotheses=len(hypotheses), global_ntoys=request.ntoys if request else 0
-    )
-    run = _Run(options, *open_folder(toys, options.seed))
-    run.build(hypotheses)
     if request:
+        check_toys_fit(options, hypotheses=len(hypotheses), global_ntoys=request.ntoys)
+    else:
+        check_toys_fit(options)
+    run = _Run(hypotheses, options, request, toys)
+    if request:
+        run.prepare_all()
         elsewhere.check_shared(run.problems)
     run.solve()
 
@@ -51,9 +60,9 @@ def run_scan(
         overall, warnings = elsewhere.look_elsewhere(
             run.solved, request, options, run.seed, run.folder
         )
-        if run.errors:
+        if run.failed:
             warnings.append(
-                f"The look-elsewhere effect leaves out {listing(run.errors)}, which failed, so it "
+                f"The look-elsewhere effect leaves out {listing(run.failed)}, which failed, so it "
                 "overstates the significance for the whole scan."
             )
         if overall.local_threshold:
@@ -73,94 +82,196 @@ def run_scan(
 
 
 class _Run:
-    """The hypotheses of one scan, by name, as they pass its steps or drop out."""
+    """The hypotheses of one scan, by name, as they pass its steps or drop out.
 
-    def __init__(self, options: Options, folder: Path | None, seed: int) -> None:
-        self._settings, self.folder, self.seed = options, folder, seed
-        self._notices: dict[str, Sequence[str]] = {}
-        self.problems: dict[str, Problem] = {}
+    Several are in hand at once, each on a thread. One that is done keeps neither its toys nor its
+    model, unless the look-elsewhere effect needs them.
+    """
+
+    def __init__(
+        self,
+        hypotheses: Sequence[Hypothesis],
+        options: Options,
+        request: elsewhere.Request | None,
+        toys: str | os.PathLike[str] | None,
+    ) -> None:
+        self._hypotheses = {each.name: each for each in hypotheses}
+        self._settings, self._request = options, request
+        self.folder, self.seed = open_folder(toys, options.seed)
+        self._prepared: dict[str, Prepared] = {}
+        self._errors: dict[str, Exception] = {}
         self.solved: dict[str, elsewhere.Solved] = {}
         self.results: dict[str, Result] = {}
-        self.errors: dict[str, Exception] = {}
 
-    def build(self, hypotheses: Sequence[Hypothesis]) -> None:
+    @property
+    def problems(self) -> dict[str, Problem]:
+        """Those that ``prepare_all`` has built."""
+        return {name: self._prepared[name].problem for name in self._remaining()}
+
+    @property
+    def failed(self) -> list[str]:
+        """The names of the hypotheses that have dropped out."""
+        return [name for name in self._hypotheses if name in self._errors]
+
+    def prepare_all(self) -> None:
         """Build and check every model before any toys are thrown."""
-        by_name, options = {each.name: each for each in hypotheses}, self._settings
-        for name in self._in_turn(by_name, "Models"):
-            with self._failing_alone(name):
-                data, model, self._notices[name] = by_name[name].build()
-                self.problems[name] = widened_problem(data, model, options)
+        self._for_each("Models", self._prepare)
 
     def solve(self) -> None:
         """Compute the interval of each hypothesis."""
-        for name in self._in_turn(self.problems, "Intervals"):
-            with self._failing_alone(name):
-                if self._settings.method == "toys":
-                    self._with_toys(
-                        name, self._settings, self.folder and toy_file(self.folder, name)
-                    )
-                else:
-                    result = compute_interval(self.problems[name], self._settings)
-                    self.results[name] = warn(result, *self._notices[name])
+        self._for_each("Intervals", self._solve)
         self._require_a_result()
 
     def solve_again(self, options: Options) -> None:
         """Repeat the intervals with another threshold, starting from the same toys."""
-        for name in self._in_turn(self.solved, "Intervals at the global threshold"):
-            with self._failing_alone(name):
-                pool = self.solved[name].found.pools
-                if self.folder is None:
-                    self._with_toys(name, options, Toys(pool))
-                    continue
-                # The global threshold was derived from the toys in the first file. If more were
-                # added to that, a resumed scan would derive another. So they go into a copy.
-                first, size = toy_file(self.folder, name), pool.size
-                copy = first.with_suffix(f".{digest(f'{options.levels.gamma:.6e}', size)[:10]}.npz")
-                if not copy.exists():
-                    with first.open("rb") as source, replacing(copy) as target:
-                        shutil.copyfileobj(source, target)
-                self._with_toys(name, options, copy)
-                now = self.solved[name].found.pools
-                if (now.size, now.grid.span) == (size, pool.grid.span):
-                    copy.unlink()
+        self._for_each("Intervals at the global threshold", partial(self._solve_again, options))
         self._require_a_result()
 
     def error_of(self, name: str) -> str | None:
         """Why a hypothesis has no result, if it has none."""
-        if (error := self.errors.get(name)) is None:
+        if (error := self._errors.get(name)) is None:
             return None
         if isinstance(error, MFCError):
             return str(error)
         return f"{type(error).__name__}: {brief(error, 300)}."
 
-    def _with_toys(self, name: str, options: Options, source: ToySource) -> None:
-        problem = self.problems[name]
-        options = replace(options, seed=derived_seed(self.seed, "hypothesis", name))
-        found = ToyRounds(problem, options, source).run()
-        result = toy_result(problem, options, found)
-        self.results[name] = warn(result, *self._notices[name])
-        self.solved[name] = elsewhere.Solved(problem, found, result)
+    def _remaining(self) -> list[str]:
+        return [name for name in self._hypotheses if name not in self._errors]
 
-    def _in_turn(self, names: Mapping[str, object], step: str) -> Iterator[str]:
-        """Yield the names, with a progress bar for this step."""
-        with progress_bar(len(names), self._settings.track_progress, "point", desc=step) as bar:
-            for name in list(names):
-                yield name
-                bar.update()
+    def _for_each(self, title: str, step: Step) -> None:
+        """Take a step with each hypothesis that has not failed."""
+        names, at_once = self._remaining(), hypotheses_at_once(self._settings)
+        steps = {
+            "first": partial(self._attempt, self._prepare_in_order),
+            "then": partial(self._attempt, step),
+        }
+        for_each(names, self._settings, title, at_once=at_once, **steps)
+        # A hypothesis that crashes a worker or fills the memory takes those beside it along.
+        again = [name for name in names if _may_be_anothers_fault(self._errors.get(name))]
+        if again and min(at_once, len(names)) > 1:
+            for name in again:
+                del self._errors[name]
+            for_each(again, self._settings, f"{title}, one by one", at_once=1, **steps)
 
-    @contextmanager
-    def _failing_alone(self, name: str) -> Iterator[None]:
-        """Record an error of this hypothesis, and let the scan go on."""
+    def _attempt(self, step: Step, name: str, share: Share | None) -> None:
+        """Take a step. If it fails, record the error, and let the scan go on."""
+        if name in self._errors:
+            return
         try:
-            yield
+            step(name, share)
         except Exception as error:  # A family of models is the user's code, and may raise anything.
-            self.errors[name] = error
+            _clear_variables(error)
+            self._errors[name] = error
             self.results.pop(name, None)
+
+    def _prepare_in_order(self, name: str, share: Share | None) -> None:
+        """Run the user's function, which may rely on its thread and on the order of its calls."""
+        if not self._hypotheses[name].is_of_workspace:
+            self._prepare(name, share)
+
+    def _prepare(self, name: str, share: Share | None) -> None:
+        if name in self._prepared:
+            return
+        each, options = self._hypotheses[name], self._settings
+        if share and each.is_of_workspace and _has_processes(options.executor):
+            # This work holds the GIL, so here it would bound the pace of a whole cluster.
+            task = partial(prepare, each.build, replace(options, executor=None, jobs=1))
+            [(_, prepared)] = Runner(operator.call, None, share, threads=False).run([task])
+            prepared.problem.grids.update(prepared.grids)
+        elif share and each.is_of_workspace:
+            # pyhf keeps a global list of its objects, and its models take much memory.
+            with share.working(exclusive=True):
+                built = each.build()
+            with share.working(exclusive=False):
+                prepared = prepare(lambda: built, options)
+        else:
+            with _working(share, exclusive=True):
+                prepared = prepare(each.build, options)
+        self._prepared[name] = prepared
+
+    def _solve(self, name: str, share: Share | None) -> None:
+        try:
+            self._prepare(name, share)
+            self._interval(name, self._settings, self.folder and toy_file(self.folder, name), share)
+        finally:
+            if self._hypotheses[name].is_of_workspace and not self._request:
+                self._prepared.pop(name, None)
+
+    def _solve_again(self, options: Options, name: str, share: Share | None) -> None:
+        pools = self.solved[name].pools
+        if self.folder is None:
+            self._interval(name, options, Toys(pools), share)
+            return
+        # The global threshold was derived from the toys in the first file. If more were added to
+        # that, a resumed scan would derive another. So they go into a copy.
+        first, size = toy_file(self.folder, name), _planned_size(pools)
+        copy = first.with_suffix(f".{digest(f'{options.levels.gamma:.6e}', size)[:10]}.npz")
+        if not copy.exists():
+            with first.open("rb") as source, replacing(copy) as target:
+                shutil.copyfileobj(source, target)
+        self._interval(name, options, copy, share)
+        now = self.solved[name].pools
+        if (_planned_size(now), now.grid.span) == (size, pools.grid.span):
+            copy.unlink()
+
+    def _interval(
+        self, name: str, options: Options, toys: Toys | Path | None, share: Share | None
+    ) -> None:
+        """Compute one result, and keep what it takes to rebuild its belt."""
+        each, (problem, notices, _) = self._hypotheses[name], self._prepared[name]
+        options = replace(options, seed=derived_seed(self.seed, "hypothesis", name))
+        # The bars of several hypotheses' toys would overwrite each other.
+        shared = replace(options, executor=share, track_progress=False) if share else options
+        planned = None
+        # Only compiled models are known to be safe beside others. Models in Python may share a cost
+        # function, whose data they overwrite.
+        with _working(share, exclusive=not problem.model.traits.compiled):
+            if options.method == "toys":
+                found = ToyRounds(problem, shared, toys).run()
+                result, planned = toy_result(problem, shared, found), only_planned(found.pools)
+            else:
+                result = compute_interval(problem, shared)
+            files = [] if self.folder is None else [toy_file(self.folder, name), toys]
+            recipe = Recipe(
+                each.build if each.is_of_workspace else problem,
+                options,
+                planned,
+                tuple(dict.fromkeys(it.absolute() for it in files if isinstance(it, Path))),
+            )
+            result = replace(result, belt=DeferredBelt(result, recipe))
+            if self._request and planned:
+                # A global threshold starts from these toys again.
+                kept = found.pools if self._request.gamma and not self.folder else planned
+                self.solved[name] = elsewhere.Solved.of(problem, result, found, kept)
+        self.results[name] = warn(result, *notices)
 
     def _require_a_result(self) -> None:
         if not self.results:
-            name, first = next(iter(self.errors.items()))
-            is_input = all(isinstance(error, InputError) for error in self.errors.values())
+            name = self.failed[0]
+            is_input = all(isinstance(error, InputError) for error in self._errors.values())
             raise (InputError if is_input else ComputationError)(
                 f"Every hypothesis failed. The first, {name!r}: {self.error_of(name)}"
-            ) from first
+            ) from self._errors[name]
+
+
+def _working(share: Share | None, *, exclusive: bool) -> AbstractContextManager[None]:
+    return share.working(exclusive=exclusive) if share else nullcontext()
+
+
+def _has_processes(executor: Any) -> bool:
+    return executor is not None and not isinstance(executor, ThreadPoolExecutor)
+
+
+def _planned_size(pools: Pools) -> int:
+    return sum(batch.size for pool in pools.by_ensemble.values() for batch in pool.batches)
+
+
+def _may_be_anothers_fault(error: Exception | None) -> bool:
+    return isinstance(error, MemoryError) or isinstance(error and error.__cause__, BrokenExecutor)
+
+
+def _clear_variables(error: BaseException | None) -> None:
+    """Free the toys and the model, to which the frames of a traceback still refer."""
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__

@@ -1,0 +1,104 @@
+"""Working on several hypotheses at once, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import loky
+
+from pyhf_mfc.inference.memory_needs import can_throw
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.toys.cores import Cores, Share
+from pyhf_mfc.toys.executors import MOST_INTERVALS_AT_ONCE, progress_bar
+
+Step = Callable[[str, Share | None], None]
+"""Does something for the hypothesis of that name; without a ``Share`` if it runs alone."""
+
+# About the most toys that a hypothesis needs, in units of 1 / precision².
+_TOYS_FACTOR = 20
+# A thread of toys needs the GIL for a moment, dozens of times in each batch. Beside a thread that
+# runs Python it waits this many seconds each time. Python's own 5 ms would leave its core idle.
+_SWITCH_INTERVAL = 2e-4
+_SECONDS_BETWEEN_REDRAWS = 1.0
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} hypotheses [{elapsed}, {remaining} left]"
+
+
+def hypotheses_at_once(options: Options) -> int:
+    """How many hypotheses keep the cores busy, as far as the memory holds their toys."""
+    if options.executor is None:
+        workers = options.jobs or loky.cpu_count()
+        # With one to spare, there are toys to fit whenever another is at its serial work.
+        count = workers + (workers > 1)
+    else:
+        # A cluster may still grow, so it is taken to be large.
+        count = getattr(options.executor, "_max_workers", MOST_INTERVALS_AT_ONCE) + 1
+    count = min(count, MOST_INTERVALS_AT_ONCE)
+    toys = options.ntoys or round(_TOYS_FACTOR / options.precision**2)
+    while count > 1 and not can_throw(count * toys):
+        count -= 1
+    return count
+
+
+def for_each(
+    names: Sequence[str], options: Options, title: str, *, first: Step, then: Step, at_once: int
+) -> None:
+    """Run two steps for each hypothesis, ``at_once`` hypotheses at a time.
+
+    ``first`` runs in the caller's thread and in the order of ``names``, and ``then`` in any thread.
+    If either raises, or on Ctrl-C, the others save their toys and stop.
+    """
+    # Hypotheses end in bursts, so the time left is taken from the mean pace and not the latest.
+    style: dict[str, Any] = {"desc": title, "bar_format": _BAR, "smoothing": 0}
+    with progress_bar(len(names), options.track_progress, **style) as bar:
+        if min(at_once, len(names)) == 1:
+            for name in names:
+                first(name, None)
+                then(name, None)
+                bar.update()
+            return
+        if isinstance(options.executor, ProcessPoolExecutor):
+            # It forks its workers at the first task. Later, they could inherit a lock that another
+            # thread holds, and wait for ever. If it is broken, each hypothesis will say so.
+            with suppress(RuntimeError):
+                options.executor.submit(int)
+        running: set[Future[None]] = set()
+        with _threads(options.jobs or loky.cpu_count(), at_once) as (cores, threads):
+            for name in names:
+                _wait_until_fewer(running, at_once, bar)
+                share = Share(cores, options.executor)
+                first(name, share)
+                running.add(threads.submit(then, name, share))
+            _wait_until_fewer(running, 1, bar)
+
+
+def _wait_until_fewer(running: set[Future[None]], count: int, bar: Any) -> None:
+    while len(running) >= count:
+        for future in wait(running, _SECONDS_BETWEEN_REDRAWS, FIRST_COMPLETED).done:
+            running.remove(future)
+            future.result()
+            bar.update()
+        bar.refresh()
+
+
+@contextmanager
+def _threads(jobs: int, at_once: int) -> Iterator[tuple[Cores, ThreadPoolExecutor]]:
+    """The cores, and a thread for each hypothesis in hand. All have ended when this is left."""
+    cores, usual = Cores(jobs), sys.getswitchinterval()
+    sys.setswitchinterval(min(usual, _SWITCH_INTERVAL))
+    try:
+        with cores.toy_threads, ThreadPoolExecutor(at_once, "hypothesis") as threads:
+            try:
+                yield cores, threads
+            finally:
+                cores.stop()
+    finally:
+        if usual > _SWITCH_INTERVAL:
+            sys.setswitchinterval(usual)
