@@ -18,11 +18,12 @@ from pyhf_mfc.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.collection import Toys
 
-# What is kept of a toy is its curve at the knots and its density at the nodes. Their number hardly
-# depends on the model, so these hold for the example and for published workspaces alike.
-# The rise of the peak memory for each further toy of an interval
-_BYTES_PER_TOY = 900
-# What a scan keeps of each toy of a finished hypothesis
+# What is kept of a toy is its curve at the knots and its density at the nodes, whose numbers vary
+# little between models. Both sizes were measured on the example, which has 7 knots and 19 nodes,
+# and on the ATLAS sbottom workspace, with 10 and 28.
+# The rise of the peak memory for each further toy of an interval: 500 and 780 bytes
+_BYTES_PER_TOY = 700
+# What a scan keeps of each toy of a finished hypothesis: 350 and 500 bytes
 _KEPT_BYTES_PER_TOY = 400
 # The size of a toy in a file, from which the number of stored toys is guessed without reading it
 _FILE_BYTES_PER_TOY = 170
