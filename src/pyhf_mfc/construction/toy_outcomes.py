@@ -59,7 +59,7 @@ class HalfOutcomes:
     The halves share the curves and weights of the whole, and one pass over the toys serves all.
     """
 
-    whole: ToyOutcomes
+    whole: WeightedOutcomes
     """All toys, at that s."""
     halves: Halves
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
-from pyhf_mfc.construction.ensemble import Curves, effective_size
+from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, effective_size
 from pyhf_mfc.construction.toy_outcomes import ToyOutcomes
 from pyhf_mfc.toys.grid.curves import KnotCurves
 
@@ -45,7 +45,7 @@ class ToyEnsemble:
         # A failed toy has no weight, and must not reach the envelope either.
         return np.where(self.failed, np.inf, self.curves.null_ratio)[None]
 
-    def at(self, s: Floats) -> ToyOutcomes:
+    def at(self, s: Floats) -> WeightedOutcomes:
         weight = self.weights(s)
         weight[:, np.flatnonzero(self.failed)] = 0.0
         weight *= 1 / np.maximum(weight.sum(axis=1, keepdims=True), 1e-300)
@@ -53,7 +53,7 @@ class ToyEnsemble:
         floor = np.minimum((s[:, None] - self.null) / self.sigma, 1.0)
         return ToyOutcomes(self.curves(s), weight, self._null_ratio, TIE_TOLERANCE, floor)
 
-    def under_null(self, s: Floats) -> ToyOutcomes:
+    def under_null(self, s: Floats) -> WeightedOutcomes:
         """The distribution of R'(s) when there is no signal."""
         return replace(self.at(s), weight=self.at(np.full_like(s, self.null)).weight)
 

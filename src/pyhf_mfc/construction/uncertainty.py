@@ -14,10 +14,10 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import Curves
+from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
 from pyhf_mfc.construction.inversion import Accepted, invert, signal_with_power
 from pyhf_mfc.construction.solution import Levels, Solution, expected_outcomes
-from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves, ToyOutcomes
+from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves
 from pyhf_mfc.construction.toys import ToyEnsemble
 
 # This many halves give the error to about 12 %.
@@ -99,7 +99,7 @@ class _HalfSamples:
         return float(np.hypot(scatter, lost / 2))
 
     @cached_property
-    def _at_null(self) -> list[ToyOutcomes]:
+    def _at_null(self) -> list[WeightedOutcomes]:
         return [toys.at(np.array([toys.null])) for toys in self.ensembles]
 
     @cached_property
@@ -179,7 +179,7 @@ class _HalfSamples:
         return float(np.hypot(np.ptp(floors) / 2, of_threshold))
 
 
-def _thresholds_of_halves(at_null: ToyOutcomes, halves: Halves, gamma: float) -> list[float]:
+def _thresholds_of_halves(at_null: WeightedOutcomes, halves: Halves, gamma: float) -> list[float]:
     """``method.discovery_threshold`` of each half, with one sort in place of many bisections."""
     order = np.argsort(-at_null.ratio[0])
     ratio, weight = at_null.ratio[0, order], at_null.weight[0, order]
