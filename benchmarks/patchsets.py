@@ -28,7 +28,7 @@ from pyhf_mfc.io.workspace.load import read_workspace_files
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.studies.scan import study
 from pyhf_mfc.studies.scan.hypotheses import of_patchset
-from pyhf_mfc.toys.cores import Cores
+from pyhf_mfc.toys.generation import ToyGenerator
 from validation.common import load
 from validation.verdicts import Checks
 
@@ -81,14 +81,16 @@ def measure_scan(folder, every, seed, jobs):
         by_name[name] += seconds
         runs.add(run)
 
-    def count_batch(seconds, _, _cores, _function, batch):
-        by_seed[batch.seed] += seconds
+    def count_batch(seconds, _, _generator, batch):
+        # On one core the toys are fitted in the main thread, whose time count_patch has.
+        if threading.current_thread() is not threading.main_thread():
+            by_seed[batch.seed] += seconds
 
     def count_fits(_, fits, *_arguments):
         counts["fits"] += 0 if fits is None else fits.value.size
 
     watch(study._Run, "_solve", count_patch)
-    watch(Cores, "run_batch", count_batch)
+    watch(ToyGenerator, "__call__", count_batch)
     watch(CompiledModel, "fit_toys", count_fits)
     watch(CompiledModel, "_fit_with_minuit", lambda *_: counts.update(["iminuit"]))
     start = time.perf_counter()

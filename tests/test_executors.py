@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 from click.testing import CliRunner
+from scan_models import signal_patch, workspace
 from workspaces import EXAMPLE, load
 
 import pyhf_mfc as mfc
@@ -154,6 +155,10 @@ def test_dask(cluster, local, monkeypatch):
         json.loads(CliRunner().invoke(main, ["interval", str(EXAMPLE), *flags]).stdout)
         == local.to_dict()
     )
+
+    patches = [signal_patch(yields) for yields in ([4.0, 1.0], [0.0, 0.0], [1.0, 3.0])]
+    inputs, few = (workspace([20.0, 10.0], [22, 15]), patches), {"ntoys": 1000, "seed": 1}
+    assert mfc.scan(*inputs, executor=client, **few) == mfc.scan(*inputs, jobs=1, **few)
 
     run = Runner.run
 
