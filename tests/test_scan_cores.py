@@ -109,15 +109,15 @@ def test_no_more_cores_are_used_than_there_are(count, exclusive):
 
 
 def test_a_family_is_called_in_order_and_its_models_take_turns():
-    calls, fitting, overlaps = [], set(), []
+    calls, in_use, overlaps = [], [], []
 
     class Jealous(Channel):
-        def fit(self, *arguments):
-            fitting.add(self)
+        def excess(self, datasets):
+            in_use.append(self.index)
             time.sleep(1e-4)
-            overlaps.append(len(fitting))
-            fitting.remove(self)
-            return super().fit(*arguments)
+            overlaps.append(len(set(in_use)))
+            in_use.remove(self.index)
+            return super().excess(datasets)
 
     def family(index):
         calls.append((index, threading.current_thread()))

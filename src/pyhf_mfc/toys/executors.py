@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -68,10 +68,13 @@ class Runner:
         if (share := self._share) is None:
             yield from self._dispatch(items)
             return
-        if not (self._threads or isinstance(self._executor, ThreadPoolExecutor)):
-            # Once the core is given up, another interval may use objects that this model shares.
+        # A model in Python may share objects with those of other intervals. So they may go on only
+        # if its toys are fitted by a copy, and only once that has been made.
+        is_copied = not (self._threads or isinstance(self._executor, ThreadPoolExecutor))
+        if is_copied:
             self._payload()
-        with share.waiting(), closing(self._dispatch(items)) as outcomes:
+        pause = share.waiting() if self._threads or is_copied else nullcontext()
+        with pause, closing(self._dispatch(items)) as outcomes:
             for outcome in outcomes:
                 yield outcome
                 share.cores.check()
