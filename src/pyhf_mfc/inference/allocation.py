@@ -44,9 +44,12 @@ _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
 # Each round repeats the whole construction, so it adds at least this share of the toys so far.
-_LEAST_GROWTH = 0.25
-# An error from few toys is too rough to justify adding more than this multiple of them.
-_MOST_GROWTH = 3
+_LEAST_GROWTH = 0.15
+# Toys for one request also serve the others in part, so all but the largest count with this share.
+_SHARE_OF_SMALLER_REQUESTS = 0.5
+# It adds at most this multiple of them. An error is too rough to justify more, and one that comes
+# from an island near the envelope can vanish with a few more toys.
+_MOST_GROWTH = 1
 # Of several pools, one bears on a p-value if its own is at least this share of the largest.
 _SHARE_TO_BEAR = 0.7
 
@@ -90,8 +93,8 @@ _POWER_FLOOR_PART = 0.7
 _LIMIT_SHARE_OF_LAST_ROUND = 0.5
 # Only this many of the largest terms of a sum are asked where its noise comes from, to save time.
 _LARGEST_TERMS = 5000
-# A round aims at a variance this many times below the target, so that it is likely to be the last.
-_VARIANCE_MARGIN = 1.25
+# A round aims at a variance this many times below the target, so that it is often the last.
+_VARIANCE_MARGIN = 1.1
 # Unequal weights make each effective toy at the limit cost about this many thrown ones.
 _THROWN_PER_EFFECTIVE = 1.5
 
@@ -111,6 +114,9 @@ _GAIN_OF_AIMING = 2
 _TAIL_SHARE_OF_CAP = 0.4
 # The result warns of it only if it has less than this share of the toys that it should have.
 _TAIL_SHARE_TO_WARN = 0.25
+# If p0 is this many times γ, the threshold decides nothing, and what it does to a limit is part of
+# that limit's error. The tail then needs only this share, which fixes a 3σ threshold to 4 %.
+_FAR_FROM_THRESHOLD, _TAIL_SHARE_IF_FAR = 10, 0.2
 # While the data may lie on either side of the threshold, each round adds this share of the pool.
 _GROWTH_WHILE_UNDECIDED = 0.5
 # Without reweighting, the threshold may take this share of ``ntoys``; the limits need the rest.
@@ -211,7 +217,8 @@ def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) ->
 
 def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
     """The toys at each node that meet the requests; none if the pool is at its cap."""
-    wanted, size = sum(it.count for it in requests), state.toys.size
+    counts, size = [0.0, *(it.count for it in requests)], state.toys.size
+    wanted = max(counts) + _SHARE_OF_SMALLER_REQUESTS * (sum(counts) - max(counts))
     total = np.clip(wanted, _LEAST_GROWTH * size, _MOST_GROWTH * size) if wanted else 0
     return _share_out(requests, int(min(total, state.room)))
 
@@ -230,7 +237,7 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
     requests = _for_thin_limits(toys, solution, grid, options.levels)
     if grid.starts_at_null:
         requests += _for_discovery_test(state, errors.p0)
-    target = options.precision * (solution.upper - solution.accepted.lower)
+    target = options.precision * _scale_of_limit(solution)
     if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
         growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
         count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
@@ -242,6 +249,18 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
         )
         requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
     return requests
+
+
+def _scale_of_limit(solution: Solution) -> float:
+    """What ``precision`` is a share of: the interval's length, or half the median expected limit.
+
+    The second serves after a deep deficit. Such a limit lies next to the null, and no number of
+    toys would fix it to a share of itself.
+    """
+    length, null = solution.upper - solution.accepted.lower, solution.ensemble.null
+    if not solution.expected:
+        return length
+    return max(length, (float(np.median(solution.expected)) - null) / 2)
 
 
 def null_toys_needed(levels: Levels) -> int:
@@ -300,12 +319,14 @@ def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
         # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
         wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
         size = effective_size(toys.null_tail(ratio))
+        if grid.reweight and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma:
+            wanted = max(_TAIL_SHARE_IF_FAR * wanted, FEWEST_IN_TAIL)
         if not (0 < size < wanted and state.bears_on_null_tail(ratio)):
             continue
         if not grid.reweight:
             count = wanted / levels.gamma
         elif toys.size < _TAIL_SHARE_OF_CAP * toy_cap(options):
-            count = toys.size * min(wanted / size - 1, _MOST_GROWTH) / _GAIN_OF_AIMING
+            count = toys.size * min((wanted / size - 1) / _GAIN_OF_AIMING, _MOST_GROWTH)
         else:
             count = 0
         is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, FEWEST_IN_TAIL / 2)
