@@ -98,14 +98,14 @@ def test_a_rate_stays_at_zero_where_it_could_go_below():
 def test_iminuit_takes_over_a_fit_that_does_not_converge(monkeypatch):
     data, pdf = load("example")
     toys = adapt(pdf).sample(np.random.default_rng(0), np.array(pdf.config.suggested_init()), 5)
-    expected, run = mfc.signed_ratio(1.0, toys, pdf), CompiledModel._run_kernel
+    expected, run = mfc.signed_ratio(1.0, toys, pdf), CompiledModel.run_kernel
 
     def give_up(self, data, starts, knots, poi_range):
         fits = run(self, data, starts, knots, poi_range)
         fits.converged[:], fits.value[:], fits.point[..., 1:] = False, 50.0, 0.9
         return fits
 
-    monkeypatch.setattr(CompiledModel, "_run_kernel", give_up)
+    monkeypatch.setattr(CompiledModel, "run_kernel", give_up)
     assert mfc.signed_ratio(1.0, toys, pdf) == pytest.approx(expected, abs=1e-3)
     assert mfc.signed_ratio(1.0, data, pdf) > 0
 

@@ -68,7 +68,7 @@ def second_minimum(checks, folder):
     passing = np.flatnonzero(once > threshold)[:100]
     gains = []
     for toy in toys[passing]:
-        first = model.fit_toys(toy[None], *at_null).point[0, 0, model._to_pyhf]
+        first = model.fit_toys(toy[None], *at_null).point[0, 0, model.to_pyhf]
         gains.append(2 * (pdf.logpdf(model.fit(toy, (0, 0), None), toy) - pdf.logpdf(first, toy)))
     missed = np.mean(np.ravel(gains) > 1)
     checks.at_least(

@@ -23,6 +23,7 @@ from pyhf_mfc.models.problem import Problem, build_problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
+from pyhf_mfc.toys.grid.minima import with_learnt_minima
 
 # Minuit only ever approaches a bound. So a fit also touches one that is within this share of its
 # value (or of 1), provided that moving there lowers ln L by less than the precision of a fit.
@@ -36,9 +37,10 @@ _SIDES = ("lower", "upper")
 
 
 def widened_problem(data: Any, model: Any, options: Options) -> Problem:
-    """Check the user's data and model, and lift the default bounds that hold a fit."""
+    """Check the data and the model, find its second minima, and lift bounds that hold a fit."""
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
     check_events_fit(problem, options)
+    problem = with_learnt_minima(problem)
     return widened(problem, reweight=options.reweight or options.method != "toys")
 
 

@@ -24,10 +24,10 @@ from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.protocol import (
     Datasets,
+    LearnsMinima,
     Model,
     PoiRange,
     Profiles,
-    StartsFromTruth,
     for_toys_at,
     poi_index,
 )
@@ -87,7 +87,7 @@ def _as_batch(toys: Datasets) -> HybridToys:
     return HybridToys([toy.data for toy in toys], offsets, signs)
 
 
-class HybridModel(Model, StartsFromTruth):
+class HybridModel(Model, LearnsMinima):
     """Throws the hybrid toys of ``model`` around the auxiliary data of ``observed``.
 
     A parameter point gives the POI and the unconstrained parameters. Its constrained ones do not
@@ -109,6 +109,11 @@ class HybridModel(Model, StartsFromTruth):
         """What fits the toys' data sets."""
         self.poi, self.parameters, self.traits = model.poi, model.parameters, model.traits
 
+    @property
+    def may_have_second_minima(self) -> bool:
+        """As for the model that fits."""
+        return isinstance(self.fitter, LearnsMinima) and self.fitter.may_have_second_minima
+
     def near(self, truth: Floats) -> "HybridModel":
         """Pass the second starting point on to the model that fits."""
         hybrid = copy.copy(self)
@@ -118,7 +123,7 @@ class HybridModel(Model, StartsFromTruth):
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "HybridModel":
         """Pass the trial toys on to the model that fits."""
         hybrid = copy.copy(self)
-        if isinstance(self.fitter, StartsFromTruth):
+        if isinstance(self.fitter, LearnsMinima):
             hybrid.fitter = self.fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
         return hybrid
 

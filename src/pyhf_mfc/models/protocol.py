@@ -125,8 +125,13 @@ class Model(ABC):
         return _profile_by_fits(self, datasets, knots, poi_range, both_ways=True)
 
 
-class StartsFromTruth(ABC):
+class LearnsMinima(ABC):
     """A model of the package's own that can be told where else to start the fits of toys."""
+
+    @property
+    @abstractmethod
+    def may_have_second_minima(self) -> bool:
+        """Whether other starting points are worth their time."""
 
     @abstractmethod
     def near(self, truth: Floats) -> Model:
@@ -134,12 +139,15 @@ class StartsFromTruth(ABC):
 
     @abstractmethod
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Model:
-        """Return the model for fitting toys that have the second minima of these ``trials``."""
+        """Return the model for fitting toys that have the second minima of these ``trials``.
+
+        It is the model itself if there is nothing to learn.
+        """
 
 
 def for_toys_at(model: Model, truth: Floats) -> Model:
     """Return the model for fitting toys that were thrown at ``truth``."""
-    return model.near(truth) if isinstance(model, StartsFromTruth) else model
+    return model.near(truth) if isinstance(model, LearnsMinima) else model
 
 
 def batch_sizes(total: int, largest: int) -> list[int]:

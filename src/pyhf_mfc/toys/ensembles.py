@@ -17,8 +17,9 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, constraints_of
 from pyhf_mfc.models.hybrid import HybridModel, Slide, at_centres, responses
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, StartsFromTruth, fit_with_retry
+from pyhf_mfc.models.protocol import LearnsMinima, Model, fit_with_retry
 from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.grid.minima import trial_toys
 from pyhf_mfc.toys.grid.steps import distance_between
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 
@@ -37,9 +38,10 @@ _UNWEIGHTED_PARTS = 2
 # A systematic counts as one-sided if both its variations fake a signal, the weaker at least this
 # share of the stronger. That is judged at a signal of this many σ, amid the usual thresholds.
 _ONE_SIDED_SHARE, _ONE_SIDED_DISTANCE = 0.2, 4.0
-# Second minima are looked for in this many toys from each of these distances. They show at knots
-# a few σ from a toy's own signal, where the nuisance parameters are under strain.
-_TRIAL_TOYS, _TRIAL_DISTANCES = 6, np.array([0.0, 2.5, 4.0, 5.5])
+# Second minima are looked for in toys from these distances, up to where the thresholds lie.
+_TRIAL_DISTANCES = np.array([0.0, 2.5, 4.0, 5.5])
+# The median of this many toys says whether the grid reaches the threshold.
+_TOYS_AT_END = 24
 
 
 @dataclass(frozen=True)
@@ -56,12 +58,11 @@ class ToySampler:
         if self.name != "hybrid":
             return problem.model
         hybrid = hybrid_model(problem, slide_for(problem, base) if base.reweight else None)
-        if knots is None or not isinstance(problem.model, StartsFromTruth):
+        if knots is None or not isinstance(problem.model, LearnsMinima):
             return hybrid
         # Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
         # them. Their fits can have a second minimum that profile toys hardly ever have.
-        rng, points = np.random.default_rng(0), base.points[base.node_near(_TRIAL_DISTANCES)]
-        trials = [toy for point in points for toy in hybrid.sample(rng, point, _TRIAL_TOYS)]
+        trials = trial_toys(hybrid, base.points[base.node_near(_TRIAL_DISTANCES)])
         return hybrid.learn_minima(trials, knots, base.poi_range)
 
     def grid(self, base: Grid) -> Grid:
@@ -133,7 +134,7 @@ def reaches_threshold(problem: Problem, base: Grid, sigmas: float) -> bool:
     They need a larger signal for that than profile toys, whose auxiliary data move against it.
     """
     model, rng = hybrid_model(problem), np.random.default_rng(0)
-    toys = model.sample(rng, base.points[-1].copy(), _TRIAL_TOYS * len(_TRIAL_DISTANCES))
+    toys = model.sample(rng, base.points[-1].copy(), _TOYS_AT_END)
     return bool(
         np.median(model.refit(toys, base.knots[:2], base.poi_range).ratio[:, 0]) > sigmas**2
     )

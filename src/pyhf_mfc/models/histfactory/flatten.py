@@ -82,6 +82,7 @@ class _Cells:
         self.start = [0]
         self.bin: list[int] = []
         self.nominal: list[float] = []
+        self.sample_names: list[str] = []
         self.bins_of_param: defaultdict[int, set[int]] = defaultdict(set)
         # For each bin, the number of the model's samples that its channel does not have
         self.absent_samples = np.full(config.nmaindata, len(config.samples))
@@ -102,6 +103,7 @@ class _Cells:
                         param += earlier_bins[modifier["name"]]
                     by_type[modifier["type"]].append((param, modifier["data"]))
                 self._add_sample(bins, sample["data"], by_type)
+                self.sample_names += [sample["name"]] * len(bins)
             for staterror in staterrors:
                 earlier_bins[staterror] += len(bins)
 
@@ -139,8 +141,8 @@ def is_expressible(pdf: Any) -> bool:
     return all(type(appliers[kind]) is own.get(kind) for _, kind in pdf.config.modifiers)
 
 
-def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers]:
-    """Return the arrays, and for each of the kernel's parameters its index in pyhf's order."""
+def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers, list[str]]:
+    """Return the arrays, each kernel parameter's index in pyhf's order, and each cell's sample."""
     main, cells = pdf.main_model, _Cells(pdf)
     n_bins, n_params = pdf.config.nmaindata, len(table.names)
 
@@ -211,7 +213,7 @@ def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers]:
         bin_offset=cells.absent_samples * max(sample_floor, 0.0),
         penalty=_PENALTY_STRENGTH / np.clip(histosys_variance, *_VARIANCE_RANGE),
     )
-    return arrays, order
+    return arrays, order, cells.sample_names
 
 
 def _normsys_polynomial(hi: Floats, lo: Floats, above: Floats, below: Floats) -> Floats:

@@ -31,8 +31,16 @@ from pyhf_mfc.models.histfactory.kernel.second_minima import find_restarts, move
 # An array, or one element, of the structured types below. In compiled code, fields are attributes.
 Records: TypeAlias = Any
 
-# The range of the POI in one fit. Both ends are the knot in a conditional fit.
-POI_RANGE = np.dtype([("low", float), ("high", float)], align=True)
+# What is asked of one fit of every toy
+FIT_PLAN = np.dtype(
+    [
+        ("low", float),  # the range of the POI; both ends are the knot in a conditional fit
+        ("high", float),
+        ("first_start", np.int64),  # the fit's further starting points, as rows of `starts`
+        ("n_starts", np.int64),
+    ],
+    align=True,
+)
 # The best result so far of one fit of one toy
 FIT_RESULT = np.dtype(
     [
@@ -40,6 +48,7 @@ FIT_RESULT = np.dtype(
         ("slope", float),  # its derivative in the POI
         ("evaluations", float),  # of -ln L, in all of the fit's descents
         ("converged", bool),
+        ("amplified_cell", np.int64),  # as in `STATE`
     ],
     align=True,
 )
@@ -49,17 +58,27 @@ TASK = np.dtype(
         ("toy", np.int64),
         ("fit", np.int64),  # the index of the fit at hand
         ("furthest", np.int64),  # the last fit begun so far; it is beyond `fit` during a revisit
-        ("restarts", np.int64),  # descents of this fit from other starting points
+        ("descents", np.int64),  # since the lane turned to this fit
+        ("starts", np.int64),  # how many of the given starting points this fit has used
+        ("restarts", np.int64),  # descents from candidates for a second minimum that found none
         ("retries", np.int64),  # descents of this fit that continued a stalled one
+        ("is_retry", bool),  # whether the descent at hand is one of those
         ("improved", bool),  # whether a restart or a revisit has lowered this fit
     ],
     align=True,
 )
 
-# Each restart costs a whole descent. The most likely ones come first, so later ones find little.
+# The most likely candidates for a second minimum come first, so a fit ends when this many in a row
+# have found nothing.
 _MAX_RESTARTS = 5
-# A fit that still has not converged after this many retries is left to iminuit.
-_MAX_RETRIES = 2
+# Where -ln L has risen by this much from an earlier knot, the toy excludes the signal by 5.5σ. It
+# has no weight there, and no candidates are tried, of which a fit under such strain has the most.
+_EXCLUDED = 15.0
+# A fit that still has not converged after this many retries is left to iminuit. They are needed
+# in narrow, curved valleys, and all of them together take a hundredth of iminuit's time.
+_MAX_RETRIES = 12
+# A free fit gets fewer, since it can be finished by conditional fits, which converge more easily.
+_MAX_FREE_RETRIES = 2
 # Two minima are distinct if -ln L differs by more than this, 20 times a descent's tolerance.
 DISTINCT_MINIMA = 1e-4
 # The profile may fall this far below what its slopes allow before we suspect another minimum. The
@@ -107,10 +126,14 @@ def _keep_if_best(
     value, is_first = get(state, STATE.result, lane), result.evaluations == 0
     result.evaluations += get(state, STATE.evaluations, lane)
     margin = -DISTINCT_MINIMA if result.converged else DISTINCT_MINIMA
-    if not (is_first or value < result.value + margin):
+    converged = get(state, STATE.status, lane) == CONVERGED
+    # A stalled descent may have left a rate below its floor, so its retry can end a little higher.
+    is_finished = converged and task.is_retry
+    if not (is_first or is_finished or value < result.value + margin):
         return False
     result.value, result.slope = value, get(state, STATE.result_slope, lane)
-    result.converged = get(state, STATE.status, lane) == CONVERGED
+    result.converged = converged
+    result.amplified_cell = int(get(state, STATE.amplified_cell, lane))
     for j in range(model.n_params):
         points[task.toy, task.fit, j] = get(scratch.point, j, lane)
     return True
@@ -155,9 +178,8 @@ def _choose_next_descent(
     scratch: Scratch,
     lane: int,
     task: Records,
-    ranges: Records,
-    truth_knot: int,
-    truth: Floats,
+    plans: Records,
+    starts: Floats,
     results: Records,
     points: Floats,
 ) -> bool:
@@ -166,30 +188,37 @@ def _choose_next_descent(
     Return False if the toy has no fit left to make.
     """
     toy, fit, furthest = task.toy, task.fit, task.furthest
-    n_knots = free_fit = len(ranges) - 1
+    n_knots = free_fit = len(plans) - 1
     result, is_revisit = results[toy, fit], fit < furthest
     if _keep_if_best(model, scratch, lane, task, result, points):
-        task.improved |= is_revisit or task.restarts > 0
-        find_restarts(model, scratch, lane, task.restarts == 0)
+        task.improved |= not task.is_retry and (is_revisit or task.descents > 0)
+        task.restarts = 0
+        find_restarts(model, scratch, lane, task.descents == 0)
+    task.descents += 1
     _load_point(model, scratch, lane, points, toy, fit)
 
     # The same fit again. A descent mostly stalls on a bad damping or BFGS update, and a new one
     # from the same point starts without them.
-    if not result.converged and task.retries < _MAX_RETRIES:
+    most_retries = _MAX_RETRIES if plans[fit].low == plans[fit].high else _MAX_FREE_RETRIES
+    task.is_retry = not result.converged and task.retries < most_retries
+    if task.is_retry:
         task.retries += 1
         return True
-    if fit == truth_knot and not is_revisit and task.restarts == 0:
+    if not is_revisit and task.starts < plans[fit].n_starts:
         for j in range(model.n_free):
-            put(scratch.point, j, lane, truth[j])
-        task.restarts += 1
+            put(scratch.point, j, lane, starts[plans[fit].first_start + task.starts, j])
+        task.starts += 1
         return True
-    if not is_revisit and task.restarts < _MAX_RESTARTS and move_to_restart(model, scratch, lane):
+    may_restart = not is_revisit and task.restarts < _MAX_RESTARTS
+    if may_restart and 0 < fit < free_fit:
+        may_restart = result.value < results[toy, _best_knot(results, toy, fit)].value + _EXCLUDED
+    if may_restart and move_to_restart(model, scratch, lane):
         task.restarts += 1
         return True
 
     # An earlier fit again, because the minimum that this one found may be lower there too.
     improved = task.improved
-    task.restarts, task.retries, task.improved = 0, 0, False
+    task.descents, task.starts, task.restarts, task.retries, task.improved = 0, 0, 0, 0, False
     if fit > 0 and (
         improved or (furthest == fit < free_fit and _changed_minimum(results, points, toy, fit))
     ):
@@ -203,11 +232,11 @@ def _choose_next_descent(
     if task.fit < free_fit:
         _load_point(model, scratch, lane, points, toy, furthest)
         if furthest > 0 and not is_revisit:
-            _extrapolate(model, scratch, lane, points, toy, furthest, ranges[task.fit].low)
+            _extrapolate(model, scratch, lane, points, toy, furthest, plans[task.fit].low)
         return True
     lowest = _best_knot(results, toy, n_knots)
     _load_point(model, scratch, lane, points, toy, lowest)
-    if ranges[lowest].low == ranges[free_fit].low and results[toy, lowest].slope > 0.0:
+    if plans[lowest].low == plans[free_fit].low and results[toy, lowest].slope > 0.0:
         # The best knot is the POI's lower bound, and -ln L rises from it: it is the free fit.
         results[toy, free_fit] = results[toy, lowest]
         for j in range(model.n_params):
@@ -222,14 +251,13 @@ def fit_toys(
     block: Floats,
     offsets: Integers,
     toys: Floats,
-    ranges: Records,
-    truth_knot: int,
-    truth: Floats,
+    plans: Records,
+    starts: Floats,
     tasks: Records,
     results: Records,
     points: Floats,
 ) -> None:
-    """Fit each toy with the POI in each of ``ranges``. Parameters are in the kernel's order.
+    """Fit each toy with the POI in each of ``plans``. Parameters are in the kernel's order.
 
     Args:
         arrays: The model.
@@ -237,9 +265,8 @@ def fit_toys(
         offsets: Where its parts start, from the same call.
         toys: A row for each toy: the counts, an auxiliary datum for each parameter, and the
             starting point of its first fit.
-        ranges: A ``POI_RANGE`` for each knot, and a last one for the free fit.
-        truth_knot: The index of the knot that is also fitted from ``truth``, or -1 for none.
-        truth: The parameters at which the toys were thrown.
+        plans: A ``FIT_PLAN`` for each knot, and a last one for the free fit.
+        starts: Further starting points, which all toys share.
         tasks: A zeroed ``TASK`` for each lane.
         results: A zeroed ``FIT_RESULT`` for each toy and range, which is filled in.
         points: Receives the fitted parameters for each toy and range.
@@ -258,7 +285,7 @@ def fit_toys(
                 continue
             task = tasks[lane]
             if status == IDLE or not _choose_next_descent(
-                model, scratch, lane, task, ranges, truth_knot, truth, results, points
+                model, scratch, lane, task, plans, starts, results, points
             ):
                 busy_lanes -= status != IDLE
                 if next_toy == len(toys):
@@ -267,8 +294,13 @@ def fit_toys(
                 task.toy, task.fit, task.furthest = next_toy, 0, 0
                 _load_toy(model, scratch, lane, toys, next_toy)
                 next_toy, busy_lanes = next_toy + 1, busy_lanes + 1
-            poi_range = ranges[task.fit]
-            start_descent(model, scratch, lane, poi_range.low, poi_range.high)
+            plan = plans[task.fit]
+            start_descent(model, scratch, lane, plan.low, plan.high)
+            known = results[task.toy, task.fit]
+            if known.converged:
+                put(scratch.state, STATE.known_value, lane, known.value)
+                for j in range(model.n_free):
+                    put(scratch.known_minimum, j, lane, points[task.toy, task.fit, j])
         if not busy_lanes:
             return
         while not advance(model, scratch, has_kinks):

@@ -22,7 +22,7 @@ from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     NORMSYS_DEGREE,
     ModelArrays,
 )
-from pyhf_mfc.models.histfactory.kernel.scratch import BASIS, BASIS_ROWS, Scratch
+from pyhf_mfc.models.histfactory.kernel.scratch import BASIS, BASIS_ROWS, STATE, Scratch
 
 # A bin with fewer counts than this is empty. Workspaces hold such tiny counts in place of zero.
 NO_EVENTS = 1e-6
@@ -44,6 +44,10 @@ _UNLIMITED = 1e300
 # The interpolation's curvature can be negative. Keeping this share of the constraint's curvature
 # keeps the Hessian positive. A smaller share allows longer steps, which overshoot more often.
 _LEAST_CURVATURE_SHARE = 0.1
+# A cell is *amplified* if it takes away more than one event while its normsys factors multiply it
+# by more than three. That is an artefact of the interpolations, and no estimate of a yield.
+# The fits follow it, as pyhf's would, and the result says so.
+_NOTABLY_NEGATIVE, _MOST_AMPLIFICATION = -1.0, 3.0
 # code4p's even function is (15 α² - 10 α⁴ + 3 α⁶) / 8 for |α| <= 1.
 _E2, _E4, _E6 = 15 / 8, -10 / 8, 3 / 8
 
@@ -115,11 +119,12 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
     for b in range(n_bins):
         scratch.rate[b] = splat(model.bin_offset[b])
 
+    amplified = splat(0.0)
     for sample in range(model.n_samples):
         # Each normsys is a polynomial times an exponential, of which one is 1. The exponents are
         # summed, so that a sample needs only one call of exp.
         first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
-        norm, exponent = splat(1.0), splat(0.0)
+        norm, exponent, all_slopes = splat(1.0), splat(0.0), splat(_NO_RATE)
         for entry in range(first, last):
             j, at = model.normsys_param[entry], entry * (NORMSYS_DEGREE + 1)
             alpha, x = scratch.point[j], basis[j * BASIS_ROWS + BASIS.polynomial_alpha]
@@ -142,12 +147,20 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
             )
             norm *= value
             exponent += log_slope * (alpha - x)
-            scratch.normsys_slope[entry - first] = where(inside, slope * inverse, log_slope)
+            scratch.normsys_slope[entry - first] = slope = where(inside, slope * inverse, log_slope)
+            all_slopes += slope * slope
             scratch.normsys_curvature[entry] = where(
-                inside, 2.0 * half_curvature * inverse, log_slope * log_slope
+                inside, 2.0 * half_curvature * inverse - slope * slope, 0.0
             )
         if last > first:
             norm *= exp(exponent)
+        # With u = d ln(norm) / dα, the second derivatives of the norm also have the term u uᵀ,
+        # which bends F along u alone. The diagonal can stand in for it only as far as one α makes
+        # up u. Otherwise it would bend F in all other directions too.
+        inverse = 1.0 / all_slopes
+        for entry in range(first, last):
+            square = scratch.normsys_slope[entry - first] * scratch.normsys_slope[entry - first]
+            scratch.normsys_curvature[entry] += square * (square * inverse)
 
         for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
             b = model.cell_bin[cell]
@@ -162,6 +175,8 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
                 scale *= scratch.point[model.factor_param[entry]]
             rate = (odd + even) * scale
             scratch.rate[b] += maximum(rate, model.sample_floor)
+            is_negative = maximum(rate, model.sample_floor) < _NOTABLY_NEGATIVE
+            amplified = where(is_negative & (norm > _MOST_AMPLIFICATION), cell + 1.0, amplified)
 
             # The derivatives of the cell's rate, which vanish where pyhf clips it
             unclipped = where(rate >= model.sample_floor, 1.0, 0.0)
@@ -182,6 +197,7 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
                     if other != entry:
                         others *= scratch.point[model.factor_param[other]]
                 jacobian[jacobian_index(n_bins, n_shared, b, model.factor_param[entry])] += others
+    scratch.state[STATE.amplified_cell] = amplified
 
 
 @inner

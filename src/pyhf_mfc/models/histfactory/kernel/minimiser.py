@@ -77,6 +77,12 @@ _GOOD_GAIN = 0.6
 # After a rejected step, μ is multiplied by the factor and raised by the increment, which makes
 # even a tiny μ effective at once. Until μ is below the increment again, the watchdog is off.
 _DAMPING_FACTOR, _DAMPING_INCREMENT = 4.0, 0.3
+# Steps also fail for other causes than these factors. μ would then grow without end and freeze
+# them, so it stops here.
+_MOST_DAMPING = 5.0
+# The damping η of the other parameters starts at zero, and changes by the same factor. The
+# increment halves the steps that only the constraints limit. Below the least value, η is dropped.
+_STIFFENING_INCREMENT, _LEAST_STIFFENING, _MOST_STIFFENING = 1.0, 0.2, 300.0
 
 # With less than this to gain, the point is within a standard deviation of the minimum, and F is
 # nearly quadratic.
@@ -86,6 +92,15 @@ _NEAR_MINIMUM = 0.3
 _LEAST_BFGS_FACTOR, _LARGEST_BFGS_FACTOR = 0.2, 20.0
 # The two sides of a kink are 2 KINK_OFFSET apart, so a move shorter than this is no real move.
 _NO_MOVE = 3 * KINK_OFFSET
+
+# Most restarts lead back to the known minimum, or to a higher one, which shows after a step or two.
+# Near a minimum, a descent is therefore given up in two cases. The first is that every parameter is
+# this close to the known minimum, in units of its constraint or as a share of a free factor.
+_SAME_MINIMUM = 0.15
+# This is added to the square of such a factor, so that one at zero has a scale too.
+_LEAST_SQUARE = 0.1
+# The second is that F would stay higher even if it fell by this multiple of the gain and a margin.
+_HOPEFUL_GAINS, _HOPEFUL_MARGIN = 4.0, 0.3
 
 
 @inner
@@ -111,6 +126,7 @@ def start_descent(
     put(state, STATE.poi_low, lane, poi_low)
     put(state, STATE.poi_high, lane, poi_high)
     put(state, STATE.base_value, lane, np.inf)
+    put(state, STATE.known_value, lane, np.inf)
     put(state, STATE.step_length, lane, 1.0)
     put(state, STATE.damping, lane, _FIRST_DAMPING if needs_damping else 0.0)
 
@@ -137,7 +153,8 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         was_pinned = _release_pins(model, scratch, accepted & (gain < _NEAR_MINIMUM))
 
         # The convergence test. A small gain of an inexact step must be confirmed by an exact one.
-        undamped_gain = gain * (1.0 + _DAMPING_ALLOWANCE * state[STATE.damping])
+        allowance = 1.0 + _DAMPING_ALLOWANCE * state[STATE.damping] + state[STATE.stiffening]
+        undamped_gain = gain * allowance
         small = accepted & ~was_pinned & (undamped_gain < _TOLERANCE)
         state[STATE.needs_ratio_test] = where(small & ~exact, 1.0, state[STATE.needs_ratio_test])
         stationary = small & exact & (gain > -_TOLERANCE)
@@ -147,7 +164,11 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         state[STATE.was_stationary] = where(accepted, where(stationary, 1.0, 0.0), was_stationary)
         multiplier_change = _update_multipliers(model, scratch, at_minimum)
         converged = at_minimum & (multiplier_change < _MULTIPLIER_TOLERANCE)
-        state[STATE.result] = where(impossible, np.inf, value - gain)
+        is_settled = accepted & exact & ~was_pinned & (abs(gain) < _NEAR_MINIMUM)
+        is_settled &= state[STATE.stiffening] == 0.0
+        given_up = _is_futile(model, scratch, value, gain, is_settled) & ~converged
+        converged |= given_up
+        state[STATE.result] = where(impossible | given_up, np.inf, value - gain)
         state[STATE.result_slope] = _poi_slope(model, scratch)
 
         near, has_secant = needs_step & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
@@ -191,14 +212,24 @@ def _line_search(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> 
     state[STATE.base_is_possible] = where(accepted, is_possible, state[STATE.base_is_possible])
     full_step_failed = running & ~accepted & (length == 1.0)
     watchdog = full_step_failed & ~impossible
-    watchdog &= (watchdog_steps < _WATCHDOG_STEPS) & (damping < _DAMPING_INCREMENT)
+    stiffening = state[STATE.stiffening]
+    may_climb = (damping < _DAMPING_INCREMENT) | (stiffening > 0.0)
+    watchdog &= (watchdog_steps < _WATCHDOG_STEPS) & may_climb
 
     # The damping follows how well the first trial of each step was predicted.
     first_trial = (length == 1.0) & (watchdog_steps == 0.0) & (damping > 0.0)
     went_well = first_trial & accepted & (rise < -_GOOD_GAIN * predicted_gain)
     damping = where(went_well, (1 / _DAMPING_FACTOR) * damping, damping)
-    raised = _DAMPING_FACTOR * damping + _DAMPING_INCREMENT
+    raised = minimum(_DAMPING_FACTOR * damping + _DAMPING_INCREMENT, _MOST_DAMPING)
     state[STATE.damping] = where(first_trial & full_step_failed, raised, damping)
+
+    # Parameters with a Gaussian constraint are damped only once a step is too long even for the
+    # watchdog. Unlike a shorter step, that still leads back to the floor of a curved valley.
+    relaxed = where(stiffening > _LEAST_STIFFENING, (1 / _DAMPING_FACTOR) * stiffening, 0.0)
+    is_good = accepted & (length == 1.0) & (rise < -_GOOD_GAIN * predicted_gain)
+    stiffer = minimum(_DAMPING_FACTOR * stiffening + _STIFFENING_INCREMENT, _MOST_STIFFENING)
+    too_long = full_step_failed & ~watchdog & (rise > _NEAR_MINIMUM)
+    state[STATE.stiffening] = where(too_long, stiffer, where(is_good, relaxed, stiffening))
 
     # Backtrack to the minimum of the parabola that has the base's value and slope, and passes
     # through this point. Along a Newton step, that slope is twice the predicted gain.
@@ -209,6 +240,27 @@ def _line_search(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> 
     state[STATE.step_length] = where(accepted | watchdog, 1.0, shorter)
     state[STATE.watchdog_steps] = where(watchdog, watchdog_steps + 1.0, 0.0)
     return accepted, watchdog
+
+
+@inner
+def _is_futile(
+    model: ModelArrays, scratch: Scratch, value: Lanes, gain: Lanes, is_settled: Mask
+) -> Mask:
+    """Return those of the settled lanes that are not going to beat their known minimum."""
+    above = value - scratch.state[STATE.known_value]
+    candidates = is_settled & (above > 0.0)
+    if not any_lane(candidates):
+        return candidates
+    furthest = splat(0.0)
+    for j in range(model.n_free):
+        known = scratch.known_minimum[j]
+        move = scratch.point[j] + scratch.newton_step[j] - known
+        if model.precision[j] > 0.0:
+            furthest = maximum(furthest, move * move * model.precision[j])
+        else:
+            furthest = maximum(furthest, move * move / (known * known + _LEAST_SQUARE))
+    is_same = furthest < _SAME_MINIMUM**2
+    return candidates & (is_same | (above > _HOPEFUL_GAINS * gain + _HOPEFUL_MARGIN))
 
 
 @inner

@@ -219,6 +219,8 @@ def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
             scratch.diagonal[j] += _RIDGE * gauss_newton + _LEAST_DIAGONAL
             if j != POI:
                 scratch.diagonal[j] += damping / (x * x + _DAMPING_SOFTENING)
+        else:
+            scratch.diagonal[j] += state[STATE.stiffening] * model.precision[j]
 
         gradient = scratch.gradient[j]
         active = ((x <= low) & (gradient >= 0.0)) | ((x >= high) & (gradient <= 0.0))

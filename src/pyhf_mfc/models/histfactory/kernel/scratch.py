@@ -42,13 +42,19 @@ class _StateRows(NamedTuple):
     watchdog_steps: int
     """How many steps in a row have been taken from points that the line search rejected."""
     damping: int
-    """The Levenberg damping μ."""
+    """The Levenberg damping μ of the factors without a Gaussian constraint."""
+    stiffening: int
+    """The Levenberg damping η of the other parameters, as a share of their constraints."""
     needs_ratio_test: int
     """Whether steps must go from bound to bound, and not be projected onto the bounds."""
     was_stationary: int
     """Whether the previous accepted point passed the convergence test."""
     has_secant: int
     """Whether ``Scratch.last_point`` and its companions can serve for a BFGS update."""
+    amplified_cell: int
+    """1 + a cell that is negative and amplified at the present point; 0 if there is none."""
+    known_value: int
+    """F at ``Scratch.known_minimum``; infinite if the fit has not found a minimum yet."""
 
 
 class _BasisRows(NamedTuple):
@@ -152,6 +158,8 @@ class Scratch(NamedTuple):
     last_newton_step: _PerParameter
 
     # The search for second minima
+    known_minimum: _PerParameter
+    """The lowest minimum that earlier descents of this fit have found."""
     even_gradient: _PerParameter
     """A = dF / dE(α), summed over the parameter's histosys and normsys."""
     restart_value: _PerParameter

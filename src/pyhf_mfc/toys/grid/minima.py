@@ -1,0 +1,63 @@
+"""Finding the second minima that the fits of a model share, before its grid is built.
+
+A published likelihood can have a lower minimum far from the obvious one, above all at large
+signals: for instance where systematics turn a small sample negative, so that it cancels the signal.
+A single fit finds such a minimum only by luck. Thorough fits of a few trial toys find it reliably,
+and all later fits, of the data and of toys, then start from there too.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import LearnsMinima, Model, poi_index
+from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, fits_along_poi
+
+# This many trial toys are thrown at each of this many signals, from the null to the grid's end.
+# Second minima show at knots a few σ from a toy's own signal, where the fit is under strain.
+_TRIAL_TOYS, _TRIAL_SIGNALS = 6, 4
+# They are fitted at this many knots: close enough for each fit to start from the last.
+_TRIAL_KNOTS = 6
+# A new minimum can let the data accept larger signals, at which there may be further ones. So the
+# search is repeated, this many times at most, if the grid would now end this much further out.
+_MOST_SEARCHES, _LONGER_GRID = 3, 1.5
+
+
+def with_learnt_minima(problem: Problem) -> Problem:
+    """Return the problem with a model that knows its second minima, if it can learn any.
+
+    They follow from the model and the data alone, so a resumed run finds the same ones.
+    """
+    searched_up_to = 0.0
+    for _ in range(_MOST_SEARCHES):
+        model = problem.model
+        if not (isinstance(model, LearnsMinima) and model.may_have_second_minima):
+            break
+        try:
+            path = fits_along_poi(problem, DEFAULT_SPAN)
+        except ComputationError:
+            break  # Building the grid will fail in the same way, and say why.
+        signals = path[:, poi_index(model)]
+        if not signals[-1] - signals[0] > _LONGER_GRID * searched_up_to:
+            break
+        searched_up_to = signals[-1] - signals[0]
+        trials = trial_toys(model, _spread(path, _TRIAL_SIGNALS))
+        learnt = model.learn_minima(trials, _spread(signals, _TRIAL_KNOTS), problem.poi_range)
+        if learnt is model:
+            break
+        problem = replace(problem, model=learnt)
+    return problem
+
+
+def trial_toys(model: Model, points: Floats) -> list[object]:
+    """A few toys from each of the points, the same ones every time."""
+    rng = np.random.default_rng(0)
+    return [toy for point in points for toy in model.sample(rng, point.copy(), _TRIAL_TOYS)]
+
+
+def _spread(rows: Floats, count: int) -> Floats:
+    """Up to ``count`` of the rows, evenly spaced from the first to the last."""
+    return rows.take(np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int)), axis=0)
