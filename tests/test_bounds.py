@@ -172,7 +172,7 @@ def test_hypotheses_with_different_lifted_bounds_share_global_toys():
             "10 of 'b[0]' holds the fit without signal and the fits from mu = 0 to",
         ),
         (0, 5, "upper bound 5 of 'b[0]' holds the best fit, the fit without signal and the fits"),
-        (8, 50, "lower bound 8 of 'b[0]' holds the fits from mu = 19"),
+        (8, 50, "lower bound 8 of 'b[0]' holds the fits from mu = 21"),
         # Only fits far beyond the limits reach this one.
         (6, 50, None),
     ],

@@ -201,7 +201,7 @@ def test_a_negative_signal_in_an_empty_bin_leaves_the_best_fit_alone():
 @pytest.mark.parametrize(
     ("name", "status", "message"),
     [
-        ("default_bound_holds_null_fit", 0, "mu < 23.8"),
+        ("default_bound_holds_null_fit", 0, "mu < 23.9"),
         ("setting_for_unknown_parameter", 0, "The nearest is 'jes'"),
         ("lumi_without_error", 0, "Upper limit"),
         ("signal_degenerate_with_background", 0, '"p0": 1.0'),

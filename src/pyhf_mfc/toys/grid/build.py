@@ -1,5 +1,6 @@
 """Building the grid: its range comes from the model's scale, its knots from the curves' shape."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -29,6 +30,9 @@ _EXCLUSION_BELOW_SPAN = 3.5
 # A grid leaves out the null only if that lies nearly two spans, some 15σ, below the best fit.
 # Measuring that takes time, which data with R(s0) below this are spared.
 _NEAR_NULL = 100.0
+# Beyond this many σ, the significance is taken to saturate if a step of 1σ doubles the signal. A
+# nuisance parameter, such as the signal's MC error, then makes up for most of any increase.
+_SATURATES_FROM = 3.0
 # A bound on the steps of 1σ, for a model that never excludes the signal.
 _MAX_STEPS = 60
 # The widest piece of INTERVALS_PER_PIECE gaps between nodes, in standard deviations. Reweighted
@@ -136,19 +140,41 @@ def _walk_up(
 
     at_best = log_likelihood(problem.fit(None))
 
-    def is_far_enough(fit: ConditionalFit) -> bool:
-        ratio = 2 * (at_best - log_likelihood(fit.point))
-        is_excluded = fit.s > grid.observed.best_fit and ratio > (span - _EXCLUSION_BELOW_SPAN) ** 2
-        return bool(fit.distance >= span and is_excluded)
+    def ratio_at(fit: ConditionalFit) -> float:
+        is_above = fit.s > grid.observed.best_fit
+        return 2 * (at_best - log_likelihood(fit.point)) if is_above else 0.0
 
     path = [ConditionalFit(grid.nodes[-1], grid.distances[-1], grid.points[-1])]
-    while not is_far_enough(path[-1]):
-        fit = next_fit_along_poi(problem, path[-1], step) if len(path) < _MAX_STEPS else None
+    excluded = (span - _EXCLUSION_BELOW_SPAN) ** 2
+    while not (path[-1].distance >= span and ratio_at(path[-1]) > excluded):
+        last = path[-1]
+        fit = next_fit_along_poi(problem, last, step) if len(path) < _MAX_STEPS else None
         if fit is None:
             return path, False
-        step = fit.s - path[-1].s
+        step = fit.s - last.s
+        if last.distance > _SATURATES_FROM and step > last.s - problem.null:
+            # Larger signals are no more significant, so toys from there would serve nothing. The
+            # grid ends as soon as the data exclude the signal, which may be early in this step.
+            end = next(
+                (it for it in _doublings(problem, last, fit) if ratio_at(it) > excluded), None
+            )
+            if end is not None:
+                return [*path, end], end.s < grid.poi_max
         path.append(fit)
     return path, path[-1].s < grid.poi_max
+
+
+def _doublings(
+    problem: Problem, start: ConditionalFit, end: ConditionalFit
+) -> Iterator[ConditionalFit]:
+    """Yield fits from above ``start`` up to ``end``, whose signals differ by factors of about 2."""
+    first, last = start.s - problem.null, end.s - problem.null
+    count, point = round(np.log2(last / first)), start.point
+    for k in range(1, count):
+        s = problem.null + first * (last / first) ** (k / count)
+        point = problem.fit(s, point)
+        yield ConditionalFit(s, start.distance + (end.distance - start.distance) * k / count, point)
+    yield end
 
 
 def _null_ratio(problem: Problem, best: Floats) -> float:

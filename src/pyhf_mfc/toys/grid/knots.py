@@ -15,8 +15,10 @@ from pyhf_mfc.toys.grid.steps import ConditionalFit, signals_and_distances
 
 # The error allowed in sqrt(R). It moves a limit by 0.3 %, well below the Monte Carlo error.
 _TOLERANCE = 0.005
-# The data must meet the tolerance, but this share of toys need not: their errors average out.
-_SHARE_OF_ROUGH_TOYS = 0.1
+# The data must meet the tolerance, and so must half of the toys. The others need not. A curve has a
+# kink where its fit changes to another minimum, and these lie at different s for each toy, so their
+# errors average out. All but this share of toys must meet a tolerance that is this much wider.
+_SHARE_OF_ROUGH_TOYS, _WIDER_TOLERANCE = 0.2, 0.025
 _TRIAL_TOYS_PER_SIGMA = 6
 # Beyond this R, a toy has no weight at s. Under a threshold above 6σ it can be on the envelope,
 # which is then less exact; but the coverage holds for any envelope.
@@ -30,6 +32,14 @@ _FIRST_SPACING, _LEAST_SPACING = 3.0, 0.4
 _LOGARITHMIC_SPACING = 1.5
 # The series ends at these distances in σ. The null matters more, as the discovery test is there.
 _CLOSEST_TO_NULL, _CLOSEST_TO_TOP = 1e-3, 0.02
+# A gap that ends beyond this many σ, and whose ends differ by this factor in the signal,
+# is divided at their geometric mean.
+_SATURATED_FROM, _SATURATED_RATIO = 3.0, 3.0
+# Few toys count there, and the belt's edge has a Monte Carlo error of some 0.05 in sqrt(R). So the
+# tolerances are this much wider, which spares the most costly fits.
+_LEEWAY_IF_SATURATED = 4.0
+# A gap is tested between these shares of its width.
+_CENTRAL_PART = (0.2, 0.8)
 # Each round halves the gaps, and this many take the first spacing below the closest distance.
 _MAX_ROUNDS = 14
 # Trial toys are too few to hold them to the limit on failed toys; this only stops a hopeless run.
@@ -49,7 +59,14 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
     for _ in range(_MAX_ROUNDS):
         left, right = knots[:-1][unchecked], knots[1:][unchecked]
         start, end = np.interp([left, right], signals, distances)
+        above, below = right - problem.null, left - problem.null
         middles = np.interp((start + end) / 2, distances, signals)
+        # Most of a gap's distance can lie in one jump of the fit. A test there would say nothing
+        # about the rest.
+        middles = middles.clip(*(left + share * (right - left) for share in _CENTRAL_PART))
+        # Where the significance saturates, R rises with ln s.
+        is_saturated = (end > _SATURATED_FROM) & (below > 0) & (above > _SATURATED_RATIO * below)
+        middles = np.where(is_saturated, problem.null + np.sqrt(above * below), middles)
         s = np.union1d(knots, middles)
         fits = model.profile([problem.data, *trials], s, problem.poi_range)
         if fits.failed[1:].mean() > _MOST_FAILED_TRIALS:
@@ -57,12 +74,15 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
                 f"The fits of {fits.failed[1:].sum()} of {len(trials)} trial toys did not "
                 "converge. Look for parameters that toys leave unconstrained, and bound them."
             )
-        near_null = right - problem.null > _LOGARITHMIC_SPACING * (left - problem.null)
+        near_null = above > _LOGARITHMIC_SPACING * below
         near_null &= end - distances[0] > _CLOSEST_TO_NULL
         near_top = knots[-1] - left > _LOGARITHMIC_SPACING * (knots[-1] - right)
-        near_top &= distances[-1] - start > _CLOSEST_TO_TOP
+        near_top &= (distances[-1] - start > _CLOSEST_TO_TOP) & _steepens_at_top(fits)
         divisible = near_null | near_top | (end - start > 2 * _LEAST_SPACING)
-        added = middles[divisible & _too_coarse(fits, s, np.isin(s, knots))]
+        # The significance also saturates if twice the signal is less than 1σ further.
+        is_flat = (start > _SATURATED_FROM) & (above > 2 ** (end - start) * below)
+        leeway = np.where(is_saturated | is_flat, _LEEWAY_IF_SATURATED, 1.0)
+        added = middles[divisible & _too_coarse(fits, s, np.isin(s, knots), leeway)]
         if not len(added):
             break
         knots = np.union1d(knots, added)
@@ -70,10 +90,17 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
     return np.asarray(knots)
 
 
-def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags) -> Flags:
+def _steepens_at_top(fits: Profiles) -> bool:
+    """Whether R bends upwards at the end of the grid, for the data or the typical trial toy."""
+    steeper = (fits.slope[:, -1] > fits.slope[:, -2]) | ~np.isfinite(fits.ratio[:, -1])
+    return bool(steeper[0] or steeper.mean() > 0.5)
+
+
+def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags, leeway: Floats) -> Flags:
     """For each s that is no knot, whether the curves through the knots miss the fits there.
 
-    The first row of ``fits`` is the data, and the others are the trial toys.
+    The first row of ``fits`` is the data, and the others are the trial toys. ``leeway`` multiplies
+    the tolerances.
     """
     curves = KnotCurves.from_fits(
         s[is_knot], fits.ratio[:, is_knot], fits.slope[:, is_knot], fits.best_fit
@@ -81,8 +108,12 @@ def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags) -> Flags:
     fitted = fits.ratio[:, ~is_knot].clip(0, IMPOSSIBLE_RATIO)
     error = np.abs(np.abs(curves(s[~is_knot])).T - fitted) / (2 * np.sqrt(np.maximum(fitted, 1)))
     # Beyond 2σ the tolerance is relative: outcomes that far out matter little to a limit.
-    error /= np.maximum(np.sqrt(fitted) / 2, 1)
+    error /= np.maximum(np.sqrt(fitted) / 2, 1) * leeway
     relevant = (fitted < _RELEVANT_RATIO) & ~fits.failed[:, None]
     rough = relevant & (error > _TOLERANCE)
-    too_many = rough[1:].sum(axis=0) > _SHARE_OF_ROUGH_TOYS * relevant[1:].sum(axis=0)
-    return np.asarray(rough[0] | too_many)
+    very_rough, count = relevant & (error > _WIDER_TOLERANCE), relevant[1:].sum(axis=0)
+    return np.asarray(
+        rough[0]
+        | (rough[1:].sum(axis=0) > count / 2)
+        | (very_rough[1:].sum(axis=0) > _SHARE_OF_ROUGH_TOYS * count)
+    )

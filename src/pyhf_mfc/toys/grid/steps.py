@@ -164,7 +164,10 @@ def _best_compromise(start: ConditionalFit, tried: list[ConditionalFit]) -> Cond
     """
     usable = [it for it in tried if _SHORTEST_STEP < it.distance - start.distance < _LONGEST_STEP]
     if not usable:
-        return None
+        # The fit may jump to a minimum that is further away than toys can measure.
+        across = [it for it in tried if _LONGEST_STEP <= it.distance - start.distance < np.inf]
+        nearest = min(across, key=lambda it: abs(it.s - start.s), default=None)
+        return nearest and nearest._replace(distance=start.distance + _LONGEST_STEP)
     enough = _NEARLY_AS_FAR * (max(it.distance for it in usable) - start.distance)
     far_enough = [it for it in usable if it.distance - start.distance > enough]
     return min(far_enough, key=lambda it: abs(it.s - start.s))
