@@ -391,7 +391,7 @@ def test_the_global_p_value_of_independent_channels(construction):
     count = exact.count_at(2.7)
     options = {"construction": construction, "look_elsewhere": "threshold", "discovery_sigma": 2}
     scan = mfc.scan(
-        [100, count, 95], separate_channels("one-sided up"), seed=1, global_ntoys=60_000, **options
+        [100, count, 95], separate_channels("one-sided up"), seed=1, global_ntoys=150_000, **options
     )
     found, local = scan.look_elsewhere, exact.tail[count]
     assert scan.points[1].result.construction == construction

@@ -155,13 +155,14 @@ def test_errors_match_the_scatter():
 
 
 @pytest.mark.slow
-def test_precision_is_met_or_the_cap_is_reported():
+def test_precision_is_met_or_the_cap_is_reported(monkeypatch):
     precise = mfc.interval(*load("example"), seed=1, precision=0.003)
     assert precise.upper_error <= 0.003 * precise.upper
     assert precise.ntoys > 20_000
-    capped = gaussian_like(-1.26, precision=0.05)
-    assert capped.ntoys == 50_000
-    assert any("cap of 50,000 toys" in sentence for sentence in capped.warnings)
+    monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (21_000, 21_000))
+    capped = mfc.interval(*load("example"), seed=1, precision=0.003)
+    assert capped.ntoys == 21_000
+    assert any("cap of 21,000 toys" in sentence for sentence in capped.warnings)
 
 
 def test_data_on_the_threshold_are_flagged():
