@@ -390,8 +390,10 @@ def test_the_global_p_value_of_independent_channels(construction):
     exact = OneBin("one-sided up")
     count = exact.count_at(2.7)
     options = {"construction": construction, "look_elsewhere": "threshold", "discovery_sigma": 2}
+    # Most of the error is that of the local p0, for which each ensemble needs 40,000 toys.
+    options["ntoys"] = 40_000 if construction == "hybrid" else 80_000
     scan = mfc.scan(
-        [100, count, 95], separate_channels("one-sided up"), seed=1, global_ntoys=150_000, **options
+        [100, count, 95], separate_channels("one-sided up"), seed=1, global_ntoys=60_000, **options
     )
     found, local = scan.look_elsewhere, exact.tail[count]
     assert scan.points[1].result.construction == construction

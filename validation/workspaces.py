@@ -8,9 +8,10 @@ from iminuit import Minuit
 from scipy.stats import norm
 
 import pyhf_mfc as mfc
+from pyhf_mfc.inference.bounds import widened_problem
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
-from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.toys.ensembles import samplers_for
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from validation.common import load
@@ -93,7 +94,7 @@ def _compare_with_minuit(checks, folder, construction):
     pyhf.set_backend("jax")
     for name, s in [("atlas_sbottom_A", 1.2), ("atlas_3l_erjr", 2.5), ("atlas_1lbb", 2.5)]:
         data, pdf = load(name, folder)
-        problem = build_problem(data, pdf, (0.0, np.inf), {})
+        problem = widened_problem(data, pdf, Options())
         grid = build_grid(problem, DEFAULT_SPAN, reweight=True)
         model = samplers_for(problem, construction)[0].model(grid, grid.knots)
         toys = model.sample(np.random.default_rng(1), problem.fit(s), 200)
@@ -113,6 +114,18 @@ def _compare_with_minuit(checks, folder, construction):
         detail = f"{agrees.sum()} agree, ours is lower in {is_lower.sum()}"
         checks.holds(name, (agrees | is_lower).all(), detail)
     pyhf.set_backend("numpy")
+
+
+def minima(checks, folder):
+    """The share of 3,000 toys for which thorough fits change R by over 0.02 at their own signal"""
+    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_3l_erjr", 2.5), ("atlas_1lbb", 2.5)]:
+        problem = widened_problem(*load(name, folder), Options())
+        grid, point = build_grid(problem, DEFAULT_SPAN, reweight=True), problem.fit(s)
+        knots, model = np.union1d(grid.knots, s), problem.model.near(point)
+        toys = model.sample(np.random.default_rng(1), point, 3000)
+        ours, thorough = (fit(toys, knots, grid.poi_range) for fit in (model.profile, model.refit))
+        differs = np.abs(ours.ratio - thorough.ratio)[:, knots == s] > 0.02
+        checks.at_most(f"{name}, %", 100 * differs.mean(), 0.2)
 
 
 def _minuit(cost, table, toy, poi_range):
@@ -202,4 +215,4 @@ def drift(checks, folder):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [table, thresholds, fits, hybrid_fits, errors, coverage, drift])
+    run_sections(__doc__, [table, thresholds, fits, hybrid_fits, minima, errors, coverage, drift])
