@@ -9,8 +9,11 @@ import numpy as np
 from scipy.stats import norm
 
 import pyhf_mfc as mfc
+from pyhf_mfc.inference.bounds import widened_problem
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.problem import build_problem
-from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints
+from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_for
+from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from tests.quadrature import CASES, OneBin
 from validation.common import load
 from validation.verdicts import binomial_error, run_sections
@@ -57,8 +60,13 @@ def second_minimum(checks, folder):
     model, at_null = problem.model, (np.zeros(1), problem.poi_range)
     toys = hybrid_model(problem).sample(np.random.default_rng(1), problem.fit(0), 200_000).datasets
     once = model.profile(toys, *at_null).ratio[:, 0]
-    lowest, high = once.copy(), np.flatnonzero(once > 4)
-    lowest[high] = model.refit(toys[high], *at_null).ratio[:, 0]
+    # The free fit has second minima too, at large signals, so the lowest needs the whole curve.
+    learnt = widened_problem(data, pdf, Options())
+    grid = build_grid(learnt, DEFAULT_SPAN, reweight=True)
+    fitter = samplers_for(learnt, "hybrid")[0].model(grid, grid.knots).fitter
+    lowest = fitter.profile(toys, grid.knots, grid.poi_range).ratio[:, 0]
+    high = np.flatnonzero((lowest > 6) | (once > 6))
+    lowest[high] = fitter.refit(toys[high], grid.knots, grid.poi_range).ratio[:, 0]
 
     threshold, single_threshold, single_rate = ERJR_WITH_SINGLE_FITS
     found = np.quantile(once, 1 - GAMMA)
@@ -76,7 +84,7 @@ def second_minimum(checks, folder):
     )
     checks.at_most("rate at the lowest minima", np.mean(lowest > threshold), GAMMA)
     true = np.quantile(lowest, 1 - GAMMA)
-    ours = mfc.interval(data, pdf, construction="hybrid", seed=1, ntoys=20_000).discovery_threshold
+    ours = mfc.interval(data, pdf, construction="hybrid", seed=1, ntoys=60_000).discovery_threshold
     checks.near("our hybrid threshold, against those", ours, true, 0.1 * true)
 
 

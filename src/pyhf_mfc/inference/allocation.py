@@ -70,6 +70,9 @@ _BEYOND_OBSERVED = 1
 _BEYOND_SIGNALS = 1.5
 # Further out the toys thin out to this density, so that no s of the grid is without any.
 _OUTER_DENSITY = 0.25
+# They also thin out where the data's significance rises by less than this for each σ of the grid,
+# in proportion, and down to this density.
+_ORDINARY_RISE, _LEAST_DENSITY = 0.6, 0.15
 # What decides a limit is how many toys lie beyond the data. Reweighted toys from this many σ
 # towards the best fit land there more often than toys from the limit itself.
 _TOWARDS_BEST_FIT = 0.5
@@ -188,7 +191,9 @@ def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     best, z = float(grid.distance(grid.observed.best_fit)), levels.interval_sigma
     inwards = _TOWARDS_BEST_FIT if grid.reweight else 0.0
     end = max(z + _BEYOND_EXPECTED, max(levels.discovery_sigma, best + z) + _BEYOND_OBSERVED)
-    shares = _UPPER_LIMIT_PART * _around(grid, best + z - inwards) + _EVEN_PART * _up_to(grid, end)
+    shares = _UPPER_LIMIT_PART * _around(grid, best + z - inwards)
+    even = _up_to(grid, end) * (_rise_of_significance(grid) if grid.reweight else 1.0)
+    shares += _EVEN_PART * even / even.sum()
     if grid.starts_at_null:
         shares += _NULL_PART * _at_null(grid)
     # An excess within 1σ of the threshold may well turn out to have a lower limit.
@@ -404,6 +409,17 @@ def _around_signal(grid: Grid, s: float) -> Floats:
 def _up_to(grid: Grid, distance: float) -> Floats:
     """Even shares up to a distance, and smaller ones beyond."""
     return _shares(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
+
+
+def _rise_of_significance(grid: Grid) -> Floats:
+    """How many σ the signed root of the data's R' changes by, for each σ along the grid.
+
+    That is about 1, unless nuisance parameters make up for the signal. Toys from there look like
+    those from smaller signals, and tell little about a limit or the threshold.
+    """
+    ratio = grid.observed_curve()(grid.nodes)[:, 0].clip(-HUGE, HUGE)
+    rise = np.abs(np.gradient(np.sign(ratio) * np.sqrt(np.abs(ratio)), grid.distances))
+    return np.asarray((rise / _ORDINARY_RISE).clip(_LEAST_DENSITY, 1.0))
 
 
 def _at_null(grid: Grid) -> Floats:

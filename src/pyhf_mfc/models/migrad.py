@@ -17,6 +17,9 @@ from pyhf_mfc.arrays import HUGE, Floats
 _TOLERANCE_FOR_ONE, _TOLERANCE_FOR_SEVERAL = 1e-3, 1e-6
 # Each further attempt starts from the best point so far, with a simplex search before Migrad.
 _ATTEMPTS = 4
+# Migrad keeps a covariance matrix for each of its steps. With a gradient, a step takes few calls,
+# and Migrad's own limit on them would let a fit of 100 parameters fill a gigabyte.
+_LEAST_CALLS, _CALLS_PER_PARAMETER = 1000, 20
 # Migrad never reports a valid minimum at a kink. A point is therefore accepted too if a further
 # attempt lowers -2 ln L by less than this.
 _NO_GAIN = 1e-5
@@ -66,6 +69,7 @@ def minimise(
         assert gradient is not None
         return np.asarray(np.nan_to_num(gradient(expand(offsets))[free] * unit))
 
+    most_calls = _LEAST_CALLS + _CALLS_PER_PARAMETER * len(origin) if gradient else None
     best, lowest = np.zeros(len(origin)), np.inf
     for attempt in range(_ATTEMPTS):
         inside = np.clip(best, low + _MARGIN, high - _MARGIN)
@@ -81,10 +85,12 @@ def minimise(
         with np.errstate(all="ignore"):
             if attempt:
                 minuit.simplex()
-            minuit.migrad(iterate=1)
+            minuit.migrad(most_calls, iterate=1)
         found = np.clip(minuit.values, low, high)
         # Clipping makes the cost flat beyond a far bound, and Migrad takes that for a minimum.
         valid = minuit.valid and np.array_equal(found, minuit.values)
+        # A Minuit refers to itself, so its steps would otherwise stay until the next collection.
+        minuit.reset()
         gain = lowest - (value := cost(found))
         if gain > 0:
             best, lowest = found, value

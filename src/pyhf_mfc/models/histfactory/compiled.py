@@ -43,6 +43,8 @@ _OFF_CENTRE = 0.1
 _RATE_SLACK = 0.005
 # A stalled fit may lie this far below the minimum of -ln L, if it has left a rate under its floor.
 _STALLED_SLACK = 0.05
+# In the narrowest valleys a fit still advances when the kernel gives up, and may go on this often.
+_MOST_CONTINUATIONS = 6
 # iminuit has no Lagrange multipliers, so the penalty alone must hold the rate floors, and is made
 # this much stronger. More would hold them better, and make the minimum harder for Migrad to find.
 _MINUIT_PENALTY_FACTOR = 500
@@ -282,10 +284,8 @@ class CompiledModel(BinnedModel, LearnsMinima):
     ) -> ToyFits:
         """Make all fits of each row of ``data`` in the kernel, from its row of ``starts``."""
         toys = self._toy_rows(data, np.clip(starts, *self.table.bounds(poi_range)))
-        given = self._further_starts if len(knots) else ()
-        at = np.array([np.abs(knots - max(it.s, knots.min())).argmin() for it in given], dtype=int)
-        further = np.reshape([it.point for it in given], (-1, self.arrays.n_params))
-        further = further[np.argsort(at, kind="stable")].clip(*self.table.bounds(poi_range))
+        at, further = self._starts_by_knot(knots)
+        further = further.clip(*self.table.bounds(poi_range))
         plans = np.zeros(len(knots) + 1, fitter.FIT_PLAN)
         plans["low"], plans["high"] = np.transpose([*zip(knots, knots, strict=True), poi_range])
         plans["n_starts"] = np.bincount(at, minlength=len(plans))
@@ -303,6 +303,16 @@ class CompiledModel(BinnedModel, LearnsMinima):
             points,
         )
         return ToyFits._make([*(results[name] for name in ToyFits._fields[:-1]), points])
+
+    def _starts_by_knot(self, knots: Floats) -> tuple[Integers, Floats]:
+        """Return the further starts, each with the index of its knot, in the order of the knots."""
+        rows = [
+            [np.abs(knots - max(it.s, knots.min())).argmin(), *it.point]
+            for it in (self._further_starts if len(knots) else ())
+        ]
+        # Toys that were thrown next to the null are given the same start twice.
+        table = np.unique(np.reshape(rows, (-1, 1 + self.arrays.n_params)), axis=0)
+        return table[:, 0].astype(np.int64), table[:, 1:]
 
     def _repair_unconverged(
         self, fits: ToyFits, data: Floats, knots: Floats, poi_range: PoiRange
@@ -329,7 +339,12 @@ class CompiledModel(BinnedModel, LearnsMinima):
 
     def _conditional_fit(self, data: Floats, s: float, start: Floats) -> ToyFits:
         """Fit one data set at s, from a point in the kernel's order."""
-        return self.run_kernel(data[None], start[None, self.to_pyhf], _NO_KNOTS, (s, s))
+        for _ in range(_MOST_CONTINUATIONS):
+            fit = self.run_kernel(data[None], start[None, self.to_pyhf], _NO_KNOTS, (s, s))
+            if fit.converged.all():
+                break
+            start = np.nan_to_num(fit.point[0, FREE])
+        return fit
 
     def _fit_with_minuit(self, data: Floats, poi_range: PoiRange, start: Floats) -> Floats | None:
         """Fit one data set with iminuit, on the kernel's likelihood and gradient."""
