@@ -117,8 +117,11 @@ _GAIN_OF_AIMING = 2
 _TAIL_SHARE_OF_CAP = 0.4
 # The result warns of it only if it has less than this share of the toys that it should have.
 _TAIL_SHARE_TO_WARN = 0.25
-# If p0 is this many times γ, the threshold decides nothing, and what it does to a limit is part of
-# that limit's error. The tail then needs only this share, which fixes a 3σ threshold to 4 %.
+# If under this share of the pool passes the threshold, the significance saturates: no node reaches
+# the tail, and aiming does not help.
+_OUT_OF_REACH = 0.1
+# If p0 is then this many times γ, the threshold decides nothing, and what it does to a limit is
+# part of that limit's error. The tail needs only this share, which fixes a 3σ threshold to 4 %.
 _FAR_FROM_THRESHOLD, _TAIL_SHARE_IF_FAR = 10, 0.2
 # While the data may lie on either side of the threshold, each round adds this share of the pool.
 _GROWTH_WHILE_UNDECIDED = 0.5
@@ -319,12 +322,13 @@ def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
     tails = [(threshold, levels.discovery_sigma**2, "The discovery threshold")]
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, solution.null_ratio, "p0"))
+    is_costly = np.mean(toys.curves.null_ratio > threshold) < _OUT_OF_REACH
     for ratio, sigma_squared, name in tails:
         wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, FEWEST_IN_TAIL)
         # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
         wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
         size = effective_size(toys.null_tail(ratio))
-        if grid.reweight and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma:
+        if grid.reweight and is_costly and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma:
             wanted = max(_TAIL_SHARE_IF_FAR * wanted, FEWEST_IN_TAIL)
         if not (0 < size < wanted and state.bears_on_null_tail(ratio)):
             continue
