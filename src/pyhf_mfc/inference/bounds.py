@@ -37,11 +37,13 @@ _SIDES = ("lower", "upper")
 
 
 def widened_problem(data: Any, model: Any, options: Options) -> Problem:
-    """Check the data and the model, find its second minima, and lift bounds that hold a fit."""
+    """Check the data and the model, lift the bounds that hold a fit, and find second minima."""
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
     check_events_fit(problem, options)
-    problem = with_learnt_minima(problem)
-    return widened(problem, reweight=options.reweight or options.method != "toys")
+    problem = widened(problem, reweight=options.reweight or options.method != "toys")
+    # The minima come last. Far out they can rest on a factor at its bound, which would run away if
+    # it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
+    return with_learnt_minima(problem)
 
 
 def widened(problem: Problem, *, reweight: bool = True) -> Problem:
