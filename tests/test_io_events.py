@@ -71,7 +71,7 @@ def test_tree_warnings(tree, variable, cut, values, warning):
 @pytest.mark.parametrize(
     ("variable", "cut", "cause"),
     [
-        ("Mass", None, "nearest names: 'mass'"),
+        ("mas", None, "nearest names: 'mass'"),
         (None, None, "Choose a column"),
         ("broken", None, "NaN"),
         ("mass", "pt > 15", "cut or weight is jagged"),
@@ -237,3 +237,7 @@ def test_a_public_rntuple(public_data):
 def test_arguments_of_the_wrong_type_are_refused(arguments, cause):
     with pytest.raises(InputError, match=cause):
         read_events(**arguments)
+
+
+def test_a_trees_column_matches_in_another_letter_case(tree):
+    assert read_events(tree, "MASS").tolist() == read_events(tree, "mass").tolist()

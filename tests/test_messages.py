@@ -54,6 +54,14 @@ def test_advised_signals_are_accepted():
     assert mfc.coverage(*load("example"), signals=ends, **options).signals == ends
 
 
+def test_python_warns_of_a_number_of_toys_that_has_no_effect():
+    for option in ({"ntoys": 500}, {"precision": 0.05}):
+        result = mfc.interval(*load("example"), method="asymptotic", **option)
+        assert any(f"so {next(iter(option))} would have no effect" in it for it in result.warnings)
+    study = mfc.coverage(*load("example"), signals=[1], ntrials=20, precision=0.05)
+    assert any("precision has no effect" in sentence for sentence in study.warnings)
+
+
 def test_options_that_promise_nothing_may_stay_without_toys():
     harmless = {"seed": 1, "jobs": 1, "track_progress": False, "reweight": False}
     plain = mfc.interval(*load("example"), method="asymptotic")

@@ -70,8 +70,8 @@ def interval(
             "discovery" it is the signal that is discovered with that probability.
         envelope: True gives the paper's belt. False gives the envelope-free rule, whose lower
             limit does not drift with the number of toys.
-        method: "toys", or "asymptotic" for a first look. That refuses ``construction``,
-            ``precision``, ``ntoys`` and ``toys``.
+        method: "toys", or "asymptotic" for a first look. That refuses ``construction`` and
+            ``toys``, and warns of ``precision`` and ``ntoys``.
         construction: Where the toys' nuisance parameters come from. With "profile" they are as
             fitted to the data. With "hybrid" each toy draws them from their constraints.
             "conservative" accepts a signal if any such ensemble does, and guards against one-sided
@@ -294,7 +294,7 @@ def coverage(
             test of a construction. Otherwise all are held against the belt of ``data``.
         ntoys: The toys of a belt; by default ten for each of ``ntrials``, or 2,000 with
             ``rebuild``.
-        precision: It is refused here; ``ntoys`` sets the precision of the belt.
+        precision: It only gives a warning here; ``ntoys`` sets the precision of the belt.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, method, construction, toys, reweight, seed, jobs, executor, track_progress,
             init_pars, par_bounds, fixed_params: As for ``interval``.

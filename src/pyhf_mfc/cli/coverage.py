@@ -60,7 +60,11 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
 def coverage(workspace: WorkspaceInput, **flags: Any) -> None:
     """How often the interval holds the true signal, on independent toys."""
     from pyhf_mfc.api import coverage
+    from pyhf_mfc.errors import InputError
+    from pyhf_mfc.studies.coverage.study import UNUSED_PRECISION
 
+    if flags["precision"] is not None:
+        raise InputError(UNUSED_PRECISION)
     output = Output.take(flags)
     loaded = workspace.load()
     with python_options(flags) as options:

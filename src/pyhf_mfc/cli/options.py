@@ -133,6 +133,11 @@ def python_options(flags: dict[str, Any]) -> Iterator[dict[str, Any]]:
     options = {name: value for name, value in flags.items() if value is not None}
     if options.get("discovery_sigma") == "none":
         options["discovery_sigma"] = None
+    unused = [name for name in ("ntoys", "precision") if name in options]
+    if unused and options.get("method") == "asymptotic":
+        from pyhf_mfc.inference.options import without_toys
+
+        raise without_toys(f"{unused[0]}={options[unused[0]]!r}")
     if (address := options.pop("scheduler", None)) is None:
         yield options
         return

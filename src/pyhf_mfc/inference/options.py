@@ -116,8 +116,8 @@ class Options:
             "precision": self._or_default("precision"),
             "reweight": flag("reweight", self.reweight),
         }
-        if checked["method"] == "asymptotic":
-            self._refuse_options_of_toys()
+        if checked["method"] == "asymptotic" and self.construction != "profile":
+            raise without_toys(f"construction={self.construction!r}")
         if is_given(self.precision):
             if self.ntoys is not None:
                 raise InputError("Give precision or ntoys, not both.")
@@ -135,16 +135,6 @@ class Options:
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise InputError("executor must be a concurrent.futures executor or a Dask client.")
         return checked
-
-    def _refuse_options_of_toys(self) -> None:
-        """``seed``, ``jobs`` and their like promise nothing about the result, and so may stay."""
-        given = {
-            "construction": self.construction != "profile",
-            "ntoys": self.ntoys is not None,
-            "precision": is_given(self.precision),
-        }
-        if unused := [name for name, is_set in given.items() if is_set]:
-            raise without_toys(f"{unused[0]}={getattr(self, unused[0])!r}")
 
     def _or_default(self, name: str) -> Any:
         """For the options where None stands for the default."""
@@ -185,6 +175,9 @@ class Options:
     def warnings(self) -> list[str]:
         """What every result must say about these options."""
         sentences = []
+        # Programs switch the method and keep these two, so only the commands refuse them.
+        if self.method == "asymptotic" and (self.ntoys is not None or is_given(self.precision)):
+            sentences.append(str(without_toys("ntoys" if self.ntoys else "precision")))
         if meant := meant_cl(self.cl):
             sentences.append(
                 f"With cl = {self.cl:g}, the interval holds the true signal only "

@@ -140,10 +140,13 @@ def read_chunks(tree: Any, names: list[str], where: str) -> Iterator[Chunk]:
 
 
 def _find_column(tree: Any, name: str, where: str) -> Any:
-    """The branch of a TTree, or the field of an RNTuple, that has this name."""
+    """The branch of a TTree, or the field of an RNTuple, that has this name in any letter case."""
     try:
         return tree[name]
     except KeyError:
+        fitting = [it for it in tree.keys() if it.lower() == name.lower()]  # noqa: SIM118
+        if len(fitting) == 1:
+            return tree[fitting[0]]
         names = nearest(name, tree.keys())
         raise InputError(f"{where} has no column {name!r}. The nearest names: {names}.") from None
 

@@ -46,6 +46,11 @@ _FEWEST_TRIALS = 10
 _TOYS_PER_TRIAL = 10
 _REBUILT_TRIALS_PER_TASK = 5
 
+UNUSED_PRECISION = (
+    "precision has no effect on a coverage study. Leave it out: ntrials sets the errors, and ntoys "
+    "the precision of the belt."
+)
+
 
 def measure_coverage(
     problem: Problem,
@@ -129,6 +134,7 @@ def measure_coverage(
         seed=seed,
         warnings=[
             *options.warnings,
+            *[UNUSED_PRECISION] * is_given(options.precision),
             *warnings,
             *about_bounds(problem),
             *problem.model.traits.notices,
@@ -143,11 +149,6 @@ def measure_coverage(
 
 def _refuse_unused(options: Options, toys: ToySource, *, rebuild: bool) -> None:
     """Refuse the options of ``interval`` that this study would ignore."""
-    if is_given(options.precision):
-        raise InputError(
-            "precision has no effect on a coverage study. Leave it out: ntrials sets the errors, "
-            "and ntoys the precision of the belt."
-        )
     if rebuild and (toys is not None or options.method != "toys"):
         raise InputError(
             "rebuild throws ntoys new toys for each pseudo-experiment. Leave out toys and method."
