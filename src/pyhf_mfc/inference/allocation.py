@@ -45,11 +45,11 @@ _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
 _FIRST_SHARE_OF_NTOYS = 0.7
 # Each round repeats the whole construction, so it adds at least this share of the toys so far.
 _LEAST_GROWTH = 0.15
-# Toys for one request also serve the others in part, so all but the largest count with this share.
-_SHARE_OF_SMALLER_REQUESTS = 0.5
 # It adds at most this multiple of them. An error is too rough to justify more, and one that comes
 # from an island near the envelope can vanish with a few more toys.
 _MOST_GROWTH = 1
+# Toys for one request also serve the others in part, so all but the largest count with this share.
+_SHARE_OF_SMALLER_REQUESTS = 0.5
 # Of several pools, one bears on a p-value if its own is at least this share of the largest.
 _SHARE_TO_BEAR = 0.7
 
