@@ -84,7 +84,7 @@ def fits(checks, folder):
 
 
 def hybrid_fits(checks, folder):
-    """The same for 200 hybrid toys"""
+    """The same for hybrid toys; 50 of atlas_1lbb, where Minuit takes 5 s for each"""
     _compare_with_minuit(checks, folder, "hybrid")
 
 
@@ -97,7 +97,8 @@ def _compare_with_minuit(checks, folder, construction):
         problem = widened_problem(data, pdf, Options())
         grid = build_grid(problem, DEFAULT_SPAN, reweight=True)
         model = samplers_for(problem, construction)[0].model(grid, grid.knots)
-        toys = model.sample(np.random.default_rng(1), problem.fit(s), 200)
+        count = 50 if (name, construction) == ("atlas_1lbb", "hybrid") else 200
+        toys = model.sample(np.random.default_rng(1), problem.fit(s), count)
         if construction == "hybrid":
             # The model that fits them, with the second minima that it has learnt.
             toys, model = toys.datasets, model.fitter
