@@ -390,14 +390,14 @@ def test_the_global_p_value_of_independent_channels(construction):
     exact = OneBin("one-sided up")
     count = exact.count_at(2.7)
     options = {"construction": construction, "look_elsewhere": "threshold", "discovery_sigma": 2}
-    # Most of the error is that of the local p0, for which each ensemble needs 40,000 toys.
-    options["ntoys"] = 40_000 if construction == "hybrid" else 80_000
     scan = mfc.scan(
         [100, count, 95], separate_channels("one-sided up"), seed=1, global_ntoys=60_000, **options
     )
     found, local = scan.look_elsewhere, exact.tail[count]
     assert scan.points[1].result.construction == construction
-    assert found.p0_error < 0.06 * found.p0
+    # The same count in another channel ties with the data, and the toys' noise decides on which
+    # side it falls. So the probability of that count is an error that more toys do not reduce.
+    assert found.p0_error < np.hypot(0.06 * found.p0, exact.tail[count] - exact.tail[count + 1])
     assert found.p0 == pytest.approx(1 - (1 - local) ** 3, abs=4 * found.p0_error)
     # Counts are discrete, so the threshold lies between two of them.
     last = np.argmax(1 - (1 - exact.tail) ** 3 <= norm.sf(2))

@@ -84,7 +84,7 @@ def fits(checks, folder):
 
 
 def hybrid_fits(checks, folder):
-    """The same for hybrid toys; 50 of atlas_1lbb, where Minuit takes 5 s for each"""
+    """The same for hybrid toys; 50 of atlas_1lbb, where Minuit takes 15 s for each"""
     _compare_with_minuit(checks, folder, "hybrid")
 
 
