@@ -24,7 +24,8 @@ REFERENCE = {
     "two_bin_low_count": (0.030, 0.33, 3.35, 3.35, 9.2),
     "atlas_displaced_leptons": (1, 0, 5.2, (4.45,), 8.6),
     "atlas_sbottom_A": (1, 0, 1.21, (1.18,), 4.3),
-    "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), (9.2,)),
+    # Its threshold of about 9.2 is that of toys that miss their minimum: see ``missed_minima``.
+    "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), None),
     "atlas_1lbb": ((0.21,), 0, (3.0,), (2.5,), None),
 }
 # With rebuilt belts, the profile construction under-covers on atlas_sbottom_A. This is its coverage
@@ -76,6 +77,21 @@ def thresholds(checks, folder):
         shares = gamma + np.array([3, 0, -3]) * np.sqrt(gamma / count)
         low, plain, high = np.quantile(ratios, 1 - shares)
         checks.near(name, threshold, plain, np.hypot((high - low) / 2, 0.02 * plain))
+
+
+def missed_minima(checks, folder):
+    """atlas_3l_erjr: the 3σ threshold of 200,000 plain toys, fitted once each and thoroughly"""
+    data, pdf = load("atlas_3l_erjr", folder)
+    problem, share = widened_problem(data, pdf, Options()), 1 - norm.sf(3)
+    grid, model = build_grid(problem, DEFAULT_SPAN, reweight=True), problem.model
+    toys = model.sample(np.random.default_rng(2), grid.points[0], 200_000)
+    once = mfc.signed_ratio(0, toys, pdf)
+    checks.near("fitted once", np.quantile(once, share), 9.2, 0.92)
+    lowest, high = once.copy(), np.flatnonzero(once > 6)
+    lowest[high] = model.refit(toys[high], grid.knots, grid.poi_range).ratio[:, 0]
+    ours = mfc.interval(data, pdf, seed=1).discovery_threshold
+    true = np.quantile(lowest, share)
+    checks.near("ours, against their lowest minima", ours, true, 0.1 * true)
 
 
 def fits(checks, folder):
@@ -216,4 +232,7 @@ def drift(checks, folder):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [table, thresholds, fits, hybrid_fits, minima, errors, coverage, drift])
+    run_sections(
+        __doc__,
+        [table, thresholds, missed_minima, fits, hybrid_fits, minima, errors, coverage, drift],
+    )
