@@ -283,9 +283,10 @@ class CompiledModel(BinnedModel, LearnsMinima):
         self, data: Floats, starts: Floats, knots: Floats, poi_range: PoiRange
     ) -> ToyFits:
         """Make all fits of each row of ``data`` in the kernel, from its row of ``starts``."""
-        toys = self._toy_rows(data, np.clip(starts, *self.table.bounds(poi_range)))
+        bounds = self.table.bounds(poi_range)
+        toys = self._toy_rows(data, np.clip(starts, *bounds))
         at, further = self._starts_by_knot(knots)
-        further = further.clip(*self.table.bounds(poi_range))
+        further = further.clip(*bounds)
         plans = np.zeros(len(knots) + 1, fitter.FIT_PLAN)
         plans["low"], plans["high"] = np.transpose([*zip(knots, knots, strict=True), poi_range])
         plans["n_starts"] = np.bincount(at, minlength=len(plans))

@@ -14,6 +14,7 @@ from pyhf_mfc.toys.grid import Grid, ObservedFits
 from pyhf_mfc.toys.grid.curves import FIT_NOISE
 from pyhf_mfc.toys.grid.knots import choose_knots
 from pyhf_mfc.toys.grid.steps import (
+    SATURATES_FROM,
     ConditionalFit,
     mimicked_signal,
     next_fit_along_poi,
@@ -30,9 +31,6 @@ _EXCLUSION_BELOW_SPAN = 3.5
 # A grid leaves out the null only if that lies nearly two spans, some 15σ, below the best fit.
 # Measuring that takes time, which data with R(s0) below this are spared.
 _NEAR_NULL = 100.0
-# Beyond this many σ, the significance is taken to saturate if a step of 1σ doubles the signal. A
-# nuisance parameter, such as the signal's MC error, then makes up for most of any increase.
-_SATURATES_FROM = 3.0
 # A bound on the steps of 1σ, for a model that never excludes the signal.
 _MAX_STEPS = 60
 # The widest piece of INTERVALS_PER_PIECE gaps between nodes, in standard deviations. Reweighted
@@ -152,7 +150,7 @@ def _walk_up(
         if fit is None:
             return path, False
         step = fit.s - last.s
-        if last.distance > _SATURATES_FROM and step > last.s - problem.null:
+        if last.distance > SATURATES_FROM and step > last.s - problem.null:
             # Larger signals are no more significant, so toys from there would serve nothing. The
             # grid ends as soon as the data exclude the signal, which may be early in this step.
             end = next(

@@ -11,13 +11,18 @@ from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Profiles
 from pyhf_mfc.toys.grid.curves import IMPOSSIBLE_RATIO, KnotCurves
-from pyhf_mfc.toys.grid.steps import ConditionalFit, signals_and_distances
+from pyhf_mfc.toys.grid.steps import (
+    SATURATES_FROM,
+    ConditionalFit,
+    evenly_spaced,
+    signals_and_distances,
+)
 
 # The error allowed in sqrt(R). It moves a limit by 0.3 %, well below the Monte Carlo error.
 _TOLERANCE = 0.005
 # The data must meet the tolerance, and so must half of the toys. The others need not. A curve has a
 # kink where its fit changes to another minimum, and these lie at different s for each toy, so their
-# errors average out. All but this share of toys must meet a tolerance that is this much wider.
+# errors average out. All but this share of toys must meet this wider tolerance.
 _SHARE_OF_ROUGH_TOYS, _WIDER_TOLERANCE = 0.2, 0.025
 _TRIAL_TOYS_PER_SIGMA = 6
 # Beyond this R, a toy has no weight at s. Under a threshold above 6σ it can be on the envelope,
@@ -32,9 +37,9 @@ _FIRST_SPACING, _LEAST_SPACING = 3.0, 0.4
 _LOGARITHMIC_SPACING = 1.5
 # The series ends at these distances in σ. The null matters more, as the discovery test is there.
 _CLOSEST_TO_NULL, _CLOSEST_TO_TOP = 1e-3, 0.02
-# A gap that ends beyond this many σ, and whose ends differ by this factor in the signal,
-# is divided at their geometric mean.
-_SATURATED_FROM, _SATURATED_RATIO = 3.0, 3.0
+# Where the significance may saturate, a gap whose ends differ by this factor in the signal is
+# divided at their geometric mean.
+_SATURATED_RATIO = 3.0
 # Few toys count there, and the belt's edge has a Monte Carlo error of some 0.05 in sqrt(R). So the
 # tolerances are this much wider, which spares the most costly fits.
 _LEEWAY_IF_SATURATED = 4.0
@@ -50,7 +55,7 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
     """Return the knots from the first to the last of ``path``, which is fits about 1σ apart."""
     signals, distances = signals_and_distances(path)
     count = int(np.ceil((distances[-1] - distances[0]) / _FIRST_SPACING))
-    knots = signals[np.unique(np.linspace(0, len(path) - 1, count + 1).round().astype(int))]
+    knots = evenly_spaced(signals, count + 1)
 
     rng, model = np.random.default_rng(0), problem.model
     size = min(_TRIAL_TOYS_PER_SIGMA, model.traits.batch_size)
@@ -65,7 +70,7 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
         # about the rest.
         middles = middles.clip(*(left + share * (right - left) for share in _CENTRAL_PART))
         # Where the significance saturates, R rises with ln s.
-        is_saturated = (end > _SATURATED_FROM) & (below > 0) & (above > _SATURATED_RATIO * below)
+        is_saturated = (end > SATURATES_FROM) & (below > 0) & (above > _SATURATED_RATIO * below)
         middles = np.where(is_saturated, problem.null + np.sqrt(above * below), middles)
         s = np.union1d(knots, middles)
         fits = model.profile([problem.data, *trials], s, problem.poi_range)
@@ -80,7 +85,7 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
         near_top &= (distances[-1] - start > _CLOSEST_TO_TOP) & _steepens_at_top(fits)
         divisible = near_null | near_top | (end - start > 2 * _LEAST_SPACING)
         # The significance also saturates if twice the signal is less than 1σ further.
-        is_flat = (start > _SATURATED_FROM) & (above > 2 ** (end - start) * below)
+        is_flat = (start > SATURATES_FROM) & (above > 2 ** (end - start) * below)
         leeway = np.where(is_saturated | is_flat, _LEEWAY_IF_SATURATED, 1.0)
         added = middles[divisible & _too_coarse(fits, s, np.isin(s, knots), leeway)]
         if not len(added):

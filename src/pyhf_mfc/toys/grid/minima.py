@@ -15,6 +15,7 @@ from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import LearnsMinima, Model, poi_index
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, fits_along_poi
+from pyhf_mfc.toys.grid.steps import evenly_spaced
 
 # This many trial toys are thrown at each of this many signals, from the null to the grid's end.
 # Second minima show at knots a few σ from a toy's own signal, where the fit is under strain.
@@ -44,8 +45,8 @@ def with_learnt_minima(problem: Problem) -> Problem:
         if not signals[-1] - signals[0] > _LONGER_GRID * searched_up_to:
             break
         searched_up_to = signals[-1] - signals[0]
-        trials = trial_toys(model, _spread(path, _TRIAL_SIGNALS))
-        learnt = model.learn_minima(trials, _spread(signals, _TRIAL_KNOTS), problem.poi_range)
+        trials = trial_toys(model, evenly_spaced(path, _TRIAL_SIGNALS))
+        learnt = model.learn_minima(trials, evenly_spaced(signals, _TRIAL_KNOTS), problem.poi_range)
         if learnt is model:
             break
         problem = replace(problem, model=learnt)
@@ -56,8 +57,3 @@ def trial_toys(model: Model, points: Floats) -> list[object]:
     """A few toys from each of the points, the same ones every time."""
     rng = np.random.default_rng(0)
     return [toy for point in points for toy in model.sample(rng, point.copy(), _TRIAL_TOYS)]
-
-
-def _spread(rows: Floats, count: int) -> Floats:
-    """Up to ``count`` of the rows, evenly spaced from the first to the last."""
-    return rows.take(np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int)), axis=0)

@@ -31,6 +31,9 @@ _MOST_SHRINKING, _MOST_GROWTH, _MOST_FIRST_GROWTH = 0.02, 10.0, 1e3
 # If a step of this many times the signal so far cannot be told from it, no larger step can. That
 # happens when a nuisance parameter can scale the signal away.
 _SATURATION = 1e4
+# Beyond this many σ, the significance is taken to saturate if a step of 1σ doubles the signal. A
+# nuisance parameter, such as the signal's MC error, then makes up for most of any increase.
+SATURATES_FROM = 3.0
 # A median log likelihood ratio of this size is a distance of 4σ, which is plainly too far.
 _FAR_APART = 8.0
 # Above this overlap its logarithm is mostly noise, and the spread of the log ratio serves better.
@@ -202,3 +205,8 @@ def _log_ratios(model: Model, truth: Floats, points: Floats) -> Floats:
 def signals_and_distances(fits: list[ConditionalFit]) -> tuple[Floats, Floats]:
     """The two columns between which a distance is converted to a signal, and back."""
     return np.array([fit.s for fit in fits]), np.array([fit.distance for fit in fits])
+
+
+def evenly_spaced(rows: Floats, count: int) -> Floats:
+    """Up to ``count`` of the rows, evenly spaced from the first to the last."""
+    return rows.take(np.unique(np.linspace(0, len(rows) - 1, count).round().astype(int)), axis=0)
