@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import erfcx, ndtr, ndtri
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.ensemble import Curves
@@ -86,6 +86,18 @@ class GaussianEnsemble:
         """The distribution of R'(s) when there is no signal."""
         u = self.at(s).u
         return _Normal(u, self.ceiling, shift=u)
+
+    def cls(self, curves: Curves, s: Floats) -> Floats:
+        """CLs of some outcomes: Φ(x - u) / Φ(x), and 1 if x lies above u."""
+        normal, ratio = self.at(s), curves(s)
+        pull = normal._pull(ratio)
+        x = pull + normal.u
+        with np.errstate(all="ignore"):
+            # In a deficit both Φ can underflow. Their Gaussian factors have the ratio exp(R' / 2),
+            # and erfcx is what remains of each.
+            rest = np.nan_to_num(erfcx(-pull / np.sqrt(2)) / erfcx(-x / np.sqrt(2)), nan=1.0)
+            value = np.where(x < 0, np.exp(ratio / 2) * rest, ndtr(pull) / ndtr(x))
+        return np.where(ratio < 0, value, 1.0)
 
     def curves(self, x: Floats) -> Curves:
         """R'(s) of these outcomes."""

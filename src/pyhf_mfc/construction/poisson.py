@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import gammaln, pdtrik, xlog1py
+from scipy.special import gammaln, pdtr, pdtrik, xlog1py
 
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
@@ -15,6 +15,8 @@ from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
 _MAX_OUTCOMES = 30_000
 # From this count on, ln P(n | n) comes from Stirling's series; n ln n - ln n! would lose digits.
 _STIRLING_FROM = 1e4
+# Below this probability of the observed count or fewer, CLs is taken from logarithms.
+_DEEP_DEFICIT = 1e-250
 
 
 def _deviance(n: Floats, mean: Floats) -> Floats:
@@ -22,6 +24,15 @@ def _deviance(n: Floats, mean: Floats) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         value = 2 * (mean - n + xlog1py(n, (n - mean) / mean))
     return np.minimum(np.where(n > 0, value, 2 * mean), HUGE)
+
+
+def _scaled_lower_tail(n: Floats, mean: Floats | float) -> Floats:
+    """P(N <= n) / (mean P(N = n)) for n far below the mean.
+
+    These are the first terms of Legendre's continued fraction (DLMF 8.9.2), good to 1e-9 at 30σ.
+    """
+    gap = mean - n
+    return np.asarray(1 / (gap + n / (gap + 2 + 2 * (n - 1) / (gap + 4))))
 
 
 @dataclass(frozen=True)
@@ -66,8 +77,22 @@ class PoissonEnsemble:
         return partial(self._ratio, n)
 
     def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
+        return self.curves(self.expected_counts(quantiles))
+
+    def expected_counts(self, quantiles: Floats) -> Floats:
+        """The quantiles of the count without signal."""
         mean = self.background + self.null
-        return self.curves(np.ceil(np.nan_to_num(pdtrik(quantiles, mean))) * (mean > 0))
+        return np.asarray(np.ceil(np.nan_to_num(pdtrik(quantiles, mean))) * (mean > 0))
+
+    def cls(self, n: Floats, s: Floats) -> Floats:
+        """CLs of these counts: P(N <= n | s) / P(N <= n | s0), and 1 if they prefer more than s."""
+        without, signal = self.background + self.null, s[:, None] - self.null
+        cl_b = pdtr(n, without)
+        with np.errstate(all="ignore"):
+            scaled = _scaled_lower_tail(n, without + signal) / _scaled_lower_tail(n, without)
+            deep = np.exp(xlog1py(n + 1, signal / without) - signal) * scaled
+            value = np.where(cl_b < _DEEP_DEFICIT, deep, pdtr(n, without + signal) / cl_b)
+        return np.where(self.best_fit(n) < s[:, None], value, 1.0)
 
     def _ratio(self, n: Floats, s: Floats) -> Floats:
         return self._signed_ratio(n, s[:, None])

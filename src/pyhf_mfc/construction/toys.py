@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc.arrays import Flags, Floats, Integers
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, effective_size
 from pyhf_mfc.construction.toy_outcomes import ToyOutcomes
 from pyhf_mfc.toys.grid.curves import KnotCurves
@@ -74,9 +74,13 @@ class ToyEnsemble:
         weights = (self.weights(np.array([value]))[0] for value in s)
         return np.array([weight[self.failed].sum() / weight.sum() for weight in weights])
 
+    def likely_at_null(self, weight: Floats, rarest: float) -> Integers:
+        """The toys whose background-only ``weight`` matters to quantiles down to this tail."""
+        return np.flatnonzero(weight > _NEGLIGIBLE_WEIGHT * rarest / self.size)
+
     def expected_outcomes(self, quantiles: Floats, rank: Callable[[Curves], Floats]) -> Curves:
         weight = self.at(np.array([self.null])).weight[0]
-        likely = np.flatnonzero(weight > _NEGLIGIBLE_WEIGHT * (1 - quantiles.max()) / self.size)
+        likely = self.likely_at_null(weight, 1 - quantiles.max())
         order = likely[np.argsort(rank(self.curves.take(likely)), kind="stable")]
         places = np.searchsorted(np.cumsum(weight[order]), quantiles)
         return self.curves.take(order[np.minimum(places, len(order) - 1)])

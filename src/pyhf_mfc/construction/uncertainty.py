@@ -67,6 +67,31 @@ def half_sample_error(halves: Floats, whole: float) -> float:
     return float(np.sqrt(np.mean((halves - whole) ** 2)))
 
 
+def halves_of(ensembles: Sequence[ToyEnsemble]) -> list[Halves]:
+    """The random halves of each pool, the same ones every time."""
+    rng = np.random.default_rng(0)
+    return [Halves.from_flags(random_halves(rng, _HALVES, toys.size)) for toys in ensembles]
+
+
+def window_around(limit: float, scan: Floats) -> Floats:
+    """The values of s at which the halves look for their own value of a limit."""
+    place = np.interp(limit, scan, np.arange(len(scan))) + np.r_[-_OFFSETS, _OFFSETS]
+    return np.unique(np.interp(place, np.arange(len(scan)), scan))
+
+
+def scatter_of_limit(
+    s: Floats, alpha: float, whole: Floats, halves: Floats, extremes: tuple[Floats, Floats]
+) -> float:
+    """The error of the last s at which a p-value exceeds α.
+
+    ``whole`` is p(s) from all toys, and ``halves`` has a row for each half. The toys whose fits
+    failed may all lie outside the tail or all inside, which gives the two ``extremes`` of p(s).
+    Half the range between those is their error.
+    """
+    least, most, own, *others = (_last_crossing(s, p - alpha) for p in [*extremes, whole, *halves])
+    return float(np.hypot(half_sample_error(np.array(others), own), (most - least) / 2))
+
+
 @dataclass(frozen=True)
 class _HalfSamples:
     """The halves of each pool, which all errors share."""
@@ -104,8 +129,7 @@ class _HalfSamples:
 
     @cached_property
     def _halves(self) -> list[Halves]:
-        rng = np.random.default_rng(0)
-        return [Halves.from_flags(random_halves(rng, _HALVES, it.size)) for it in self.ensembles]
+        return halves_of(self.ensembles)
 
     @cached_property
     def _thresholds(self) -> Floats:
@@ -131,27 +155,16 @@ class _HalfSamples:
     def _limit_error(self, curve: Curves, accepted: Accepted, *, upper: bool) -> float:
         """The error of the upper or lower end of ``accepted``, which is that of ``curve``."""
         limit, scan = accepted.upper if upper else accepted.lower, self.ensembles[0].scan
-        s = self._window(limit, accepted.close_calls, upper)
+        if limit >= scan[-1]:
+            return 0.0
+        calls = accepted.close_calls[(accepted.close_calls > self.solution.best_fit) == upper]
+        s = np.union1d(window_around(limit, scan), calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
+        s = s if upper else s[::-1]
         pools = zip(self.ensembles, self._halves, strict=True)
         p = np.max([self._p_values(toys, halves, curve, s) for toys, halves in pools], axis=0)
         lost = np.max([toys.failed_share(s) for toys in self.ensembles], axis=0)
-
-        def crossing(values: Floats) -> float:
-            direction = slice(None, None, 1 if upper else -1)
-            return _last_crossing(s[direction], values[direction] - self.levels.alpha)
-
-        scatter = half_sample_error(np.array([crossing(row) for row in p[1:]]), crossing(p[0]))
-        # Failed toys may all lie inside the belt, or all outside. Half that range is their error.
-        unknown = crossing(p[0] * (1 - lost) + lost) - crossing(p[0] * (1 - lost))
-        return 0.0 if limit >= scan[-1] else float(np.hypot(scatter, unknown / 2))
-
-    def _window(self, limit: float, close_calls: Floats, upper: bool) -> Floats:
-        """The values of s at which the halves look for their limit."""
-        scan, best = self.ensembles[0].scan, self.solution.best_fit
-        place = np.interp(limit, scan, np.arange(len(scan))) + np.r_[-_OFFSETS, _OFFSETS]
-        around = np.interp(place, np.arange(len(scan)), scan)
-        calls = close_calls[(close_calls > best) == upper]
-        return np.union1d(around, calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
+        extremes = p[0] * (1 - lost), p[0] * (1 - lost) + lost
+        return scatter_of_limit(s, self.levels.alpha, p[0], p[1:], extremes)
 
     def _floor_error(self) -> float:
         """The error of an upper limit that the power constraint sets.

@@ -187,13 +187,13 @@ def toy_cap(options: Options) -> int:
 def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     """The number of toys at each node. The limits are guessed as for a Gaussian."""
     levels, null_toys = options.levels, extra_null_toys(grid, options.levels, options.ntoys)
-    total = int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
+    total = first_round_size(options)
     if options.ntoys:
         total = int((1.0 if is_only_round else _FIRST_SHARE_OF_NTOYS) * (options.ntoys - null_toys))
 
     best, z = float(grid.distance(grid.observed.best_fit)), levels.interval_sigma
     inwards = _TOWARDS_BEST_FIT if grid.reweight else 0.0
-    end = max(z + _BEYOND_EXPECTED, max(levels.discovery_sigma, best + z) + _BEYOND_OBSERVED)
+    end = max(_end_of_limits(grid, levels), levels.discovery_sigma + _BEYOND_OBSERVED)
     shares = _UPPER_LIMIT_PART * _around(grid, best + z - inwards)
     even = _up_to(grid, end) * (_rise_of_significance(grid) if grid.reweight else 1.0)
     shares += _EVEN_PART * even / even.sum()
@@ -221,6 +221,21 @@ def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) ->
     counts = _whole_numbers(shares, total)
     counts[0] += extra_null_toys(grid, levels, None)
     return counts
+
+
+def shares_for_limits(grid: Grid, levels: Levels) -> Floats:
+    """Even shares as far as the observed and expected upper limits may lie, and fewer beyond."""
+    return _up_to(grid, _end_of_limits(grid, levels))
+
+
+def _end_of_limits(grid: Grid, levels: Levels) -> float:
+    best = float(grid.distance(grid.observed.best_fit))
+    return levels.interval_sigma + max(_BEYOND_EXPECTED, best + _BEYOND_OBSERVED)
+
+
+def first_round_size(options: Options) -> int:
+    """How many toys suffice for ``precision`` with most data."""
+    return int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
 
 
 def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:

@@ -12,8 +12,9 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
-from pyhf_mfc.construction.solution import Levels, Solution
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, batch_sizes, poi_index
@@ -52,11 +53,14 @@ def solve_asymptotically(
     return solve_on_grid([ensemble], grid, levels, with_expected=with_expected)
 
 
-def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list[float]:
-    """The expected band, if the data's own grid lies far from the null; empty if fits fail.
+def expected_far_from_null(
+    problem: Problem, grid: Grid, levels: Levels
+) -> tuple[list[float], list[float]]:
+    """The expected limits and CLs limits, if the data's grid lies far from the null.
 
-    It is that of a background-only data set with the nuisance parameters of the best fit. The fit
-    at the null would not do, since it has bent them to explain the signal.
+    They are NaN if fits fail. Otherwise they are those of a background-only data set with the
+    nuisance parameters of the best fit. The fit at the null would not do, since it has bent them to
+    explain the signal.
     """
     model = problem.model
     point = grid.points[np.abs(grid.nodes - grid.observed.best_fit).argmin()].copy()
@@ -68,9 +72,10 @@ def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list
         near_null = build_grid(background, span_for(levels), reweight=True)
         solution = solve_asymptotically(background, near_null, levels)
     except ComputationError:
-        return []
+        return [np.nan] * len(BAND_QUANTILES), [np.nan] * len(BAND_QUANTILES)
     end = near_null.nodes[-1] if near_null.nodes[-1] < grid.poi_max else np.inf
-    return [limit if limit < end else np.inf for limit in solution.expected]
+    expected = [limit if limit < end else np.inf for limit in solution.expected]
+    return expected, gaussian_cls(solution)["expected_upper"]
 
 
 @dataclass(frozen=True)

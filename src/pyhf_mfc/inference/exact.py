@@ -1,24 +1,26 @@
 """Intervals that need no toys: a count over a known background, and a Gaussian measurement."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc
+from scipy.special import gammainc, ndtri
 
 from pyhf_mfc.arguments import number, rounded_counts, whole_number
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.construction.ensemble import Curves
+from pyhf_mfc.construction.cls import cls_limits
+from pyhf_mfc.construction.ensemble import Curves, side_by_side
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.poisson import PoissonEnsemble
-from pyhf_mfc.construction.solution import Levels, Solution, solve
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution, solve
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.belt import Belt, DataReader
 from pyhf_mfc.inference.diagnostics import about_any_result
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result, make_result, warn
+from pyhf_mfc.inference.result import Result, cls_entry, make_result, warn
 from pyhf_mfc.search import bisect
 
 # Beyond these, double precision no longer resolves an interval.
@@ -46,7 +48,8 @@ def gaussian_interval(value: float, sigma: float, options: Options) -> Result:
     scan = np.unique(np.minimum(null + sigma * distances, poi_max))
     ensemble = GaussianEnsemble(null, scan, partial(_in_sigmas, null, sigma), ceiling)
     read = partial(_read_value, ensemble, poi_max)
-    return _exact_result(solve([ensemble], *read(value), options.levels, poi_max), options, read)
+    solution = solve([ensemble], *read(value), options.levels, poi_max)
+    return _exact_result(solution, options, read, gaussian_cls(solution))
 
 
 def counting_interval(
@@ -59,13 +62,33 @@ def counting_interval(
             f"background is {background:g}, but neither it nor background + null may be negative."
         )
     solution = _solve_count(observed, background, options)
-    result = _exact_result(solution, options, partial(_read_count, solution.ensemble))
+    ensemble = solution.ensemble
+    assert isinstance(ensemble, PoissonEnsemble)
+    counts = np.r_[_count(observed), ensemble.expected_counts(BAND_QUANTILES)]
+    cls = _exact_cls(partial(ensemble.cls, counts), solution)
+    result = _exact_result(solution, options, partial(_read_count, ensemble), cls)
     return _made_monotonic(result, observed, background, options) if monotonic else result
 
 
-def _exact_result(solution: Solution, options: Options, read: DataReader) -> Result:
+def gaussian_cls(solution: Solution) -> dict[str, Any]:
+    """The ``cls`` of a result whose ensemble is Gaussian."""
+    ensemble = solution.ensemble
+    assert isinstance(ensemble, GaussianEnsemble)
+    curves = side_by_side([solution.observed, ensemble.curves(ndtri(BAND_QUANTILES))])
+    return _exact_cls(partial(ensemble.cls, curves), solution)
+
+
+def _exact_cls(cls_at: Callable[[Floats], Floats], solution: Solution) -> dict[str, Any]:
+    null, scan = solution.ensemble.null, solution.ensemble.scan
+    limits = cls_limits(cls_at, null, scan, solution.rule.alpha, exact=True)
+    return cls_entry(limits.tolist(), 0.0, scan[-1], solution.poi_max)
+
+
+def _exact_result(
+    solution: Solution, options: Options, read: DataReader, cls: dict[str, Any]
+) -> Result:
     result = make_result(solution, options, Belt(solution, read, options.null), "s", "exact")
-    return warn(result, *about_any_result(result, options))
+    return warn(replace(result, cls=cls), *about_any_result(result, options))
 
 
 def _in_sigmas(null: float, sigma: float, s: Floats) -> Floats:

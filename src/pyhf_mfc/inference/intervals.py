@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,6 +13,8 @@ from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError, MFCError
 from pyhf_mfc.inference import asymptotic, diagnostics
 from pyhf_mfc.inference.belt import Belt, fit_other_data
+from pyhf_mfc.inference.cls_limits import cls_of_interval
+from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options, without_toys
@@ -37,7 +40,7 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
         raise without_toys("toys")
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
-    result = _result_on_grid(problem, options, grid, solution)
+    result = _result_on_grid(problem, options, grid, solution, gaussian_cls(solution))
     return warn(
         result, diagnostics.ASYMPTOTIC_ONLY, *diagnostics.about_the_model(result, problem, grid)
     )
@@ -54,7 +57,8 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
         # The toys do show that the data pass the threshold, so p0 is at most γ.
         p0 = min(float(ndtr(-np.sqrt(solution.null_ratio))), levels.gamma)
         solution = replace(solution, p0=p0)
-    result = _result_on_grid(problem, options, grid, solution)
+    cls, about_cls = cls_of_interval(problem, options, found)
+    result = _result_on_grid(problem, options, grid, solution, cls)
     result = replace(
         result,
         p0_method="asymptotic" if is_beyond_toys else result.p0_method,
@@ -74,19 +78,22 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
     return warn(
         result,
         *diagnostics.about_toys(result, found, approximate, problem, levels),
+        *about_cls,
         *diagnostics.about_the_model(result, problem, grid),
     )
 
 
-def _result_on_grid(problem: Problem, options: Options, grid: Grid, solution: Solution) -> Result:
+def _result_on_grid(
+    problem: Problem, options: Options, grid: Grid, solution: Solution, cls: dict[str, Any]
+) -> Result:
     """The part of the result that toys and the asymptotic formulae share."""
     belt = Belt(solution, partial(fit_other_data, problem, grid), float(grid.nodes[0]))
     result = make_result(solution, options, belt, problem.model.poi, options.method)
     if not grid.starts_at_null:
-        expected = asymptotic.expected_far_from_null(problem, grid, options.levels)
-        result = replace(
-            result, p0_method="asymptotic", expected_upper=expected or result.expected_upper
-        )
+        expected, of_cls = asymptotic.expected_far_from_null(problem, grid, options.levels)
+        result = replace(result, p0_method="asymptotic", expected_upper=expected)
+        cls = cls | {"expected_upper": of_cls}
+    result = replace(result, cls=cls)
     return warn(result, *diagnostics.about_any_result(result, options))
 
 

@@ -2,9 +2,12 @@
 
 import html
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pyhf_mfc._version import __version__
@@ -53,6 +56,8 @@ class Result:
             constraints say. "discovery_rate" is how often background alone passes its threshold,
             and "coverage" how often its belt holds a true signal at the upper limit; each has its
             "_error". "parameters" names those that bias it most. None without toys or constraints.
+        cls: The CLs limit at ``cl``: "upper", its "upper_error", and the five "expected_upper". A
+            limit is infinite if there is none, and NaN if too few toys reach it.
 
     Example:
         >>> import pyhf_mfc as mfc
@@ -88,6 +93,7 @@ class Result:
     construction: str = "profile"
     envelope: bool = True
     nuisance_check: dict[str, Any] | None = None
+    cls: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -139,6 +145,8 @@ class Result:
             low, median, high = (f"{value:.3g}" for value in self.expected_upper[1:4])
             rows.append(("Expected limit", f"{median} without signal, 68 % within [{low}, {high}]"))
         rows.append(("Plain FC", f"[{show(self.fc['lower'])}, {show(self.fc['upper'])}]"))
+        if self.cls:
+            rows.append(("CLs limit", _describe_cls(self.cls, poi, show)))
         if self.nuisance_check and (found := _describe_check(self.nuisance_check)):
             rows.append(("Nuisance check", found))
         rows.append(("Method", self._method()))
@@ -176,14 +184,33 @@ def _describe_check(check: dict[str, Any]) -> str:
     return ", ".join(parts)
 
 
+def _describe_cls(cls: dict[str, Any], poi: str, show: Callable[[float], str]) -> str:
+    upper, (low, median, high) = cls["upper"], cls["expected_upper"][1:4]
+    found = "unknown" if math.isnan(upper) else f"{poi} < {show(upper)}"
+    if np.isnan([low, median, high]).any():
+        return found
+    return f"{found}; expected {median:.3g}, 68 % within [{low:.3g}, {high:.3g}]"
+
+
+def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float) -> dict[str, Any]:
+    """Return a result's ``cls``, from the observed and expected limits of a scan up to ``end``."""
+    upper, *expected = (_limit(float(value), end, poi_max) for value in limits)
+    return {
+        "upper": upper,
+        "upper_error": math.nan if math.isnan(upper) else error,
+        "expected_upper": expected or [math.nan] * len(BAND_QUANTILES),
+    }
+
+
+def _limit(value: float, end: float, poi_max: float) -> float:
+    """If the end of the belt is still accepted and is no physical bound, there is no limit."""
+    return math.inf if end <= value < poi_max else value
+
+
 def make_result(solution: Solution, options: Options, belt: Belt, poi: str, method: str) -> Result:
     """Return the numbers of a solution. The caller adds the toys' part, and the warnings."""
     null, poi_max = options.poi_range
-
-    def limit(value: float) -> float:
-        """If the end of the belt is still accepted and is no physical bound, there is no limit."""
-        return math.inf if belt.s[-1] <= value < poi_max else value
-
+    limit = partial(_limit, end=belt.s[-1], poi_max=poi_max)
     if belt.s[0] > null and solution.fc.lower <= belt.s[1]:
         raise ComputationError(
             f"The lower limit lies below {poi} = {belt.s[0]:g}, where no toys were thrown. The "

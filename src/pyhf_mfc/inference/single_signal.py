@@ -9,14 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
-from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.toy_checks import CheckedPool
+from pyhf_mfc.inference.unstored_toys import UnstoredToys
 from pyhf_mfc.toys.ensembles import ToySampler
-from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.generation import ToyGenerator
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.pool import Pool
 
 # This share of the toys is thrown at the signal. The others measure the rarer tail at the null.
 _SHARE_AT_SIGNAL = 0.4
@@ -30,7 +27,7 @@ def knots_for(base: Grid, s: float) -> Floats:
     return np.array([first, s if s > first else first + base.sigma])
 
 
-class SingleSignalToys:
+class SingleSignalToys(UnstoredToys):
     """Toys of one ensemble that count at s and at the null, and nowhere else.
 
     The tail at the null is filled up to a significance of ``sigmas``.
@@ -53,19 +50,8 @@ class SingleSignalToys:
         shares = _SHARE_AT_SIGNAL * (nodes == s)
         if base.starts_at_null:
             shares += (1 - _SHARE_AT_SIGNAL) * np.isin(nodes, tail) / len(tail)
-        self._shares = shares / shares.sum()
 
         points, distances = sampler.points_at(nodes, base), base.distance(nodes)
         grid = replace(base, knots=knots, nodes=nodes, distances=distances, points=points)
-        self._base, self._options, self._pool = base, options, Pool(grid, {})
-        self._generator = ToyGenerator(sampler.model(base, knots), grid, stream)
-        threads = self._generator.model.traits.compiled
-        self._runner = Runner(self._generator, options.jobs, options.executor, threads=threads)
-
-    def add(self, size: int, seed: int) -> ToyEnsemble:
-        """Throw about ``size`` more toys, and return all so far."""
-        pool, counts = self._pool, np.round(size * self._shares).astype(np.int64)
-        pool.plan(counts, seed, self._generator.model.traits.batch_size)
-        bar = progress_bar(counts.sum(), self._options.track_progress, desc="Check")
-        self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
-        return CheckedPool(pool, self._generator, self._base).toys
+        generator = ToyGenerator(sampler.model(base, knots), grid, stream)
+        super().__init__(generator, base, shares, options)

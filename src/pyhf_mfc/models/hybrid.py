@@ -52,7 +52,12 @@ class Slide:
     """
 
     def at(self, s: Floats) -> Floats:
-        return np.column_stack([np.interp(s, self.signals, column) for column in self.origins.T])
+        """The origin at each signal. Below the first, where CLs throws toys, it goes straight on."""
+        within = np.column_stack([np.interp(s, self.signals, column) for column in self.origins.T])
+        below = np.minimum(s - self.signals[0], 0) / (self.signals[1] - self.signals[0])
+        # A one-sided parameter cannot fake a deficit.
+        first_move = np.where(self.one_sided, 0.0, self.origins[1] - self.origins[0])
+        return np.asarray(within + below[:, None] * first_move)
 
 
 @dataclass(frozen=True, eq=False)

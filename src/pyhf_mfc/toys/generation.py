@@ -17,7 +17,7 @@ MOST_FAILED = 0.01
 
 # Each purpose has random numbers of its own. These keys follow a batch's serial number in the seed
 # sequence, and are part of what a toy file means. Those of coverage trials end in 1 or are shorter.
-_STREAMS = {"profile": (), "hybrid": (0, 2), "nominal": (0, 3), "check": (0, 4)}
+_STREAMS = {"profile": (), "hybrid": (0, 2), "nominal": (0, 3), "check": (0, 4), "cls": (0, 5)}
 
 
 def random_seed() -> int:
@@ -60,7 +60,7 @@ class ToyGenerator:
     model: Model
     grid: Grid
     stream: str = "profile"
-    """The ensemble that the toys are for, or "check" for those of the nuisance check."""
+    """The ensemble that the toys are for, "check" for the nuisance check, or "cls"."""
 
     def __call__(self, batch: Batch) -> FittedToys:
         datasets = self._draw(batch)

@@ -108,11 +108,11 @@ def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | N
         distances=np.r_[grid.distances, np.interp(nodes, signals, distances)],
         points=np.vstack([grid.points, points]),
         span=span,
-        observed=_observed_fits(problem, grid, knots),
+        observed=observed_fits(problem, grid, knots),
     )
 
 
-def _observed_fits(problem: Problem, grid: Grid, knots: Floats) -> ObservedFits:
+def observed_fits(problem: Problem, grid: Grid, knots: Floats) -> ObservedFits:
     """Fit the data at the knots. If no signal fits them better, the best fit is the null."""
     fits = problem.profile(knots)
     ratio, slope, best_fit = fits.ratio[0], fits.slope[0], float(fits.best_fit[0])

@@ -1,0 +1,39 @@
+"""Toys for a side question: thrown in fixed shares on a grid of their own, and not stored."""
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
+from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.toy_checks import CheckedPool
+from pyhf_mfc.toys.executors import Runner, progress_bar
+from pyhf_mfc.toys.generation import ToyGenerator
+from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.pool import Pool
+
+
+class UnstoredToys:
+    """A pool that grows on request. Each node of the generator's grid gets its part of ``shares``.
+
+    ``base`` is the profile construction's grid.
+    """
+
+    def __init__(
+        self, generator: ToyGenerator, base: Grid, shares: Floats, options: Options
+    ) -> None:
+        self._generator, self._base, self._options = generator, base, options
+        self._pool, self._shares = Pool(generator.grid, {}), shares / shares.sum()
+        threads = generator.model.traits.compiled
+        self._runner = Runner(generator, options.jobs, options.executor, threads=threads)
+        self.warnings: list[str] = []
+        """What the checks of the toys so far have found."""
+
+    def add(self, size: int, seed: int, label: str = "Check") -> ToyEnsemble:
+        """Throw about ``size`` more toys, and return all so far."""
+        pool, counts = self._pool, np.round(size * self._shares).astype(np.int64)
+        pool.plan(counts, seed, self._generator.model.traits.batch_size)
+        bar = progress_bar(counts.sum(), self._options.track_progress, desc=label)
+        self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
+        checked = CheckedPool(pool, self._generator, self._base)
+        self.warnings = checked.warnings
+        return checked.toys
