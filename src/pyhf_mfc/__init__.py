@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from pyhf_mfc.inference.result import Result
     from pyhf_mfc.io.events import read_events
     from pyhf_mfc.io.workspace.build import build_workspace
+    from pyhf_mfc.models.alea import read_alea
     from pyhf_mfc.models.check import check_model
     from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
@@ -43,6 +44,7 @@ _HOMES = {
     "load_toys": "toys.collection",
     "merge_toys": "toys.collection",
     "plot": "plot",
+    "read_alea": "models.alea",
     "read_events": "io.events",
     "register": "pyhf_plugin",
     "scan": "api",
@@ -74,6 +76,7 @@ __all__ = [
     "load_toys",
     "merge_toys",
     "plot",
+    "read_alea",
     "read_events",
     "register",
     "scan",
