@@ -16,6 +16,7 @@ from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.models.problem import explains_iminuit
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
@@ -23,6 +24,7 @@ from pyhf_mfc.toys.collection import Toys, ToySource
 
 
 @suggests_keywords
+@explains_iminuit
 def interval(
     data: Any,
     model: Any,
@@ -114,6 +116,7 @@ def interval(
 
 
 @suggests_keywords
+@explains_iminuit
 def throw_toys(
     data: Any,
     model: Any,
@@ -248,6 +251,7 @@ def gaussian(
 
 
 @suggests_keywords
+@explains_iminuit
 def coverage(
     data: Any,
     model: Any,

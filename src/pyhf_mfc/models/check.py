@@ -17,6 +17,7 @@ from pyhf_mfc.arguments import number
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.migrad import minimise
+from pyhf_mfc.models.problem import refuse_iminuit
 from pyhf_mfc.models.protocol import Datasets, Model, PoiRange, poi_index
 from pyhf_mfc.models.sampler_check import check_sampler
 from pyhf_mfc.search import StepSearch
@@ -114,6 +115,7 @@ def _blame(method: str) -> Iterator[None]:
 def _check_names(model: Model) -> None:
     """Require a ``Model`` with distinct parameter names, the POI among them."""
     if not isinstance(model, Model):
+        refuse_iminuit(model)
         raise InputError("The model must be an instance of a subclass of pyhf_mfc.Model.")
     names, poi = getattr(model, "parameters", None), getattr(model, "poi", None)
     if names is None or isinstance(names, str) or len(set(names)) != len(names) or poi not in names:

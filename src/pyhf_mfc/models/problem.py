@@ -1,11 +1,20 @@
 """A model of any kind with its observed data."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry
+from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
+
+# At this share of the best-fit signal, nuisance parameters have all but reached their values at 0.
+_NEARLY_NULL = 1e-6
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,8 @@ class Problem:
         point = fit_with_retry(self.model, self.data, fit_range, start)
         if point is None:
             raise self._failure("" if s is None else f" at {self.model.poi} = {s:g}")
+        if s == self.null and not self.model.traits.compiled and self._is_impossible(point):
+            return self._approach_null(point)
         return point
 
     def profile(self, knots: Floats) -> Profiles:
@@ -44,11 +55,56 @@ class Problem:
             raise self._failure(f" for {self.model.poi} from {knots[0]:g} to {knots[-1]:g}")
         return profiles
 
+    def _is_impossible(self, point: Floats) -> bool:
+        return bool(self.model.log_density([self.data], point[None])[0][0] == -math.inf)
+
+    def _approach_null(self, fallback: Floats) -> Floats:
+        """Return the limit of the fits as the signal vanishes, for data that rule out the null.
+
+        There the likelihood is zero everywhere, and a fit stays where it starts. Toys without
+        signal would be thrown at starting values, which the data have had no say in.
+        """
+        index, point = poi_index(self.model), None
+        best = fit_with_retry(self.model, self.data, self.poi_range, None)
+        if best is not None:
+            s = self.null + _NEARLY_NULL * (best[index] - self.null)
+            point = fit_with_retry(self.model, self.data, (s, s), best)
+        if point is None:
+            return fallback
+        point[index] = self.null
+        return point
+
     def _failure(self, where: str) -> ComputationError:
         return ComputationError(
             f"The fit to the data did not converge{where}. Look for parameters that the data do "
             "not constrain, and for bounds or starting values that are far off."
         )
+
+
+def refuse_iminuit(*given: Any) -> None:
+    """Say how to wrap a ``Minuit``, a cost or a function, if one is given in a model's place."""
+    for each in given:
+        if not isinstance(each, type) and (callable(each) or hasattr(each, "migrad")):
+            raise InputError(
+                f"A bare {type(each).__name__} is no model, since toys must draw new data "
+                "sets and fit them. Wrap an iminuit likelihood as model = pyhf_mfc.MinuitModel("
+                "cost, sample, poi='s', init={'b': 5}), where cost(data) builds the cost function "
+                "of a data set and sample(rng, params) draws one, and pass (data, model). For an "
+                "ExtendedBinnedNLL or ExtendedUnbinnedNLL, MinuitModel.binned(scaled_cdf, edges) "
+                "and MinuitModel.unbinned(scaled_pdf, range) supply both."
+            )
+
+
+def explains_iminuit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Let a function of (data, model) answer a lone ``Minuit`` or cost, which holds its data."""
+
+    @wraps(function)
+    def explaining(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if len(args) == 1 and "model" not in kwargs:
+            refuse_iminuit(*args)
+        return function(*args, **kwargs)
+
+    return explaining
 
 
 def as_model(model: Any, overrides: dict[str, Any]) -> Model:
@@ -60,6 +116,7 @@ def as_model(model: Any, overrides: dict[str, Any]) -> Model:
             raise InputError(f"The POI {model.poi!r} is not among {list(model.parameters)}.")
         return model
     if not hasattr(model, "main_model"):
+        refuse_iminuit(model)
         raise InputError(
             f"The model is a {type(model).__name__}, not a pyhf.Model or a pyhf_mfc.Model. The "
             "arguments are (data, model); a workspace gives them as workspace.data(model) and "
@@ -73,6 +130,8 @@ def as_model(model: Any, overrides: dict[str, Any]) -> Model:
 
 def build_problem(data: Any, model: Any, poi_range: PoiRange, overrides: dict[str, Any]) -> Problem:
     """Take the user's data and model, and check them alone and together."""
+    if not (isinstance(model, Model) or hasattr(model, "main_model")):
+        refuse_iminuit(data)
     ours = as_model(model, overrides)
     data = ours.prepare(data)
     if ours is not model:

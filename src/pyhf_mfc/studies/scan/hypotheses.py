@@ -17,7 +17,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
-from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.problem import Problem, refuse_iminuit
 from pyhf_mfc.studies.scan.result import Values
 
 if TYPE_CHECKING:
@@ -67,6 +67,8 @@ def read_hypotheses(
             "clip_sample_data is for a workspace, but the first argument is none. Pass it to "
             "pyhf.Model where the models are built."
         )
+    if hasattr(given, "errordef"):
+        refuse_iminuit(given)
     if callable(given):
         return _of_function(data, given, values)
     return _checked(
