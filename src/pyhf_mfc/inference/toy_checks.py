@@ -8,7 +8,8 @@ from pyhf_mfc.construction.solution import Levels, make_rules
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.sampler_check import calibration_pull, check_sampler
+from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.models.sampler_check import beyond_poi_limit, calibration_pull, check_sampler
 from pyhf_mfc.toys.generation import MOST_FAILED, FittedToys, ToyGenerator
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.pool import Pool
@@ -43,7 +44,7 @@ class CheckedPool:
         grid, model = pool.grid, generator.model
         self.warnings = _check_failures(self._fitted, grid.nodes[node], model.poi)
         if grid.reweight and not model.traits.exact_sampler:
-            _check_weights(self._fitted.log_density, node, grid, model.poi)
+            _check_weights(self._fitted.log_density, node, grid, model)
         self._weights = pool.weights(self._fitted.log_density)
         # The densities are the larger part of the copy, and the weights now hold all that they say.
         self._fitted = self._fitted._replace(log_density=np.empty((len(node), 0)))
@@ -144,7 +145,7 @@ def _check_failures(fitted: FittedToys, thrown_at: Floats, poi: str) -> list[str
     return []
 
 
-def _check_weights(log_density: Floats, node: Integers, grid: Grid, poi: str) -> None:
+def _check_weights(log_density: Floats, node: Integers, grid: Grid, model: Model) -> None:
     """Repeat the sampler's test with the pool itself, for each node and the one 1σ above it."""
     for first in range(len(grid.nodes) - 1):
         second = min(
@@ -156,7 +157,8 @@ def _check_weights(log_density: Floats, node: Integers, grid: Grid, poi: str) ->
         log_ratio = log_density[pair, second].astype(float) - log_density[pair, first]
         if (pull := calibration_pull(log_ratio, node[pair] == second)) > LARGEST_PULL:
             raise InputError(
-                f"The sampler does not match the likelihood: toys at {poi} = "
+                beyond_poi_limit(model, grid.nodes[second])
+                + f"The sampler does not match the likelihood: toys at {model.poi} = "
                 f"{grid.nodes[first]:.3g} and {grid.nodes[second]:.3g} disagree with it by "
                 f"{pull:.1f}σ. Correct one of them, or pass reweight=False for plain toys."
             )

@@ -96,7 +96,10 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
     pilot = model.sample(rng, point, _PILOT_TOYS)
     own = np.asarray(model.log_density(pilot, point[None]), dtype=float)[:, 0]
     if not np.isfinite(own).all():
-        raise _mismatch(f"it draws data whose ln L is {own[~np.isfinite(own)][0]} at that point")
+        finding = f"it draws data whose ln L is {own[~np.isfinite(own)][0]} at that point"
+        raise _mismatch(model, point[poi_index(model)], finding)
+    # The largest signal at which toys disagreed with the likelihood.
+    failing_signal = -math.inf
 
     def separation(other: Floats) -> float:
         """Return the pilot toys' mean |log ratio|, in which an impossible toy counts as large."""
@@ -108,9 +111,13 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
 
         ``trusted`` says that the model is known to work all the way to ``bound``.
         """
+        nonlocal failing_signal
         try:
-            other = _second_point(separation, point, index, bound)
-            return None if other is None else _pull(model, rng, point, other, limit)
+            if (other := _second_point(separation, point, index, bound)) is None:
+                return None
+            if (found := _pull(model, rng, point, other, limit)) > limit:
+                failing_signal = max(failing_signal, *np.array([point, other])[:, poi_index(model)])
+            return found
         except Exception:
             # With no bounds to go by, the step may have left the region where the model works.
             if trusted:
@@ -130,7 +137,8 @@ def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
                 pull = pull if again is None else again
         if pull is not None and pull > limit:
             size = f"by {pull:.0f}σ" if math.isfinite(pull) else "and some are impossible or NaN"
-            raise _mismatch(f"toys at two values of {name!r} defy their likelihood ratio {size}")
+            finding = f"toys at two values of {name!r} defy their likelihood ratio {size}"
+            raise _mismatch(model, failing_signal, finding)
 
 
 def _orthonormal_polynomials(x: Floats, weights: Floats) -> Iterator[Floats]:
@@ -196,11 +204,27 @@ def _pull(
     return pull
 
 
-def _mismatch(finding: str) -> InputError:
-    """Return the error for a sampler that fails the check, with the usual causes."""
+def beyond_poi_limit(model: Model, s: float) -> str:
+    """Return the opening of an error about toys at ``s``, if that is above the POI's stated limit.
+
+    A fraction's likelihood and sampler agree only up to 1, and neither is at fault beyond it.
+    """
+    if not s > (limit := model.traits.poi_bounds[1]):
+        return ""
+    return (
+        f"The model fails at {model.poi} = {s:g}, as the stated limit of {limit:g} on the POI does "
+        f"not restrict fits and toys. If that limit is physical, pass poi_max={limit:g}. If it is "
+        "not, this is the fault: "
+    )
+
+
+def _mismatch(model: Model, s: float, finding: str) -> InputError:
+    """Return the error for a sampler that fails the check up to ``s``, with the usual causes."""
     return InputError(
-        f"The sampler does not draw from the likelihood: {finding}. Likely causes: a constraint "
-        "whose measured value is not fluctuated, a χ² cost on Poisson counts, a wrong errordef, "
-        "width or normalisation, a parameter that the sampler ignores, or a full simulation. Make "
-        "the two agree, or pass reweight=False to use plain toys at each point."
+        f"{beyond_poi_limit(model, s)}The sampler does not draw from the likelihood: {finding}. "
+        "Likely causes: a constraint whose measured value is not fluctuated, a wrong errordef, "
+        "width or normalisation, a parameter that the sampler ignores, a full simulation, or a "
+        "cost that is only close to a likelihood, as with a χ² on Poisson counts, a robust loss, "
+        "weighted counts or templates with MC errors. Make the two agree, or pass reweight=False "
+        "to use plain toys at each point."
     )

@@ -9,6 +9,7 @@ import numpy as np
 from pyhf_mfc.arrays import HUGE, Flags, Floats, Integers
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
+from pyhf_mfc.models.sampler_check import beyond_poi_limit
 from pyhf_mfc.toys.grid import Grid
 
 # If a larger share of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
@@ -98,11 +99,19 @@ class ToyGenerator:
         if not grid.reweight:
             return np.empty((len(datasets), 0))
         density = np.asarray(self.model.log_density(datasets, grid.points), dtype=float)
-        if not (np.isfinite(density[:, node]).all() and (density < np.inf).all()):
+        poi, s = self.model.poi, grid.nodes[node]
+        if not np.isfinite(density[:, node]).all():
             raise ComputationError(
-                f"The likelihood is zero or undefined for a toy thrown at {self.model.poi} = "
-                f"{grid.nodes[node]:g}, so the sampler does not match it. Correct one of them, or "
-                "pass reweight=False."
+                f"{beyond_poi_limit(self.model, s)}The likelihood is zero or undefined for a toy "
+                f"thrown at {poi} = {s:g}, so the sampler does not match it. Correct one of them, "
+                "or pass reweight=False."
+            )
+        if len(undefined := grid.nodes[~(density < np.inf).all(axis=0)]):
+            raise ComputationError(
+                f"{beyond_poi_limit(self.model, undefined[0])}The likelihood is undefined at {poi} "
+                f"= {undefined[0]:g} for a toy thrown at {poi} = {s:g}, as with a negative "
+                "density. Correct the model, end the POI's range with poi_max, or pass "
+                "reweight=False."
             )
         return np.asarray(density - density[:, node, None])
 
