@@ -10,16 +10,31 @@ from iminuit.util import describe
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.minuit.builtin_costs import (
+    SINGLE_PRECISION,
+    check_observed,
+    corrected,
+    impossible_events,
+)
 
 
 class _CostTerm(NamedTuple):
     """One term of a sum of cost functions, or the whole of any other cost function."""
 
+    cost: Any
+    """As the user gave it."""
     function: Callable[..., Any]
+    """What is called in its place, with the corrections that iminuit's own classes need."""
     indices: list[int]
     """Where its arguments stand in a parameter point."""
+    takes_array: bool
+    """Whether it takes them as one array."""
     errordef: float
     """The rise of its value that marks one standard deviation."""
+
+    def arguments(self, point: Floats) -> tuple[Any, ...]:
+        """Return what to call it with."""
+        return (point[self.indices],) if self.takes_array else tuple(point[self.indices])
 
 
 class Deviance:
@@ -38,35 +53,16 @@ class Deviance:
         if not callable(cost):
             raise InputError(
                 f"cost(data) returned a value of type {type(cost).__name__}. It must return a "
-                "function of the parameters, such as an iminuit.cost object."
+                "function of the parameters, such as an iminuit.cost object, and not a Minuit."
             )
         self._names = list(names)
         self._known: dict[bytes, float] = {}
         self.steps: dict[int, float] = {}
         """The rough standard deviations that fits have measured, by the parameter's index."""
-        self.limits: dict[str, Any] = describe(cost, annotations=True)
+        self._terms = _terms(cost, self._names)
+        annotated = describe(cost, annotations=True)
+        self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
         """The limits that the cost's annotations state."""
-
-        # A cost of one array, f(par), or of *args does not name its parameters. It gets them all.
-        takes_array = len(self.limits) == 1 < len(names) and not self.limits.keys() & set(names)
-        if takes_array or not self.limits:
-            spread = (lambda *args: cost(np.array(args))) if takes_array else cost
-            self._terms = [_CostTerm(spread, list(range(len(names))), _errordef(cost))]
-            self.limits = {}
-        elif set(self.limits) != set(names):
-            raise InputError(
-                f"The cost function has the parameters {list(self.limits)}, but poi and init name "
-                f"{self._names}. Give init a starting value for each parameter, and no others."
-            )
-        else:
-            self._terms = [
-                _CostTerm(
-                    _with_impossible_counts(term),
-                    [self._names.index(name) for name in describe(term)],
-                    _errordef(term),
-                )
-                for term in (cost if type(cost) is costs.CostSum else [cost])
-            ]
 
     def __call__(self, point: Floats) -> float:
         key = point.tobytes()
@@ -78,17 +74,42 @@ class Deviance:
         """Return one term's share of -2 ln L."""
         try:
             with np.errstate(all="ignore"):
-                value = term.function(*point[term.indices])
+                value = term.function(*term.arguments(point))
             deviance = float(value) / term.errordef
         except Exception as error:
             raise user_error(f"The cost function at {self.as_text(point)}", error) from error
         # In single precision the cost is a staircase, and Migrad takes any stair for a minimum.
         if type(value) is not np.float64 and getattr(value, "dtype", None) == np.float32:
-            raise InputError(
-                "The cost function returns single precision, which is too coarse for the fits. "
-                "Compute it in float64; in JAX, set jax_enable_x64."
-            )
+            raise InputError(SINGLE_PRECISION)
         return deviance
+
+    def check_observed(self, point: Floats) -> list[str]:
+        """Check the data in each of iminuit's own costs, and return any notices."""
+        # This call reports an exception in the user's functions, which the checks would not.
+        self(point)
+        with np.errstate(all="ignore"):
+            found = [check_observed(term.cost, term.arguments(point)) for term in self._terms]
+        return [notice for notices in found for notice in notices]
+
+    def impossible_events(self, point: Floats) -> str:
+        """Say where events lie and none are expected, in the first term that has such a place."""
+        with np.errstate(all="ignore"):
+            found = [impossible_events(term.cost, term.arguments(point)) for term in self._terms]
+        for number, place in enumerate(found, 1):
+            if place:
+                return f"{place} of term {number}" if len(found) > 1 else place
+        return ""
+
+    def check_possible(self, best: Floats | None, start: Floats) -> None:
+        """Refuse data that are impossible at their best fit, or at ``start`` if there is none."""
+        point = start if best is None else best
+        if (place := self.impossible_events(point)) or best is None:
+            raise InputError(
+                f"The data are impossible at {self.as_text(point)}, and no fit finds values at "
+                "which they are not. "
+                + (f"Events are observed {place}, where none are expected. " if place else "")
+                + "Correct the model, the data or init."
+            )
 
     def as_text(self, point: Floats) -> str:
         """Write a point for a message, as in "s=1, b=20"."""
@@ -111,29 +132,59 @@ def _errordef(cost: Any) -> float:
     return errordef
 
 
-def _with_impossible_counts(term: Any) -> Any:
-    """Wrap a binned cost, so that it is infinite if a bin that expects no event holds one.
+def _terms(cost: Any, names: list[str]) -> list[_CostTerm]:
+    """Split a cost into its terms, and find the arguments of each among ``names``."""
+    parts = list(cost) if type(cost) is costs.CostSum else [cost]
+    signatures = [describe(part) for part in parts]
+    stated = list(dict.fromkeys(name for signature in signatures for name in signature))
+    array = _array_name(parts, signatures, names)
+    # A term of one array, f(par), or of *args does not name its parameters. It gets them all.
+    gets_all = [
+        signature in ([], [array]) and not isinstance(part, costs.Constant)
+        for part, signature in zip(parts, signatures, strict=True)
+    ]
+    if set(stated) - {array, *names} or not (any(gets_all) or set(stated) == set(names)):
+        raise InputError(
+            f"The cost function has the parameters {stated}, but poi and init name {names}. Give "
+            "init a starting value for each parameter, and no others." + array_advice(stated, names)
+        )
+    return [
+        _CostTerm(
+            part,
+            corrected(part),
+            [names.index(name) for name in (names if takes_all else signature)],
+            signature == [array],
+            _errordef(part),
+        )
+        for part, signature, takes_all in zip(parts, signatures, gets_all, strict=True)
+    ]
 
-    iminuit takes ln 0 to be 0 there, which puts a false minimum where a bin's prediction vanishes.
+
+def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str]) -> str | None:
+    """Return the name under which the terms of a cost take all parameters as one array, if any.
+
+    Beside such terms only constraints may name parameters. Otherwise a parameter that is missing
+    from ``names``, or misspelt, could be taken for the array.
     """
-    if not isinstance(term, costs.ExtendedBinnedNLL | costs.BinnedNLL):
-        return term
-    counts = term.data
-    plain = type(term) is costs.ExtendedBinnedNLL and term.mask is None
+    unknown = {name for signature in signatures for name in signature} - set(names)
+    if not len(unknown) == 1 < len(names):
+        return None
+    (array,) = unknown
+    for part, signature in zip(parts, signatures, strict=True):
+        if not isinstance(part, costs.NormalConstraint):
+            fits = signature == [array] or isinstance(part, costs.Constant)
+        else:
+            fits = array not in signature or (len(signature), len(part.value)) == (1, len(names))
+        if not fits:
+            return None
+    return array
 
-    def guarded(*args: float) -> float:
-        expected = term.prediction(args)
-        # Weighted counts have a further axis, for the sum of weights and its variance.
-        weighted = counts.shape != expected.shape
-        if not expected.min() > 0:
-            impossible = (expected <= 0) & ((counts[..., 0] if weighted else counts) > 0)
-            if (impossible if term.mask is None else impossible[term.mask]).any():
-                return math.inf
-            if np.isnan(expected if term.mask is None else expected[term.mask]).any():
-                return math.nan
-        if plain and not weighted:
-            # This equals term(*args), which would compute the prediction a second time.
-            return float(costs.poisson_chi2(counts.ravel(), expected.ravel()))
-        return float(term(*args))
 
-    return guarded
+def array_advice(stated: list[str], names: Sequence[str]) -> str:
+    """Return a sentence for a function of one argument, if that is the model's only parameter."""
+    if not len(stated) == len(names) == 1:
+        return ""
+    return (
+        f" If {stated[0]!r} is a number, pass it as poi. If it is an array, let init name its "
+        "elements in order; there must be two or more."
+    )

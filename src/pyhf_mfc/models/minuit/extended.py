@@ -6,16 +6,18 @@ They are what ``MinuitModel.binned`` and ``MinuitModel.unbinned`` are built from
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from iminuit.cost import ExtendedBinnedNLL, ExtendedUnbinnedNLL, NormalConstraint
+from iminuit.cost import Cost, CostSum, ExtendedBinnedNLL, ExtendedUnbinnedNLL, NormalConstraint
 from iminuit.util import describe
 
 from pyhf_mfc.arguments import rounded_counts
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.memory import require_memory
+from pyhf_mfc.models.minuit.deviance import array_advice
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
@@ -38,6 +40,18 @@ class Experiment:
     measurements: tuple[Floats, ...]
 
 
+class _Named:
+    """A function f(x, par) or f(x, *args), which iminuit then sees as f(x, s, b)."""
+
+    def __init__(self, function: Callable[..., Any], names: list[str], takes_array: bool) -> None:
+        self.function, self.takes_array = function, takes_array
+        # This attribute is iminuit's documented way to state a signature.
+        self._parameters = dict.fromkeys(["the data", *names])
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        return self.function(x, np.array(args)) if self.takes_array else self.function(x, *args)
+
+
 class ExtendedLikelihood(ABC):
     """A main measurement times Gaussian constraints, whose measured values fluctuate in toys.
 
@@ -46,25 +60,50 @@ class ExtendedLikelihood(ABC):
     """
 
     def __init__(self, function: Callable[..., Any], constraints: Any) -> None:
-        self.function = function
-        self.arguments: list[str] = describe(function)[1:] if callable(function) else []
-        if not self.arguments:
+        if not callable(function) or isinstance(function, Cost):
             raise InputError(
-                "The model function must name its parameters after the data, as in f(x, s, b)."
+                f"The model function is of type {type(function).__name__}. Give the function "
+                "f(x, s, b) that iminuit's cost is built from; the data go to interval."
             )
-        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-        if not all(
-            isinstance(each, NormalConstraint) and len(each.value) == each.npar for each in listed
-        ):
+        self.function = function
+        self.arguments: list[str] = describe(function)[1:]
+        listed = constraints if isinstance(constraints, list | tuple | CostSum) else [constraints]
+        if not all(isinstance(each, NormalConstraint) for each in listed):
             raise InputError(
-                "Give constraints as an iminuit.cost.NormalConstraint, or a list of them, with "
-                "one value for each parameter. Other kinds need MinuitModel(cost, sample)."
+                "Give constraints as an iminuit.cost.NormalConstraint, or a list of them. Other "
+                "kinds need MinuitModel(cost, sample)."
             )
         self._stated = tuple(each.value.astype(float) for each in listed)
         self._constraints = [
             (describe(each), np.diag(matrix) if (matrix := each.covariance).ndim == 1 else matrix)
             for each in listed
         ]
+
+    def name_parameters(self, poi: str, parameters: list[str]) -> None:
+        """Match the function and the constraints to the model's ``parameters``, or refuse them.
+
+        A function of one array, f(x, par), or of ``*args`` gets all of them, in their order.
+        """
+        stated = self.arguments
+        takes_array = len(stated) == 1 < len(parameters) and stated[0] not in parameters
+        if takes_array or not stated:
+            self.function = _Named(self.function, parameters, takes_array)
+            self.arguments = list(parameters)
+        elif poi not in stated or not set(stated) <= set(parameters):
+            raise InputError(
+                f"The model function has the parameters {stated}, but the POI is {poi!r} and with "
+                f"init there are {parameters}. Name one of them as poi, and give init a starting "
+                "value for each of the others." + array_advice(stated, parameters)
+            )
+        for place, (names, covariance) in enumerate(self._constraints):
+            if takes_array and names == stated:
+                names = list(parameters)
+            if len(names) != len(covariance) or not set(names) <= set(parameters):
+                raise InputError(
+                    f"A NormalConstraint has {len(covariance)} values for {names}. It needs one "
+                    f"for each parameter that it names, and those must be among {parameters}."
+                )
+            self._constraints[place] = names, covariance
 
     @abstractmethod
     def _checked(self, data: Any) -> Floats:
@@ -133,8 +172,11 @@ class ExtendedBinned(ExtendedLikelihood):
             raise InputError("Give the edges as an increasing array, or one such for each axis.")
         self._edges = axes[0] if len(axes) == 1 else axes
         self._shape = tuple(len(axis) - 1 for axis in axes)
-        # The sampler needs only the prediction of this cost, so its counts do not matter.
-        self._empty_cost = self._main_cost(np.zeros(self._shape))
+
+    @cached_property
+    def _empty_cost(self) -> Any:
+        """The sampler needs only the prediction of this cost, so its counts do not matter."""
+        return self._main_cost(np.zeros(self._shape))
 
     def _checked(self, data: Any) -> Floats:
         remedy = f"Give the unweighted counts as an array of shape {self._shape}."

@@ -14,6 +14,7 @@ from pyhf_mfc.models.minuit import fitting
 from pyhf_mfc.models.minuit.deviance import Deviance, user_error
 from pyhf_mfc.models.minuit.extended import ExtendedBinned, ExtendedLikelihood, ExtendedUnbinned
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits, poi_index
+from pyhf_mfc.models.sampler_check import beyond_poi_limit
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
 
@@ -204,11 +205,15 @@ class MinuitModel(ConstrainedModel):
         start = np.clip(self._init, *np.transpose(self.traits.bounds))
         # The POI's starting value is not used in fits, so a NaN there alone is no fault.
         trials = [start, *(np.where(np.equal(self.parameters, self.poi), s, start) for s in (0, 1))]
+        usable = min(trials, key=lambda trial: not math.isfinite(deviance(trial)))
+        self.traits = replace(self.traits, notices=tuple(deviance.check_observed(usable)))
         if all(math.isnan(deviance(trial)) for trial in trials):
             raise InputError(
                 f"The cost function is NaN at {deviance.as_text(start)}. Check the data for NaN, "
                 "and give init values at which the likelihood is positive."
             )
+        if deviance(usable) == math.inf or deviance.impossible_events(usable):
+            deviance.check_possible(self.fit(deviance, (0.0, math.inf), None), trials[-1])
         return data
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
@@ -219,7 +224,8 @@ class MinuitModel(ConstrainedModel):
         except InputError:
             raise
         except Exception as error:
-            raise user_error(f"sample(rng, {values})", error) from error
+            advice = beyond_poi_limit(self, values[self.poi])
+            raise InputError(f"{advice}{user_error(f'sample(rng, {values})', error)}") from error
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
         """Return ln L, with a row for each data set and a column for each point."""
@@ -296,14 +302,7 @@ class MinuitModel(ConstrainedModel):
     ) -> Self:
         """Build the model from an extended likelihood's cost function and sampler."""
         model = cls(likelihood.cost, likelihood.sample, poi, init, limits, fixed=fixed)
-        if poi not in likelihood.arguments or not set(likelihood.arguments) <= set(
-            model.parameters
-        ):
-            raise InputError(
-                f"The model function has the parameters {likelihood.arguments}, but the POI is "
-                f"{poi!r} and init names {list(init or ())}. Name one of them as poi, and give "
-                "init a starting value for each of the others."
-            )
+        likelihood.name_parameters(poi, list(model.parameters))
         model._extended = likelihood
         return model
 
