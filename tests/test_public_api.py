@@ -19,7 +19,7 @@ LAYERS = [
     "construction",
     "inference",
     "studies",
-    "api pyhf_plugin plot",
+    "api pyhf_plugin pyhf_cls plot",
     "cli __init__ __main__",
 ]
 

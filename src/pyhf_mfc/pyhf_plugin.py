@@ -1,6 +1,7 @@
 """The method in pyhf's own forms: a test statistic, a calculator, and ``calctype="mfc"``."""
 
-import logging
+import inspect
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import numpy as np
 import pyhf
 from scipy.special import ndtr
 
-from pyhf_mfc.arguments import flag, number, suggests_keywords
+from pyhf_mfc.arguments import flag, suggests_keywords
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.method import Folded, quantile_of_ratio
 from pyhf_mfc.construction.solution import BAND_QUANTILES
@@ -23,18 +24,16 @@ from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.problem import Problem, as_model
+from pyhf_mfc.pyhf_cls import ClsCalculator, cls_upper_limits, log, tensor
 from pyhf_mfc.search import bisect
 from pyhf_mfc.toys.collection import ToySource
-
-# Users select these messages by the name of the logger, so it does not follow that of this file.
-_log = logging.getLogger("pyhf_mfc.calculator")
 
 _BAND_SIZE = len(BAND_QUANTILES)
 # A limit is located to 1 / 4096 of a step of the user's scan.
 _BISECTIONS = 12
 # The calculators that ``hypotest`` asked for last. Each holds its toys, so only a few are kept.
 _KEPT_CALCULATORS = 4
-_RECENT: OrderedDict[Any, "ModifiedFCCalculator"] = OrderedDict()
+_RECENT: OrderedDict[Any, Any] = OrderedDict()
 
 
 def signed_ratio(
@@ -80,7 +79,7 @@ def signed_ratio(
     """
     options = Options.among(locals())
     return_fitted_pars = flag("return_fitted_pars", return_fitted_pars)
-    poi_range, mu = options.poi_range, _in_range("mu", mu, options)
+    poi_range, mu = options.poi_range, options.in_range("mu", mu)
     model, knots = as_model(pdf, options.pyhf_overrides), np.array([mu])
     is_batch = model is not pdf and np.ndim(data) == 2
     model = without_default_bounds(Problem(model, data, poi_range)).model
@@ -121,11 +120,11 @@ class _RatioDistribution:
         p = np.max(
             [it.p_value(ratio.reshape(1, -1), self.null_ratio) for it in self.folded], axis=0
         )
-        return _tensor(p.reshape(ratio.shape))
+        return tensor(p.reshape(ratio.shape))
 
     def expected_value(self, nsigma: float) -> Any:
         """The quantile of R' at this many standard deviations, in the first ensemble."""
-        return _tensor(quantile_of_ratio(self.folded[0].distribution, float(ndtr(nsigma)))[0, 0])
+        return tensor(quantile_of_ratio(self.folded[0].distribution, float(ndtr(nsigma)))[0, 0])
 
 
 class ModifiedFCCalculator:
@@ -202,7 +201,7 @@ class ModifiedFCCalculator:
         result = compute_interval(problem, options, self._toys)
         # hypotest returns bare numbers, so this is the only way in which its user hears of them.
         for sentence in result.warnings:
-            _log.warning(sentence)
+            log.warning(sentence)
         return result
 
     def interval(self) -> Result:
@@ -211,23 +210,23 @@ class ModifiedFCCalculator:
 
     def teststatistic(self, poi_test: float) -> Any:
         """Return R'(poi_test) of the data: positive if they prefer more signal."""
-        s, belt = _in_range("poi_test", poi_test, self._options), self._result.belt
+        s, belt = self._options.in_range("poi_test", poi_test), self._result.belt
         if belt.s[0] <= s <= belt.s[-1]:
-            return _tensor(belt.observed(s))
+            return tensor(belt.observed(s))
         (null, poi_max), overrides = self._options.poi_range, self._options.pyhf_overrides
         ratio = signed_ratio(s, self._data, self._pdf, **overrides, null=null, poi_max=poi_max)
-        return _tensor(ratio)
+        return tensor(ratio)
 
     def distributions(self, poi_test: float, track_progress: bool | None = None) -> tuple[Any, Any]:
         """Return the distributions of R'(poi_test) with that signal, and with none.
 
         Beyond the belt, those at its nearest end are used. There p is far below 1 - CL.
         """
-        wanted, belt = _in_range("poi_test", poi_test, self._options), self._result.belt
+        wanted, belt = self._options.in_range("poi_test", poi_test), self._result.belt
         solution, s = solution_of(belt), np.clip([wanted], belt.s[0], belt.s[-1])
         if s[0] != wanted and not self._has_warned_of_range:
             self._has_warned_of_range = True
-            _log.warning(
+            log.warning(
                 "The belt runs from %g to %g. Beyond it, the distribution at its end is used.",
                 *belt.s[[0, -1]],
             )
@@ -252,7 +251,7 @@ class ModifiedFCCalculator:
         """
         p = sig_plus_bkg_distribution.pvalue(teststat)
         if bkg_only_distribution is None:
-            return p, _tensor(np.nan), p
+            return p, tensor(np.nan), p
         return p, bkg_only_distribution.pvalue(teststat), p
 
     def expected_pvalues(
@@ -264,30 +263,17 @@ class ModifiedFCCalculator:
         """
         outcomes = solution_of(self._result.belt).expected_outcomes
         if outcomes is None:
-            return [[_tensor(np.nan)] * _BAND_SIZE] * 3
+            return [[tensor(np.nan)] * _BAND_SIZE] * 3
         s = np.array([self._options.null, sig_plus_bkg_distribution.s])
         null_ratios, ratios = outcomes(s)[:, :_BAND_SIZE]
         both = (sig_plus_bkg_distribution, bkg_only_distribution)
         table = np.array(
             self.pvalues(ratios, *(replace(it, null_ratio=null_ratios) for it in both))
         )
-        return [[_tensor(p) for p in row] for row in table[:, np.argsort(table[0], kind="stable")]]
+        return [[tensor(p) for p in row] for row in table[:, np.argsort(table[0], kind="stable")]]
 
 
-def _in_range(name: str, value: Any, options: Options) -> float:
-    """Check a value of the POI that is to be tested."""
-    s, (low, high) = number(name, value), options.poi_range
-    if not low <= s <= high:
-        raise InputError(f"{name} is {s:g}, outside the range of the POI from {low:g} to {high:g}.")
-    return s
-
-
-def _tensor(value: Any) -> Any:
-    """Convert to the type of pyhf's active backend."""
-    return pyhf.get_backend()[0].astensor(value)
-
-
-def _calculator_for(data: Any, pdf: Any, *overrides: Any, **options: Any) -> ModifiedFCCalculator:
+def _calculator_for(kind: type, data: Any, pdf: Any, *overrides: Any, **options: Any) -> Any:
     """Return the last calculator for these arguments, or a new one.
 
     pyhf asks for a new calculator at every point of a scan, which would throw new toys each time.
@@ -299,20 +285,22 @@ def _calculator_for(data: Any, pdf: Any, *overrides: Any, **options: Any) -> Mod
     values = [
         (key, it if isinstance(it, str | float | int) else id(it)) for key, it in options.items()
     ]
-    key = (id(pdf), pdf.config.poi_index, *numbers, *sorted(values))
+    key = (kind, id(pdf), pdf.config.poi_index, *numbers, *sorted(values))
     if key not in _RECENT:
-        _RECENT[key] = ModifiedFCCalculator(np.array(data, dtype=float), pdf, *overrides, **options)
+        _RECENT[key] = kind(np.array(data, dtype=float), pdf, *overrides, **options)
         while len(_RECENT) > _KEPT_CALCULATORS:
             _RECENT.popitem(last=False)
     return _RECENT[key]
 
 
 def register() -> None:
-    """Make ``calctype="mfc"`` work in pyhf's ``hypotest``, and in ``upper_limit`` over a scan.
+    """Add two values of ``calctype`` to pyhf's ``hypotest`` and ``upper_limit``.
+
+    ``"mfc"`` gives p(s) of the modified belt, and takes the options of ``interval`` as further
+    keywords. ``"mfc-cls"`` gives CLs from toys, in place of ``"toybased"``.
 
     pyhf has no hook for this, so three of its functions are wrapped. They behave as before for
-    every other ``calctype``. Calling this again changes nothing. The options of ``interval`` then
-    go to pyhf's functions as further keywords.
+    every other ``calctype``. Calling this again changes nothing.
 
     Example:
         >>> import pyhf, pyhf_mfc as mfc
@@ -320,6 +308,8 @@ def register() -> None:
         >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
         >>> bool(pyhf.infer.hypotest(4.0, [24, 25], model, calctype="mfc", seed=1) < 0.1)
         True
+        >>> print(f"{pyhf.infer.hypotest(1.0, [24, 25], model, calctype='mfc-cls', seed=1):.1f}")
+        0.6
     """
     utils, limits = pyhf.infer.utils, pyhf.infer.intervals.upper_limits
     create, grid_scan, root_scan = (
@@ -333,7 +323,9 @@ def register() -> None:
     @wraps(create)
     def create_calculator(calctype: str, *arguments: Any, **options: Any) -> Any:
         if calctype == "mfc":
-            return _calculator_for(*arguments, **options)
+            return _calculator_for(ModifiedFCCalculator, *arguments, **options)
+        if calctype == "mfc-cls":
+            return _calculator_for(ClsCalculator, *arguments, **options)
         return create(calctype, *arguments, **options)
 
     @wraps(grid_scan)
@@ -345,6 +337,8 @@ def register() -> None:
         return_results: bool = False,
         **options: Any,
     ) -> Any:
+        if options.get("calctype") == "mfc-cls":
+            return cls_upper_limits(data, model, level, options, return_results, scan)
         if options.get("calctype") != "mfc":
             return grid_scan(data, model, scan, level, return_results, **options)
         scan = np.sort(np.asarray(scan, dtype=float))
@@ -369,6 +363,14 @@ def register() -> None:
 
     @wraps(root_scan)
     def toms748_scan(*arguments: Any, **options: Any) -> Any:
+        if options.get("calctype") == "mfc-cls":
+            given = inspect.signature(root_scan).bind(*arguments, **options).arguments
+            level, has_results = given.get("level"), given.get("from_upper_limit_fn", False)
+            if level is None and has_results:
+                # pyhf's upper_limit does not pass its level on, so it is read where it stands.
+                level = sys._getframe(1).f_locals.get("level")
+            options = given["hypotest_kwargs"]
+            return cls_upper_limits(given["data"], given["model"], level, options, has_results)
         if options.get("calctype") == "mfc":
             raise InputError(
                 "pyhf's automatic scan assumes that p falls with the signal, which p(s) does not. "

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import coverage, intervals, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import cls, coverage, intervals, scan, toys, unbinned, workspace
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -64,6 +64,7 @@ def main() -> None:
 
 for _command in (
     intervals.interval,
+    cls.cls,
     intervals.counting,
     intervals.gaussian,
     workspace.workspace,

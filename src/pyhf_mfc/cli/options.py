@@ -39,6 +39,10 @@ def _json_list(_context: click.Context, _option: click.Parameter, text: str | No
     raise click.BadParameter("write a JSON list, with an entry for each parameter.")
 
 
+POI_RANGE = (
+    click.option("--null", type=float, help="The POI's null value and lower bound.  [default: 0]"),
+    click.option("--poi-max", type=float, help="A physical upper bound on the POI."),
+)
 LEVELS = (
     click.option(
         "--cl", type=CONFIDENCE_LEVEL, help="The confidence level, as 0.95 or 95%.  [default: 0.9]"
@@ -50,8 +54,7 @@ LEVELS = (
         help="The threshold for a two-sided interval; none is plain Feldman-Cousins.  [default: 3]",
     ),
     click.option("--discovery-pvalue", type=SHARE, help="The threshold as a one-sided p-value."),
-    click.option("--null", type=float, help="The POI's null value and lower bound.  [default: 0]"),
-    click.option("--poi-max", type=float, help="A physical upper bound on the POI."),
+    *POI_RANGE,
     click.option(
         "--power-constraint",
         type=SHARE,
@@ -117,10 +120,13 @@ PYHF = tuple(
 TOY_FILE = (
     click.option("--toys", metavar="FILE", help="A toy file to start from and to keep up to date."),
 )
-OUTPUT = (
+OUTPUT_FILE = (
     click.option(
         "--output-file", metavar="FILE", help="Write the JSON here, not to standard output."
     ),
+)
+OUTPUT = (
+    *OUTPUT_FILE,
     click.option("--plot", metavar="FILE", help="Draw the result into a .png, .pdf or .svg file."),
 )
 

@@ -128,7 +128,7 @@ class ToyCls:
         return Tails(*np.take_along_axis(each, largest[None, None], axis=0)[0])
 
     def tail_sizes(self, s: float) -> Tails:
-        """How many effective toys lie in each tail at one s, in the ensemble that has the fewest."""
+        """The effective toys in each tail at one s, in the ensemble that has the fewest."""
         at, sizes = np.array([s]), []
         ratio = self.ratios(at)
         for toys, null_weight in zip(self.ensembles, self._null_weights, strict=True):

@@ -204,7 +204,7 @@ def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
         shares += _LOWER_LIMIT_PART * _around(grid, best - z + inwards)
     if not grid.reweight:
         shares = np.maximum(shares, _LEAST_UNWEIGHTED_SHARE)
-    counts = _whole_numbers(shares, total)
+    counts = whole_numbers(shares, total)
     counts[0] += null_toys
     return counts
 
@@ -218,7 +218,7 @@ def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) ->
         levels.discovery_sigma + _BEYOND_OBSERVED,
     )
     shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * _at_null(grid)
-    counts = _whole_numbers(shares, total)
+    counts = whole_numbers(shares, total)
     counts[0] += extra_null_toys(grid, levels, None)
     return counts
 
@@ -449,10 +449,10 @@ def _share_out(requests: list[ToyRequest], total: int) -> Integers:
     """Divide ``total`` toys among the requests, in proportion to what they ask for."""
     if not total:
         return np.zeros(0, dtype=np.int64)
-    return _whole_numbers(np.sum([it.count * it.shares for it in requests], axis=0), total)
+    return whole_numbers(np.sum([it.count * it.shares for it in requests], axis=0), total)
 
 
-def _whole_numbers(shares: Floats, total: int) -> Integers:
+def whole_numbers(shares: Floats, total: int) -> Integers:
     """Round shares to counts that sum to ``total``."""
     running = np.round(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
     return np.asarray(np.diff(running, prepend=0))

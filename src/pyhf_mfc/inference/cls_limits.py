@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction.cls import ToyCls
 from pyhf_mfc.errors import MFCError
-from pyhf_mfc.inference.cls_toys import ClsToys
+from pyhf_mfc.inference.cls_toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
 from pyhf_mfc.inference.result import cls_entry
 from pyhf_mfc.inference.toy_rounds import ToySolution
@@ -45,9 +45,14 @@ class ClsLimits:
         return cls(limits, np.array(sizes), toys.limit_error(float(limits[0]), alpha))
 
     @property
-    def is_thin(self) -> Any:
-        """For each limit, whether more toys are wanted."""
-        return self.sizes < np.r_[ENOUGH_IN_TAIL, [FEWEST_IN_TAIL] * (len(self.sizes) - 1)]
+    def shortfall(self) -> Floats:
+        """For each limit, how many times as many toys its tail should hold."""
+        wanted = np.r_[ENOUGH_IN_TAIL, [FEWEST_IN_TAIL] * (len(self.sizes) - 1)]
+        return np.asarray(wanted / self.sizes.clip(1))
+
+    @property
+    def is_thin(self) -> Flags:
+        return self.shortfall > 1
 
     def mended_by(self, other: "ClsLimits") -> "ClsLimits":
         """Replace each thin limit by the other's, if that rests on more toys."""
@@ -90,6 +95,17 @@ def cls_of_interval(
     return limits.report(grid, problem.model.poi)
 
 
+def throw_for_limits(problem: Problem, options: Options, grid: Grid, seed: int) -> ThrownCls:
+    """Throw toys until the CLs limit has the precision that the options ask for."""
+
+    def shortfall(toys: ToyCls) -> float:
+        found = ClsLimits.of(toys, options.levels.alpha)
+        target = options.precision * (found.limits[0] - grid.null)
+        return float(max(found.shortfall.max(), (found.error / target) ** 2))
+
+    return ClsToys(problem, options, grid).throw_as_asked(seed, shortfall)
+
+
 def _with_deficit_toys(
     limits: ClsLimits, problem: Problem, options: Options, found: ToySolution
 ) -> ClsLimits:
@@ -98,7 +114,7 @@ def _with_deficit_toys(
         return limits
 
     def shortfall(toys: ToyCls) -> float:
-        return ENOUGH_IN_TAIL / max(float(ClsLimits.of(toys, alpha).sizes[0]), 1.0)
+        return float(ClsLimits.of(toys, alpha).shortfall[0])
 
     first = max(int(_SHARE_FOR_THIN_TAILS * found.ntoys), FEWEST_TOYS)
     thrown = source.throw(found.seed, first, found.ntoys if limits.is_thin[0] else 0, shortfall)

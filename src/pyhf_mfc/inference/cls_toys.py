@@ -76,6 +76,19 @@ class ClsToys:
         """Whether the model lets toys be thrown below the null."""
         return any(deeper is not grid for _, grid, deeper in self._ensembles)
 
+    def throw_as_asked(self, seed: int, shortfall: Callable[[ToyCls], float]) -> ThrownCls:
+        """Throw the options' ``ntoys``, or as many as ``shortfall`` wants for their precision."""
+        options = self._options
+        first, cap = allocation.first_round_size(options), allocation.toy_cap(options)
+        thrown = self.throw(seed, options.ntoys or first, cap, shortfall)
+        if options.ntoys or shortfall(thrown.cls) <= 1:
+            return thrown
+        warning = (
+            f"CLs is less precise than asked for: the cap of {cap:,} toys was reached. For more, "
+            "pass ntoys in place of precision."
+        )
+        return replace(thrown, warnings=[*thrown.warnings, warning])
+
     def throw(
         self, seed: int, first: int, most: int, shortfall: Callable[[ToyCls], float]
     ) -> ThrownCls:

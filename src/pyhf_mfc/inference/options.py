@@ -145,6 +145,15 @@ class Options:
         """From the null value to the physical bound, which may be infinite."""
         return self.null, math.inf if self.poi_max is None else self.poi_max
 
+    def in_range(self, name: str, value: Any) -> float:
+        """Check a value of the POI that is to be tested."""
+        s, (low, high) = number(name, value), self.poi_range
+        if not low <= s <= high:
+            raise InputError(
+                f"{name} is {s:g}, outside the range of the POI from {low:g} to {high:g}."
+            )
+        return s
+
     @property
     def threshold_sigma(self) -> float | None:
         """The discovery threshold in standard deviations, in whichever form it was given."""

@@ -1,9 +1,8 @@
 """Toys for a side question: thrown in fixed shares on a grid of their own, and not stored."""
 
-import numpy as np
-
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.allocation import whole_numbers
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.toy_checks import CheckedPool
 from pyhf_mfc.toys.executors import Runner, progress_bar
@@ -22,15 +21,15 @@ class UnstoredToys:
         self, generator: ToyGenerator, base: Grid, shares: Floats, options: Options
     ) -> None:
         self._generator, self._base, self._options = generator, base, options
-        self._pool, self._shares = Pool(generator.grid, {}), shares / shares.sum()
+        self._pool, self._shares = Pool(generator.grid, {}), shares
         threads = generator.model.traits.compiled
         self._runner = Runner(generator, options.jobs, options.executor, threads=threads)
         self.warnings: list[str] = []
         """What the checks of the toys so far have found."""
 
     def add(self, size: int, seed: int, label: str = "Check") -> ToyEnsemble:
-        """Throw about ``size`` more toys, and return all so far."""
-        pool, counts = self._pool, np.round(size * self._shares).astype(np.int64)
+        """Throw ``size`` more toys, and return all so far."""
+        pool, counts = self._pool, whole_numbers(self._shares, size)
         pool.plan(counts, seed, self._generator.model.traits.batch_size)
         bar = progress_bar(counts.sum(), self._options.track_progress, desc=label)
         self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)

@@ -52,7 +52,7 @@ class Slide:
     """
 
     def at(self, s: Floats) -> Floats:
-        """The origin at each signal. Below the first, where CLs throws toys, it goes straight on."""
+        """The origin at each signal. Below the first, where CLs has toys, it goes straight on."""
         within = np.column_stack([np.interp(s, self.signals, column) for column in self.origins.T])
         below = np.minimum(s - self.signals[0], 0) / (self.signals[1] - self.signals[0])
         # A one-sided parameter cannot fake a deficit.

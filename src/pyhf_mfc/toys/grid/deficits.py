@@ -30,6 +30,8 @@ _TRIAL_TOYS = 32
 def with_deficit_nodes(grid: Grid, problem: Problem, model: Model, sigma: float) -> Grid:
     """Put a piece of nodes below the null, if ``model``, which throws the toys, can go there."""
     points = _walk_down(problem, model, grid.points[0], sigma)
+    while len(points) and not _sampler_holds(model, points[-1], grid.null):
+        points = points[: len(points) // 2]
     if not len(points):
         return grid
     index, deepest = poi_index(model), points[-1]
@@ -38,7 +40,7 @@ def with_deficit_nodes(grid: Grid, problem: Problem, model: Model, sigma: float)
     found = [
         _usable_fit(problem, model, s, start) for s, start in zip(signals, starts, strict=True)
     ]
-    if any(point is None for point in found) or not _sampler_holds(model, deepest, grid.null):
+    if any(point is None for point in found):
         return grid
     return replace(
         grid,
@@ -81,7 +83,8 @@ def _usable_fit(problem: Problem, model: Model, s: float, start: Floats) -> Floa
 
 def _sampler_holds(model: Model, point: Floats, null: float) -> bool:
     """Whether the sampler follows the likelihood at this point. It may well clip a rate at 0."""
-    if model.traits.exact_sampler:
+    if model.traits.default_bounds:
+        # Only pyhf models list these, and their density is zero wherever a rate is negative.
         return True
     try:
         with np.errstate(all="ignore"):
