@@ -33,7 +33,8 @@ class AleaModel(MinuitModel):
         init = {it.name: float(np.clip(it.start, *limits[it.name])) for it in fitted}
         self.likelihood = Likelihood(parameters, terms, list(init))
         self._uniform = [i for i, it in enumerate(fitted) if isinstance(it.constraint, Uniform)]
-        super().__init__(self.likelihood.cost, self.likelihood.sample, poi, init, limits)
+        cost, sample = self.likelihood.cost, self.likelihood.sample
+        super().__init__(cost, sample, poi, init, limits, backend="jax")
         self.traits = replace(self.traits, exact_sampler=True)
 
     def prepare(self, data: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import cost as costs
-from iminuit.util import describe
+from iminuit.util import describe, gradient
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.minuit.builtin_costs import (
     SINGLE_PRECISION,
@@ -25,7 +25,7 @@ class _CostTerm(NamedTuple):
     """As the user gave it."""
     function: Callable[..., Any]
     """What is called in its place, with the corrections that iminuit's own classes need."""
-    indices: list[int]
+    indices: Integers
     """Where its arguments stand in a parameter point."""
     takes_array: bool
     """Whether it takes them as one array."""
@@ -38,10 +38,7 @@ class _CostTerm(NamedTuple):
 
 
 class Deviance:
-    """-2 ln L of one data set, as a function of a parameter point in the order of ``names``.
-
-    It remembers every value, because the fits of one data set return to the same points often.
-    """
+    """-2 ln L of one data set, as a function of a parameter point in the order of ``names``."""
 
     def __init__(self, make_cost: Callable[[Any], Any], data: Any, names: Sequence[str]) -> None:
         try:
@@ -56,45 +53,55 @@ class Deviance:
                 "function of the parameters, such as an iminuit.cost object, and not a Minuit."
             )
         self._names = list(names)
-        self._known: dict[bytes, float] = {}
-        self.steps: dict[int, float] = {}
-        """The rough standard deviations that fits have measured, by the parameter's index."""
-        self._terms = _terms(cost, self._names)
+        self.terms = _terms(cost, self._names)
         annotated = describe(cost, annotations=True)
         self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
         """The limits that the cost's annotations state."""
 
     def __call__(self, point: Floats) -> float:
-        key = point.tobytes()
-        if (total := self._known.get(key)) is None:
-            total = self._known[key] = sum(self._evaluate(point, term) for term in self._terms)
+        with np.errstate(all="ignore"):
+            return self.evaluate(point)
+
+    def evaluate(self, point: Floats) -> float:
+        """Return -2 ln L. A caller with many points silences NumPy's warnings once for all."""
+        total = 0.0
+        for term in self.terms:
+            try:
+                value = term.function(*term.arguments(point))
+                total += float(value) / term.errordef
+            except Exception as error:
+                raise user_error(f"The cost function at {self.as_text(point)}", error) from error
+            # In single precision the cost is a staircase, and a fit takes any stair for a minimum.
+            if type(value) is not np.float64 and getattr(value, "dtype", None) == np.float32:
+                raise InputError(SINGLE_PRECISION)
         return total
 
-    def _evaluate(self, point: Floats, term: _CostTerm) -> float:
-        """Return one term's share of -2 ln L."""
+    @property
+    def has_gradient(self) -> bool:
+        """Whether every term has a gradient of its own, in the way that iminuit looks for one."""
+        return all(gradient(term.cost) is not None for term in self.terms)
+
+    def gradient(self, point: Floats) -> Floats:
+        """Return the terms' own gradient of -2 ln L. It is NaN if one of them fails."""
+        total = np.zeros(len(point))
         try:
-            with np.errstate(all="ignore"):
-                value = term.function(*term.arguments(point))
-            deviance = float(value) / term.errordef
-        except Exception as error:
-            raise user_error(f"The cost function at {self.as_text(point)}", error) from error
-        # In single precision the cost is a staircase, and Migrad takes any stair for a minimum.
-        if type(value) is not np.float64 and getattr(value, "dtype", None) == np.float32:
-            raise InputError(SINGLE_PRECISION)
-        return deviance
+            for term in self.terms:
+                own = np.asarray(term.cost.grad(*term.arguments(point)), dtype=float)
+                total[term.indices] += own.reshape(len(term.indices)) / term.errordef
+        except Exception:
+            total[:] = np.nan
+        return total
 
     def check_observed(self, point: Floats) -> list[str]:
         """Check the data in each of iminuit's own costs, and return any notices."""
-        # This call reports an exception in the user's functions, which the checks would not.
-        self(point)
         with np.errstate(all="ignore"):
-            found = [check_observed(term.cost, term.arguments(point)) for term in self._terms]
+            found = [check_observed(term.cost, term.arguments(point)) for term in self.terms]
         return [notice for notices in found for notice in notices]
 
     def impossible_events(self, point: Floats) -> str:
         """Say where events lie and none are expected, in the first term that has such a place."""
         with np.errstate(all="ignore"):
-            found = [impossible_events(term.cost, term.arguments(point)) for term in self._terms]
+            found = [impossible_events(term.cost, term.arguments(point)) for term in self.terms]
         for number, place in enumerate(found, 1):
             if place:
                 return f"{place} of term {number}" if len(found) > 1 else place
@@ -152,7 +159,7 @@ def _terms(cost: Any, names: list[str]) -> list[_CostTerm]:
         _CostTerm(
             part,
             corrected(part),
-            [names.index(name) for name in (names if takes_all else signature)],
+            np.array([names.index(name) for name in (names if takes_all else signature)], int),
             signature == [array],
             _errordef(part),
         )

@@ -18,6 +18,7 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.memory import require_memory
 from pyhf_mfc.models.minuit.deviance import array_advice
+from pyhf_mfc.models.protocol import Traits
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
@@ -25,8 +26,8 @@ from pyhf_mfc.models.unbinned.tabulate import tabulate
 # The integral that scaled_pdf states may differ from that of its density by this share. Toys are
 # drawn from the density, so a larger difference would make them disagree with the likelihood.
 _INTEGRAL_TOLERANCE = 1e-3
-# A batch is 64 toys, and each coordinate of their events is held twice: drawn, and in its cost.
-_BYTES_PER_COORDINATE = 64 * 2 * 8
+# Each coordinate of the events in a batch of toys is held twice: drawn, and in its cost.
+_BYTES_PER_COORDINATE = 2 * 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,11 @@ class _Named:
         self._parameters = dict.fromkeys(["the data", *names])
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        return self.function(x, np.array(args)) if self.takes_array else self.function(x, *args)
+        if not self.takes_array:
+            return self.function(x, *args)
+        # JAX's traced numbers must be joined by JAX.
+        numpy = args[0].__array_namespace__() if hasattr(args[0], "aval") else np
+        return self.function(x, numpy.array(args))
 
 
 class ExtendedLikelihood(ABC):
@@ -74,7 +79,7 @@ class ExtendedLikelihood(ABC):
                 "kinds need MinuitModel(cost, sample)."
             )
         self._stated = tuple(each.value.astype(float) for each in listed)
-        self._constraints = [
+        self.constraints = [
             (describe(each), np.diag(matrix) if (matrix := each.covariance).ndim == 1 else matrix)
             for each in listed
         ]
@@ -95,7 +100,7 @@ class ExtendedLikelihood(ABC):
                 f"init there are {parameters}. Name one of them as poi, and give init a starting "
                 "value for each of the others." + array_advice(stated, parameters)
             )
-        for place, (names, covariance) in enumerate(self._constraints):
+        for place, (names, covariance) in enumerate(self.constraints):
             if takes_array and names == stated:
                 names = list(parameters)
             if len(names) != len(covariance) or not set(names) <= set(parameters):
@@ -103,7 +108,7 @@ class ExtendedLikelihood(ABC):
                     f"A NormalConstraint has {len(covariance)} values for {names}. It needs one "
                     f"for each parameter that it names, and those must be among {parameters}."
                 )
-            self._constraints[place] = names, covariance
+            self.constraints[place] = names, covariance
 
     @abstractmethod
     def _checked(self, data: Any) -> Floats:
@@ -122,11 +127,10 @@ class ExtendedLikelihood(ABC):
         given = data if isinstance(data, Experiment) else Experiment(data, self._stated)
         return Experiment(self._checked(given.data), given.measurements)
 
-    def cost(self, data: Any) -> Any:
+    def cost(self, data: Experiment) -> Any:
         """Return the cost function of one data set, with its constraints."""
-        given = data if isinstance(data, Experiment) else self.prepare(data)
-        total = self._main_cost(given.data)
-        for (names, covariance), values in zip(self._constraints, given.measurements, strict=True):
+        total = self._main_cost(data.data)
+        for (names, covariance), values in zip(self.constraints, data.measurements, strict=True):
             error = covariance if len(names) > 1 else np.sqrt(covariance[0])
             total = total + NormalConstraint(names, values, error)
         return total
@@ -137,7 +141,7 @@ class ExtendedLikelihood(ABC):
         measurements = tuple(
             [params[name] for name in names]
             + np.linalg.cholesky(covariance) @ rng.standard_normal(len(names))
-            for names, covariance in self._constraints
+            for names, covariance in self.constraints
         )
         return Experiment(data, measurements)
 
@@ -148,7 +152,7 @@ class ExtendedLikelihood(ABC):
     def joint_constraint(self, data: Experiment, parameters: list[str]) -> tuple[Floats, Floats]:
         """The product of all constraints: its inverse covariance, and that times its centre."""
         precision, weighted = np.zeros((len(parameters),) * 2), np.zeros(len(parameters))
-        for (names, covariance), values in zip(self._constraints, data.measurements, strict=True):
+        for (names, covariance), values in zip(self.constraints, data.measurements, strict=True):
             indices, inverse = list(map(parameters.index, names)), np.linalg.inv(covariance)
             precision[np.ix_(indices, indices)] += inverse
             weighted[indices] += inverse @ values
@@ -172,6 +176,8 @@ class ExtendedBinned(ExtendedLikelihood):
             raise InputError("Give the edges as an increasing array, or one such for each axis.")
         self._edges = axes[0] if len(axes) == 1 else axes
         self._shape = tuple(len(axis) - 1 for axis in axes)
+        # Many toys in a row are thrown at one point, so the last point and its counts are kept.
+        self._last: tuple[tuple[float, ...], Floats] | None = None
 
     @cached_property
     def _empty_cost(self) -> Any:
@@ -194,11 +200,19 @@ class ExtendedBinned(ExtendedLikelihood):
         return ExtendedBinnedNLL(data, self._edges, self.function)
 
     def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats:
-        return np.asarray(rng.poisson(self._empty_cost.prediction(args)), dtype=float)
+        last = self._last
+        if last is None or last[0] != args:
+            last = self._last = args, self._expected(args)
+        return np.asarray(rng.poisson(last[1]), dtype=float)
+
+    def _expected(self, args: tuple[float, ...]) -> Floats:
+        return np.asarray(self._empty_cost.prediction(args))
 
 
 class ExtendedUnbinned(ExtendedLikelihood):
     """A Poisson number of events, drawn from a table of the scaled density."""
+
+    _batch_size = Traits.batch_size
 
     def __init__(self, scaled_pdf: Callable[..., Any], limits: Any, constraints: Any) -> None:
         super().__init__(scaled_pdf, constraints)
@@ -224,14 +238,17 @@ class ExtendedUnbinned(ExtendedLikelihood):
         uniforms = rng.random((len(self._limits), rng.poisson(table.integral)))
         return self._as_iminuit(table.draw(uniforms))
 
+    def _scaled_pdf(self, events: Floats, args: tuple[float, ...]) -> Any:
+        return self.function(events, *args)
+
     def _tabulate(self, args: tuple[float, ...]) -> DensityTable:
         """Tabulate the density, and check it against the integral that scaled_pdf states."""
 
         def density(points: Floats) -> Any:
-            return self.function(self._as_iminuit(points), *args)[1]
+            return self._scaled_pdf(self._as_iminuit(points), args)[1]
 
         table, error = tabulate(density, self._limits, f"scaled_pdf with {self._as_text(args)}")
-        stated = float(self.function(self._as_iminuit(self._limits.mean(1)[:, None]), *args)[0])
+        stated = float(self._scaled_pdf(self._as_iminuit(self._limits.mean(1)[:, None]), args)[0])
         if not abs(stated - table.integral) <= (_INTEGRAL_TOLERANCE + 2 * error) * stated:
             raise InputError(
                 f"With {self._as_text(args)}, scaled_pdf states an integral of {stated:g}, but its "
@@ -239,7 +256,7 @@ class ExtendedUnbinned(ExtendedLikelihood):
                 "to the range, as scipy.stats.truncnorm does."
             )
         require_memory(
-            stated * len(self._limits) * _BYTES_PER_COORDINATE,
+            stated * len(self._limits) * self._batch_size * _BYTES_PER_COORDINATE,
             f"Toys of {stated:.3g} events each, for {self._as_text(args)},",
             "Check the rates, which are numbers of events. If they are right, use a binned model.",
         )

@@ -1,22 +1,32 @@
 """An iminuit cost function and a sampler, behind the model protocol."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.batched.fitter import BatchFitter, profile_all
+from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
-from pyhf_mfc.models.minuit import fitting
-from pyhf_mfc.models.minuit.deviance import Deviance, user_error
-from pyhf_mfc.models.minuit.extended import ExtendedBinned, ExtendedLikelihood, ExtendedUnbinned
+from pyhf_mfc.models.minuit.backends import backend_named
+from pyhf_mfc.models.minuit.deviance import user_error
+from pyhf_mfc.models.minuit.extended import (
+    Experiment,
+    ExtendedBinned,
+    ExtendedLikelihood,
+    ExtendedUnbinned,
+)
+from pyhf_mfc.models.minuit.extended_jax import JaxBinned, JaxUnbinned
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits, poi_index
 from pyhf_mfc.models.sampler_check import beyond_poi_limit
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
+Backend: TypeAlias = Literal["python", "jax"]
 
 
 class MinuitModel(ConstrainedModel):
@@ -34,6 +44,11 @@ class MinuitModel(ConstrainedModel):
             the cost function's annotations. A limit on the POI does not restrict the fits; a
             result beyond it comes with a warning.
         fixed: The names of parameters that keep their starting value.
+        backend: ``"jax"`` compiles the cost and fits many toys at once, in double precision. Both
+            ``cost`` and the function that it returns are then traced, so write them with
+            ``jax.numpy``. A data set is arrays and numbers, in any nest of dicts, tuples, lists and
+            dataclasses. Give event lists at their true length, without padding. The cost must be a
+            sum over their events, as it is called with no event and with each event alone.
 
     Attributes:
         poi: The name of the parameter of interest.
@@ -41,7 +56,8 @@ class MinuitModel(ConstrainedModel):
 
     Raises:
         InputError: If an argument has the wrong type or names an unknown parameter. An exception
-            in ``cost`` or ``sample`` is reported as an InputError too, when they are called.
+            in ``cost`` or ``sample`` is reported as an InputError too, when they are called; and
+            so is a cost that JAX cannot trace, or a missing JAX.
 
     Example:
         A measurement of s + b with unit width, and one of b with a width of 0.75:
@@ -65,13 +81,14 @@ class MinuitModel(ConstrainedModel):
         limits: Limits | None = None,
         *,
         fixed: Collection[str] = (),
+        backend: Backend = "python",
     ) -> None:
         if not (callable(cost) and callable(sample)) or hasattr(cost, "errordef"):
             raise InputError(
                 "Give two functions: cost(data), which builds the cost function of a data set, "
                 "and sample(rng, params), which draws one."
             )
-        self._cost, self._sample = cost, sample
+        self._sample = sample
         self._extended: ExtendedLikelihood | None = None
         if not isinstance(poi, str):
             raise InputError(f"poi is {poi!r}, but must be the name of a parameter, such as 's'.")
@@ -89,7 +106,10 @@ class MinuitModel(ConstrainedModel):
             )
         if poi in self._fixed:
             raise InputError(f"The POI {poi!r} cannot be fixed. Remove it from fixed.")
-        self.traits = self._with_bounds(Traits(), {})
+        self._backend = backend_named(backend, cost, self.parameters)
+        self._trial_toys: Datasets | None = None
+        self._kinks: Kinks | None = None
+        self.traits = self._with_bounds(Traits(batch_size=self._backend.batch_size), {})
 
     @classmethod
     def unbinned(
@@ -102,6 +122,7 @@ class MinuitModel(ConstrainedModel):
         limits: Limits | None = None,
         fixed: Collection[str] = (),
         constraints: Any = (),
+        backend: Backend = "python",
     ) -> Self:
         """An ``ExtendedUnbinnedNLL`` with its sampler. The data are the events, as in iminuit.
 
@@ -114,6 +135,7 @@ class MinuitModel(ConstrainedModel):
             limits: ``(low, high)`` by name, with None for an open end. Keep rates at zero or above.
             fixed: The names of parameters that keep their starting value.
             constraints: A ``NormalConstraint`` or a list of them; their values fluctuate in toys.
+            backend: ``"jax"`` compiles a function that is written with ``jax.numpy``.
 
         Returns:
             A model for ``interval`` and the other functions that take one.
@@ -140,8 +162,9 @@ class MinuitModel(ConstrainedModel):
             >>> print(f"{mfc.signed_ratio(0.0, [0.3, 0.7, 0.8, 0.9, 0.95], model):.1f}")
             4.9
         """
-        likelihood = ExtendedUnbinned(scaled_pdf, range, constraints)
-        return cls._from_extended(likelihood, poi, init, limits, fixed)
+        kind = JaxUnbinned if backend == "jax" else ExtendedUnbinned
+        likelihood = kind(scaled_pdf, range, constraints)
+        return cls._from_extended(likelihood, poi, init, limits, fixed, backend)
 
     @classmethod
     def binned(
@@ -154,6 +177,7 @@ class MinuitModel(ConstrainedModel):
         limits: Limits | None = None,
         fixed: Collection[str] = (),
         constraints: Any = (),
+        backend: Backend = "python",
     ) -> Self:
         """An ``ExtendedBinnedNLL`` with its sampler. The data are the counts in the bins.
 
@@ -166,6 +190,7 @@ class MinuitModel(ConstrainedModel):
             limits: ``(low, high)`` by name, with None for an open end. Keep rates at zero or above.
             fixed: The names of parameters that keep their starting value.
             constraints: A ``NormalConstraint`` or a list of them; their values fluctuate in toys.
+            backend: ``"jax"`` compiles a function that is written with ``jax.numpy``.
 
         Returns:
             A model for ``interval`` and the other functions that take one.
@@ -186,8 +211,9 @@ class MinuitModel(ConstrainedModel):
             >>> print(f"{mfc.signed_ratio(0.0, [6, 12], model):.2f}")
             2.04
         """
-        likelihood = ExtendedBinned(scaled_cdf, edges, constraints)
-        model = cls._from_extended(likelihood, poi, init, limits, fixed)
+        kind = JaxBinned if backend == "jax" else ExtendedBinned
+        likelihood = kind(scaled_cdf, edges, constraints)
+        model = cls._from_extended(likelihood, poi, init, limits, fixed, backend)
         # The counts are drawn from the cost's own prediction, so the sampler needs no check.
         model.traits = replace(model.traits, exact_sampler=True)
         return model
@@ -199,28 +225,30 @@ class MinuitModel(ConstrainedModel):
         """Check that the data give a usable cost function, and return them in the toys' form."""
         if self._extended is not None:
             data = self._extended.prepare(data)
-        deviance = self._deviance(data)
+        deviance = self._backend.deviance(data)
         # Limits in annotations are known only once a cost function has been built.
         self.traits = self._with_bounds(self.traits, deviance.limits)
         start = np.clip(self._init, *np.transpose(self.traits.bounds))
         # The POI's starting value is not used in fits, so a NaN there alone is no fault.
         trials = [start, *(np.where(np.equal(self.parameters, self.poi), s, start) for s in (0, 1))]
-        usable = min(trials, key=lambda trial: not math.isfinite(deviance(trial)))
-        self.traits = replace(self.traits, notices=tuple(deviance.check_observed(usable)))
-        if all(math.isnan(deviance(trial)) for trial in trials):
+        values = self.log_density([data], np.array(trials))[0]
+        usable = int(np.isfinite(values).argmax())
+        self.traits = replace(self.traits, notices=tuple(deviance.check_observed(trials[usable])))
+        if np.isnan(values).all():
             raise InputError(
                 f"The cost function is NaN at {deviance.as_text(start)}. Check the data for NaN, "
                 "and give init values at which the likelihood is positive."
             )
-        if deviance(usable) == math.inf or deviance.impossible_events(usable):
-            deviance.check_possible(self.fit(deviance, (0.0, math.inf), None), trials[-1])
+        if values[usable] == -math.inf or deviance.impossible_events(trials[usable]):
+            deviance.check_possible(self.fit(data, (0.0, math.inf), None), trials[-1])
         return data
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
         """Draw ``size`` data sets at one parameter point, by the user's ``sample``."""
         values = dict(zip(self.parameters, map(float, params), strict=True))
         try:
-            return [self._sample(rng, dict(values)) for _ in range(size)]
+            with self._backend.calling():
+                return [self._sample(rng, dict(values)) for _ in range(size)]
         except InputError:
             raise
         except Exception as error:
@@ -230,38 +258,24 @@ class MinuitModel(ConstrainedModel):
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
         """Return ln L, with a row for each data set and a column for each point."""
         points = np.asarray(points, dtype=float)
-        values = np.empty((len(datasets), len(points)))
-        for row, data in enumerate(datasets):
-            deviance = self._deviance(data)
-            values[row] = [deviance(point) for point in points]
-        return -values / 2
+        return self.log_density_each(datasets, np.tile(points, (len(datasets), 1, 1)))
+
+    def log_density_each(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L of each data set at points of its own: ``points[i]`` has a row for each."""
+        return -self._backend.values(self._in_toy_form(datasets), points) / 2
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Return the best point with the POI in ``poi_range``, or None if the fit fails."""
-        deviance = self._deviance(data)
-        lower, upper = self._bounds(deviance.limits).T
-        index = poi_index(self)
-        low, high = lower[index], upper[index] = poi_range
-        point = self._init.copy() if start is None else np.array(start, dtype=float)
-        if start is None:
-            point[index] = low if math.isfinite(low) else 0.0
-        point = np.clip(point, lower, upper)
-        if low < high and (start is None or not math.isfinite(deviance(point))):
-            point = fitting.scan_decades(deviance, point, index, point[index], high)
-        found = fitting.fit(deviance, point, lower, upper)
-        # At one value of the POI, the data may well be impossible. If they seem to be so over a
-        # whole range, the fit has failed to find where they are possible.
-        if found is not None and low < high and deviance(found) == math.inf:
-            return None
-        return found
+        (fitter,) = self._fitters([data], careful=True)
+        return fitter.fit(0, poi_range, start)
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
-        """Profile as any model does, but build each data set's cost function only once."""
-        return super().profile(_Deviances(self, datasets), knots, poi_range)
+        """Profile the data sets side by side, with a curvature that they share."""
+        return profile_all(self._fitters(datasets, careful=False), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
-        """Refit as any model does, but build each data set's cost function only once."""
-        return super().refit(_Deviances(self, datasets), knots, poi_range)
+        """Profile each data set with its own curvature, from the first knot and from the last."""
+        return profile_all(self._fitters(datasets, careful=True), knots, poi_range)
 
     def constraints(self, data: Any) -> Constraints | None:
         """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""
@@ -299,16 +313,57 @@ class MinuitModel(ConstrainedModel):
         init: Mapping[str, float] | None,
         limits: Limits | None,
         fixed: Collection[str],
+        backend: Backend,
     ) -> Self:
         """Build the model from an extended likelihood's cost function and sampler."""
-        model = cls(likelihood.cost, likelihood.sample, poi, init, limits, fixed=fixed)
+        cost, sample = likelihood.cost, likelihood.sample
+        model = cls(cost, sample, poi, init, limits, fixed=fixed, backend=backend)
         likelihood.name_parameters(poi, list(model.parameters))
         model._extended = likelihood
         return model
 
-    def _deviance(self, data: Any) -> Deviance:
-        """Return -2 ln L of a data set. ``profile`` and ``refit`` pass it in the data's place."""
-        return data if isinstance(data, Deviance) else Deviance(self._cost, data, self.parameters)
+    def _in_toy_form(self, datasets: Datasets) -> Datasets:
+        """Return the data sets as ``sample`` gives them, once the backend has seen what that is."""
+        if self._backend.needs_trial_toys:
+            self._trials()
+        if self._extended is None:
+            return datasets
+        return [it if isinstance(it, Experiment) else self._extended.prepare(it) for it in datasets]
+
+    def _trials(self) -> Datasets:
+        """Return a few toys without signal, the same for any data; none if the sampler fails."""
+        if self._trial_toys is None:
+            toys: Datasets = []
+            # A statistic needs no sampler, and toys will report its fault in their turn.
+            with suppress(Exception):
+                rng, size = np.random.default_rng(0), self._backend.trial_toys
+                toys = self.sample(rng, self._without_signal(), size)
+            self._backend.learn_from(toys)
+            self._trial_toys = toys
+        return self._trial_toys
+
+    def _without_signal(self) -> Floats:
+        """Return the starting point, with the POI as near to zero as its limits allow."""
+        point = np.where(np.equal(self.parameters, self.poi), 0.0, self._init)
+        return np.asarray(point.clip(*np.transpose(self.traits.bounds)))
+
+    def _fitters(self, datasets: Datasets, *, careful: bool) -> list[BatchFitter]:
+        """Return one fitter for all data sets; or one for each, if their costs' limits differ."""
+        if not len(datasets):
+            return []
+        objective, limits = self._backend.objective(self._in_toy_form(datasets))
+        if any(own != limits[0] for own in limits):
+            return [self._fitters([data], careful=careful)[0] for data in datasets]
+        (lower, upper), poi = self._bounds(limits[0]).T, poi_index(self)
+        if self._kinks is None:
+            kinks: Kinks = {}
+            if len(toys := self._trials()):
+                with suppress(InputError):
+                    start = self._without_signal().clip(lower, upper)
+                    kinks = find_kinks(self._backend.objective(toys)[0], start, poi, (lower, upper))
+            self._kinks = kinks
+        starts = np.tile(self._init, (len(datasets), 1))
+        return [BatchFitter(objective, starts, (lower, upper), poi, self._kinks, careful)]
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""
@@ -325,22 +380,6 @@ class MinuitModel(ConstrainedModel):
         bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
         poi_bounds = bounds[poi_index(self)]
         return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
-
-
-class _Deviances(Sequence[Any]):
-    """The ``Deviance`` of each data set, built when its turn comes so that few are in memory."""
-
-    def __init__(self, model: MinuitModel, datasets: Datasets) -> None:
-        self._model, self._datasets = model, datasets
-
-    def __len__(self) -> int:
-        return len(self._datasets)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._model._deviance(self._datasets[index])
-
-    def __iter__(self) -> Iterator[Deviance]:
-        return map(self._model._deviance, self._datasets)
 
 
 def _fixed_names(fixed: Any) -> set[str]:

@@ -1,0 +1,314 @@
+"""The fits of a batch of data sets, in their order.
+
+All data sets are fitted at one knot, then at the next, and last with the POI free. Each such fit
+
+1. starts where the data set's fits at the earlier knots point to;
+2. descends (``descent.py``) with a curvature that is measured on a few of them (``curvature.py``);
+3. looks for a lower minimum beyond the nearest kinks (``kinks.py``);
+4. is repeated if it has not converged or has come far, at last with a curvature of its own;
+5. goes to iminuit if that does not help (``takeover.py``).
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.models.batched import takeover
+from pyhf_mfc.models.batched.curvature import (
+    Curvature,
+    measure_hessians,
+    measure_steps,
+    positive_inverses,
+    towards_room,
+    typical,
+)
+from pyhf_mfc.models.batched.descent import Descents, descend
+from pyhf_mfc.models.batched.kinks import Kinks, cells, starts_beyond_kinks
+from pyhf_mfc.models.batched.objective import Objective
+from pyhf_mfc.models.protocol import PoiRange, Profiles
+
+# A descent ends when it expects to gain less than this: in the fit of a toy, and in a careful one.
+_TOLERANCE, _CAREFUL_TOLERANCE = 2e-5, 1e-7
+# The shared curvature is measured on one data set in this many, but within these numbers.
+_TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
+# A descent that lowers the cost by more than this has moved 2σ, and the curvature that it began
+# with may be far from that at its end.
+_LARGE_GAIN = 4.0
+# A fit makes this many descents with a shared curvature, and this many in all.
+_SHARED_ROUNDS, _MOST_ROUNDS = 2, 4
+# Starts are shifted by this many steps, so that none stays on a maximum where the gradient is zero.
+_NUDGE = 0.02
+# A fit may move on to a neighbouring cell this many times.
+_MOST_CROSSINGS = 20
+# dR/ds is a difference over this share of the distance to the nearest knot.
+_SLOPE_STEP = 1e-4
+
+
+@dataclass
+class BatchFitter:
+    """Fits the data sets of an objective.
+
+    A failed fit has the value NaN, and one of impossible data an infinite value.
+    """
+
+    objective: Objective
+    starts: Floats
+    """A starting point for each data set."""
+    bounds: tuple[Floats, Floats]
+    """Equal for a fixed parameter. Those of the POI are not used."""
+    poi: int
+    kinks: Kinks
+    careful: bool = False
+    """Whether each data set has its own curvature and a tight tolerance, and is profiled twice."""
+    _steps: Floats | None = field(default=None, init=False)
+
+    def fit(self, row: int, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Return the best point of one data set, as ``Model.fit`` does."""
+        (low, high), bounds = poi_range, self._within(poi_range)
+        point = np.array(self.starts[row] if start is None else start, dtype=float)
+        if start is None:
+            point[self.poi] = low if math.isfinite(low) else 0.0
+        point, cost = point.clip(*bounds), self.objective.of_row(row)
+        with np.errstate(all="ignore"):
+            if low < high and (start is None or not math.isfinite(cost(point))):
+                point = takeover.scan_decades(cost, point, self.poi, point[self.poi], high)
+            (found,), (value,) = self._minimise(np.array([row]), [point[None]], bounds)
+        # At one value of the POI, the data may well be impossible. If they seem to be so over a
+        # whole range, the fit has failed to find where they are possible.
+        return None if math.isnan(value) or (low < high and value == math.inf) else found
+
+    def profile(self, knots: Floats, poi_range: PoiRange) -> Profiles:
+        """Profile all data sets, as ``Model.profile`` does."""
+        with np.errstate(all="ignore"):
+            points, values = self._follow(knots)
+            if self.careful and len(knots) > 1:
+                # Coming from the last knot escapes a local minimum that the first pass followed.
+                others, theirs = (part[:, ::-1] for part in self._follow(knots[::-1]))
+                is_lower = (theirs < values) | np.isnan(values)
+                points[is_lower], values[is_lower] = others[is_lower], theirs[is_lower]
+            rows = np.flatnonzero(~np.isnan(values).any(axis=1))
+            slopes, best_fit = np.zeros(values.shape), np.zeros(len(values))
+            lowest = np.full(len(values), np.nan)
+            if len(rows):
+                slopes[rows] = self._slopes(rows, points[rows], knots, poi_range)
+                best_fit[rows], lowest[rows] = self._free_fits(
+                    rows, points[rows], values[rows], slopes[rows], poi_range
+                )
+            failed = ~np.isfinite(lowest)
+            ratio = values - lowest[:, None]
+        ratio[failed], slopes[failed], best_fit[failed] = 0.0, 0.0, 0.0
+        return Profiles(ratio, slopes, best_fit, failed)
+
+    def _within(self, poi_range: PoiRange) -> tuple[Floats, Floats]:
+        """Return the bounds with this range for the POI."""
+        lower, upper = self.bounds[0].copy(), self.bounds[1].copy()
+        lower[self.poi], upper[self.poi] = poi_range
+        return lower, upper
+
+    def _follow(self, knots: Floats) -> tuple[Floats, Floats]:
+        """Fit at each knot in turn. Return the points and the values, by data set and knot."""
+        points = self.starts[:, None].repeat(len(knots), axis=1)
+        values, rows = np.full(points.shape[:2], np.nan), np.arange(len(points))
+        for k, s in enumerate(knots.tolist()):
+            starts = [points[rows, max(k - 1, 0)]]
+            if k > 1 and knots[k - 1] != knots[k - 2]:
+                share = (s - knots[k - 1]) / (knots[k - 1] - knots[k - 2])
+                starts.append(starts[0] + share * (starts[0] - points[rows, k - 2]))
+            points[rows, k], values[rows, k] = self._minimise(rows, starts, self._within((s, s)))
+            if not self.careful and not len(rows := rows[~np.isnan(values[rows, k])]):
+                break
+        return points, values
+
+    def _slopes(self, rows: Integers, points: Floats, knots: Floats, poi_range: PoiRange) -> Floats:
+        """Return dR/ds, which at a conditional minimum is the derivative with all else fixed."""
+        gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
+        nearest = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
+        signals = (knots + _SLOPE_STEP * np.outer([-1, 1], nearest)).clip(*poi_range)
+        trials = points[:, None].repeat(2, axis=1)
+        trials[..., self.poi] = signals
+        values = self.objective.values(
+            rows.repeat(signals.size), trials.reshape(-1, points.shape[2])
+        ).reshape(len(rows), 2, -1)
+        slopes = (values[:, 1] - values[:, 0]) / (signals[1] - signals[0])
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def _free_fits(
+        self, rows: Integers, points: Floats, values: Floats, slopes: Floats, poi_range: PoiRange
+    ) -> tuple[Floats, Floats]:
+        """Return the POI and the value of each free fit, given the fits at the knots."""
+        each, best = np.arange(len(rows)), values.argmin(axis=1)
+        start, lowest, slope = points[each, best], values[each, best], slopes[each, best]
+        best_fit, last = start[:, self.poi].copy(), values.shape[1] - 1
+        # If R rises from the lower bound, the best fit is on it. With a single knot the step of the
+        # finite difference was a guess, so the slope is not trusted with that.
+        is_known = (best_fit == poi_range[0]) & (slope > 0) & (last > 0)
+        todo = np.flatnonzero(~is_known & (lowest < np.inf))
+        # Another start lies towards the next knot downhill, where a parabola has its minimum.
+        other = (best + np.where(slope < 0, 1, -1)).clip(0, last)
+        share = np.nan_to_num(slope / (slope - slopes[each, other])).clip(0, 1)
+        between = start + share[:, None] * (points[each, other] - start)
+        found, value = self._minimise(
+            rows[todo], [start[todo], between[todo]], self._within(poi_range)
+        )
+        is_taken = ~(value >= lowest[todo])
+        best_fit[todo[is_taken]], lowest[todo[is_taken]] = (
+            found[is_taken, self.poi],
+            value[is_taken],
+        )
+        for place in np.flatnonzero(~np.isfinite(lowest)).tolist():
+            if (point := self.fit(rows[place], poi_range, None)) is not None:
+                value = self.objective.values(rows[[place]], point[None])
+                if value[0] <= values[place].min() + _TOLERANCE:
+                    best_fit[place], lowest[place] = point[self.poi], min(*value, *values[place])
+        return best_fit, lowest
+
+    def _minimise(
+        self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        """Return the minima within ``bounds`` and their values, each from its best start."""
+        points, values = self._best_starts(rows, starts, bounds)
+        free, is_left = np.flatnonzero(bounds[0] < bounds[1]), np.isfinite(values)
+        is_left &= len(free) > 0
+        for round_ in range(_MOST_ROUNDS):
+            if not len(todo := np.flatnonzero(is_left)):
+                break
+            is_own = self.careful or round_ >= _SHARED_ROUNDS
+            measured = np.arange(len(todo)) if is_own else _references(len(todo))
+            chosen = todo[measured]
+            curvature = self._curvature(
+                rows[chosen], points[chosen], values[chosen], free, bounds, len(todo)
+            )
+            here = points[todo]
+            if round_ == 0:
+                low, high = cells(self.kinks, here, free, bounds)
+                nudge = _NUDGE * towards_room(here[:, free], low, high, curvature.steps)
+                here[:, free] += np.where((low < here[:, free]) & (here[:, free] < high), nudge, 0)
+            found = self._descend_across_kinks(rows[todo], here, free, bounds, curvature)
+            gains = values[todo] - found.values
+            came_far = gains > _LARGE_GAIN
+            # If the data sets that gave the curvature came far, it was not that of a minimum.
+            came_far |= len(measured) < len(todo) and came_far[measured].mean() > 1 / 2
+            is_left[todo] = came_far | ~found.converged | (gains < -_TOLERANCE)
+            is_taken = (gains > 0) | ~is_left[todo]
+            points[todo[is_taken]] = found.points[is_taken]
+            values[todo[is_taken]] = found.values[is_taken]
+        for place in np.flatnonzero(is_left | ~(values > -np.inf)).tolist():
+            point, values[place] = takeover.fit(self.objective, rows[place], points[place], *bounds)
+            points[place] = point
+        return points, values
+
+    def _best_starts(
+        self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        """Return the lowest of each data set's starts; or another point, if none is possible."""
+        trials = np.stack(starts, axis=1).clip(*bounds)
+        costs = self.objective.values(rows.repeat(len(starts)), trials.reshape(-1, trials.shape[2]))
+        costs = costs.reshape(trials.shape[:2])
+        best = np.arange(len(rows)), np.where(np.isnan(costs), np.inf, costs).argmin(axis=1)
+        points, values = trials[best], costs[best]
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            first = self.starts[rows].clip(*bounds)
+            first[:, self.poi] = points[:, self.poi]
+            for others in (_off_bounds(points, *bounds), first, _off_bounds(first, *bounds)):
+                costs = self.objective.values(rows[bad], others[bad])
+                is_better = np.isfinite(costs) | (np.isnan(values[bad]) & (costs == np.inf))
+                points[bad[is_better]] = others[bad[is_better]]
+                values[bad[is_better]] = costs[is_better]
+                bad = bad[~np.isfinite(costs)]
+        return points, values
+
+    def _curvature(
+        self,
+        rows: Integers,
+        points: Floats,
+        values: Floats,
+        free: Integers,
+        bounds: tuple[Floats, Floats],
+        count: int,
+    ) -> Curvature:
+        """Measure the curvature on these data sets. If ``count`` is more, so many share it."""
+        objective, is_shared = self.objective, count > len(rows)
+        # The steps of the last fit are a good guess, which saves most of the search.
+        known = self._steps is not None and not np.isnan(self._steps[free]).any()
+        steps = measure_steps(
+            lambda index, trials: objective.values(rows[index], trials) - values[index],
+            *(points, free, bounds),
+            self._steps[free] if self._steps is not None and known else None,
+        )
+        self._steps = np.full(points.shape[1], np.nan)
+        self._steps[free] = np.median(steps, axis=0)
+        if is_shared:
+            steps[:] = self._steps[free]
+        low, high = cells(self.kinks, points, free, bounds)
+        signed = towards_room(points[:, free], low, high, steps)
+        inside = points.copy()
+        inside[:, free] += _NUDGE * signed
+        objective.check_gradient(rows[:1], inside[:1], free, signed[:1])
+        hessians = measure_hessians(objective, rows, inside, free, signed)
+        if not is_shared:
+            return Curvature(steps, positive_inverses(hessians))
+        shared = Curvature(steps, positive_inverses(typical(hessians)))
+        return shared.take(np.zeros(count, dtype=np.int64))
+
+    def _descend_across_kinks(
+        self,
+        rows: Integers,
+        starts: Floats,
+        free: Integers,
+        bounds: tuple[Floats, Floats],
+        curvature: Curvature,
+    ) -> Descents:
+        """Descend within each start's cell, and go on in any neighbouring one that is lower."""
+        tolerance = _CAREFUL_TOLERANCE if self.careful else _TOLERANCE
+
+        def in_cells(index: Integers, points: Floats) -> Descents:
+            walls, own = cells(self.kinks, points, free, bounds), curvature.take(index)
+            return descend(self.objective, rows[index], points, free, walls, own, tolerance)
+
+        found = in_cells(np.arange(len(rows)), starts)
+        todo = np.flatnonzero(found.converged & bool(self.kinks))
+        for _ in range(_MOST_CROSSINGS):
+            if not len(todo):
+                break
+            latest = Descents._make(part[todo] for part in found)
+            places, beyond = starts_beyond_kinks(
+                self.objective, self.kinks, rows[todo], latest, free, bounds, curvature.steps[todo]
+            )
+            if not len(owners := todo[places]):
+                return found
+            others = in_cells(owners, beyond)
+            best = _lowest_of_each(owners, others.values)
+            best = best[others.values[best] < found.values[owners[best]] - tolerance]
+            for ours, theirs in zip(found, others, strict=True):
+                ours[owners[best]] = theirs[best]
+            todo = owners[best][others.converged[best]]
+        found.converged[todo] = False
+        return found
+
+
+def profile_all(fitters: list[BatchFitter], knots: Floats, poi_range: PoiRange) -> Profiles:
+    """Return the profiles of the data sets of all fitters, in their order."""
+    knots, none = np.asarray(knots, dtype=float), np.empty((0, len(knots)))
+    parts = [Profiles(none, none, np.empty(0), np.empty(0, dtype=bool))]
+    parts += [fitter.profile(knots, poi_range) for fitter in fitters]
+    return Profiles._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _references(count: int) -> Integers:
+    """Return which of ``count`` data sets the shared curvature is measured on."""
+    size = min(int(np.clip(count // _TOYS_PER_REFERENCE, *_REFERENCES)), count)
+    return np.asarray((np.arange(size) * 2 + 1) * count // (2 * size))
+
+
+def _lowest_of_each(owners: Integers, values: Floats) -> Integers:
+    """Return the place of the lowest value for each distinct owner."""
+    order = np.argsort(values, kind="stable")
+    return order[np.unique(owners[order], return_index=True)[1]]
+
+
+def _off_bounds(points: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Move inwards from each bound, where the data may be impossible, as with no background."""
+    inwards = np.minimum((upper - lower) / 2, 1.0)
+    return np.asarray(points + inwards * (points == lower) - inwards * (points == upper))

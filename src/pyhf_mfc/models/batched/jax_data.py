@@ -1,0 +1,199 @@
+"""Data sets as arrays of fixed shapes, which compiled code needs.
+
+A data set is a nest of dicts, lists, tuples and dataclasses. Its arrays and numbers are its
+*leaves*, and the rest is its *skeleton*. An axis whose length differs between data sets runs over
+events, and all such axes that always have the same length belong to one *event list*.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Integers
+from pyhf_mfc.errors import InputError
+
+Array = np.ndarray[Any, Any]
+
+# Events are cut into chunks of the first length, or of the second if the lists are longer than that
+# on average. Each costs a compilation; but short chunks repeat the work that all events share.
+_CHUNK_LENGTHS = (32, 512)
+
+
+class Flat(NamedTuple):
+    """A data set, taken apart."""
+
+    skeleton: Any
+    leaves: list[Array]
+
+    @property
+    def kind(self) -> tuple[Any, ...]:
+        """What data sets must have in common to share compiled code."""
+        return self.skeleton, *(leaf.ndim for leaf in self.leaves)
+
+
+def flatten(data: Any) -> Flat:
+    """Take a data set apart. Its skeleton can be a key of a dict."""
+    leaves: list[Array] = []
+
+    def walk(part: Any) -> Any:
+        if isinstance(part, np.ndarray) and part.dtype.names:
+            part = {name: part[name] for name in part.dtype.names}
+        if part is None or isinstance(part, str):
+            return "constant", part
+        if (array := _as_array(part)) is not None:
+            leaves.append(array)
+            return "leaf", None
+        if isinstance(part, Mapping):
+            return dict, tuple((key, walk(item)) for key, item in part.items())
+        if is_dataclass(part):
+            return type(part), tuple((it.name, walk(getattr(part, it.name))) for it in fields(part))
+        if isinstance(part, list | tuple):
+            return type(part), tuple(enumerate(map(walk, part)))
+        raise InputError(
+            f"A data set holds a {type(part).__name__}, which backend='jax' cannot pass to the "
+            "cost. Give arrays of numbers, alone or in dicts, tuples, lists or dataclasses."
+        )
+
+    return Flat(walk(data), leaves)
+
+
+def _as_array(part: Any) -> Array | None:
+    """Return a number, an array or a list of numbers as an array, and None for anything else."""
+    if isinstance(part, list):
+        if not all(isinstance(item, Number | list | tuple) for item in part):
+            return None
+    elif not isinstance(part, Number | np.ndarray | np.generic) and not (
+        hasattr(part, "dtype") and hasattr(part, "__array__")
+    ):
+        return None
+    # A masked array would lose its mask, and give another likelihood without a word.
+    if np.ma.isMaskedArray(part):
+        return None
+    try:
+        array = np.asarray(part)
+    except ValueError:
+        return None
+    return array if array.dtype.kind in "biuf" else None
+
+
+def rebuild(skeleton: Any, leaves: Iterator[Any]) -> Any:
+    """Put a data set together again, from these leaves."""
+    kind, content = skeleton
+    if isinstance(kind, str):
+        return next(leaves) if kind == "leaf" else content
+    parts = {key: rebuild(item, leaves) for key, item in content}
+    if kind is dict:
+        return parts
+    if is_dataclass(kind):
+        # Its own __init__ may check or convert the values, which traced arrays do not allow.
+        instance = object.__new__(kind)  # type: ignore[arg-type]
+        for name, value in parts.items():
+            object.__setattr__(instance, name, value)
+        return instance
+    return kind(*parts.values()) if hasattr(kind, "_fields") else kind(parts.values())
+
+
+class Layout(NamedTuple):
+    """All that compiled code depends on."""
+
+    skeleton: Any
+    dtypes: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    """Of each leaf, without its axis of events."""
+    events: tuple[tuple[int, int] | None, ...]
+    """For each leaf that holds events, the number of their list and their axis."""
+    chunk_length: int
+
+    @property
+    def lists(self) -> int:
+        """The number of event lists."""
+        return len({place[0] for place in self.events if place})
+
+
+def find_layout(datasets: Sequence[Flat], examples: Sequence[Flat]) -> Layout:
+    """Return the layout of data sets of one kind. ``examples`` help to tell which axes vary."""
+    known = [*datasets, *(it for it in examples if it.kind == datasets[0].kind)]
+    lists: dict[bytes, int] = {}
+    events: list[tuple[int, int] | None] = []
+    dtypes, shapes, longest = [], [], 0.0
+    for leaves in zip(*(data.leaves for data in known), strict=True):
+        # An empty list is an array of floats, even if the others hold integers.
+        types = {leaf.dtype for leaf in leaves if leaf.size} or {leaves[0].dtype}
+        dtypes.append({"b": "?", "f": "f8"}.get(np.result_type(*types).kind, "i8"))
+        sizes = np.array([leaf.shape for leaf in leaves]).reshape(len(leaves), -1)
+        axes = np.flatnonzero((sizes != sizes[0]).any(axis=0) | (sizes[0] == 0)).tolist()
+        if len(axes) > 1:
+            raise InputError(
+                f"An array in the data sets has shapes such as {leaves[0].shape} and "
+                f"{leaves[-1].shape}. With backend='jax' only one axis of an array may vary or be "
+                "empty, that of its events. Give each the same layout, or use backend='python'."
+            )
+        shapes.append(tuple(np.delete(sizes[0], axes).tolist()))
+        if axes:
+            lengths = sizes[:, axes[0]]
+            events.append((lists.setdefault(lengths.tobytes(), len(lists)), axes[0]))
+            longest = max(longest, lengths[: len(datasets)].mean())
+        else:
+            events.append(None)
+    short, long = _CHUNK_LENGTHS
+    parts = tuple(dtypes), tuple(shapes), tuple(events)
+    return Layout(datasets[0].skeleton, *parts, long if longest > long else short)
+
+
+class Stacked:
+    """Data sets of one layout, as arrays with a row for each *chunk*.
+
+    A data set has as many chunks as its longest event list fills, and at least one. The rest of a
+    chunk is filled with copies of a real event, which the cost can take and a mask leaves out.
+    """
+
+    def __init__(self, datasets: Sequence[Flat], layout: Layout) -> None:
+        self.layout = layout
+        columns = list(zip(*(data.leaves for data in datasets), strict=True))
+        self.lengths = np.zeros((len(datasets), layout.lists), dtype=np.int64)
+        """The number of events, by data set and list."""
+        for leaves, place in zip(columns, layout.events, strict=True):
+            if place:
+                self.lengths[:, place[0]] = [leaf.shape[place[1]] for leaf in leaves]
+        size = layout.chunk_length
+        self._counts = -(-self.lengths.max(axis=1, initial=1) // size)
+        self._firsts = np.cumsum(self._counts) - self._counts
+        self._owners, serial = self._chunks_of(np.arange(len(datasets)))
+        self._is_first = serial == 0
+        numbers = (serial[:, None] * size + np.arange(size))[:, None]
+        self._is_real: Flags = numbers < self.lengths[self._owners, :, None]
+        starts = (np.cumsum(self.lengths, axis=0) - self.lengths)[self._owners, :, None]
+        picks = starts + np.where(self._is_real, numbers, 0)
+
+        self._leaves = []
+        for leaves, dtype, place in zip(columns, layout.dtypes, layout.events, strict=True):
+            if place is None:
+                self._leaves.append(np.array(leaves, dtype=dtype))
+                continue
+            joined = np.moveaxis(np.concatenate(leaves, axis=place[1]), place[1], 0).astype(dtype)
+            joined = joined if len(joined) else np.ones((1, *joined.shape[1:]), dtype)
+            self._leaves.append(joined.take(picks[:, place[0]], axis=0, mode="clip"))
+
+    def _chunks_of(self, rows: Integers) -> tuple[Integers, Integers]:
+        """For each chunk of these data sets, its place in ``rows`` and its number within it."""
+        counts = self._counts[rows]
+        places = np.arange(len(rows)).repeat(counts)
+        return places, np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
+
+    def chunks(self, rows: Integers) -> tuple[Integers, Integers]:
+        """For each chunk of these data sets, its place in ``rows`` and its row in the arrays."""
+        if not self.layout.lists:
+            return np.arange(len(rows)), rows
+        places, serial = self._chunks_of(rows)
+        return places, self._firsts[rows][places] + serial
+
+    def take(self, chunks: Integers) -> list[Array]:
+        """Return the leaves of these chunks. With events, also the mask and which come first."""
+        if not self.layout.lists:
+            return [leaf[chunks] for leaf in self._leaves]
+        owners, places = self._owners[chunks], self.layout.events
+        leaves = [it[chunks if at else owners] for it, at in zip(self._leaves, places, strict=True)]
+        return [*leaves, self._is_real[chunks], self._is_first[chunks]]

@@ -1,0 +1,140 @@
+"""The two ways to evaluate a user's cost: by calling it, and by compiling it with JAX."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.batched import jax_cost
+from pyhf_mfc.models.batched.jax_data import Flat, flatten
+from pyhf_mfc.models.batched.objective import Objective
+from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
+from pyhf_mfc.models.minuit.deviance import Deviance
+from pyhf_mfc.models.protocol import Datasets, Traits
+
+
+class PythonBackend:
+    """Builds the cost function of each data set, and calls it for one point after another."""
+
+    batch_size = Traits.batch_size
+    trial_toys = 2
+    """How many toys show the shape of the likelihood, before any is fitted."""
+    needs_trial_toys = False
+    """Whether ``learn_from`` must have seen them before the cost is evaluated."""
+
+    def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
+        self._cost, self._names = cost, names
+
+    def calling(self) -> AbstractContextManager[None]:
+        """Return the context in which the user's functions must be called."""
+        return nullcontext()
+
+    def deviance(self, data: Any) -> Deviance:
+        """Return the cost function of one data set."""
+        with self.calling():
+            return Deviance(self._cost, data, self._names)
+
+    def learn_from(self, toys: Datasets) -> None:
+        """Take note of what toys look like."""
+
+    def objective(self, datasets: Datasets) -> tuple[Objective, list[dict[str, Any]]]:
+        """Return the cost of the data sets, and the limits that the annotations of each state."""
+        deviances = [self.deviance(data) for data in datasets]
+        return _Deviances(deviances), [deviance.limits for deviance in deviances]
+
+    def values(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return the cost of each data set at its own points: ``points[i]`` has a row for each."""
+        values = np.empty(points.shape[:2])
+        with np.errstate(all="ignore"):
+            for row, data in enumerate(datasets):
+                values[row] = list(map(self.deviance(data).evaluate, points[row]))
+        return values
+
+
+class JaxBackend(PythonBackend):
+    """Traces the cost function of any data set at once, and evaluates many in one call."""
+
+    batch_size = jax_cost.BATCH_SIZE
+    # Enough that the lengths of an event list are hardly ever all the same.
+    trial_toys = 8
+    needs_trial_toys = True
+
+    def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
+        super().__init__(cost, names)
+        self._compiled = jax_cost.JaxCost(partial(_traced, cost, names))
+        self._examples: list[Flat] = []
+        self._limits: dict[str, Any] | None = None
+
+    def calling(self) -> AbstractContextManager[None]:
+        return jax_cost.double_precision()
+
+    def learn_from(self, toys: Datasets) -> None:
+        self._examples = [flatten(toy) for toy in toys]
+
+    def objective(self, datasets: Datasets) -> tuple[Objective, list[dict[str, Any]]]:
+        if self._limits is None:
+            self._limits = self.deviance(datasets[0]).limits
+        return self._compiled.objective(datasets, self._examples), [self._limits] * len(datasets)
+
+    def values(self, datasets: Datasets, points: Floats) -> Floats:
+        return self._compiled.objective(datasets, self._examples).values_of_each(points)
+
+
+def backend_named(name: Any, cost: Callable[[Any], Any], names: Sequence[str]) -> PythonBackend:
+    """Return the backend that the user asked for."""
+    if not isinstance(name, str) or name not in ("python", "jax"):
+        raise InputError(f"backend is {name!r}, but must be 'python' or 'jax'.")
+    return (JaxBackend if name == "jax" else PythonBackend)(cost, names)
+
+
+def _traced(cost: Callable[[Any], Any], names: Sequence[str], data: Any, point: Any) -> Any:
+    """Return -2 ln L, of data and a point that JAX is tracing."""
+    deviance = Deviance(cost, data, names)
+    if any(hasattr(end, "aval") for limit in deviance.limits.values() for end in limit or ()):
+        raise InputError("With backend='jax', a parameter's limits cannot depend on the data.")
+    total = jax_cost.import_jax().numpy.zeros(())
+    for term in deviance.terms:
+        value = term.function(*term.arguments(point))
+        if np.size(value) != 1:
+            raise InputError(
+                f"The cost function returns an array of shape {np.shape(value)}. Return its sum."
+            )
+        if getattr(value, "dtype", None) == np.float32:
+            raise InputError(SINGLE_PRECISION)
+        total += value / term.errordef
+    return total.reshape(())
+
+
+class _Deviances(Objective):
+    """The cost functions of some data sets."""
+
+    def __init__(self, deviances: list[Deviance]) -> None:
+        self._deviances = deviances
+        self.has_gradient = all(deviance.has_gradient for deviance in deviances)
+
+    def values(self, rows: Integers, points: Floats) -> Floats:
+        values = np.empty(len(rows))
+        for place, (row, point) in enumerate(zip(rows.tolist(), points, strict=True)):
+            try:
+                values[place] = self._deviances[row].evaluate(point)
+            except InputError as error:
+                # A trial may lie where the user's function fails. If a fit needs that region,
+                # iminuit takes it over, and the exception is then reported.
+                if error.__cause__ is None:
+                    raise
+                values[place] = math.nan
+        return values
+
+    def stated_gradients(self, rows: Integers, points: Floats) -> tuple[Floats, Floats]:
+        values, gradients = self.values(rows, points), np.full(points.shape, np.nan)
+        for place in np.flatnonzero(np.isfinite(values)).tolist():
+            gradients[place] = self._deviances[rows[place]].gradient(points[place])
+        return values, gradients
+
+    def of_row(self, row: int) -> Callable[[Floats], float]:
+        return self._deviances[row]
