@@ -336,8 +336,9 @@ def coverage(
 @suggests_keywords
 def scan(
     data: Any,
-    hypotheses: Any,
+    hypotheses: Any = None,
     *,
+    member: str | None = None,
     values: Mapping[str, Iterable[Any]] | None = None,
     measurement: str | None = None,
     clip_sample_data: float | None = None,
@@ -366,8 +367,10 @@ def scan(
 
     Args:
         data: A pyhf workspace or its file name, for patches; else the data that the models share.
+            The file may be a .tar.gz or .zip from HEPData, whose patches then are the default.
         hypotheses: A ``pyhf.PatchSet`` or its file name; a list or dict of patches or of models; or
             a function that returns a model. With ``data=None``, each is a ``(data, model)`` pair.
+        member: The folder or file to take from an archive with several workspaces or patchsets.
         values: The hypotheses' coordinates, such as ``{"mass": [20, 40, 60]}``. A function is
             called with each row of them.
         measurement: The workspace's measurement; by default the first.
@@ -403,7 +406,7 @@ def scan(
     from pyhf_mfc.studies.scan.study import run_scan
 
     return run_scan(
-        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data),
+        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data, member),
         options,
         look_elsewhere=look_elsewhere,
         global_ntoys=global_ntoys,

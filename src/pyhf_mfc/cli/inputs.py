@@ -14,6 +14,7 @@ import click
 from pyhf_mfc.cli.options import with_options
 
 if TYPE_CHECKING:
+    from pyhf_mfc.io.workspace.archive import Wanted
     from pyhf_mfc.io.workspace.load import LoadedWorkspace, WorkspaceFiles
 
 
@@ -22,6 +23,7 @@ class WorkspaceInput:
     """What the command line says about the workspace. Nothing is read until it is asked for."""
 
     source: str
+    member: str | None
     patches: tuple[str, ...]
     patchset: str | None
     names: tuple[str, ...]
@@ -31,11 +33,11 @@ class WorkspaceInput:
     ignore_digest: bool
     clip_sample_data: float | None
 
-    def read(self) -> "WorkspaceFiles":
+    def read(self, wanted: "Wanted" = "one") -> "WorkspaceFiles":
         """The files, from which a scan loads one hypothesis after another."""
         from pyhf_mfc.io.workspace.load import read_workspace_files
 
-        return read_workspace_files(**{key: it for key, it in vars(self).items() if key != "names"})
+        return read_workspace_files(**vars(self), wanted=wanted)
 
     def load(self) -> "LoadedWorkspace":
         """The model and data that the arguments select."""
@@ -47,8 +49,10 @@ class WorkspaceInput:
         """Print the names of the patchset's patches, one a line."""
         from pyhf_mfc.inference.result import printable
 
-        if self.names or (patchset := self.read().patchset) is None:
-            raise click.UsageError("--list-patches needs --patchset, and no --name.")
+        if self.names or (patchset := self.read("all").patchset) is None:
+            raise click.UsageError(
+                "--list-patches needs --patchset or an archive with patches, and no --name."
+            )
         for patch in patchset.patches:
             click.echo(printable(patch.name))
 
@@ -70,6 +74,12 @@ def _split_mounts(
 _WORKSPACE_PARAMETERS = (
     click.argument("source", metavar="WORKSPACE"),
     click.option(
+        "--member",
+        metavar="FOLDER",
+        help="If WORKSPACE is a .tar.gz or .zip with several workspaces or patchsets, the folder "
+        "or file to take.",
+    ),
+    click.option(
         "-p", "--patch", "patches", metavar="FILE", multiple=True, help="A JSON patch; repeats."
     ),
     click.option("--patchset", metavar="FILE", help="A pyhf patchset of signal hypotheses."),
@@ -78,7 +88,7 @@ _WORKSPACE_PARAMETERS = (
         "names",
         metavar="PATCH",
         multiple=True,
-        help="The patch to take from the patchset; repeats in a scan.",
+        help="The patch to take from the patchset or archive; repeats in a scan.",
     ),
     click.option("--list-patches", is_flag=True, help="Print the patchset's names, and stop."),
     click.option("--measurement", metavar="NAME", help="The measurement.  [default: the first]"),

@@ -21,7 +21,7 @@ from pyhf_mfc.cli.report import Output, report_interval
 @interval_options
 @with_options(PYHF)
 def interval(workspace: WorkspaceInput, **flags: Any) -> None:
-    """The interval for a workspace: JSON, HistFactory XML, or - for standard input."""
+    """The interval for a workspace: JSON, HistFactory XML, an archive, or - for standard input."""
     loaded = workspace.load()
     report_interval(loaded.data, loaded.model, loaded.notices, flags)
 

@@ -1,6 +1,6 @@
 """Reading a user's files into workspaces and arrays, and checking them on the way.
 
-    workspace/          pyhf workspaces: load, patch, check, or build one from regions
+    workspace/          pyhf workspaces: load, patch, check, find in an archive, or build
     xml/                HistFactory XML
     samples.py          the binned yields of a sample, from its histograms, trees and tables
     events.py           selecting events from trees and tables
@@ -14,6 +14,7 @@
     expressions.py      the formulae that give a variable, a weight or a cut
     operators.py        what the operators of those formulae compute
     files.py            finding files, and decoding text and JSON
+    unpacking.py        the JSON files in a tar or zip archive
     limits.py           the largest inputs that are accepted
     messages.py         the wording of errors, and the folding of repeated notices
 

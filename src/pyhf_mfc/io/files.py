@@ -116,17 +116,30 @@ def is_root(content: bytes) -> bool:
     return content.startswith(b"root") and b"\0" in content[:ROOT_SIGNATURE_LENGTH]
 
 
+def is_tar(content: bytes) -> bool:
+    """Whether these are the first bytes of a tar file."""
+    return content[_TAR_SIGNATURE_BYTES] in _TAR_SIGNATURES
+
+
 def read_bytes(source: Location) -> bytes:
     """The content of a file, or of standard input for ``-``, with gzip undone."""
+    return uncompressed(read_raw(source), display_name(source))
+
+
+def read_raw(source: Location) -> bytes:
+    """The bytes of a file, or of standard input for ``-``, as they are."""
     where = display_name(source)
     try:
         if os.fspath(source) == "-":
-            content = _read_limited(sys.stdin.buffer, where)
-        else:
-            with Path(source).open("rb") as file:
-                content = _read_limited(file, where)
+            return _read_limited(sys.stdin.buffer, where)
+        with Path(source).open("rb") as file:
+            return _read_limited(file, where)
     except OSError as error:
         raise InputError(f"Cannot read {where}: {error.strerror}. Check the path.") from error
+
+
+def uncompressed(content: bytes, where: str) -> bytes:
+    """Undo gzip, and refuse what is then empty or an archive."""
     if content.startswith(_GZIP_SIGNATURE):
         try:
             content = _read_limited(gzip.GzipFile(fileobj=BytesIO(content)), where)
@@ -134,10 +147,10 @@ def read_bytes(source: Location) -> bytes:
             raise InputError(
                 f"{where} is a damaged or truncated gzip file ({brief(error)}). Copy it again."
             ) from error
-    if content.startswith(_ARCHIVE_SIGNATURES) or content[_TAR_SIGNATURE_BYTES] in _TAR_SIGNATURES:
+    if content.startswith(_ARCHIVE_SIGNATURES) or is_tar(content):
         raise InputError(
             f"{where} is an archive or a spreadsheet. Unpack it, or save it as text; "
-            "only gzip of a single file is read directly."
+            "only gzip of a single file, and a tar or zip file as the WORKSPACE, are read directly."
         )
     if not content.strip():
         raise InputError(f"{where} is empty. Check the command that wrote it.")
@@ -153,7 +166,7 @@ def _read_limited(stream: IO[bytes] | gzip.GzipFile, where: str) -> bytes:
     if len(content) > limits.TEXT_BYTES:
         raise InputError(
             f"{where} holds more than {limits.TEXT_BYTES // 2**20} MiB, the limit for a text "
-            "file. Keep only what the fit needs."
+            "file or an archive. Keep only what the fit needs."
         )
     return content
 

@@ -6,8 +6,14 @@ before it exhausts the memory. docs/files.md lists them.
 
 from pyhf_mfc.errors import InputError
 
-# The size of a text file, after gzip is undone.
+# The size of a text file, after gzip is undone; of an archive; and of each file that is read in it.
 TEXT_BYTES = 512 * 2**20
+# All that is unpacked from an archive, and from those within it. It is not held in memory at once.
+ARCHIVE_BYTES = 4 * 2**30
+# The files, folders and links in an archive, and in those within it.
+ARCHIVE_MEMBERS = 100_000
+# How often a file in an archive may be packed. A .tar.gz counts twice.
+ARCHIVE_LAYERS = 8
 # The depth of a JSON document. Code that walks one by recursion fails on a very deep one.
 NESTING = 50
 # The bins of one histogram, or of a whole workspace.

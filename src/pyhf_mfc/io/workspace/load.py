@@ -11,8 +11,18 @@ import pyhf
 
 from pyhf_mfc.arguments import number
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.files import Location, decode, display_name, is_root, parse_json, read_bytes
+from pyhf_mfc.io.files import (
+    Location,
+    decode,
+    display_name,
+    is_root,
+    parse_json,
+    read_raw,
+    uncompressed,
+)
 from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.unpacking import is_archive
+from pyhf_mfc.io.workspace.archive import Wanted, read_archive
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import (
     Patch,
@@ -202,8 +212,11 @@ def read_workspace_files(
     mounts: Mounts = (),
     ignore_digest: bool = False,
     clip_sample_data: float | None = None,
+    member: str | None = None,
+    names: Sequence[str] = (),
+    wanted: Wanted = "one",
 ) -> WorkspaceFiles:
-    """Read a JSON or HistFactory XML workspace and its patches, without building a model yet.
+    """Read a workspace in JSON, XML or an archive, and its patches, without building a model yet.
 
     Args:
         source: The workspace. It, or one of the other files, may be ``-`` for standard input.
@@ -214,31 +227,34 @@ def read_workspace_files(
         mounts: Pairs of a local path and the path in the XML that it replaces.
         ignore_digest: Whether to accept a patchset that was made for another workspace.
         clip_sample_data: As for ``pyhf.Model``.
+        member: The folder or file to take from an archive.
+        names: The patches that will be loaded, which choose among an archive's patchsets.
+        wanted: How many of an archive's own hypotheses will be loaded.
     """
     if [os.fspath(it) for it in (source, *patches, patchset or "")].count("-") > 1:
         raise InputError("Only one file can come from standard input. Give the others by name.")
-    content, where = read_bytes(source), display_name(source)
-    if is_root(content):
-        raise InputError(
-            f"{where} is a ROOT file. Make a workspace of its histograms or trees with `pyhf-mfc "
-            "workspace`. A RooWorkspace cannot be read: give the HistFactory XML it was made "
-            "from, which Measurement::PrintXML writes in ROOT."
-        )
-    notices: list[str] = []
-    if decode(content[:_XML_PROBE_BYTES], where, errors="replace").lstrip().startswith("<"):
-        # Imported here, because it imports uproot, which is slow and which JSON does not need.
-        from pyhf_mfc.io.xml.convert import read_histfactory
-
-        workspace, notices = read_histfactory(content, source, basedir, mounts, measurement)
+    content, where = read_raw(source), display_name(source)
+    if is_archive(content):
+        if basedir is not None or mounts:
+            raise _not_xml(where)
+        if patchset is not None and os.fspath(patchset) == os.fspath(source):
+            patchset = None
+        # The user's own signal takes the place of the archive's.
+        if patchset is not None or (patches and wanted == "one" and not names):
+            wanted, names = "none", ()
+        where, workspace, hypotheses, notices = read_archive(content, where, member, names, wanted)
+        if names and not hypotheses:
+            raise InputError(f"The archive has no patches for {where}. Leave out --name.")
+    elif member is not None:
+        raise InputError(f"--member is for an archive, which {where} is not. Leave it out.")
+    else:
+        content, hypotheses = uncompressed(content, where), None
+        workspace, notices = _parse(content, source, basedir, mounts, measurement)
         if clip_sample_data == 0:
             notices = [notice for notice in notices if not is_about_clipping(notice)]
-    elif basedir is not None or mounts:
-        raise InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
-    else:
-        workspace = parse_json(content, where)
-        require_kind(workspace, "workspace", where)
 
-    hypotheses = None if patchset is None else read_patchset(patchset)
+    if patchset is not None:
+        hypotheses = read_patchset(patchset)
     if hypotheses and not hypotheses.was_made_for(workspace):
         mismatch = f"The digest in {hypotheses.where} is not that of {where}"
         if not ignore_digest:
@@ -253,6 +269,40 @@ def read_workspace_files(
     )
 
 
+def _parse(
+    content: bytes,
+    source: Location,
+    basedir: Location | None,
+    mounts: Mounts,
+    measurement: str | None,
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the workspace in a JSON or XML file, and notices about it."""
+    where = display_name(source)
+    if is_root(content):
+        raise InputError(
+            f"{where} is a ROOT file. Make a workspace of its histograms or trees with `pyhf-mfc "
+            "workspace`. A RooWorkspace cannot be read: give the HistFactory XML it was made "
+            "from, which Measurement::PrintXML writes in ROOT."
+        )
+    start = decode(content[:_XML_PROBE_BYTES], where, errors="replace").lstrip()
+    if start.lower().startswith(("<!doctype html", "<html")):
+        raise InputError(f"{where} is a web page. Download the file that the page links to.")
+    if start.startswith("<"):
+        # Imported here, because it imports uproot, which is slow and which JSON does not need.
+        from pyhf_mfc.io.xml.convert import read_histfactory
+
+        return read_histfactory(content, source, basedir, mounts, measurement)
+    if basedir is not None or mounts:
+        raise _not_xml(where)
+    workspace = parse_json(content, where)
+    require_kind(workspace, "workspace", where)
+    return workspace, []
+
+
+def _not_xml(where: str) -> InputError:
+    return InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
+
+
 def load_workspace(
     source: Location,
     *,
@@ -263,6 +313,7 @@ def load_workspace(
     basedir: Location | None = None,
     mounts: Mounts = (),
     ignore_digest: bool = False,
+    member: str | None = None,
 ) -> LoadedWorkspace:
     """Read a workspace and build the model and data of one hypothesis.
 
@@ -276,4 +327,6 @@ def load_workspace(
         basedir=basedir,
         mounts=mounts,
         ignore_digest=ignore_digest,
+        member=member,
+        names=() if name is None else (name,),
     ).load(name)

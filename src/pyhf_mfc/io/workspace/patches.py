@@ -1,8 +1,9 @@
 """JSON patches and pyhf patchsets, which add a signal hypothesis to a background-only workspace."""
 
 import pickle
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,8 +84,13 @@ class Patchset:
         """The part that one hypothesis needs, which is small enough to send to a worker."""
         return replace(self, patches=(patch,))
 
+    def has(self, names: Iterable[str]) -> bool:
+        """Whether ``find`` finds each of these."""
+        own = {patch.name for patch in self.patches}
+        return all(name in own or patch_name(name) in own for name in names)
+
     def find(self, name: str | None) -> Patch:
-        """The patch of that name. A sole patch needs no name."""
+        """The patch of that name, or of a file of that name. A sole patch needs no name."""
         by_name = {patch.name: patch for patch in self.patches}
         if name is None and len(by_name) == 1:
             return self.patches[0]
@@ -92,12 +98,12 @@ class Patchset:
             raise InputError(
                 f"Choose a patch of {self.where} with --name: {listing(by_name)}. {_TO_LIST}"
             )
-        if name not in by_name:
+        if not self.has([name]):
             raise InputError(
                 f"{self.where} has no patch {name!r}. Give --name one of "
                 f"{nearest(name, by_name)}. {_TO_LIST}"
             )
-        return by_name[name]
+        return by_name.get(name) or by_name[patch_name(name)]
 
     def was_made_for(self, workspace: dict[str, Any]) -> bool:
         """Whether every digest is that of the workspace."""
@@ -146,21 +152,35 @@ def require_kind(document: Any, kind: str, where: str) -> None:
 
 def read_patch(source: Location) -> Patch:
     """Read a bare JSON patch, or one from ``pyhf patchset extract --with-metadata``."""
-    document, where = read_json(source), display_name(source)
+    where = display_name(source)
+    return Patch(where, operations_of(read_json(source), where))
+
+
+def operations_of(document: Any, where: str) -> list[Any]:
+    """The operations in the document of a patch."""
     require_kind(document, "patch", where)
     operations = document["patch"] if isinstance(document, dict) else document
     if not isinstance(operations, list):
         raise InputError(f"{where} is not a JSON patch, which is a list of operations.")
-    return Patch(where, operations)
+    return operations
+
+
+def patch_name(file_name: str) -> str:
+    """The name of the patch in a file: sbottom_900_250_60 for patch.sbottom_900_250_60.json."""
+    return re.sub(r"^patch[._-](?=.)", "", file_name.removesuffix(".json"))
 
 
 def read_patchset(source: Location) -> Patchset:
-    """Read a patchset.
+    """Read a patchset."""
+    return patchset_of(read_json(source), display_name(source))
+
+
+def patchset_of(document: Any, where: str) -> Patchset:
+    """Check the document of a patchset.
 
     A patch's operations are checked only when it is applied, so that one broken patch does not stop
     a scan of the others.
     """
-    document, where = read_json(source), display_name(source)
     require_kind(document, "patchset", where)
     try:
         metadata = document["metadata"]

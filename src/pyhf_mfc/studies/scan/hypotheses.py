@@ -55,11 +55,18 @@ def prepare(build: Callable[[], Built], options: Options) -> Prepared:
 
 
 def read_hypotheses(
-    data: Any, given: Any, values: Columns | None, measurement: str | None, clip: float | None
+    data: Any,
+    given: Any,
+    values: Columns | None,
+    measurement: str | None,
+    clip: float | None,
+    member: str | None = None,
 ) -> list[Hypothesis]:
     """Interpret the arguments of ``api.scan``; ``given`` is its ``hypotheses``."""
+    if member is not None and not (_is_path(data) and _is_path(member)):
+        raise InputError("member names a folder in an archive, whose path is the first argument.")
     if _is_path(data) or (isinstance(data, Mapping) and "channels" in data):
-        return _of_workspace(data, given, values, measurement, clip)
+        return _of_workspace(data, given, values, measurement, clip, member and os.fspath(member))
     if measurement is not None:
         raise InputError("measurement is for a workspace, but the first argument is none.")
     if clip is not None:
@@ -67,8 +74,8 @@ def read_hypotheses(
             "clip_sample_data is for a workspace, but the first argument is none. Pass it to "
             "pyhf.Model where the models are built."
         )
-    if hasattr(given, "errordef"):
-        refuse_iminuit(given)
+    if hasattr(given, "errordef") or given is None:
+        refuse_iminuit(given, data)
     if callable(given):
         return _of_function(data, given, values)
     return _checked(
@@ -111,7 +118,12 @@ def of_patches(
 
 
 def _of_workspace(
-    workspace: Any, given: Any, values: Columns | None, measurement: str | None, clip: float | None
+    workspace: Any,
+    given: Any,
+    values: Columns | None,
+    measurement: str | None,
+    clip: float | None,
+    member: str | None,
 ) -> list[Hypothesis]:
     """The hypotheses for a workspace, with a patchset or with single patches."""
     import pyhf
@@ -120,12 +132,24 @@ def _of_workspace(
     from pyhf_mfc.io.workspace.patches import Patch, Patchset, modifier_names, read_patchset
 
     if _is_path(workspace):
-        files = read_workspace_files(workspace, measurement=measurement, clip_sample_data=clip)
+        if _is_path(given) and os.fspath(given) == os.fspath(workspace):
+            given = None
+        files = read_workspace_files(
+            workspace,
+            measurement=measurement,
+            clip_sample_data=clip,
+            member=member,
+            wanted="all" if given is None else "none",
+        )
     else:
         # Belts are rebuilt from this, so later changes by the caller must not reach it.
         document = copy.deepcopy(dict(workspace))
         files = WorkspaceFiles("the workspace", document, (), None, measurement, (), clip)
-    if _is_path(given):
+    if files.patchset is not None:
+        patchset = files.patchset
+    elif given is None:
+        raise InputError(f"No patches come with {files.where}. Give a patchset or a list of them.")
+    elif _is_path(given):
         patchset = read_patchset(given)
     elif isinstance(given, pyhf.PatchSet):
         patches = tuple(Patch(it.name, list(it.patch), tuple(it.values)) for it in given.patches)
