@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 def scan(
     workspace: WorkspaceInput, signals: tuple[str, ...], csv: str | None, **flags: Any
 ) -> None:
-    """An interval for each patch of --patchset, or for each PATCH file.
+    """An interval for each patch of --patchset or of an archive, or for each PATCH file.
 
     --name keeps only the patches that it names. A patch given with -p applies to every hypothesis.
     If some hypotheses fail, the results of the others are written, and the exit status is 1.
@@ -65,14 +65,14 @@ def _hypotheses(workspace: WorkspaceInput, signals: tuple[str, ...]) -> "list[Hy
     """The hypotheses that the command line names."""
     from pyhf_mfc.studies.scan.hypotheses import of_patches, of_patchset
 
-    if bool(signals) == (workspace.patchset is not None):
-        raise InputError(
-            "Give the hypotheses either with --patchset FILE, or as patch files after the "
-            "workspace. A patch given with -p applies to all of them."
-        )
     if signals and workspace.names:
         raise InputError("--name chooses a patch of a patchset. Leave it out.")
-    files = workspace.read()
+    files = workspace.read("none" if signals else "all")
+    if bool(signals) == (files.patchset is not None):
+        raise InputError(
+            "Give the hypotheses either with --patchset FILE, or as patch files after the "
+            "workspace, unless its archive holds them. A patch given with -p applies to all."
+        )
     if files.patchset is None:
         return of_patches(files, signals)
     hypotheses = {each.name: each for each in of_patchset(files)}
