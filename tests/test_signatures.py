@@ -83,6 +83,7 @@ def test_signatures_and_docstrings_are_whole(function):
     [
         ("interval", mfc.interval, set()),
         ("unbinned", mfc.interval, PYHF),
+        ("alea", mfc.interval, PYHF),
         ("toys", mfc.throw_toys, {"method", "toys"}),
         ("coverage", mfc.coverage, set()),
         ("scan", mfc.scan, {"values"}),

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import cls, coverage, intervals, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import alea, cls, coverage, intervals, scan, toys, unbinned, workspace
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -69,6 +69,7 @@ for _command in (
     intervals.gaussian,
     workspace.workspace,
     unbinned.unbinned,
+    alea.alea,
     coverage.coverage,
     toys.toys,
     toys.merge,

@@ -22,6 +22,8 @@ _SPACINGS = {
     "logspace": ("start", "stop", "num"),
     "arange": ("start", "stop", "step"),
 }
+# To alea, a null is the same as a missing key, but for these, which are true if they are missing.
+_FALSE_IF_NULL = frozenset({"fittable", "in_events_per_bin"})
 
 
 def optional_module(name: str) -> Any:
@@ -78,7 +80,8 @@ def block(value: Any, known: Collection[str] | None, where: str) -> dict[Any, An
             f"{where} has the key {listing(unknown)}, which is not supported. The nearest that "
             f"are: {nearest(str(unknown[0]), known, 3)}."
         )
-    return {key: entry for key, entry in value.items() if entry is not None}
+    unset = dict.fromkeys(_FALSE_IF_NULL.intersection(value), False)
+    return unset | {key: entry for key, entry in value.items() if entry is not None}
 
 
 def entry(

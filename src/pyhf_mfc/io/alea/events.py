@@ -1,4 +1,4 @@
-"""The observed events of an alea model, counted in the bins of each term."""
+"""The data of an alea model: events counted in the bins of each term, and measured values."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -9,15 +9,36 @@ import numpy as np
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
+from pyhf_mfc.io.alea.document import number
+from pyhf_mfc.io.alea.parameters import Normal, Parameter
 from pyhf_mfc.io.alea.terms import Term
 from pyhf_mfc.io.events import collect_events
 from pyhf_mfc.io.messages import Notices, bin_numbers, brief, listing
+
+# A data set of alea's has these beside its terms: the measured values, and a toy's true values.
+_ALEAS_OWN = {"ancillary", "generate_values"}
+
+
+def measured_values(data: Mapping[str, Any], parameters: Sequence[Parameter]) -> Floats:
+    """The measured value of each normal constraint: those in the data, or else the stated ones."""
+    values = []
+    for it in parameters:
+        assert isinstance(it.constraint, Normal)
+        if "ancillary" not in data or it.constraint.is_frozen:
+            values.append(it.constraint.measured)
+            continue
+        try:
+            given = np.asarray(data["ancillary"][it.name]).item()
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(f"The data's 'ancillary' needs one value for {it.name!r}.") from error
+        values.append(number(given, f"{it.name!r} in the data's 'ancillary'"))
+    return np.array(values, dtype=float)
 
 
 def count_events(terms: Sequence[Term], data: Any, notices: Notices) -> list[Floats]:
     """The flattened counts of each term. ``data`` has files or arrays of events by term."""
     names = [term.name for term in terms]
-    if not isinstance(data, Mapping) or set(data) != set(names):
+    if not isinstance(data, Mapping) or set(data) - _ALEAS_OWN != set(names):
         given = listing(data) if isinstance(data, Mapping) else f"a {type(data).__name__}"
         raise InputError(
             f"The model has the terms {listing(names)}, but data are given for {given}. Give the "

@@ -33,6 +33,8 @@ class Normal(NamedTuple):
 
     measured: float
     sigma: float
+    is_frozen: bool
+    """Whether it was given as text, for which alea takes no other measured value."""
 
 
 class Uniform(NamedTuple):
@@ -55,6 +57,8 @@ class Parameter:
     limits: tuple[float, float]
     anchors: tuple[float, ...]
     constraint: Normal | Uniform | None
+    condition: str | None
+    """The parameter whose value has chosen some of these settings."""
 
 
 def read_parameters(
@@ -67,9 +71,11 @@ def read_parameters(
         len(definitions), limits.PARAMETERS, "parameters", where=where, remedy=remedy
     )
     blocks = {
-        str(name): block(it, _KEYS, f"The parameter {name!r} in {where}")
+        name: block(it, _KEYS, f"The parameter {name!r} in {where}")
         for name, it in definitions.items()
     }
+    if unnamed := [name for name in blocks if not isinstance(name, str)]:
+        raise InputError(f"{where} has a parameter {listing(unnamed)}. Put its name in quotes.")
     for name, value in values.items():
         if name not in blocks:
             raise InputError(
@@ -79,7 +85,7 @@ def read_parameters(
         blocks[name]["nominal_value"] = value
     parameters = {}
     for name, settings in blocks.items():
-        here = f"the parameter {name!r} in {where}"
+        here = f"{name!r} (a parameter in {where})"
         parameters[name] = _parameter(name, _conditioned(settings, blocks, here), here, notices)
         if name in values and parameters[name].fitted:
             notices.append(
@@ -112,6 +118,8 @@ def _parameter(name: str, settings: dict[str, Any], where: str, notices: list[st
     ptype = settings.get("ptype", "needs_reinit")
     require_one_of(ptype, _TYPES, f"'ptype' of {where}")
     fitted = entry(settings, "fittable", bool, where, True)
+    if fitted and ptype == "needs_reinit":
+        raise InputError(f"{where} cannot be fitted. Give it a 'ptype', or 'fittable: false'.")
     nominal = settings.get("nominal_value")
     if isinstance(nominal, str) and ptype == "needs_reinit" and "uncertainty" not in settings:
         start = math.nan
@@ -129,16 +137,21 @@ def _parameter(name: str, settings: dict[str, Any], where: str, notices: list[st
     anchors: list[float] = []
     if "blueice_anchors" in settings:
         anchors = sorted(set(numbers(settings["blueice_anchors"], f"'blueice_anchors' of {where}")))
-    constraint = _constraint(settings, nominal, where)
-    if fitted and isinstance(constraint, Normal) and isinstance(settings["uncertainty"], str):
+    constraint = _constraint(settings, nominal, fitted, where)
+    if fitted and isinstance(constraint, Normal) and constraint.is_frozen:
         notices.append(
             f"The measured value of {name!r} fluctuates in toys, as that of every normal "
             "constraint does. alea keeps it fixed if the constraint is given as text."
         )
-    return Parameter(name, ptype, nominal, fitted, start, (low, high), tuple(anchors), constraint)
+    condition = settings.get("conditioning_parameter_name")
+    return Parameter(
+        name, ptype, nominal, fitted, start, (low, high), tuple(anchors), constraint, condition
+    )
 
 
-def _constraint(settings: dict[str, Any], nominal: Any, where: str) -> Normal | Uniform | None:
+def _constraint(
+    settings: dict[str, Any], nominal: Any, fitted: bool, where: str
+) -> Normal | Uniform | None:
     if (given := settings.get("uncertainty")) is None:
         return None
     is_relative = entry(settings, "relative_uncertainty", bool, where, False)
@@ -149,11 +162,15 @@ def _constraint(settings: dict[str, Any], nominal: Any, where: str) -> Normal | 
         function, arguments = parse_call(given, _DISTRIBUTIONS, where)
         centre, width = arguments.get("loc", 0.0), arguments.get("scale", 1.0)
     else:
-        function, centre = "stats.norm", nominal
+        function, centre = None, nominal
         width = number(given, where) * (nominal if is_relative else 1)
+    if width == 0 and not fitted:
+        return None
     if not width > 0:
         raise InputError(
             f"{where} gives a width of {width:g}. Make it positive, or remove it and set "
             "'fittable: false'."
         )
-    return Normal(centre, width) if function == "stats.norm" else Uniform(centre, centre + width)
+    if function == "stats.uniform":
+        return Uniform(centre, centre + width)
+    return Normal(centre, width, is_frozen=function is not None)

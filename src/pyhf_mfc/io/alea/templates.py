@@ -4,8 +4,10 @@ A file holds the edges of its axes as ``bins/0``, ``bins/1`` and so on, and each
 ``templates/NAME``.
 """
 
+import os
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from string import Formatter
 from typing import Any, NamedTuple
@@ -16,11 +18,15 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.alea.document import block, entry, number, numbers, optional_module, shown
-from pyhf_mfc.io.messages import bin_numbers, brief, listing, nearest
+from pyhf_mfc.io.messages import Notices, bin_numbers, brief, listing, nearest
 
 _SLICE_KEYS = ("slice_axis", "slice_axis_limits", "sum_axis")
 # The formats that may follow a name in braces, such as ".1f". Two digits keep the result short.
 _FORMAT = re.compile(r"[-+ ]?0?\d{0,2}(\.\d{1,2})?[defgs]?")
+# alea lets a template's edges differ by this much from those of the term.
+_ALEA_EDGE_TOLERANCE = 0.015
+# Edges that differ by less than this share of a bin differ by rounding alone.
+_EDGE_ROUNDING = 1e-3
 
 
 class Template(NamedTuple):
@@ -28,7 +34,59 @@ class Template(NamedTuple):
 
     contents: Floats
     edges: list[Floats]
+    axes: list[str]
     where: str
+
+
+@dataclass
+class Binning:
+    """The bins of a term, which all its templates must have."""
+
+    stated: dict[str, Floats]
+    """The edges in its ``analysis_space``, by axis."""
+    is_binned: bool
+    _first: Template | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.stated.values())
+
+    @property
+    def edges(self) -> list[Floats]:
+        """alea counts binned events in the term's bins, and looks others up in the templates'."""
+        return self._first.edges if self._first and not self.is_binned else [*self.stated.values()]
+
+    def check(self, template: Template, notices: Notices) -> None:
+        """Compare a template's axes with those of the term, and of the term's first template."""
+        self._first = self._first or template
+        theirs = "its term's 'analysis_space' has"
+        if template.contents.shape != self.shape:
+            raise InputError(
+                f"{template.where} has {template.contents.shape} bins, but {theirs} {self.shape}."
+            )
+        if sorted(template.axes) == sorted(self.stated) and template.axes != list(self.stated):
+            raise InputError(
+                f"{template.where} has the axes {listing(template.axes)}, but {theirs} another "
+                "order."
+            )
+        for own, stated, used in zip(template.edges, self.stated.values(), self.edges, strict=True):
+            rounding = _EDGE_ROUNDING * np.gradient(stated)
+            if (is_off := ~(np.abs(own - stated) <= rounding)).any():
+                sentence = (
+                    f"{template.where} has an edge at {own[is_off][0]:g}, where {theirs} "
+                    f"{stated[is_off][0]:g}."
+                )
+                is_usable = self.is_binned or (np.abs(own - used) <= rounding).all()
+                if not (is_usable and (np.abs(own - stated) < _ALEA_EDGE_TOLERANCE).all()):
+                    raise InputError(sentence)
+                notices.add(template.where, sentence)
+            if not (np.diff(own) > 0).all():
+                raise InputError(f"{template.where} has edges that do not increase.")
+
+
+def has_field(pattern: str, name: str) -> bool:
+    """Whether a name such as "wimp_{mass:d}.h5" depends on this parameter."""
+    return f"{{{name}}}" in pattern or f"{{{name}:" in pattern
 
 
 def read_template(
@@ -42,14 +100,14 @@ def read_template(
     pattern = entry(settings, "template_filename", str, where)
     names = list(dict.fromkeys(_filled(pattern, it, where) for it in (values, whole)))
     paths = [folder / name for name in names for folder in folders]
-    if not (path := next((it for it in paths if it.is_file()), None)):
+    if not (path := next((it for it in paths if os.path.isfile(it)), None)):  # noqa: PTH113
         raise InputError(
             f"{where} needs the file {names[0]!r}, which is not in {listing(map(str, folders))}. "
             "Check 'template_folder', and the values of the parameters in the name."
         )
     pattern = entry(settings, "histname", str, where)
     histnames = [_filled(pattern, it, where) for it in (values, whole)]
-    (contents, edges, label), axes = _read_file(path, histnames)
+    contents, edges, axes, label = _read_file(path, histnames)
     if entry(settings, "normalise_template", bool, where, False):
         if not contents.any():
             raise InputError(f"{label} is empty, so 'normalise_template' cannot apply.")
@@ -67,7 +125,7 @@ def read_template(
     )
     if scale < 0:
         raise InputError(f"'histogram_scale_factor' of {where} is negative.")
-    return Template(contents * scale, edges, label)
+    return Template(contents * scale, edges, axes, label)
 
 
 def _filled(pattern: str, values: Mapping[str, Any], where: str) -> str:
@@ -78,7 +136,7 @@ def _filled(pattern: str, values: Mapping[str, Any], where: str) -> str:
             text += literal
             if name is not None:
                 if name not in values or conversion or not _FORMAT.fullmatch(spec or ""):
-                    raise ValueError(f"the 'named_parameters' are {listing(values)}")
+                    raise ValueError("a field must be one of 'named_parameters', as in {mass:.1f}")
                 value = values[name]
                 if str(spec).endswith("d") and isinstance(value, float) and value % 1 == 0:
                     value = int(value)
@@ -92,8 +150,8 @@ def _filled(pattern: str, values: Mapping[str, Any], where: str) -> str:
     return text
 
 
-def _read_file(path: Path, histnames: Sequence[str]) -> tuple[Template, list[str]]:
-    """The first of the histograms that the file has, and the names of its axes."""
+def _read_file(path: Path, histnames: Sequence[str]) -> Template:
+    """The first of these histograms that the file has."""
     h5py = optional_module("h5py")
     try:
         with h5py.File(path, "r") as file:
@@ -123,7 +181,7 @@ def _read_file(path: Path, histnames: Sequence[str]) -> tuple[Template, list[str
     if (bad := ~(np.isfinite(contents) & (contents >= 0))).any():
         raise InputError(f"{where} is negative or not finite in {bin_numbers(bad, 9)}. Mend it.")
     labels = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
-    return Template(contents, edges, where), labels
+    return Template(contents, edges, labels, where)
 
 
 def _slice(

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.alea.events import count_events
+from pyhf_mfc.io.alea.events import count_events, measured_values
 from pyhf_mfc.io.alea.parameters import Parameter
 from pyhf_mfc.io.alea.terms import Term, read_config
 from pyhf_mfc.io.files import Location
@@ -30,7 +30,8 @@ def read_alea(
         config: The model's YAML file. Templates are looked for from its folder.
         data: The events, by the name of each likelihood term: a text table, ``"FILE:TREE"`` or a
             list of these; a dict, data frame or structured array with a column for each axis of
-            the term; or an array of the shape ``(events, axes)``.
+            the term; or an array of the shape ``(events, axes)``. As in alea, the key
+            ``"ancillary"`` may give the constraints' measured values, by parameter name.
         values: Nominal values in place of the file's, such as ``{"wimp_mass": 6}``.
         poi: The signal's rate multiplier. By default it is the only fitted one without an
             uncertainty, or else ``wimp_rate_multiplier`` or ``signal_rate_multiplier``.
@@ -94,7 +95,8 @@ def load_alea(
     parameters, terms = read_config(config, values or {}, notices)
     model = AleaModel(parameters, terms, _chosen_poi(poi, parameters, terms))
     counts = count_events(terms, data, notices)
-    return model.likelihood.dataset(counts, model.likelihood.stated), model
+    constrained = [parameters[model.parameters[i]] for i in model.likelihood.constrained]
+    return model.likelihood.dataset(counts, measured_values(data, constrained)), model
 
 
 def _chosen_poi(poi: str | None, parameters: Mapping[str, Parameter], terms: Sequence[Term]) -> str:

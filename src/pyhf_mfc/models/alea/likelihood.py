@@ -22,7 +22,8 @@ from scipy.special import gammaln
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.io.alea.parameters import Normal, Parameter, Uniform
-from pyhf_mfc.io.alea.terms import TemplateSource, Term
+from pyhf_mfc.io.alea.sources import TemplateSource
+from pyhf_mfc.io.alea.terms import Term
 
 # An unbinned term with more bins than this lists only those that hold events. Below it, a fit that
 # goes through all bins is the faster.
@@ -95,7 +96,8 @@ class Likelihood:
         normal = {it: c for it in names if isinstance(c := parameters[it].constraint, Normal)}
         self.constrained = [self.names.index(name) for name in normal]
         """Where the parameters with a normal constraint stand in a point."""
-        self.stated, self.sigma = np.array(list(normal.values()), float).reshape(-1, 2).T
+        self.stated = np.array([it.measured for it in normal.values()], dtype=float)
+        self.sigma = np.array([it.sigma for it in normal.values()], dtype=float)
         self._constant = sum(_log_constraint(it, it.name in names) for it in parameters.values())
 
     def dataset(self, counts: Sequence[Floats], measured: Floats) -> Counts:
@@ -193,7 +195,7 @@ class _Term:
 def _log_constraint(parameter: Parameter, is_fitted: bool) -> float:
     """The part of the logarithm of a parameter's constraint that never changes."""
     match parameter.constraint:
-        case Normal(measured, sigma):
+        case Normal(measured, sigma, _):
             pull = 0.0 if is_fitted else (float(parameter.nominal) - measured) / sigma
             return -(pull**2) / 2 - math.log(sigma * math.sqrt(2 * math.pi))
         case Uniform(low, high):

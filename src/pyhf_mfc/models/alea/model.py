@@ -27,9 +27,11 @@ class AleaModel(MinuitModel):
     def __init__(
         self, parameters: Mapping[str, Parameter], terms: Sequence[Term], poi: str
     ) -> None:
-        used = {name for term in terms for it in term.sources for name in it.factors + it.morphs}
+        sources = [source for term in terms for source in term.sources]
+        morphs = {name for source in sources for name in source.morphs}
+        used = morphs.union(*(source.factors for source in sources))
         fitted = [it for it in parameters.values() if it.fitted and it.name in used]
-        limits = {it.name: _limits(it, terms) for it in fitted}
+        limits = {it.name: _limits(it, it.name not in morphs) for it in fitted}
         init = {it.name: float(np.clip(it.start, *limits[it.name])) for it in fitted}
         self.likelihood = Likelihood(parameters, terms, list(init))
         self._uniform = [i for i, it in enumerate(fitted) if isinstance(it.constraint, Uniform)]
@@ -68,10 +70,10 @@ class AleaModel(MinuitModel):
         return data | {"measured": self.likelihood.stated if source is None else source["measured"]}
 
 
-def _limits(parameter: Parameter, terms: Sequence[Term]) -> tuple[float, float]:
+def _limits(parameter: Parameter, is_factor: bool) -> tuple[float, float]:
     """The values that the fit's limits, the anchors and a uniform constraint all allow."""
-    ranges = [parameter.limits]
-    ranges += [term.ranges[parameter.name] for term in terms if parameter.name in term.ranges]
+    anchors = parameter.anchors
+    ranges = [parameter.limits, (0, math.inf) if is_factor else (anchors[0], anchors[-1])]
     ranges += [parameter.constraint] if isinstance(parameter.constraint, Uniform) else []
     low, high = max(low for low, _ in ranges), min(high for _, high in ranges)
     if not low <= high or math.isinf(low):

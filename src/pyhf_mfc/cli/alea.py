@@ -1,0 +1,119 @@
+"""``pyhf-mfc alea``: the interval for an alea model, or a scan over its parameters."""
+
+import itertools
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyhf_mfc.atomic import replacing
+from pyhf_mfc.cli.options import interval_options, python_options
+from pyhf_mfc.cli.report import Output, report_interval
+from pyhf_mfc.cli.scan import scan
+from pyhf_mfc.errors import ComputationError, InputError
+
+if TYPE_CHECKING:
+    from pyhf_mfc.studies.scan.hypotheses import Built
+
+# The flags of the command scan that apply here too, when --set makes a scan.
+_OF_SCAN = [it for it in scan.params if it.name in ("look_elsewhere", "global_ntoys", "csv")]
+
+
+@click.command()
+@click.argument("source", metavar="CONFIG")
+@click.option(
+    "--data",
+    metavar="TERM=FILE",
+    multiple=True,
+    help="The events of a likelihood term: a text table, or FILE:TREE; repeats.",
+)
+@click.option(
+    "--set",
+    "settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="A nominal value; repeats. Several, as in wimp_mass=3,6,12, make a scan.",
+)
+@click.option("--poi", metavar="NAME", help="The signal's rate multiplier, if that is not plain.")
+@interval_options
+def alea(
+    source: str, data: tuple[str, ...], settings: tuple[str, ...], poi: str | None, **flags: Any
+) -> None:
+    """The interval for an alea model: its YAML file, with HDF5 templates.
+
+    In a scan, --toys names a folder, and the exit status is 1 if some hypotheses fail.
+
+    \b
+    pyhf-mfc alea model.yaml --data SR0=sr0.csv --data SR1=sr1.csv --set wimp_mass=6
+    """
+    from pyhf_mfc.io.messages import Notices
+    from pyhf_mfc.models.alea.from_files import load_alea
+
+    files: dict[str, list[str]] = {}
+    for term, file in (_split("--data", "TERM=FILE", it) for it in data):
+        files.setdefault(term, []).append(file)
+    # No output may replace a file that is named among the command's parameters.
+    click.get_current_context().params["data"] = tuple(itertools.chain(*files.values()))
+    pairs = [_split("--set", "NAME=VALUE", it) for it in settings]
+    columns = {name: [_value(it) for it in text.split(",")] for name, text in pairs}
+    if len(columns) < len(pairs):
+        raise InputError("--set gives a parameter twice. For a scan, write NAME=3,6,12.")
+    first = {name: values[0] for name, values in columns.items()}
+
+    def build(row: dict[str, Any]) -> "Built":
+        notices = Notices()
+        return *load_alea(source, files, first | row, poi, notices), notices
+
+    if scanned := {name: values for name, values in columns.items() if len(values) > 1}:
+        _report_scan(build, scanned, flags)
+        return
+    if given := [it.opts[0] for it in _OF_SCAN if flags.pop(str(it.name)) is not None]:
+        raise InputError(f"{given[0]} is for a scan, which --set NAME=3,6,12 makes.")
+    report_interval(*build({}), flags)
+
+
+alea.params += _OF_SCAN
+
+
+def _split(flag: str, form: str, argument: str) -> tuple[str, str]:
+    name, _, value = argument.partition("=")
+    if not (name.strip() and all(map(str.strip, value.split(",")))):
+        raise InputError(f"{flag} {argument!r} must have the form {form}.")
+    return name.strip(), value
+
+
+def _value(text: str) -> float | str:
+    """A number as it is written, since 6 and 6.0 give different file names; or else the text."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text.strip()
+
+
+def _report_scan(
+    build: Callable[[dict[str, Any]], "Built"], columns: dict[str, list[Any]], flags: dict[str, Any]
+) -> None:
+    """Scan over every combination of the values, and deliver the result as ``scan`` does."""
+    from pyhf_mfc.inference.options import Options
+    from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
+    from pyhf_mfc.studies.scan.study import run_scan
+
+    if (csv := flags.pop("csv")) == "-":
+        raise InputError("Standard output is for the JSON. Give --csv a file name.")
+    output = Output.take(flags, table=csv)
+    table = dict(zip(columns, zip(*itertools.product(*columns.values()), strict=True), strict=True))
+    # These hypotheses lend their names and values. Their own way to build has no notices.
+    named = read_hypotheses(None, lambda **row: None, table, None, None)
+    hypotheses = [replace(it, build=partial(build, it.values)) for it in named]
+    of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
+    with python_options(flags) as options:
+        result = run_scan(hypotheses, Options(**options), **of_scan)
+    if csv is not None:
+        with replacing(csv) as file:
+            file.write(result.to_csv().encode(errors="backslashreplace"))
+    output.deliver(result, "exclusion")
+    if failed := [point.name for point in result.points if point.result is None]:
+        raise ComputationError(f"{', '.join(failed)} failed; the other results were written.")
