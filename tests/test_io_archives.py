@@ -239,6 +239,7 @@ def test_published_layouts(files, member, name, expected):
         (REGIONS | {"top/A/patchset.json": patchset(9, x=1)}, {"member": "A"}, "digest"),
         (PREFIXED | {"other.json": patch(9)}, {"member": "other"}, "No workspace .* is known"),
         ({"BkgOnly.json": workspace(10)}, {"name": "x"}, "has no patches"),
+        (PLAIN | {"patchset.json": b""}, {"name": "x"}, "'patchset.json' could not be read"),
         ({"patchset.json": PLAIN["patchset.json"]}, {}, "no pyhf workspace.*has patches"),
         (STRAYS, {}, "holds no pyhf workspace"),
     ],

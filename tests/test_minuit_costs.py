@@ -1,5 +1,7 @@
 """Each of iminuit's cost classes, alone and summed, against likelihoods written out by hand."""
 
+from typing import Annotated
+
 import numpy as np
 import pytest
 from iminuit import Minuit
@@ -9,6 +11,7 @@ from scipy.special import xlogy
 
 import pyhf_mfc as mfc
 from pyhf_mfc import InputError, MinuitModel
+from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.models.sampler_check import check_sampler
 
@@ -365,6 +368,28 @@ def test_a_recipe_refuses_the_cost_in_place_of_its_function():
         MinuitModel.binned(COST, EDGES, **OPTIONS)
 
 
+def annotated_cdf(x, s, b: Annotated[float, 0:4]):
+    return cdf(x, s, b)
+
+
+@pytest.mark.parametrize(
+    ("data", "build"),
+    [
+        (COUNTS, lambda **it: MinuitModel.binned(as_array(cdf), EDGES, **it)),
+        (COUNTS, lambda **it: MinuitModel.binned(annotated_cdf, EDGES, init=it["init"])),
+        (COUNTS, lambda **it: MinuitModel(lambda n: template("da", SIGNAL_ONLY, n), no_toys, **it)),
+        (
+            EVENTS,
+            lambda **it: MinuitModel.unbinned(lambda x, s, b: (s + b, pdf(x, s, b)), (0, 1), **it),
+        ),
+    ],
+)
+def test_a_limit_that_holds_a_fit_is_named(data, build):
+    model = build(init={"b": 2}, limits={"b": (None, 4)})
+    warnings = about_bounds(build_problem(data, model, (0.0, np.inf), {}))
+    assert "upper bound 4 of 'b' holds" in warnings[-1]
+
+
 def fraction(sample):
     def cost(events):
         return costs.UnbinnedNLL(events, lambda x, f: f * 2 * x + 1 - f)
@@ -388,6 +413,7 @@ def test_a_model_that_ends_at_the_limit_of_its_poi_asks_for_poi_max(sample):
         mfc.interval(events, fraction(sample), seed=1, jobs=1, ntoys=600)
 
 
+@pytest.mark.slow
 def test_a_wrong_sampler_within_the_limit_is_still_blamed():
     model = fraction(lambda rng, params: rng.random(50))
     model.prepare(EVENTS)

@@ -72,6 +72,10 @@ def read_archive(
 
     (workspace,) = workspaces
     signals = [] if wanted == "none" else archive.signals_of(workspace)
+    if not signals and (names or wanted == "all"):
+        fault = f"{where} has no patches that are known to go with {workspace.path!r}."
+        remedy = "Give a patchset or patch files of your own; a complete workspace needs no --name."
+        raise InputError(" ".join([fault, *notices, remedy]))
     signals = [it for it in signals if it in selected] or signals
     patchsets = [it for it in signals if it.kind == "patchset"]
     # A patch beside a workspace that has its signal may be a variation, which nobody asked for.

@@ -243,8 +243,6 @@ def read_workspace_files(
         if patchset is not None or (patches and wanted == "one" and not names):
             wanted, names = "none", ()
         where, workspace, hypotheses, notices = read_archive(content, where, member, names, wanted)
-        if names and not hypotheses:
-            raise InputError(f"The archive has no patches for {where}. Leave out --name.")
     elif member is not None:
         raise InputError(f"--member is for an archive, which {where} is not. Leave it out.")
     else:
