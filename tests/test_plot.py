@@ -41,6 +41,11 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+def contour(ax, name):
+    (found,) = (each for each in ax.collections if each.get_gid() == name)
+    return found.get_paths()[0].vertices
+
+
 def dots(ax):
     return [list(each.get_xdata()) for each in ax.lines if each.get_marker() == "o"]
 
@@ -109,6 +114,13 @@ def test_the_edge_rests_on_the_toys_that_are_no_discovery():
     assert discoveries[:, 0].min() > result.discovery_threshold - 0.01
 
 
+def test_the_threshold_is_told_from_the_discoveries():
+    ax = draw(mfc.plot.envelope, mfc.gaussian(1))
+    assert [it.tolist() for it in line(ax, "Discovery threshold")] == [[0], [pytest.approx(9)]]
+    colours = {each.get_label(): each.get_color() for each in ax.get_legend().legend_handles}
+    assert len(set(colours.values())) == len(colours) == 5
+
+
 def test_the_distribution_of_a_count_is_poisson():
     result = mfc.counting(6, 3.0)
     chance = draw(mfc.plot.distribution, result, 1.5).patches[0].get_data().values
@@ -147,13 +159,17 @@ def test_exclusion_in_a_plane_follows_the_limit():
     scan = mfc.scan(np.array([0.0, 2.0]), models, values=values, method="asymptotic")
     low, high = (point.result.upper for point in scan.points[:2])
     ax = draw(mfc.plot.exclusion, scan, signal=np.sqrt(low * high))
-    assert ax.collections[-1].get_paths()[0].vertices[:, 0] == pytest.approx(0.5)
+    assert contour(ax, "Observed")[:, 0] == pytest.approx(0.5)
     assert list(line(ax, "Excluded")[0]) == [0, 0]
 
 
 def test_coverage_draws_the_chosen_curves():
     result = mfc.coverage(np.zeros(3), Channel(0), signals=[2, 0], ntrials=200, **QUICK)
     assert len(legend(draw(mfc.plot.coverage, result))) == 5
+    # Curves that coincide can be told apart only if each has its own marker.
+    curves = draw(mfc.plot.coverage, result, methods=list(result.coverage)).lines[1:6]
+    assert len({it.get_marker() for it in curves}) == len({it.get_color() for it in curves}) == 5
+    assert [it.get_markerfacecolor() == "none" for it in curves] == [False, *[True] * 4]
     ax = draw(mfc.plot.coverage, result, methods=["flip_flop", "fc"])
     assert legend(ax) == ["90 % CL", "Flip-flop", "Feldman-Cousins", "Median upper limit"]
     points = sorted(zip(result.signals, result.coverage["flip_flop"], strict=True))

@@ -1,6 +1,6 @@
 """How the belt is made: the envelope over the outcomes' curves, and one slice of the belt."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -73,7 +73,10 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot(s, fc, "--", color=style.FC, linewidth=2.2, label="Feldman-Cousins")
     top = max(high.max(), 1.0)
     if start == solution.ensemble.null:
-        ax.axhline(threshold, color=style.DISCOVERY, linestyle="--", label="Discovery threshold")
+        # The threshold applies to R' at the null, so that is where it is marked.
+        ax.axhline(threshold, color=style.OBSERVED, linestyle=":", linewidth=1.8)
+        look: dict[str, Any] = {"marker": "D", "markersize": 8, "clip_on": False, "zorder": 5}
+        ax.plot(start, threshold, ":", color=style.OBSERVED, label="Discovery threshold", **look)
         top = max(top, threshold)
     ax.set(xlim=(start, end), ylim=(-0.5 * top, 1.6 * top))
     kind = "toys" if result.method == "toys" else "outcomes"

@@ -1,12 +1,17 @@
 """What all plots share: their colours, their axes, and the wording of their labels."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
     from pyhf_mfc.inference.result import Result
 
@@ -15,12 +20,16 @@ if TYPE_CHECKING:
 MODIFIED, FC, DISCOVERY = "#d55e00", "#0072b2", "#009e73"
 OBSERVED, MUTED, POWER, FLIP_FLOP = "#000000", "#7f7f7f", "#cc79a7", "#e69f00"
 ONE_SIGMA, TWO_SIGMA = "#6fc276", "#ffe066"
+# A plane has the colours of ATLAS' exclusion plots: dark red, dark blue, and a yellow band.
+EXCLUDED, EXPECTED, PLANE_BAND = "#a50f15", "#1c2f6b", "#ffe066"
 
 # Options that make matplotlib draw a text as it is written. A user's name for a parameter may hold
 # $ or _, which would otherwise be taken for markup.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 # A longer name would squeeze the plot, so its middle is left out.
 _LONGEST_NAME = 40
+# A title with more letters than this gets a smaller font, so that it fits above the axes.
+_LETTERS_IN_A_TITLE = 66
 # The legend has three columns, or four for four labels with fewer letters than this in all.
 _LETTERS_IN_A_ROW = 52
 
@@ -65,14 +74,37 @@ def caveat(result: "Result") -> str:
     return " (asymptotic)" if result.method == "asymptotic" else ""
 
 
+def make_logarithmic(set_scale: Callable[..., None], values: Floats) -> None:
+    """Make an axis logarithmic. To hold 0, it is linear up to the smallest of the other values."""
+    if (values > 0).all():
+        set_scale("log")
+    else:
+        sizes = np.abs(values[values != 0])
+        set_scale("symlog", linthresh=sizes.min() if len(sizes) else 1.0, linscale=0.5)
+
+
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
-    """Label the axes. The legend stands under them, where it can hide no curve."""
+    """Label the axes, and add the legend."""
+    for name, text in [("title", title), ("xlabel", xlabel), ("ylabel", ylabel)]:
+        set_text(ax, name, text)
+    ax.tick_params(labelsize=12)
+    place_legend(ax)
+    return ax
+
+
+def set_text(ax: "Axes", name: str, text: str) -> "Text":
+    """Set the "title", "xlabel" or "ylabel" to a text, which is drawn as it is written."""
+    size = 14.0
+    if name == "title":
+        size *= max(min(_LETTERS_IN_A_TITLE / (max(map(len, text.split("\n"))) or 1), 1), 0.7)
+        return ax.set_title(text, fontsize=size, loc="left", **PLAIN)
+    return (ax.set_xlabel if name == "xlabel" else ax.set_ylabel)(text, fontsize=size, **PLAIN)
+
+
+def place_legend(ax: "Axes") -> None:
+    """Put the legend under the axes, where it can hide no curve."""
     from matplotlib.transforms import offset_copy
 
-    ax.set_title(title, fontsize=14, loc="left", **PLAIN)
-    ax.set_xlabel(xlabel, fontsize=14, **PLAIN)
-    ax.set_ylabel(ylabel, fontsize=14, **PLAIN)
-    ax.tick_params(labelsize=12)
     figure: Any = ax.figure
     # How far the x axis' labels extend below the axes. It is in points, 72 to the inch, so that it
     # still holds when the layout resizes the axes.
@@ -89,4 +121,3 @@ def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     )
     for text in legend.get_texts():
         text.set(**PLAIN)
-    return ax

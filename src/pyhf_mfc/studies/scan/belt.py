@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.inference.belt import Belt, DataReader, solution_of
+from pyhf_mfc.inference.belt import Belt, DataReader
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import Result
@@ -112,10 +112,3 @@ class DeferredBelt(Belt):
     @property
     def _start(self) -> float:  # type: ignore[override]
         return self._rebuilt._start
-
-
-def null_of(belt: Belt) -> float:
-    """The POI's null value, for which no belt need be rebuilt."""
-    if isinstance(belt, DeferredBelt):
-        return belt._recipe.options.null
-    return solution_of(belt).ensemble.null

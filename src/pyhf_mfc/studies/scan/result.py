@@ -20,6 +20,10 @@ _CSV_COLUMNS = (
     *(f"expected_{band}" for band in _BANDS),
     *("best_fit", "p0", "significance", "p0_method", "fc_lower", "fc_upper"),
     *("cl", "discovery_sigma", "method", "ntoys", "failed_toys", "seed", "warnings"),
+    "error",
+    # Scripts may count columns, so new ones go at the end.
+    *("cls_upper", "cls_upper_error"),
+    *(f"cls_expected_{band}" for band in _BANDS),
 )
 
 
@@ -94,12 +98,13 @@ class ScanResult:
         """Return the text of a CSV file with a row for each hypothesis."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        taken = {"name", "error", *_CSV_COLUMNS}
+        taken = {"name", *_CSV_COLUMNS}
         labels = [f"values.{label}" if label in taken else label for label in self.labels]
-        writer.writerow(map(_csv_cell, ["name", *labels, *_CSV_COLUMNS, "error"]))
+        writer.writerow(map(_csv_cell, ["name", *labels, *_CSV_COLUMNS]))
         for point in self.points:
             cells = _flattened(point.result) if point.result else {}
-            row = [point.name, *point.values.values(), *map(cells.get, _CSV_COLUMNS), point.error]
+            cells["error"] = point.error
+            row = [point.name, *point.values.values(), *map(cells.get, _CSV_COLUMNS)]
             writer.writerow(map(_csv_cell, row))
         return text.getvalue()
 
@@ -138,9 +143,12 @@ class ScanResult:
 
     def _table(self) -> list[list[str]]:
         rows = [["Hypothesis", "Lower", "Upper", "Expected", "-1σ", "+1σ", "Local p0", "Local Z"]]
+        # A scan that was saved by the first release has no CLs.
+        has_cls = any(point.result and point.result.cls for point in self.points)
+        rows[0] += ["CLs upper", "CLs exp."] * has_cls
         for point in self.points:
             if (result := point.result) is None:
-                rows.append([printable(point.name), "", "failed", *[""] * 5])
+                rows.append([printable(point.name), "", "failed", *[""] * (len(rows[0]) - 3)])
                 continue
             lower, upper = (format_limit(x, result, 3) for x in (result.lower, result.upper))
             rows.append(
@@ -151,6 +159,7 @@ class ScanResult:
                     *(f"{result.expected_upper[band]:.3g}" for band in (2, 1, 3)),
                     f"{result.p0:.3g}" if result.p0 else "<1e-300",
                     f"{result.significance:.2f}",
+                    *(_cls_cells(result) if has_cls else ()),
                 ]
             )
         return rows
@@ -169,6 +178,15 @@ class ScanResult:
             who = "all" if len(names) == len(self.points) > 1 else ", ".join(names[:3]) + more
             notes.append(f"Warning ({who}): {sentence}")
         return list(map(printable, notes))
+
+
+def _cls_cells(result: Result) -> list[str]:
+    """The observed and the median expected CLs limit, with "?" for one that is undefined."""
+    if result.cls is None:
+        return ["?", "?"]
+    upper, median = result.cls["upper"], result.cls["expected_upper"][2]
+    cells = format_limit(upper, result, 3), f"{median:.3g}"
+    return ["?" if cell == "nan" else cell for cell in cells]
 
 
 def _global_notes(found: LookElsewhere) -> list[str]:
@@ -191,10 +209,15 @@ def _global_notes(found: LookElsewhere) -> list[str]:
 
 def _flattened(result: Result) -> dict[str, Any]:
     """The result by the names of the CSV columns."""
-    bands = zip(_BANDS, result.expected_upper, strict=True)
+
+    def with_band(numbers: dict[str, Any]) -> dict[str, Any]:
+        bands = zip(_BANDS, numbers["expected_upper"], strict=True)
+        return numbers | {f"expected_{band}": limit for band, limit in bands}
+
+    cls = with_band(result.cls) if result.cls else {}
     return {
-        **vars(result),
-        **{f"expected_{band}": limit for band, limit in bands},
+        **with_band(vars(result)),
+        **{f"cls_{key}": value for key, value in cls.items()},
         **{f"fc_{end}": limit for end, limit in result.fc.items()},
         "warnings": " ".join(result.warnings),
     }

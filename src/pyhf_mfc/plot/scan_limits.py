@@ -1,0 +1,87 @@
+"""The limits of a scan as arrays: those of the modified Feldman-Cousins intervals, or of CLs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.studies.scan.result import ScanResult
+
+KINDS = ("mfc", "cls")
+# The columns of the expected limits.
+MINUS_TWO, MINUS_ONE, MEDIAN, PLUS_ONE, PLUS_TWO = range(5)
+
+
+@dataclass(frozen=True)
+class ScanLimits:
+    """A row for each hypothesis, with NaN for a limit that failed or is undefined."""
+
+    null: float
+    """The POI's null value."""
+    lower: Floats
+    """The lower limit of a two-sided interval, and the null otherwise. CLs has none."""
+    upper: Floats
+    expected: Floats
+    discovered: Flags
+    """Whether the excess passes the discovery threshold."""
+    constrained: Flags
+    """Whether a power constraint raised the upper limit."""
+    failed: Flags
+    """Whether the hypothesis has no result at all."""
+
+    @classmethod
+    def of(cls, scan: ScanResult, kind: str) -> "ScanLimits":
+        """Collect the limits of one of ``KINDS``."""
+        results = [point.result for point in scan.points]
+
+        def column(name: str, missing: Any) -> Any:
+            return np.array([getattr(result, name) if result else missing for result in results])
+
+        lower, upper = column("lower", np.nan), column("upper", np.nan)
+        discovered = column("two_sided", False)
+        limits = cls(
+            null=_null(lower, discovered),
+            lower=lower,
+            upper=upper,
+            expected=column("expected_upper", [np.nan] * 5),
+            discovered=discovered,
+            constrained=column("upper_unconstrained", np.nan) < upper,
+            failed=np.isnan(upper),
+        )
+        if kind == "mfc":
+            return limits
+        if not any(found := [result and result.cls for result in results]):
+            raise InputError(
+                "This scan has no CLs limits: the release that saved it did not compute them. Run "
+                "the scan again, or draw its modified Feldman-Cousins limits."
+            )
+        return replace(
+            limits,
+            lower=np.where(limits.failed, np.nan, limits.null),
+            upper=np.array([it["upper"] if it else np.nan for it in found]),
+            expected=np.array([it["expected_upper"] if it else [np.nan] * 5 for it in found]),
+            constrained=np.zeros_like(discovered),
+        )
+
+    @property
+    def two_sided(self) -> Flags:
+        """Which limits are two-sided intervals."""
+        return self.discovered & (self.lower > self.null)
+
+    def take(self, rows: Integers) -> "ScanLimits":
+        """Return the limits of these hypotheses, in this order."""
+        arrays: dict[str, Any] = {
+            name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+
+def _null(lower: Floats, discovered: Flags) -> float:
+    """The null value, which a saved scan states only as the lower end of its upper limits."""
+    if len(stated := lower[~discovered & ~np.isnan(lower)]):
+        return float(stated.min())
+    # All intervals are two-sided, so any value below them serves to draw them.
+    least = float(np.nanmin(lower))
+    return 0.0 if least > 0 else 2 * least - 1
