@@ -9,8 +9,8 @@ import pyhf_mfc as mfc
 
 PUBLIC = """Belt Component ComputationError InputError MFCError MFCWarning MinuitModel Model
 ModifiedFCCalculator Result Toys UnbinnedModel __version__ build_workspace check_model counting
-coverage gaussian interval load_toys merge_toys plot read_events register scan signed_ratio
-simplemodels throw_toys read_alea"""
+coverage gaussian interval load_result load_toys merge_toys plot read_events register scan
+signed_ratio simplemodels throw_toys read_alea"""
 LAYERS = [
     "_version errors arrays arguments atomic memory search",
     "io",

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
     from pyhf_mfc.pyhf_plugin import ModifiedFCCalculator, register, signed_ratio
+    from pyhf_mfc.studies.loading import load_result
     from pyhf_mfc.toys.collection import Toys, load_toys, merge_toys
 
 # The module of each public name, which for some is the name itself.
@@ -41,6 +42,7 @@ _HOMES = {
     "coverage": "api",
     "gaussian": "api",
     "interval": "api",
+    "load_result": "studies.loading",
     "load_toys": "toys.collection",
     "merge_toys": "toys.collection",
     "plot": "plot",
@@ -73,6 +75,7 @@ __all__ = [
     "coverage",
     "gaussian",
     "interval",
+    "load_result",
     "load_toys",
     "merge_toys",
     "plot",

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import alea, cls, coverage, intervals, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import alea, cls, coverage, intervals, plot, scan, toys, unbinned, workspace
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -74,5 +74,6 @@ for _command in (
     toys.toys,
     toys.merge,
     scan.scan,
+    plot.plot,
 ):
     main.add_command(_command)

@@ -1,10 +1,11 @@
 """Where a command's results go: JSON to standard output or a file, words to standard error."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,7 +13,17 @@ from pyhf_mfc.atomic import check_writable, is_stream, replacing
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pyhf_mfc.studies.scan.result import ScanResult
+
 _PLOT_FORMATS = ("png", "pdf", "svg")
+LIMIT = click.option(
+    "--limit",
+    type=click.Choice(["mfc", "cls"]),
+    help="The limits that a scan's plot shows: modified Feldman-Cousins, or CLs.  [default: mfc]",
+)
 
 
 @dataclass(frozen=True)
@@ -38,14 +49,10 @@ class Output:
         if len(set(files)) < len(files):
             raise InputError("Two outputs have the same file name. Give each its own.")
         if plot is not None:
-            if _format(plot) not in _PLOT_FORMATS:
-                raise InputError(f"--plot {plot} must end in .png, .pdf or .svg.")
-            from pyhf_mfc.plot.style import require_matplotlib
-
-            require_matplotlib()
+            check_plot("--plot", plot)
         return output
 
-    def deliver(self, result: Any, draw: str) -> None:
+    def deliver(self, result: Any, draw: str, **options: Any) -> None:
         """Write the JSON, the summary and the plot, which ``pyhf_mfc.plot.<draw>`` draws."""
         text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
         if self.output_file is None:
@@ -60,15 +67,45 @@ class Output:
                 raise
         click.echo(result, err=True)
         if self.plot is not None:
-            from matplotlib.figure import Figure
-
             from pyhf_mfc import plot
 
-            figure = Figure(figsize=(8, 5.2), layout="constrained")
-            function: Callable[..., Any] = getattr(plot, draw)
-            function(result, ax=figure.add_subplot())
-            with replacing(self.plot) as file:
-                figure.savefig(file, format=_format(self.plot), dpi=160)
+            with plotting(self.plot) as ax:
+                getattr(plot, draw)(result, ax=ax, **options)
+
+
+def note_further_planes(scan: "ScanResult") -> None:
+    """Say how to choose a plane, if a scan has more coordinates than its plot can show."""
+    from pyhf_mfc.io.messages import listing
+    from pyhf_mfc.plot.scan_axes import independent_coordinates
+
+    if len(labels := [label for label, _ in independent_coordinates(scan)]) > 2:
+        click.echo(
+            f"Note: The hypotheses differ in {listing(labels)}, and no plane shows them all. To "
+            "choose one, draw the JSON with pyhf-mfc plot and --cut.",
+            err=True,
+        )
+
+
+def check_plot(flag: str, path: str) -> None:
+    """Refuse a plot that could not be drawn into this file."""
+    from pyhf_mfc.plot.style import require_matplotlib
+
+    if _format(path) not in _PLOT_FORMATS:
+        raise InputError(f"{flag} {path} must end in .png, .pdf or .svg.")
+    require_matplotlib()
+
+
+@contextmanager
+def plotting(path: str) -> Iterator["Axes"]:
+    """Yield the axes of a new figure, and then write that to the file."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 5.2), layout="constrained")
+    yield figure.add_subplot()
+    # Many journals refuse the Type 3 fonts that matplotlib embeds by default.
+    with rc_context({"pdf.fonttype": 42}), replacing(path) as file:
+        figure.savefig(file, format=_format(path), dpi=160)
 
 
 def check_output(path: str | Path) -> None:

@@ -8,7 +8,7 @@ from pyhf_mfc.atomic import replacing
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
 from pyhf_mfc.cli.parsing import WHOLE_NUMBER
-from pyhf_mfc.cli.report import Output
+from pyhf_mfc.cli.report import LIMIT, Output, note_further_planes
 from pyhf_mfc.errors import ComputationError, InputError
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 )
 @click.option("--csv", metavar="FILE", help="Write the table here as CSV too.")
 @with_options(OUTPUT)
+@LIMIT
 def scan(
     workspace: WorkspaceInput, signals: tuple[str, ...], csv: str | None, **flags: Any
 ) -> None:
@@ -43,17 +44,21 @@ def scan(
 
     if csv == "-":
         raise InputError("Standard output is for the JSON. Give --csv a file name.")
+    if (limit := flags.pop("limit")) and flags["plot"] is None:
+        raise InputError("--limit chooses what --plot draws. The JSON and the tables have both.")
     output = Output.take(flags, table=csv)
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
     hypotheses = _hypotheses(workspace, signals)
     with python_options(flags) as options:
         result = run_scan(hypotheses, Options(**options), **of_scan)
     try:
-        output.deliver(result, "exclusion")
+        output.deliver(result, "exclusion", limit=limit or "mfc")
     finally:
         if csv is not None:
             with replacing(csv) as file:
                 file.write(result.to_csv().encode(errors="backslashreplace"))
+    if output.plot is not None:
+        note_further_planes(result)
     if failed := sum(point.result is None for point in result.points):
         raise ComputationError(
             f"{failed} of {len(result.points)} hypotheses failed, for the reasons above. The "

@@ -15,6 +15,7 @@
     operators.py        what the operators of those formulae compute
     files.py            finding files, and decoding text and JSON
     unpacking.py        the JSON files in a tar or zip archive
+    records.py          typed values from a JSON document, for saved results
     limits.py           the largest inputs that are accepted
     messages.py         the wording of errors, and the folding of repeated notices
 

@@ -1,0 +1,252 @@
+"""Reading the JSON of an interval, a scan or a coverage study back into its result.
+
+That JSON has null for infinity and for NaN alike, so each reader says which of the two a null
+means. Keys that the first release did not write have defaults, and unknown keys are passed over.
+"""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.belt import Belt
+from pyhf_mfc.inference.result import Result
+from pyhf_mfc.io.files import display_name, read_json
+from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io.records import Entry
+from pyhf_mfc.studies.coverage.result import CoverageResult
+from pyhf_mfc.studies.coverage.trials import METHODS
+from pyhf_mfc.studies.scan.result import LookElsewhere, Point, ScanResult
+
+NO_BELT = (
+    "A result that was loaded from JSON has its numbers, but no belt. Compute the interval again "
+    "to use or draw its belt; the saved seed and the same options give the same result."
+)
+# The warning that names the CLs limits which too few toys reach, and its words for those of the
+# band. Saved files have this wording, so it must be understood for good.
+_UNDEFINED_CLS = re.compile(r"CLs limits are not given: ([^.]*)")
+_BAND_NAMES = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
+# A key by which a user's other JSON files are known, and what such a file is.
+_OTHER_FILES = {
+    "channels": "a workspace",
+    "patches": "a patchset",
+    "CLs_obs": "the output of cls, which has only those numbers",
+}
+
+
+def load_result(path: str | os.PathLike[str]) -> Result | ScanResult | CoverageResult:
+    """Read an interval, a scan or a coverage study that was saved as JSON, by any release.
+
+    The result has all its numbers and prints as before, and a scan or a coverage study can be
+    drawn again. Belts are not saved, so using the ``belt`` of an interval raises InputError.
+
+    Args:
+        path: The JSON of a command, or of a result's ``to_dict()``. It may be compressed with
+            gzip, and "-" is standard input.
+
+    Returns:
+        What ``interval``, ``scan`` or ``coverage`` returned, with infinity or NaN for each null
+        that stands for one.
+
+    Raises:
+        InputError: If the file cannot be read, or holds no such result.
+
+    Example:
+        >>> import json, pathlib
+        >>> import pyhf_mfc as mfc
+        >>> result = mfc.gaussian(4.0)
+        >>> _ = pathlib.Path("result.json").write_text(json.dumps(result.to_dict()))
+        >>> mfc.load_result("result.json") == result
+        True
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is a {type(path).__name__}, but must be the name of a JSON file.")
+    if os.fspath(path) != "-" and Path(path).is_dir():
+        raise InputError(
+            f"{path} is a folder. Name the JSON file that --output-file wrote. A scan's folder "
+            "holds only its toys, from which the same scan gives its result again."
+        )
+    document, where = read_json(path), display_name(path)
+    keys = document if isinstance(document, dict) else {}
+    if "points" in keys and "labels" in keys:
+        return _scan(Entry(document, where))
+    if "coverage" in keys and "signals" in keys:
+        return _coverage(Entry(document, where))
+    if "upper" in keys and "two_sided" in keys:
+        return _interval(Entry(document, where))
+    kinds = [f"It is {kind}." for key, kind in _OTHER_FILES.items() if key in keys]
+    found = kinds[0] if kinds else f"Its keys are {listing(keys)}."
+    raise InputError(
+        f"{where} is no interval, scan or coverage study of pyhf-mfc. {found} Name the JSON that "
+        "one of those commands wrote."
+    )
+
+
+class _UnsavedBelt(Belt):
+    """Stands for the belt of a loaded result, and says so whenever it is used."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return f"<{NO_BELT}>"
+
+    def _refuse(self) -> NoReturn:
+        raise InputError(NO_BELT)
+
+    s = _solution = _read_data = _start = property(_refuse)
+
+
+def _interval(saved: Entry) -> Result:
+    numbers: dict[str, Any] = {
+        **saved.numbers(("lower", "best_fit", "p0")),
+        **saved.numbers(("upper", "upper_unconstrained"), math.inf),
+        **saved.numbers(("significance", "discovery_threshold"), math.inf),
+        **saved.numbers(("lower_error", "upper_error"), math.nan),
+    }
+    if not numbers["upper"] >= numbers["lower"]:
+        raise saved["upper"].refusal("no less than the lower limit")
+    two_sided, expected = saved["two_sided"].flag(), saved["expected_upper"]
+    # The expected limits are undefined only all at once, for data far above the null. Background
+    # alone has lower limits than such data, so if theirs is finite, five nulls are not infinite.
+    is_undefined = two_sided and numbers["upper"] < math.inf
+    is_undefined &= expected.value == [None] * len(_BAND_NAMES)
+    null = math.nan if is_undefined else math.inf
+    segments = [segment.items(2) for segment in saved["segments"].items()]
+    return Result(
+        **numbers,
+        **_settings(saved),
+        segments=[[low.number(), high.number(math.inf)] for low, high in segments],
+        two_sided=two_sided,
+        p0_method=saved["p0_method"].text(),
+        expected_upper=[limit.number(null) for limit in expected.items(len(_BAND_NAMES))],
+        fc=saved["fc"].numbers(["lower"]) | saved["fc"].numbers(["upper"], math.inf),
+        method=saved["method"].text(),
+        failed_toys=saved["failed_toys"].count(),
+        seed=saved["seed"].optional(Entry.count),
+        belt=_UnsavedBelt(),
+        nuisance_check=saved.get("nuisance_check").optional(_nuisance_check),
+        cls=saved.get("cls").optional(lambda cls: _cls(cls, saved["warnings"].texts(), null)),
+    )
+
+
+def _settings(saved: Entry) -> dict[str, Any]:
+    """The keys that an interval and a coverage study share."""
+    if not 0 < saved["cl"].number() < 1:
+        raise saved["cl"].refusal("between 0 and 1")
+    return {
+        "poi": saved["poi"].text(),
+        "cl": saved["cl"].number(),
+        "discovery_sigma": saved["discovery_sigma"].optional(Entry.number),
+        "construction": saved.get("construction", "profile").text(),
+        "envelope": saved.get("envelope", True).flag(),
+        "ntoys": saved["ntoys"].count(),
+        "warnings": saved["warnings"].texts(),
+        "version": saved["version"].text(),
+    }
+
+
+def _cls(saved: Entry, warnings: list[str], null: float) -> dict[str, Any]:
+    """The CLs limits. ``null`` is what null means in the result's own expected limits."""
+    # An infinite limit has an error of 0, and an undefined one has none.
+    error = saved["upper_error"].number(math.nan)
+    upper = saved["upper"].number(math.nan if math.isnan(error) else math.inf)
+    undefined = " ".join(_UNDEFINED_CLS.findall(" ".join(warnings)))
+    limits, band = saved["expected_upper"].items(len(_BAND_NAMES)), []
+    for place, (name, limit) in enumerate(zip(_BAND_NAMES, limits, strict=True)):
+        # The band rises, so a limit below a finite one is not infinite.
+        is_undefined = name in undefined or any(it.value is not None for it in limits[place:])
+        band.append(limit.number(math.nan if is_undefined else null))
+    return {"upper": upper, "upper_error": error, "expected_upper": band}
+
+
+def _nuisance_check(saved: Entry) -> dict[str, Any]:
+    keys = "discovery_rate", "discovery_rate_error", "coverage", "coverage_error"
+    return {**saved.numbers(keys, math.nan), "parameters": saved["parameters"].texts()}
+
+
+def _scan(saved: Entry) -> ScanResult:
+    labels = saved["labels"].texts()
+    points = [_point(point, labels) for point in saved["points"].items()]
+    results = [point.result for point in points if point.result]
+    if not results:
+        raise saved["points"].refusal("a list in which some hypothesis has a result")
+    # A table or a figure states these once for all points, which joining two files could falsify.
+    for key in ("cl", "method", "construction", "envelope"):
+        if len(values := dict.fromkeys(getattr(result, key) for result in results)) > 1:
+            raise InputError(
+                f"The points of {saved.where} differ in {key!r} ({listing(values)}), so they are "
+                "not of one scan."
+            )
+    return ScanResult(
+        labels=labels,
+        points=points,
+        look_elsewhere=saved["look_elsewhere"].optional(_look_elsewhere),
+        discovery_sigma=saved["discovery_sigma"].optional(Entry.number),
+        seed=saved["seed"].optional(Entry.count),
+        warnings=saved["warnings"].texts(),
+        version=saved["version"].text(),
+    )
+
+
+def _point(saved: Entry, labels: list[str]) -> Point:
+    def coordinate(entry: Entry) -> float | str:
+        if isinstance(entry.value, str):
+            return entry.value
+        number = entry.number(math.inf)
+        # A whole number stays one, so that the tables are written as before.
+        return entry.value if isinstance(entry.value, int) else number
+
+    return Point(
+        name=saved["name"].text(),
+        values={label: coordinate(saved["values"][label]) for label in labels},
+        result=saved["result"].optional(_interval),
+        error=saved["error"].optional(Entry.text),
+    )
+
+
+def _look_elsewhere(saved: Entry) -> LookElsewhere:
+    def if_given(key: str, *companions: str) -> dict[str, Any]:
+        """A number with those that belong to it; None for each if it does not apply."""
+        if saved[key].value is None:
+            return dict.fromkeys([key, *companions])
+        return saved.numbers([key]) | saved.numbers(companions, math.inf)
+
+    return LookElsewhere(
+        name=saved["name"].text(),
+        local_p0=saved["local_p0"].number(),
+        p0_bound=saved["p0_bound"].number() if saved["p0"].value is None else None,
+        ntoys=saved["ntoys"].count(),
+        failed_toys=saved["failed_toys"].count(),
+        **if_given("p0", "p0_error", "significance"),
+        **if_given("local_threshold", "local_threshold_error"),
+    )
+
+
+def _coverage(saved: Entry) -> CoverageResult:
+    signals = [signal.number() for signal in saved["signals"].items()]
+    if not signals:
+        raise saved["signals"].refusal("a list of one signal or more")
+
+    def curves(key: str) -> dict[str, list[float]]:
+        return {
+            name: [it.number() for it in saved[key][name].items(len(signals))] for name in METHODS
+        }
+
+    return CoverageResult(
+        **_settings(saved),
+        signals=signals,
+        coverage=curves("coverage"),
+        error=curves("error"),
+        median_upper=saved["median_upper"].numbers(METHODS[:2], math.nan),
+        power_constraint=saved["power_constraint"].number(),
+        rebuild=saved["rebuild"].flag(),
+        ntrials=saved["ntrials"].count(),
+        failed_trials=saved["failed_trials"].count(),
+        seed=saved["seed"].count(),
+        ensemble=saved.get("ensemble", "fixed").text(),
+        false_discovery_rate=saved.get("false_discovery_rate").number(math.nan),
+        false_discovery_rate_error=saved.get("false_discovery_rate_error").number(math.nan),
+    )
