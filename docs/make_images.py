@@ -56,6 +56,14 @@ def constructions(*, ax):
     )
 
 
+def archive(scan, *, ax):
+    """The figure of archive.md."""
+    mfc.plot.exclusion(scan, limit="cls", ax=ax)
+    ax.set_title("An invented search, CLs limits at 95 % CL", loc="left", fontsize=14)
+    ax.set_xlabel(r"$m_\mathrm{heavy}$ [GeV]", parse_math=True)
+    ax.set_ylabel(r"$m_\mathrm{light}$ [GeV]", parse_math=True)
+
+
 def main():
     save(constructions)
     save(mfc.plot.belt, mfc.gaussian(2.4, envelope=False), name="envelope_free")
@@ -72,6 +80,11 @@ def main():
         runpy.run_path(DOCS.parent / "examples" / "make_patchset.py")
         options = {"look_elsewhere": "threshold", "ntoys": 10_000, "seed": 1}
         save(mfc.plot.exclusion, mfc.scan("background.json", "patchset.json", **options))
+
+        runpy.run_path(DOCS.parent / "examples" / "make_archive.py")
+        scan = mfc.scan("search.tar.gz", cl=0.95, seed=1)
+        save(mfc.plot.exclusion, scan, name="plane")
+        save(archive, scan)
 
 
 if __name__ == "__main__":
