@@ -29,7 +29,7 @@ ANY_RESULT = mfc.gaussian(0.0)
 def coarser_mesh():
     """Fewer fine triangles, which no tolerance here notices, saves most of the time."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(surface, "_FINE_TRIANGLES", surface._FINE_TRIANGLES // 8)
+        patch.setattr(surface, "_FINE_TRIANGLES", surface._FINE_TRIANGLES // 4)
         yield
 
 

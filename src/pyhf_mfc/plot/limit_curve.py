@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # The +2σ limit is usually under 4 times the median. A second minimum of the likelihood can put it
 # far higher, so beyond this factor the bands run off the plot and do not squeeze it.
 _HIGHEST_BAND = 6
+# The -2σ limit can be 0, so a logarithmic axis follows it only to the median divided by this.
+_LOWEST_BAND = 5
 
 
 def draw_limits(
@@ -120,4 +122,5 @@ def _set_vertical_range(
         style.make_logarithmic(ax.set_yscale, np.r_[null, values])
         return null, float(top + abs(top))
     ax.set_yscale("log")
-    return float(np.r_[observed, typical / 5, marked, top].min() / 2), float(top * 2)
+    lowest = np.maximum(limits.expected[:, MINUS_TWO], median / _LOWEST_BAND)
+    return float(np.r_[observed, lowest[lowest > 0], marked, top].min() / 2), float(top * 2)

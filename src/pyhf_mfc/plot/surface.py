@@ -35,7 +35,7 @@ _ANOTHER_DIRECTION = np.radians(40)
 # the back of a third. Slivers are what gives contours their spikes.
 _WIDEST_ANGLE = np.radians(160)
 # Triangles are quartered until there are this many, which makes each a few pixels wide.
-_FINE_TRIANGLES = 15_000
+_FINE_TRIANGLES = 8000
 # The spline's cost grows as the cube of the points. So many are dense enough to be joined straight.
 _MOST_FOR_SPLINE = 600
 # The surface is at least this at an infinite value.
