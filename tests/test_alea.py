@@ -1,5 +1,6 @@
 """alea models give alea's likelihood, and toys that follow it."""
 
+import json
 import pickle
 
 import alea_models as models
@@ -173,7 +174,9 @@ def test_a_model_can_be_sent_to_a_worker(plain):
     assert log_likelihood(data, model) == pytest.approx(FROM_ALEA[id], abs=1e-8)
 
 
-def test_other_data_are_refused(plain):
+def test_other_data_and_negative_signals_are_refused(plain):
+    with pytest.raises(mfc.InputError, match="cannot be negative"):
+        plain[1].fit(plain[0], (-1.0, np.inf), None)
     with pytest.raises(mfc.InputError, match="those that read_alea returns"):
         mfc.interval(EVENTS, plain[1])
 
@@ -201,3 +204,44 @@ def test_the_command_refuses(search, monkeypatch, arguments, message):
     done = run(search, *arguments)
     assert done.exit_code == 2
     assert message in done.stderr
+
+
+@pytest.mark.slow
+def test_one_bin_with_a_known_background_gives_the_exact_interval(search):
+    for name in "er_rate_multiplier", "eff", "x", "y":
+        search.parameters[name]["fittable"] = False
+    search.edges = [0, 3], [0, 2]
+    search.term["analysis_space"] = [{"a": [0, 3]}, {"b": [0, 2]}]
+    search.templates = {"er_0_0.0": [[0.75]], "wimp_10": [[0.5]]}
+    result = mfc.interval(*search.read(), ntoys=10_000, seed=1, jobs=1)
+    exact = mfc.counting(len(EVENTS), 3)
+    assert (result.upper, result.p0) == pytest.approx((exact.upper, exact.p0), rel=0.05)
+
+
+@pytest.mark.slow
+def test_all_constructions_apply_to_lists_of_events(search):
+    models.with_many_bins(search)
+    data, model = search.read()
+    results = {
+        name: mfc.interval(data, model, construction=name, ntoys=1000, seed=1, jobs=1)
+        for name in ("profile", "hybrid", "conservative")
+    }
+    # Six events hardly feel constraints of 10 and 20 %, so the limits differ by their noise alone.
+    for result in results.values():
+        error = np.hypot(result.upper_error, results["profile"].upper_error)
+        assert abs(result.upper - results["profile"].upper) <= 4 * error
+        assert result.failed_toys == 0
+
+
+@pytest.mark.slow
+def test_the_command_scans_over_the_mass(search):
+    table = search.folder / "scan.csv"
+    done = run(search, "--set", "mass=10,20,30", "--method", "asymptotic", "--csv", table)
+    light, heavy, missing = json.loads(done.stdout)["points"]
+    assert (done.exit_code, heavy["values"]) == (1, {"mass": 20})
+    assert "no template 'wimp_30'" in missing["error"]
+    # The heavier signal is the same but for a factor of 2.
+    assert heavy["result"]["upper"] == pytest.approx(2 * light["result"]["upper"], rel=0.01)
+    assert len(table.read_text().splitlines()) == 4
+    single = json.loads(run(search, "--set", "mass=20", "--method", "asymptotic").stdout)
+    assert single == heavy["result"]

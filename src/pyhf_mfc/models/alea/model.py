@@ -15,6 +15,7 @@ from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.alea.likelihood import Counts, Likelihood
 from pyhf_mfc.models.constraints import Constraints
 from pyhf_mfc.models.minuit import MinuitModel
+from pyhf_mfc.models.protocol import PoiRange
 
 # Hybrid toys draw a uniform parameter from a normal density that its limits cut off. With a σ of
 # this many times their distance, that density is flat to one part in 100,000.
@@ -48,6 +49,14 @@ class AleaModel(MinuitModel):
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
         """Draw ``size`` data sets at one parameter point."""
         return self.likelihood.draw(rng, np.asarray(params, dtype=float), size)
+
+    def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
+        """Fit as any ``MinuitModel`` does, but for a rate that is negative."""
+        if poi_range[0] < 0:
+            raise InputError(
+                f"{self.poi} = {poi_range[0]:g} is asked for, but alea's rates cannot be negative."
+            )
+        return super().fit(data, poi_range, start)
 
     def asimov(self, params: Floats) -> Counts:
         """Return the expected counts, with each constraint's measurement at its parameter."""
