@@ -161,6 +161,22 @@ def test_toys_follow_the_likelihood_also_beyond_the_limits(plain):
     assert pulls.std(axis=0) == pytest.approx(1, abs=4 / np.sqrt(2 * size))
 
 
+@pytest.mark.parametrize("rate", [1.0, 100.0], ids=["few events", "more events than bins"])
+def test_lists_of_events_follow_the_likelihood(search, rate):
+    models.with_many_bins(search)
+    search.templates["er_0_0.0"][::2] = 0
+    model, point, size = search.read()[1], np.array([0, rate, 1, 0, 0]), 1000
+    counts = np.zeros((size, 300))
+    for row, toy in enumerate(model.sample(np.random.default_rng(1), point, size)):
+        counts[row, toy["bins"]["run"]] = toy["counts"][0]
+    [expected] = model.likelihood.expected(point)
+    assert not counts[:, expected == 0].any()
+    observed, expected = counts.sum(axis=0)[expected > 0], size * expected[expected > 0]
+    assert ((observed - expected) ** 2 / expected).sum() == pytest.approx(150, abs=4 * np.sqrt(300))
+    totals = counts.sum(axis=1)
+    assert totals.var() == pytest.approx(totals.mean(), rel=4 * np.sqrt(2 / size))
+
+
 def test_hybrid_toys_draw_a_uniform_parameter_uniformly(plain):
     data, model = plain
     terms = model.constraints(data)

@@ -15,7 +15,7 @@ in which the constant is -Σ ln n! for a binned term, and -Σ n ln(volume) for a
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from scipy.special import gammaln
@@ -45,7 +45,18 @@ class Counts(TypedDict):
     measured: Floats
     """The measured value of each normal constraint."""
     constant: Any
-    """The part of ln L that does not depend on the parameters."""
+    """The part of ln L that depends on the counts alone."""
+
+
+class _Events(NamedTuple):
+    """The counts of one term in the ``bins`` that hold events, or in all bins if that is None."""
+
+    bins: Any
+    counts: Any
+
+    def pick(self, of_all_bins: Any) -> Any:
+        """The entries that belong to the counts."""
+        return of_all_bins if self.bins is None else of_all_bins[self.bins]
 
 
 class _Sources:
@@ -102,13 +113,16 @@ class Likelihood:
 
     def dataset(self, counts: Sequence[Floats], measured: Floats) -> Counts:
         """Make a data set of the counts in all bins of each term."""
-        pairs = list(zip(self._terms, counts, strict=True))
-        bins = {term.name: np.flatnonzero(n) for term, n in pairs if term.lists_bins}
+        events = [term.events(n) for term, n in zip(self._terms, counts, strict=True)]
+        return self._dataset(events, measured)
+
+    def _dataset(self, events: Sequence[_Events], measured: Floats) -> Counts:
+        pairs = list(zip(self._terms, events, strict=True))
         return {
-            "counts": tuple(n[bins[term.name]] if term.lists_bins else n for term, n in pairs),
-            "bins": bins,
+            "counts": tuple(it.counts for it in events),
+            "bins": {term.name: it.bins for term, it in pairs if it.bins is not None},
             "measured": measured,
-            "constant": self._constant + sum(term.constant(n) for term, n in pairs),
+            "constant": sum(term.constant(it) for term, it in pairs),
         }
 
     def expected(self, point: Sequence[float]) -> list[Floats]:
@@ -125,30 +139,34 @@ class Likelihood:
 
         Clipping them would make toys differ from the likelihood, by which they are weighted.
         """
-        counts = [rng.poisson(it, (size, len(it))) * 1.0 for it in self.expected(point.tolist())]
+        pairs = zip(self._terms, self.expected(point.tolist()), strict=True)
+        events = [term.draw(rng, expected, size) for term, expected in pairs]
         measured = rng.normal(point[self.constrained], self.sigma, (size, len(self.sigma)))
-        return [self.dataset([it[row] for it in counts], measured[row]) for row in range(size)]
+        return [self._dataset([it[row] for it in events], measured[row]) for row in range(size)]
 
     def cost(self, data: Counts) -> Callable[..., Any]:
         """Return -2 ln L of a data set, as a function of the parameters in turn."""
 
         def cost(*point: Any) -> Any:
+            # NumPy for plain numbers, and jax.numpy for what JAX traces.
             xp = np if isinstance(point[0], float) else point[0].__array_namespace__()
             values, cells = self._locate(xp, point)
-            pulls = (
-                xp.asarray([point[i] for i in self.constrained]) - data["measured"]
-            ) / self.sigma
-            total = data["constant"] - (pulls**2).sum() / 2
+            constrained = xp.asarray([point[i] for i in self.constrained])
+            pulls = (constrained - data["measured"]) / self.sigma
+            total = self._constant + data["constant"] - (pulls**2).sum() / 2
             for term, counts in zip(self._terms, data["counts"], strict=True):
-                expected, events = term.expected(xp, values, cells, data["bins"].get(term.name))
-                total = total + term.sum_of_logs(xp, counts, expected, data["bins"]) - events
+                bins = data["bins"].get(term.name)
+                expected, in_all_bins = term.expected(xp, values, cells, bins)
+                total = total + term.sum_of_logs(xp, _Events(bins, counts), expected) - in_all_bins
             return -2 * total
 
         return cost
 
     def _locate(self, xp: Any, point: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """All values by name; and for each shape parameter, the anchor below it and how far it is
-        on the way to the next."""
+        """Return all values by name, and the cell of the grid that holds each shape parameter.
+
+        A cell is the index of the anchor below, and the share of the way from there to the next.
+        """
         values, cells = self._fixed | dict(zip(self.names, point, strict=True)), {}
         for name, anchors in self._anchors.items():
             index = (values[name] >= anchors[1:-1]).sum()
@@ -162,7 +180,7 @@ class _Term:
 
     def __init__(self, term: Term, anchors: Mapping[str, Floats]) -> None:
         self.name, self._is_binned = term.name, term.is_binned
-        self.lists_bins = not term.is_binned and len(term.volumes) > _MOST_BINS_IN_FULL
+        self._lists_bins = not term.is_binned and len(term.volumes) > _MOST_BINS_IN_FULL
         self._log_volumes = np.log(term.volumes)
         self._outliers = np.minimum(_OUTLIER_DENSITY * term.volumes, _MOST_OUTLIERS)
         self._groups = [
@@ -178,18 +196,36 @@ class _Term:
         expected = sum((part for part, _ in parts[1:]), parts[0][0])
         return expected, expected.sum() if bins is None else sum(total for _, total in parts)
 
-    def sum_of_logs(self, xp: Any, counts: Any, expected: Any, bins: Mapping[str, Any]) -> Any:
+    def sum_of_logs(self, xp: Any, events: _Events, expected: Any) -> Any:
         """Σ n ln ν."""
         if not self._is_binned:
-            outliers = xp.asarray(self._outliers)[bins.get(self.name, slice(None))]
+            outliers = events.pick(xp.asarray(self._outliers))
             # Adding keeps the gradient, which tells a fit which way such an event becomes likely.
             expected = expected + xp.where(expected > 0, 0.0, outliers)
-        return (counts * xp.log(xp.where(counts > 0, expected, 1.0))).sum()
+        return (events.counts * xp.log(xp.where(events.counts > 0, expected, 1.0))).sum()
 
-    def constant(self, counts: Floats) -> float:
+    def constant(self, events: _Events) -> float:
         """The part of ln L that depends on the counts alone."""
-        parts = gammaln(counts + 1) if self._is_binned else counts * self._log_volumes
-        return -float(parts.sum())
+        if self._is_binned:
+            return -float(gammaln(events.counts + 1).sum())
+        return -float((events.counts * events.pick(self._log_volumes)).sum())
+
+    def events(self, counts: Floats) -> _Events:
+        """Put the counts of all bins into the form that this term takes."""
+        if not self._lists_bins:
+            return _Events(None, counts)
+        return _Events(np.flatnonzero(counts), counts[counts > 0])
+
+    def draw(self, rng: np.random.Generator, expected: Floats, size: int) -> list[_Events]:
+        """Draw the events of ``size`` toys: bin by bin, or one by one if they are the fewer."""
+        if not self._lists_bins or expected.sum() > len(expected):
+            return [self.events(n * 1.0) for n in rng.poisson(expected, (size, len(expected)))]
+        below, toys = expected.cumsum(), []
+        for number in rng.poisson(below[-1], size):
+            places = below.searchsorted(below[-1] * rng.random(number), side="right")
+            bins, counts = np.unique(places, return_counts=True)
+            toys.append(_Events(bins, counts * 1.0))
+        return toys
 
 
 def _log_constraint(parameter: Parameter, is_fitted: bool) -> float:
