@@ -22,6 +22,9 @@ from pyhf_mfc.toys.grid.steps import evenly_spaced
 _TRIAL_TOYS, _TRIAL_SIGNALS = 6, 4
 # They are fitted at this many knots: close enough for each fit to start from the last.
 _TRIAL_KNOTS = 6
+# The fit at the null decides a discovery, and is cheap. It gets more trial toys: this many times as
+# many, from the signals of 1σ, 2σ and 3σ.
+_REPEATS_AT_NULL, _EXCESSES = 3, slice(1, 4)
 # A new minimum can let the data accept larger signals, at which there may be further ones. So the
 # search is repeated, this many times at most, if the grid would now end this much further out.
 _MOST_SEARCHES, _LONGER_GRID = 3, 1.5
@@ -32,7 +35,7 @@ def with_learnt_minima(problem: Problem) -> Problem:
 
     They follow from the model and the data alone, so a resumed run finds the same ones.
     """
-    searched_up_to = 0.0
+    searched_up_to, near_null = 0.0, None
     for _ in range(_MOST_SEARCHES):
         model = problem.model
         if not (isinstance(model, LearnsMinima) and model.may_have_second_minima):
@@ -41,6 +44,8 @@ def with_learnt_minima(problem: Problem) -> Problem:
             path = fits_along_poi(problem, DEFAULT_SPAN)
         except ComputationError:
             break  # Building the grid will fail in the same way, and say why.
+        if near_null is None and len(path) > 1 and path[0, poi_index(model)] == problem.null:
+            near_null = path[_EXCESSES]
         signals = path[:, poi_index(model)]
         if not signals[-1] - signals[0] > _LONGER_GRID * searched_up_to:
             break
@@ -50,7 +55,17 @@ def with_learnt_minima(problem: Problem) -> Problem:
         if learnt is model:
             break
         problem = replace(problem, model=learnt)
-    return problem
+    return problem if near_null is None else _with_minima_at_null(problem, near_null)
+
+
+def _with_minima_at_null(problem: Problem, points: Floats) -> Problem:
+    """Look for the minima in which a background explains an excess, with toys from these points."""
+    model = problem.model
+    assert isinstance(model, LearnsMinima)
+    trials = trial_toys(model, np.repeat(points, _REPEATS_AT_NULL, axis=0))
+    knots = np.array([problem.null, points[0, poi_index(model)]])
+    learnt = model.learn_minima(trials, knots, problem.poi_range)
+    return problem if learnt is model else replace(problem, model=learnt)
 
 
 def trial_toys(model: Model, points: Floats) -> list[object]:
