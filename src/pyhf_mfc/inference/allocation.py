@@ -41,6 +41,8 @@ _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
 _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
+# It gives up earlier, once it has this share of the cap, if it needs this multiple of the cap.
+_SHARE_TO_JUDGE, _HOPELESS = 0.4, 2
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
 # Each round repeats the whole construction, so it adds at least this share of the toys so far.
@@ -117,12 +119,13 @@ _GAIN_OF_AIMING = 2
 _TAIL_SHARE_OF_CAP = 0.4
 # The result warns of it only if it has less than this share of the toys that it should have.
 _TAIL_SHARE_TO_WARN = 0.25
-# If under this share of the pool passes the threshold, the significance saturates: no node reaches
-# the tail, and aiming does not help.
-_OUT_OF_REACH = 0.1
-# If p0 is then this many times γ, the threshold decides nothing, and what it does to a limit is
-# part of that limit's error. The tail needs only this share, which fixes a 3σ threshold to 4 %.
-_FAR_FROM_THRESHOLD, _TAIL_SHARE_IF_FAR = 10, 0.2
+# If p0 is this many times γ, the threshold decides nothing, and what it does to a limit is part of
+# that limit's error. The tail then gets this share of its toys, and of its part of the cap, which
+# fixes a 3σ threshold to 2.3 %.
+_FAR_FROM_THRESHOLD, _TAIL_SHARE_IF_FAR = 10, 0.5
+# If also under this share of the pool passes the threshold, the significance saturates: no node
+# reaches the tail, and aiming does not help. This share of its toys fixes the threshold to 4 %.
+_OUT_OF_REACH, _TAIL_SHARE_IF_OUT_OF_REACH = 0.1, 0.2
 # While the data may lie on either side of the threshold, each round adds this share of the pool.
 _GROWTH_WHILE_UNDECIDED = 0.5
 # Without reweighting, the threshold may take this share of ``ntoys``; the limits need the rest.
@@ -264,11 +267,14 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
     if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
         growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
         count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
+        cap = toy_cap(options)
+        if toys.size >= _SHARE_TO_JUDGE * cap and toys.size + count > _HOPELESS * cap:
+            count = 0
         reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
         warning = (
             f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
-            f"asked for: the cap of {toy_cap(options):,} toys was reached. For more, pass "
-            "ntoys in place of precision."
+            f"asked for, which would take more than the cap of {cap:,} toys. For more, pass ntoys "
+            "in place of precision."
         )
         requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
     return requests
@@ -338,21 +344,23 @@ def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
     if grid.reweight and solution.null_ratio < HUGE:
         tails.append((solution.null_ratio, solution.null_ratio, "p0"))
     is_costly = np.mean(toys.curves.null_ratio > threshold) < _OUT_OF_REACH
+    is_far = grid.reweight and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma
+    most = _TAIL_SHARE_OF_CAP * toy_cap(options) * (_TAIL_SHARE_IF_FAR if is_far else 1)
     for ratio, sigma_squared, name in tails:
         wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, FEWEST_IN_TAIL)
         # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
         wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
         size = effective_size(toys.null_tail(ratio))
-        if grid.reweight and is_costly and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma:
-            wanted = max(_TAIL_SHARE_IF_FAR * wanted, FEWEST_IN_TAIL)
+        if is_far:
+            share = _TAIL_SHARE_IF_OUT_OF_REACH if is_costly else _TAIL_SHARE_IF_FAR
+            wanted = max(share * wanted, FEWEST_IN_TAIL)
         if not (0 < size < wanted and state.bears_on_null_tail(ratio)):
             continue
-        if not grid.reweight:
-            count = wanted / levels.gamma
-        elif toys.size < _TAIL_SHARE_OF_CAP * toy_cap(options):
+        if grid.reweight:
             count = toys.size * min((wanted / size - 1) / _GAIN_OF_AIMING, _MOST_GROWTH)
+            count = min(count, max(most - toys.size, 0))
         else:
-            count = 0
+            count = wanted / levels.gamma
         is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, FEWEST_IN_TAIL / 2)
         warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
         shares = _for_null_tail(toys, grid, ratio)

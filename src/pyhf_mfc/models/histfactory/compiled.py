@@ -307,12 +307,12 @@ class CompiledModel(BinnedModel, LearnsMinima):
 
     def _starts_by_knot(self, knots: Floats) -> tuple[Integers, Floats]:
         """Return the further starts, each with the index of its knot, in the order of the knots."""
-        rows = [
-            [np.abs(knots - max(it.s, knots.min())).argmin(), *it.point]
-            for it in (self._further_starts if len(knots) else ())
-        ]
         # Toys that were thrown next to the null are given the same start twice.
-        table = np.unique(np.reshape(rows, (-1, 1 + self.arrays.n_params)), axis=0)
+        rows = {
+            (np.abs(knots - max(it.s, knots.min())).argmin(), *it.point.tolist())
+            for it in (self._further_starts if len(knots) else ())
+        }
+        table = np.reshape(sorted(rows), (-1, 1 + self.arrays.n_params))
         return table[:, 0].astype(np.int64), table[:, 1:]
 
     def _repair_unconverged(
