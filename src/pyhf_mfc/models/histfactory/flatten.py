@@ -28,9 +28,9 @@ _HISTOSYS_CODES = {"code0": CODE0, "code2": CODE2, "code4p": CODE4P}
 # rate. Each update of the multiplier then cuts its error by about this factor. A larger penalty
 # needs fewer updates, but makes the Newton steps worse. See "The rate floor" in docs/kernel.md.
 _PENALTY_STRENGTH = 20
-# That variance is kept in this range, so that κ is finite in a bin without histosys, and not weak
-# in a bin with large ones.
-_VARIANCE_RANGE = (1e-8, 1.0)
+# That variance is kept in this range, so that κ is finite in a bin without histosys, and lets no
+# rate end more than 0.01 events below its floor in a bin with large ones.
+_VARIANCE_RANGE = (1e-8, 100.0)
 
 
 class _Role(IntEnum):
