@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ import pyhf
 import pyhf_mfc as mfc
 from benchmarks.peers import best_time
 from pyhf_mfc.inference import intervals
+from pyhf_mfc.inference.cls_test import ClsTest
+from pyhf_mfc.inference.options import Options
 from validation.common import PATCHES, ROOT, load
 from validation.verdicts import run_sections
 
@@ -193,6 +195,25 @@ def calculator(checks, _):
     checks.at_most(f"the example ({one:.2f} s a call)", best_time(scan, 1) / one, 2)
 
 
+def cls(checks, folder):
+    """One toy CLs value with its band and a 3 % error, against pyhf's asymptotic test"""
+    mfc.register()
+    options = {"calctype": "mfc-cls", "precision": 0.03, "seed": 1}
+    pyhf.infer.hypotest(1.0, *load("example"), **options)  # This loads the compiled code.
+    for name in PUBLISHED:
+        # Each run gets a new model, so that it reuses nothing of the last.
+        def seconds(name=name, **options):
+            inputs = [load(name, folder) for _ in range(3)]
+            test = partial(pyhf.infer.hypotest, 1.0, return_expected_set=True, **options)
+            return best_time(lambda: test(*inputs.pop()), 1)
+
+        ours, theirs = seconds(**options), seconds()
+        value = ClsTest(*load(name, folder), Options(precision=0.03, seed=1)).value(1.0)
+        error = 100 * value.error / value.tails.cls[0]
+        checks.at_most(f"{name}: the error of {value.ntoys:,} toys, %", error, 3)
+        checks.at_most(f"{name}: {ours:.2f} s against {theirs:.2f} s", ours / theirs, 1)
+
+
 def toys(checks, _):
     """From 100,000 to a million toys, on the example"""
     with tempfile.TemporaryDirectory() as name:
@@ -274,6 +295,7 @@ if __name__ == "__main__":
             commands,
             exact,
             calculator,
+            cls,
             toys,
             size,
         ],

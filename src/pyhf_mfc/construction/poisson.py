@@ -21,7 +21,7 @@ _DEEP_DEFICIT = 1e-250
 
 def _deviance(n: Floats, mean: Floats) -> Floats:
     """2 ln[P(n | n) / P(n | mean)], without cancellation at large n."""
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         value = 2 * (mean - n + xlog1py(n, (n - mean) / mean))
     return np.minimum(np.where(n > 0, value, 2 * mean), HUGE)
 

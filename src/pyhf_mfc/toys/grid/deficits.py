@@ -6,7 +6,9 @@ carry them back to the null and to any signal. No result depends on what a negat
 the toys need only follow the model's own density there.
 """
 
+from bisect import bisect_left
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -30,8 +32,9 @@ _TRIAL_TOYS = 32
 def with_deficit_nodes(grid: Grid, problem: Problem, model: Model, sigma: float) -> Grid:
     """Put a piece of nodes below the null, if ``model``, which throws the toys, can go there."""
     points = _walk_down(problem, model, grid.points[0], sigma)
-    while len(points) and not _sampler_holds(model, points[-1], grid.null):
-        points = points[: len(points) // 2]
+    if len(points) and _sampler_fails(model, grid.null, points[-1]):
+        fails = partial(_sampler_fails, model, grid.null)
+        points = points[: bisect_left(list(points[:-1]), True, key=fails)]
     if not len(points):
         return grid
     index, deepest = poi_index(model), points[-1]
@@ -81,14 +84,14 @@ def _usable_fit(problem: Problem, model: Model, s: float, start: Floats) -> Floa
         return None
 
 
-def _sampler_holds(model: Model, point: Floats, null: float) -> bool:
-    """Whether the sampler follows the likelihood at this point. It may well clip a rate at 0."""
+def _sampler_fails(model: Model, null: float, point: Floats) -> bool:
+    """Whether the sampler leaves the likelihood at this point, as by clipping a rate at 0."""
     if model.traits.default_bounds:
         # Only pyhf models list these, and their density is zero wherever a rate is negative.
-        return True
+        return False
     try:
         with np.errstate(all="ignore"):
             check_sampler(model, point, (point[poi_index(model)], null))
     except Exception:
-        return False
-    return True
+        return True
+    return False
