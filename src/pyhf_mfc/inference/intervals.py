@@ -22,6 +22,7 @@ from pyhf_mfc.inference.result import Result, make_result, warn
 from pyhf_mfc.inference.toy_rounds import ToyRounds, ToySolution
 from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import FitsRoughly
 from pyhf_mfc.toys.collection import ToySource
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
@@ -38,6 +39,8 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
         return toy_result(problem, options, ToyRounds(problem, options, toys).run())
     if toys is not None:
         raise without_toys("toys")
+    if isinstance(problem.model, FitsRoughly):
+        problem = replace(problem, is_first_look=True)
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     result = _result_on_grid(problem, options, grid, solution, gaussian_cls(solution))

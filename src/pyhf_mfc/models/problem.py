@@ -26,12 +26,14 @@ class Problem:
     """The observed data set, as ``model.prepare`` returns it."""
     poi_range: PoiRange
     """From the null value to the physical bound."""
+    is_first_look: bool = False
+    """Whether the model is slow, and its grid will serve the asymptotic formulae only."""
     grids: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
     """What ``build_grid`` has built for it. ``replace`` starts anew, as the fits would differ."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out the grids, which a worker does not need."""
-        return Problem, (self.model, self.data, self.poi_range)
+        return Problem, (self.model, self.data, self.poi_range, self.is_first_look)
 
     @property
     def null(self) -> float:

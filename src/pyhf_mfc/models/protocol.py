@@ -1,9 +1,10 @@
 """The ``Model`` protocol: what throwing and fitting toys need of a likelihood."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -60,6 +61,8 @@ class Traits:
     """Each parameter's bounds if they are just pyhf's, else infinite. A fit on one lifts it."""
     lifted: tuple[str, ...] = ()
     """The names of the parameters that have lost a default bound."""
+    rough: bool = False
+    """Toys may be fitted roughly, as no more than their mean curve is wanted."""
 
 
 class Model(ABC):
@@ -143,6 +146,16 @@ class LearnsMinima(ABC):
 
         It is the model itself if there is nothing to learn.
         """
+
+
+class FitsRoughly(Model):
+    """A slow model of the package's own, which takes short cuts for the asymptotic formulae."""
+
+    def roughly(self) -> Self:
+        """Return a copy with the trait ``rough``. Its fits to the data are as exact as before."""
+        model = copy.copy(self)
+        model.traits = replace(self.traits, rough=True)
+        return model
 
 
 def for_toys_at(model: Model, truth: Floats) -> Model:

@@ -25,6 +25,9 @@ _TOLERANCE = 0.005
 # errors average out. All but this share of toys must meet this wider tolerance.
 _SHARE_OF_ROUGH_TOYS, _WIDER_TOLERANCE = 0.2, 0.025
 _TRIAL_TOYS_PER_SIGMA = 6
+# The asymptotic formulae need the curve of the data and a smooth mean, for which one toy in this
+# many will do.
+_FIRST_LOOK_THINNING = 12
 # Beyond this R, a toy has no weight at s. Under a threshold above 6σ it can be on the envelope,
 # which is then less exact; but the coverage holds for any envelope.
 _RELEVANT_RATIO = 36.0
@@ -60,6 +63,8 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
     rng, model = np.random.default_rng(0), problem.model
     size = min(_TRIAL_TOYS_PER_SIGMA, model.traits.batch_size)
     trials = [toy for fit in path for toy in model.sample(rng, fit.point, size)]
+    if problem.is_first_look:
+        trials = trials[::_FIRST_LOOK_THINNING]
     unchecked = np.ones(len(knots) - 1, dtype=bool)
     for _ in range(_MAX_ROUNDS):
         left, right = knots[:-1][unchecked], knots[1:][unchecked]
