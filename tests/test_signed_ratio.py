@@ -1,5 +1,7 @@
 """The fits, through the test statistic."""
 
+import sys
+
 import numpy as np
 import pyhf
 import pytest
@@ -119,14 +121,45 @@ def custom_model():
     return [model_of([4.0, 2.0], [20.0, 9.0], [modifier], modifier_set=it) for it in (own, None)]
 
 
-def test_a_custom_modifier_runs_through_pyhf_with_a_notice():
+def test_a_custom_modifier_runs_through_jax_and_leaves_all_settings():
     custom, plain = custom_model()
+    data, backend = [26.0, 12.0, 0.0], pyhf.get_backend()
+    assert mfc.signed_ratio(3.0, data, custom) == pytest.approx(
+        mfc.signed_ratio(3.0, data, plain), abs=1e-4
+    )
+    assert any("through JAX" in notice for notice in adapt(custom).traits.notices)
+    assert pyhf.get_backend() == backend
+    assert not sys.modules["jax"].config.jax_enable_x64
+    assert type(custom.expected_data([1.0, 0.5])) is np.ndarray
+
+
+@pytest.mark.parametrize("has_jax", [False, True])
+def test_a_custom_modifier_runs_through_pyhf_if_jax_cannot_trace_it(has_jax, monkeypatch):
+    custom, plain = custom_model()
+    applier = type(custom.main_model.modifiers_appliers["normsys"])
+    if has_jax:
+        apply = applier.apply
+        monkeypatch.setattr(applier, "apply", lambda self, pars: apply(self, np.asarray(pars)))
+    else:
+        monkeypatch.setitem(sys.modules, "jax", None)
     data = [26.0, 12.0, 0.0]
-    assert isinstance(adapt(custom), GenericModel)
+    assert type(adapt(custom)) is GenericModel
     assert mfc.signed_ratio(3.0, data, custom) == pytest.approx(
         mfc.signed_ratio(3.0, data, plain), abs=1e-3
     )
     assert any("through pyhf and iminuit" in notice for notice in adapt(custom).traits.notices)
+
+
+@pytest.mark.slow
+def test_a_custom_modifier_keeps_rates_positive_as_the_kernel_does():
+    builder, applier = pyhf.modifiers.histfactory_set["histosys"]
+    own = {**pyhf.modifiers.histfactory_set, "histosys": (builder, type("Own", (applier,), {}))}
+    shift = {"name": "h", "type": "histosys", "data": {"hi_data": [7, 1.5], "lo_data": [5, 0.05]}}
+    custom, plain = (model_of([2, 0.1], [6, 0.6], [shift], modifier_set=it) for it in (own, None))
+    toys = [[6.0, n, alpha] for n in (0.0, 1.0) for alpha in (-3.0, -1.5, 0.0, 1.0)]
+    for s in 0.0, 2.0:
+        expected = mfc.signed_ratio(s, toys, plain)
+        assert mfc.signed_ratio(s, toys, custom) == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.slow
@@ -137,7 +170,7 @@ def test_a_custom_modifier_gives_the_same_interval():
     assert slow.upper == pytest.approx(
         fast.upper, abs=4 * np.hypot(slow.upper_error, fast.upper_error)
     )
-    assert any("through pyhf and iminuit" in sentence for sentence in slow.warnings)
+    assert any("through JAX" in sentence for sentence in slow.warnings)
 
 
 def test_a_subclass_with_its_own_likelihood_is_refused():

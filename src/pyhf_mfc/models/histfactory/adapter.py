@@ -7,6 +7,7 @@ sentence that ends up among a result's warnings.
 import copy
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import astuple, replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -22,11 +23,17 @@ from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.models.histfactory.flatten import is_expressible
 from pyhf_mfc.models.histfactory.generic import GenericModel, pyhf_rates
 from pyhf_mfc.models.histfactory.parameters import Parameters, read_parameters
+from pyhf_mfc.models.histfactory.traced import TracedModel
 from pyhf_mfc.models.protocol import PoiRange, Traits
 
+_JAX_NOTICE = (
+    "The compiled kernel cannot express this model (custom modifiers?), so the fits run through "
+    "JAX, which is slower."
+)
 _SLOW_NOTICE = (
     "The compiled kernel cannot express this model (custom modifiers?), so the fits run through "
-    "pyhf and iminuit, which is far slower."
+    "pyhf and iminuit, which is far slower. JAX would speed them up, if it is installed and the "
+    "modifiers compute with pyhf's tensorlib alone."
 )
 # The kernel's rates must match pyhf's to this relative precision, which allows for the rounding
 # of a backend with 64-bit or with 32-bit floats.
@@ -49,7 +56,7 @@ _LAST_COMPILED: WeakKeyDictionary[Any, CompiledModel] = WeakKeyDictionary()
 def adapt(
     pdf: Any, init_pars: Any = None, par_bounds: Any = None, fixed_params: Any = None
 ) -> BinnedModel:
-    """Check a pyhf model, and return it as a ``Model``: compiled if possible, else generic.
+    """Check a pyhf model, and return it as a ``Model``: for the kernel, else for JAX, else generic.
 
     The optional arguments override the model's own settings, as they do in pyhf.
     """
@@ -67,13 +74,16 @@ def adapt(
     if compiled := _compile(pdf, table, points):
         model = _LAST_COMPILED[pdf] = compiled
         batch_size = _batch_size(compiled)
+    elif traced := _trace(pdf, table, points):
+        model, batch_size = traced, _MEDIUM_MODEL_BATCH
+        notices.append(_JAX_NOTICE)
     else:
         model, batch_size = GenericModel(pdf, table), _GENERIC_BATCH
         notices.append(_SLOW_NOTICE)
     if type(pdf) is not pyhf.Model:
         _check_own_likelihood(pdf, model, points)
     model.traits = Traits(
-        compiled=compiled is not None,
+        compiled=type(model) is not GenericModel,
         exact_slopes=compiled is not None,
         exact_sampler=True,
         batch_size=batch_size,
@@ -133,10 +143,26 @@ def _compile(pdf: Any, table: Parameters, points: Floats) -> CompiledModel | Non
     """
     if not is_expressible(pdf):
         return None
-    model, expected = CompiledModel(pdf, table), pyhf_rates(pdf, points)
+    model = CompiledModel(pdf, table)
+    return model if _gives_pyhf_rates(model, pdf, points) else None
+
+
+def _trace(pdf: Any, table: Parameters, points: Floats) -> TracedModel | None:
+    """Return the model compiled by JAX; None without JAX, or if it does not give pyhf's rates."""
+    # A custom modifier can fail in any way on traced arrays, and pyhf itself can still run it.
+    with suppress(Exception):
+        model = TracedModel(pdf, table)
+        if _gives_pyhf_rates(model, pdf, points):
+            model.compile_gradient()
+            return model
+    return None
+
+
+def _gives_pyhf_rates(model: BinnedModel, pdf: Any, points: Floats) -> bool:
+    expected = pyhf_rates(pdf, points)
     tolerance = _RATE_TOLERANCE_64 if pyhf.tensorlib.precision == "64b" else _RATE_TOLERANCE_32
     allowed = tolerance * (np.abs(expected) + np.abs(expected).max(axis=0))
-    return model if (np.abs(model.raw_rates(points) - expected) <= allowed).all() else None
+    return bool((np.abs(model.raw_rates(points) - expected) <= allowed).all())
 
 
 def _check_own_likelihood(pdf: Any, model: BinnedModel, points: Floats) -> None:

@@ -12,10 +12,10 @@ from pyhf_mfc.models.protocol import PoiRange
 
 # A negative rate adds its square times this to -2 ln L. That keeps fitted rates well within
 # `rate_slack` of zero, and a larger penalty would make the minimum harder for Migrad to find.
-_NEGATIVE_RATE_PENALTY = 1e5
+NEGATIVE_RATE_PENALTY = 1e5
 # Rates are raised to this, so that -2 ln L is finite where a bin has events but no rate. Minuit
 # can then follow the penalty's slope back to positive rates.
-_LEAST_RATE = 1e-30
+LEAST_RATE = 1e-30
 
 
 def pyhf_rates(pdf: Any, points: Floats) -> Floats:
@@ -45,11 +45,9 @@ class GenericModel(BinnedModel):
 
         def deviance(point: Floats) -> float:
             rates = self.raw_rates(point[None])
-            positive = np.maximum(rates, _LEAST_RATE)
+            positive = np.maximum(rates, LEAST_RATE)
             density = self.density_at_rates(data[None], point[None], positive)
-            return float(
-                _NEGATIVE_RATE_PENALTY * (rates.clip(max=0) ** 2).sum() - 2 * density[0, 0]
-            )
+            return float(NEGATIVE_RATE_PENALTY * (rates.clip(max=0) ** 2).sum() - 2 * density[0, 0])
 
         lower, upper = self.table.bounds(poi_range)
         if start is None:
