@@ -10,6 +10,8 @@ from pyhf_mfc.arrays import Flags, Floats, Integers
 from pyhf_mfc.models.batched.objective import Objective, moved_one_by_one
 from pyhf_mfc.search import StepSearch
 
+# Starts are shifted by this many steps, so that none stays on a maximum where the gradient is zero.
+NUDGE = 0.02
 # A step may be extrapolated along a parabola from a change of the cost within this range.
 _USABLE_CHANGE = (0.1, 10.0)
 # With factors of up to a million, this many tries cross over a hundred powers of ten.
@@ -19,6 +21,8 @@ _DIFFERENCE = 0.01
 # Along a parabola the second derivative is 2 per step squared. A cost that is straight, or does not
 # depend on a parameter at all, is given this one.
 _LEAST_CURVATURE = 0.01
+# While all second derivatives are within this range, the same steps serve the next fit too.
+_GOOD_CURVATURE = (0.05, 20.0)
 # A data set whose curvature is over this many times the median is left out of the mean.
 _OUTLIER = 10.0
 # These multiples of its diagonal are tried in turn, until adding one makes a Hessian positive.
@@ -37,6 +41,56 @@ class Curvature(NamedTuple):
     def take(self, rows: Integers) -> "Curvature":
         """Return that of some data sets."""
         return Curvature(self.steps[rows], self.inverse[rows])
+
+
+class CurvatureMeter:
+    """Measures the curvature for one fit of a batch after another."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective, self._count = objective, 0
+        self._last_steps: dict[bytes, Floats] = {}
+        """For each set of free parameters, the steps of the last fit."""
+        self._are_steps_good = False
+
+    def measure(
+        self,
+        rows: Integers,
+        points: Floats,
+        values: Floats,
+        free: Integers,
+        bounds: tuple[Floats, Floats],
+        sides: Floats,
+        count: int,
+    ) -> Curvature:
+        """Measure it on these data sets. If ``count`` is more than they are, so many share it.
+
+        ``sides`` are 1 or -1, and say which way each parameter has room for differences.
+        """
+        objective, is_shared = self._objective, count > len(rows)
+        last = self._last_steps.get(free.tobytes())
+        if is_shared and self._are_steps_good and last is not None:
+            steps = np.tile(last, (len(rows), 1))
+        else:
+            steps = measure_steps(
+                lambda index, trials: objective.values(rows[index], trials) - values[index],
+                *(points, free, bounds, last),
+            )
+            self._last_steps = {free.tobytes(): np.median(steps, axis=0)}
+            if is_shared:
+                steps[:] = self._last_steps[free.tobytes()]
+        # A point may lie on a kink or a bound, where a gradient is not that of its cell.
+        inside, signed = points.copy(), sides * steps
+        inside[:, free] += NUDGE * signed
+        self._count += 1
+        if self._count.bit_count() == 1 or last is None:
+            objective.check_gradient(rows[:1], inside[:1], free, signed[:1])
+        hessians = _hessians(objective, rows, inside, free, signed)
+        if not is_shared:
+            self._are_steps_good = False
+            return Curvature(steps, _positive_inverses(hessians))
+        typical, (least, most) = _typical(hessians), _GOOD_CURVATURE
+        self._are_steps_good = all(least < each < most for each in typical[0].diagonal())
+        return Curvature(steps, _positive_inverses(typical)).take(np.zeros(count, dtype=np.int64))
 
 
 def measure_steps(
@@ -83,12 +137,12 @@ def measure_steps(
     return np.asarray(steps)
 
 
-def towards_room(here: Floats, low: Floats, high: Floats, steps: Floats) -> Floats:
-    """Return the steps, made negative where there is more room below."""
-    return np.where(high - here < here - low, -steps, steps)
+def towards_room(here: Floats, low: Floats, high: Floats) -> Floats:
+    """Return -1 where there is more room below, and otherwise 1."""
+    return np.where(high - here < here - low, -1.0, 1.0)
 
 
-def measure_hessians(
+def _hessians(
     objective: Objective, rows: Integers, points: Floats, free: Integers, steps: Floats
 ) -> Floats:
     """Return the Hessians in units of the steps, whose signs say which way there is room."""
@@ -115,7 +169,7 @@ def measure_hessians(
     return hessians
 
 
-def typical(hessians: Floats) -> Floats:
+def _typical(hessians: Floats) -> Floats:
     """Return the mean of the Hessians that are finite and not far steeper than the others."""
     finite = hessians[np.isfinite(hessians).all(axis=(1, 2))]
     if not len(finite):
@@ -125,7 +179,7 @@ def typical(hessians: Floats) -> Floats:
     return np.asarray(finite[excess <= max(excess.min(), _OUTLIER)].mean(axis=0, keepdims=True))
 
 
-def positive_inverses(hessians: Floats) -> Floats:
+def _positive_inverses(hessians: Floats) -> Floats:
     """Invert the Hessians, after adding to the diagonal of those that are not positive definite."""
     size = hessians.shape[1]
     inverses = np.tile(np.eye(size) / 2, (len(hessians), 1, 1))

@@ -10,27 +10,20 @@ All data sets are fitted at one knot, then at the next, and last with the POI fr
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.batched import takeover
-from pyhf_mfc.models.batched.curvature import (
-    Curvature,
-    measure_hessians,
-    measure_steps,
-    positive_inverses,
-    towards_room,
-    typical,
-)
+from pyhf_mfc.models.batched.curvature import NUDGE, Curvature, CurvatureMeter, towards_room
 from pyhf_mfc.models.batched.descent import Descents, descend
 from pyhf_mfc.models.batched.kinks import Kinks, cells, starts_beyond_kinks
 from pyhf_mfc.models.batched.objective import Objective
 from pyhf_mfc.models.protocol import PoiRange, Profiles
 
-# A descent ends when it expects to gain less than this: in the fit of a toy, and in a careful one.
-_TOLERANCE, _CAREFUL_TOLERANCE = 2e-5, 1e-7
 # The shared curvature is measured on one data set in this many, but within these numbers.
 _TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
 # A descent that lowers the cost by more than this has moved 2σ, and the curvature that it began
@@ -38,12 +31,26 @@ _TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
 _LARGE_GAIN = 4.0
 # A fit makes this many descents with a shared curvature, and this many in all.
 _SHARED_ROUNDS, _MOST_ROUNDS = 2, 4
-# Starts are shifted by this many steps, so that none stays on a maximum where the gradient is zero.
-_NUDGE = 0.02
+# Two fits that end this close to each other have found the same minimum.
+_SAME = 2e-5
 # A fit may move on to a neighbouring cell this many times.
 _MOST_CROSSINGS = 20
 # dR/ds is a difference over this share of the distance to the nearest knot.
 _SLOPE_STEP = 1e-4
+
+
+class Care(NamedTuple):
+    """How much work a fit is worth."""
+
+    tolerance: float
+    """A descent makes its last move once that is to gain less than this. Some 5 % of it is left."""
+    reach: float = 6.0
+    """How many standard deviations from a minimum a lower one beyond a kink is looked for."""
+    is_thorough: bool = False
+    """Whether each data set has its own curvature, and is profiled from both ends."""
+
+
+ROUGH, USUAL, CAREFUL = Care(0.02, reach=0.0), Care(2e-5), Care(1e-7, is_thorough=True)
 
 
 @dataclass
@@ -60,9 +67,10 @@ class BatchFitter:
     """Equal for a fixed parameter. Those of the POI are not used."""
     poi: int
     kinks: Kinks
-    careful: bool = False
-    """Whether each data set has its own curvature and a tight tolerance, and is profiled twice."""
-    _steps: Floats | None = field(default=None, init=False)
+    care: Care
+
+    def __post_init__(self) -> None:
+        self._meter = CurvatureMeter(self.objective)
 
     def fit(self, row: int, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Return the best point of one data set, as ``Model.fit`` does."""
@@ -83,7 +91,7 @@ class BatchFitter:
         """Profile all data sets, as ``Model.profile`` does."""
         with np.errstate(all="ignore"):
             points, values = self._follow(knots)
-            if self.careful and len(knots) > 1:
+            if self.care.is_thorough and len(knots) > 1:
                 # Coming from the last knot escapes a local minimum that the first pass followed.
                 others, theirs = (part[:, ::-1] for part in self._follow(knots[::-1]))
                 is_lower = (theirs < values) | np.isnan(values)
@@ -117,7 +125,7 @@ class BatchFitter:
                 share = (s - knots[k - 1]) / (knots[k - 1] - knots[k - 2])
                 starts.append(starts[0] + share * (starts[0] - points[rows, k - 2]))
             points[rows, k], values[rows, k] = self._minimise(rows, starts, self._within((s, s)))
-            if not self.careful and not len(rows := rows[~np.isnan(values[rows, k])]):
+            if not self.care.is_thorough and not len(rows := rows[~np.isnan(values[rows, k])]):
                 break
         return points, values
 
@@ -160,7 +168,7 @@ class BatchFitter:
         for place in np.flatnonzero(~np.isfinite(lowest)).tolist():
             if (point := self.fit(rows[place], poi_range, None)) is not None:
                 value = self.objective.values(rows[[place]], point[None])
-                if value[0] <= values[place].min() + _TOLERANCE:
+                if value[0] <= values[place].min() + _SAME:
                     best_fit[place], lowest[place] = point[self.poi], min(*value, *values[place])
         return best_fit, lowest
 
@@ -174,23 +182,30 @@ class BatchFitter:
         for round_ in range(_MOST_ROUNDS):
             if not len(todo := np.flatnonzero(is_left)):
                 break
-            is_own = self.careful or round_ >= _SHARED_ROUNDS
+            is_own = self.care.is_thorough or round_ >= _SHARED_ROUNDS
             measured = np.arange(len(todo)) if is_own else _references(len(todo))
             chosen = todo[measured]
-            curvature = self._curvature(
-                rows[chosen], points[chosen], values[chosen], free, bounds, len(todo)
-            )
             here = points[todo]
+            low, high = cells(self.kinks, here, free, bounds)
+            sides = towards_room(here[:, free], low, high)
+            curvature = self._meter.measure(
+                rows[chosen],
+                points[chosen],
+                values[chosen],
+                free,
+                bounds,
+                sides[measured],
+                len(todo),
+            )
             if round_ == 0:
-                low, high = cells(self.kinks, here, free, bounds)
-                nudge = _NUDGE * towards_room(here[:, free], low, high, curvature.steps)
-                here[:, free] += np.where((low < here[:, free]) & (here[:, free] < high), nudge, 0)
+                is_inside = (low < here[:, free]) & (here[:, free] < high)
+                here[:, free] += NUDGE * is_inside * sides * curvature.steps
             found = self._descend_across_kinks(rows[todo], here, free, bounds, curvature)
             gains = values[todo] - found.values
             came_far = gains > _LARGE_GAIN
             # If the data sets that gave the curvature came far, it was not that of a minimum.
             came_far |= len(measured) < len(todo) and came_far[measured].mean() > 1 / 2
-            is_left[todo] = came_far | ~found.converged | (gains < -_TOLERANCE)
+            is_left[todo] = came_far | ~found.converged | (gains < -max(self.care.tolerance, _SAME))
             is_taken = (gains > 0) | ~is_left[todo]
             points[todo[is_taken]] = found.points[is_taken]
             values[todo[is_taken]] = found.values[is_taken]
@@ -219,39 +234,6 @@ class BatchFitter:
                 bad = bad[~np.isfinite(costs)]
         return points, values
 
-    def _curvature(
-        self,
-        rows: Integers,
-        points: Floats,
-        values: Floats,
-        free: Integers,
-        bounds: tuple[Floats, Floats],
-        count: int,
-    ) -> Curvature:
-        """Measure the curvature on these data sets. If ``count`` is more, so many share it."""
-        objective, is_shared = self.objective, count > len(rows)
-        # The steps of the last fit are a good guess, which saves most of the search.
-        known = self._steps is not None and not np.isnan(self._steps[free]).any()
-        steps = measure_steps(
-            lambda index, trials: objective.values(rows[index], trials) - values[index],
-            *(points, free, bounds),
-            self._steps[free] if self._steps is not None and known else None,
-        )
-        self._steps = np.full(points.shape[1], np.nan)
-        self._steps[free] = np.median(steps, axis=0)
-        if is_shared:
-            steps[:] = self._steps[free]
-        low, high = cells(self.kinks, points, free, bounds)
-        signed = towards_room(points[:, free], low, high, steps)
-        inside = points.copy()
-        inside[:, free] += _NUDGE * signed
-        objective.check_gradient(rows[:1], inside[:1], free, signed[:1])
-        hessians = measure_hessians(objective, rows, inside, free, signed)
-        if not is_shared:
-            return Curvature(steps, positive_inverses(hessians))
-        shared = Curvature(steps, positive_inverses(typical(hessians)))
-        return shared.take(np.zeros(count, dtype=np.int64))
-
     def _descend_across_kinks(
         self,
         rows: Integers,
@@ -261,20 +243,27 @@ class BatchFitter:
         curvature: Curvature,
     ) -> Descents:
         """Descend within each start's cell, and go on in any neighbouring one that is lower."""
-        tolerance = _CAREFUL_TOLERANCE if self.careful else _TOLERANCE
+        tolerance = self.care.tolerance
 
         def in_cells(index: Integers, points: Floats) -> Descents:
             walls, own = cells(self.kinks, points, free, bounds), curvature.take(index)
             return descend(self.objective, rows[index], points, free, walls, own, tolerance)
 
         found = in_cells(np.arange(len(rows)), starts)
-        todo = np.flatnonzero(found.converged & bool(self.kinks))
+        todo = np.flatnonzero(found.converged & any(index in self.kinks for index in free.tolist()))
         for _ in range(_MOST_CROSSINGS):
             if not len(todo):
                 break
             latest = Descents._make(part[todo] for part in found)
             places, beyond = starts_beyond_kinks(
-                self.objective, self.kinks, rows[todo], latest, free, bounds, curvature.steps[todo]
+                self.objective,
+                self.kinks,
+                rows[todo],
+                latest,
+                free,
+                bounds,
+                curvature.steps[todo],
+                self.care.reach,
             )
             if not len(owners := todo[places]):
                 return found
@@ -288,7 +277,7 @@ class BatchFitter:
         return found
 
 
-def profile_all(fitters: list[BatchFitter], knots: Floats, poi_range: PoiRange) -> Profiles:
+def profile_all(fitters: Iterable[BatchFitter], knots: Floats, poi_range: PoiRange) -> Profiles:
     """Return the profiles of the data sets of all fitters, in their order."""
     knots, none = np.asarray(knots, dtype=float), np.empty((0, len(knots)))
     parts = [Profiles(none, none, np.empty(0), np.empty(0, dtype=bool))]

@@ -13,23 +13,33 @@ JAX is imported at first use, and its precision is set for the calling thread an
 
 import math
 import secrets
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import lru_cache, partial
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched.jax_data import Flat, Layout, Stacked, find_layout, flatten, rebuild
+from pyhf_mfc.models.batched.jax_data import (
+    Flat,
+    Layout,
+    Stacked,
+    find_layout,
+    flatten,
+    rebuild,
+    unpack,
+)
 from pyhf_mfc.models.batched.objective import Objective
 
 # Toys in one batch. The last descents of a batch run nearly alone, so it pays to have many.
-BATCH_SIZE = 256
-# One call evaluates at most this many chunks, and no more than hold this many numbers. A larger
-# block would spread the cost of the call further, but waste more on the fit of a single data set.
-_BLOCK_ROWS, _BLOCK_NUMBERS = 32, 16384
+BATCH_SIZE = 512
+# One call evaluates at most this many chunks, and no more than hold this many numbers.
+_BLOCK_ROWS, _BLOCK_NUMBERS = 1024, 2**18
+# It takes this many of them side by side. More are no faster, and waste time on a single data set.
+_LANES = 8
 # Each kind of data set in a batch costs a compilation. More than this many is not going to end.
 _MOST_KINDS = 8
 # A process keeps the compiled code of this many layouts, which is enough for a scan's intervals.
@@ -39,6 +49,9 @@ _KEPT_PROGRAMS = 32
 _LONGER, _CHECKED_POINTS, _SUM_TOLERANCE = 4, 3, (1e-6, 1e-9)
 # With several threads, XLA would split sums in a way that depends on the number of cores.
 _COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+
+ONE_AT_A_TIME = threading.RLock()
+"""Compiled code runs on several threads, but a user's Python code need not be ready for that."""
 
 
 def import_jax() -> Any:
@@ -58,15 +71,21 @@ def double_precision() -> Iterator[None]:
     """Let JAX compute in 64 bits and on the CPU, in this thread and for the time being."""
     jax = import_jax()
     enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-    with enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with enable_x64(True), jax.default_device(_cpu()):
         yield
+
+
+@cache
+def _cpu() -> Any:
+    return import_jax().devices("cpu")[0]
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """Compile a function for arguments like these. Call it within ``double_precision``."""
     jax = import_jax()
     try:
-        lowered = jax.jit(function).lower(*arguments)
+        with ONE_AT_A_TIME:
+            lowered = jax.jit(function).lower(*arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, InputError) else error
         if cause is None:
@@ -82,20 +101,21 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
 
 
 class JaxFunction:
-    """A function for JAX to trace. Its copies in one process share their compiled code.
+    """A function for JAX to trace. In one process, all with the same ``name`` share their code.
 
-    That code is not part of the object, which can therefore be sent to a worker.
+    That code is not part of the object, which can therefore be sent to a worker. By default, only
+    copies of the object have its name.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], name: Hashable = None) -> None:
         import_jax()
-        self.function, self._token = function, secrets.token_hex(16)
+        self.function, self._name = function, name or secrets.token_hex(16)
 
     def __hash__(self) -> int:
-        return hash(self._token)
+        return hash(self._name)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, JaxFunction) and self._token == other._token
+        return isinstance(other, JaxFunction) and self._name == other._name
 
     def __call__(self, *arrays: Floats) -> Any:
         with double_precision():
@@ -168,44 +188,84 @@ class _Program:
 
     def __init__(self, cost: JaxCost, layout: Layout) -> None:
         self._function, self._layout = cost.function, layout
-        pairs = zip(layout.shapes, layout.events, strict=True)
-        numbers = sum(math.prod(shape) * (layout.chunk_length if at else 1) for shape, at in pairs)
-        self._block = min(max(_BLOCK_NUMBERS // max(numbers, 1), 1), _BLOCK_ROWS)
         self._code: dict[bool, Callable[..., Any]] = {}
         self._witness: _Witness | None = None
 
     def run(self, data: Stacked, rows: Integers, points: Floats, with_gradient: bool) -> Floats:
         """Evaluate block by block, and add up the chunks of each data set."""
         places, chunks = data.chunks(rows)
-        blocks = np.arange(-(-len(chunks) // self._block) * self._block).clip(max=len(chunks) - 1)
-        results = []
-        for block in blocks.reshape(-1, self._block):
-            arguments = points[places[block]], *data.take(chunks[block])
-            if with_gradient not in self._code:
-                function = self._with_gradient if with_gradient else self._of_chunk
-                self._code[with_gradient] = compiled(import_jax().vmap(function), *arguments)
-            results.append(np.asarray(self._code[with_gradient](*arguments)))
-        joined = np.concatenate(results)[: len(chunks)].reshape(len(chunks), -1)
+        size = points.shape[1]
+        capacity = min(_BLOCK_NUMBERS // (size + data.width), _BLOCK_ROWS)
+        # Rows so long that few fit into a block keep the vector units busy one at a time.
+        lanes = _LANES if capacity >= _LANES**2 else 1
+        capacity = max(capacity // lanes, 1) * lanes
+        block = data.workspace(capacity, size)
+        if with_gradient not in self._code:
+            with ONE_AT_A_TIME:
+                if with_gradient not in self._code:
+                    self._code[with_gradient] = self._compile(block, size, lanes, with_gradient)
+        joined = np.empty((len(chunks), 1 + with_gradient * size))
+        for start in range(0, len(chunks), capacity):
+            count = min(capacity, len(chunks) - start)
+            block[:count, :size] = points[places[start : start + count]]
+            data.fill(block[:count, size:], chunks[start : start + count])
+            # Leftovers in the unused lanes could keep a loop in the user's cost from ending.
+            block[count : count + lanes] = block[0]
+            results = self._code[with_gradient](block, np.int64(count))
+            joined[start : start + count] = np.asarray(results)[:count]
         if len(chunks) == len(rows):
             return joined
         with np.errstate(invalid="ignore"):
             return np.add.reduceat(joined, np.searchsorted(places, np.arange(len(rows))))
 
+    def _compile(self, block: Floats, size: int, lanes: int, with_gradient: bool) -> Any:
+        loop = partial(self._of_block, size, lanes, with_gradient)
+        with suppress(InputError):
+            return compiled(partial(loop, self._layout), block, np.int64(0))
+        # JAX cannot differentiate xlogy(n, rate) if n is an integer. So each array of integers
+        # becomes one of floats, unless the cost needs integers there, as for an index.
+        layout = self._layout
+        for k in [k for k, dtype in enumerate(layout.dtypes) if dtype == "i8"]:
+            trial = layout._replace(dtypes=(*layout.dtypes[:k], "f8", *layout.dtypes[k + 1 :]))
+            with suppress(Exception):
+                import_jax().eval_shape(
+                    partial(self._of_chunk, trial), block[0, :size], block[0, size:]
+                )
+                layout = trial
+        return compiled(partial(loop, layout), block, np.int64(0))
+
     def of_leaves(self, point: Any, *leaves: Any) -> Any:
         """Return the cost of the data set that has these leaves."""
         return self._function(rebuild(self._layout.skeleton, iter(leaves)), point)
 
-    def _with_gradient(self, point: Any, *arrays: Any) -> Any:
-        jax = import_jax()
-        value, gradient = jax.value_and_grad(self._of_chunk)(point, *arrays)
-        return jax.numpy.concatenate([value[None], gradient])
+    def _of_block(
+        self, size: int, lanes: int, with_gradient: bool, layout: Layout, block: Any, count: Any
+    ) -> Any:
+        """Evaluate the first ``count`` rows, each of which starts with a point of this size.
 
-    def _of_chunk(self, point: Any, *arrays: Any) -> Any:
+        It goes through them a few at a time, so that the unused rows cost nothing.
+        """
+        jax = import_jax()
+
+        def of_row(row: Any) -> Any:
+            if not with_gradient:
+                return self._of_chunk(layout, row[:size], row[size:])[None]
+            value, gradient = jax.value_and_grad(self._of_chunk, 1)(layout, row[:size], row[size:])
+            return jax.numpy.concatenate([value[None], gradient])
+
+        def evaluate(turn: Any, results: Any) -> Any:
+            found = jax.vmap(of_row)(jax.lax.dynamic_slice_in_dim(block, turn * lanes, lanes))
+            return jax.lax.dynamic_update_slice_in_dim(results, found, turn * lanes, 0)
+
+        empty = jax.numpy.zeros((len(block), 1 + with_gradient * size))
+        return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, evaluate, empty)
+
+    def _of_chunk(self, layout: Layout, point: Any, row: Any) -> Any:
         """Return a chunk's share of the cost. The first has the part that needs no events."""
         jax, places = import_jax(), self._layout.events
+        jnp, (leaves, is_real, is_first) = jax.numpy, unpack(row, layout)
         if not self._layout.lists:
-            return self.of_leaves(point, *arrays)
-        jnp, (*leaves, is_real, is_first) = jax.numpy, arrays
+            return self.of_leaves(point, *leaves)
 
         def with_event(number: int, events: dict[int, Any]) -> Any:
             """Return the cost if list ``number`` holds one event, and the others none."""

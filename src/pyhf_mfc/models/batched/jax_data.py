@@ -5,6 +5,8 @@ A data set is a nest of dicts, lists, tuples and dataclasses. Its arrays and num
 events, and all such axes that always have the same length belong to one *event list*.
 """
 
+import math
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from numbers import Number
@@ -12,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Integers
+from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 
 Array = np.ndarray[Any, Any]
@@ -20,6 +22,8 @@ Array = np.ndarray[Any, Any]
 # Events are cut into chunks of the first length, or of the second if the lists are longer than that
 # on average. Each costs a compilation; but short chunks repeat the work that all events share.
 _CHUNK_LENGTHS = (32, 512)
+# JAX copies an array unless its address is a multiple of this.
+_ALIGNMENT = 64
 
 
 class Flat(NamedTuple):
@@ -39,11 +43,15 @@ def flatten(data: Any) -> Flat:
     leaves: list[Array] = []
 
     def walk(part: Any) -> Any:
+        # Most parts are plain arrays, and this runs for every toy.
+        if type(part) is np.ndarray and part.dtype.kind in "biuf":
+            leaves.append(part)
+            return "leaf", None
         if isinstance(part, np.ndarray) and part.dtype.names:
             part = {name: part[name] for name in part.dtype.names}
         if part is None or isinstance(part, str):
             return "constant", part
-        if (array := _as_array(part)) is not None:
+        if type(part) not in (dict, tuple) and (array := _as_array(part)) is not None:
             leaves.append(array)
             return "leaf", None
         if isinstance(part, Mapping):
@@ -65,7 +73,7 @@ def _as_array(part: Any) -> Array | None:
     if isinstance(part, list):
         if not all(isinstance(item, Number | list | tuple) for item in part):
             return None
-    elif not isinstance(part, Number | np.ndarray | np.generic) and not (
+    elif not isinstance(part, float | Number | np.ndarray | np.generic) and not (
         hasattr(part, "dtype") and hasattr(part, "__array__")
     ):
         return None
@@ -144,10 +152,11 @@ def find_layout(datasets: Sequence[Flat], examples: Sequence[Flat]) -> Layout:
 
 
 class Stacked:
-    """Data sets of one layout, as arrays with a row for each *chunk*.
+    """Data sets of one layout, as rows of numbers with a row for each *chunk*.
 
     A data set has as many chunks as its longest event list fills, and at least one. The rest of a
     chunk is filled with copies of a real event, which the cost can take and a mask leaves out.
+    A row holds the leaves without events, those with events, the mask, and whether it is the first.
     """
 
     def __init__(self, datasets: Sequence[Flat], layout: Layout) -> None:
@@ -161,39 +170,61 @@ class Stacked:
         size = layout.chunk_length
         self._counts = -(-self.lengths.max(axis=1, initial=1) // size)
         self._firsts = np.cumsum(self._counts) - self._counts
-        self._owners, serial = self._chunks_of(np.arange(len(datasets)))
-        self._is_first = serial == 0
+        self._owners, serial = self._serials(np.arange(len(datasets)))
         numbers = (serial[:, None] * size + np.arange(size))[:, None]
-        self._is_real: Flags = numbers < self.lengths[self._owners, :, None]
+        is_real = numbers < self.lengths[self._owners, :, None]
         starts = (np.cumsum(self.lengths, axis=0) - self.lengths)[self._owners, :, None]
-        picks = starts + np.where(self._is_real, numbers, 0)
+        picks = starts + np.where(is_real, numbers, 0)
 
-        self._leaves = []
-        for leaves, dtype, place in zip(columns, layout.dtypes, layout.events, strict=True):
+        fixed, events = [np.empty((len(datasets), 0))], []
+        for leaves, place in zip(columns, layout.events, strict=True):
             if place is None:
-                self._leaves.append(np.array(leaves, dtype=dtype))
+                fixed.append(np.array(leaves))
                 continue
-            joined = np.moveaxis(np.concatenate(leaves, axis=place[1]), place[1], 0).astype(dtype)
-            joined = joined if len(joined) else np.ones((1, *joined.shape[1:]), dtype)
-            self._leaves.append(joined.take(picks[:, place[0]], axis=0, mode="clip"))
+            joined = np.moveaxis(np.concatenate(leaves, axis=place[1]), place[1], 0)
+            joined = joined if len(joined) else np.ones((1, *joined.shape[1:]))
+            events.append(joined.take(picks[:, place[0]], axis=0, mode="clip"))
+        self._fixed, self._events = (
+            np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=float)
+            for parts in (fixed, [*events, is_real, serial == 0])
+        )
+        self.width = self._fixed.shape[1] + self._events.shape[1]
+        self._workspaces: dict[tuple[int, ...], Floats] = {}
 
-    def _chunks_of(self, rows: Integers) -> tuple[Integers, Integers]:
+    def _serials(self, rows: Integers) -> tuple[Integers, Integers]:
         """For each chunk of these data sets, its place in ``rows`` and its number within it."""
         counts = self._counts[rows]
         places = np.arange(len(rows)).repeat(counts)
         return places, np.arange(len(places)) - (np.cumsum(counts) - counts)[places]
 
     def chunks(self, rows: Integers) -> tuple[Integers, Integers]:
-        """For each chunk of these data sets, its place in ``rows`` and its row in the arrays."""
+        """For each chunk of these data sets, its place in ``rows`` and its own number."""
         if not self.layout.lists:
             return np.arange(len(rows)), rows
-        places, serial = self._chunks_of(rows)
+        places, serial = self._serials(rows)
         return places, self._firsts[rows][places] + serial
 
-    def take(self, chunks: Integers) -> list[Array]:
-        """Return the leaves of these chunks. With events, also the mask and which come first."""
-        if not self.layout.lists:
-            return [leaf[chunks] for leaf in self._leaves]
-        owners, places = self._owners[chunks], self.layout.events
-        leaves = [it[chunks if at else owners] for it, at in zip(self._leaves, places, strict=True)]
-        return [*leaves, self._is_real[chunks], self._is_first[chunks]]
+    def workspace(self, count: int, extra: int) -> Floats:
+        """Return this thread's array of ``count`` rows, with ``extra`` columns before the data."""
+        key = threading.get_ident(), count, extra
+        if key not in self._workspaces:
+            memory = np.empty(count * (extra + self.width) + _ALIGNMENT)
+            start = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
+            self._workspaces[key] = memory[start : start - _ALIGNMENT].reshape(count, -1)
+        return self._workspaces[key]
+
+    def fill(self, rows: Floats, chunks: Integers) -> None:
+        """Write these chunks into ``rows``."""
+        rows[:, : self._fixed.shape[1]] = self._fixed[self._owners[chunks]]
+        rows[:, self._fixed.shape[1] :] = self._events[chunks]
+
+
+def unpack(row: Any, layout: Layout) -> tuple[list[Any], Any, Any]:
+    """Return a row's leaves, with any events along the first axis; its mask; and if it is first."""
+    leaves, start = {}, 0
+    for k in sorted(range(len(layout.shapes)), key=lambda k: layout.events[k] is not None):
+        shape = (layout.chunk_length,) * bool(layout.events[k]) + layout.shapes[k]
+        leaves[k] = row[start : start + math.prod(shape)].reshape(shape).astype(layout.dtypes[k])
+        start += math.prod(shape)
+    is_real = row[start:-1].reshape(layout.lists, layout.chunk_length) > 0
+    return [leaves[k] for k in sorted(leaves)], is_real, row[-1] > 0

@@ -33,11 +33,10 @@ _MOST_PIECES = 80
 # A kink is put on the roundest number within this many steps.
 _PRECISION = 1e-5
 
-# The cost is probed at least this many standard deviations beyond a kink, which leaves less than
-# 1e-5 to gain, and not at all where it would have risen by this much without a kink.
-_LEAST_PROBE, _FAR = 0.005, 4.0
-# A probe is followed up if it rose by less than this share of that. It would be zero, were the
-# curvature known exactly.
+# The cost is probed at least this many steps beyond a kink, which leaves less than 1e-5 to gain.
+_LEAST_PROBE = 0.005
+# A probe is followed up if it rose by less than this share of what it would without a kink. The
+# share would be zero, were the curvature known exactly.
 _PROMISING = 0.25
 
 
@@ -141,37 +140,43 @@ def starts_beyond_kinks(
     free: Integers,
     bounds: tuple[Floats, Floats],
     steps: Floats,
+    reach: float,
 ) -> tuple[Integers, Floats]:
     """Return starts in neighbouring cells that may hold a lower minimum, and which fit each is for.
 
     Take a parabola whose slope jumps at some distance from its minimum. It has a lower minimum
     beyond that kink exactly if it is lower at twice the distance. So one probe there settles it.
-    The other parameters follow along the valley.
+    The other parameters follow along the valley. No probe is more than ``reach`` σ away.
     """
     here, (low, high) = found.points[:, free], cells(kinks, found.points, free, bounds)
-    walls = np.stack([low, high], axis=2)
-    is_kink = np.stack([low > bounds[0][free], high < bounds[1][free]], axis=2)
-    sigmas = np.sqrt(2 * found.inverse.diagonal(axis1=1, axis2=2)) * steps
-    distances = np.abs(walls - here[:, :, None]) / sigmas[:, :, None]
-    lengths = distances + np.maximum(distances, _LEAST_PROBE)
-    fit, column, side = np.nonzero(is_kink & (lengths**2 < _FAR))
-    each, length = np.arange(len(fit)), lengths[fit, column, side]
+    variances = found.inverse.diagonal(axis1=1, axis2=2)
+    is_held = (np.minimum(here - low, high - here) < _LEAST_PROBE * steps) | (variances <= 0)
+    sigmas = steps * np.sqrt(np.where(is_held, 1.0, 2 * variances))
+    # A point on a kink may have come from either side, so both are probed.
+    top = np.where((here == low) & (low > bounds[0][free]), low, high)
+    is_kink = np.stack([low > bounds[0][free], top < bounds[1][free]], axis=2)
+    distances, least = np.stack([here - low, top - here], axis=2), _LEAST_PROBE * steps[:, :, None]
+    lengths = (distances + np.maximum(distances, least)) / sigmas[:, :, None]
+    fit, columns, side = chosen = np.nonzero(is_kink & ((lengths < reach) | (distances < least)))
+    lengths, is_on_kink = lengths[chosen], (distances < least)[chosen]
 
-    valley = found.inverse[fit, :, column] * steps[fit]
-    shift = (2 * side - 1) * length * sigmas[fit, column]
-    there = here[fit] + valley * (shift / valley[each, column])[:, None]
-    # Parameters on a kink or a bound stay there, and the others keep to their cells.
-    is_held = distances.min(axis=2)[fit] < _LEAST_PROBE
-    there = np.where(is_held, here[fit], there.clip(low[fit], high[fit]))
-    there[each, column] = here[fit, column] + shift
+    shifts = (2 * side - 1) * lengths * sigmas[fit, columns]
+    follows = found.inverse[fit, columns] * steps[fit]
+    follows *= (shifts / (variances * steps)[fit, columns])[:, None]
+    # Parameters on a kink or a bound stay there, and a probe of one of them moves no other.
+    follows[is_held[fit] | is_held[fit, columns, None]] = 0.0
+    there = (here[fit] + follows).clip(low[fit], high[fit])
+    there[np.arange(len(fit)), columns] = here[fit, columns] + shifts
     probes = found.points[fit]
     probes[:, free] = there.clip(bounds[0][free], bounds[1][free])
-    rise = objective.values(rows[fit], probes) - found.values[fit]
-    is_promising = rise < _PROMISING * length**2
+    rises = objective.values(rows[fit], probes) - found.values[fit]
+    is_promising = rises < _PROMISING * lengths**2
 
-    # Those that were stopped by a kink all cross it in one start, as there may be dozens.
-    crosses = is_promising & is_held[each, column] & (length < 2 * _LEAST_PROBE)
-    crossed, index = found.points.copy(), free[column[crosses]]
-    crossed[fit[crosses], index] = probes[crosses, index]
+    # Those that were stopped by a kink all cross it in one start, as there may be dozens. If the
+    # cost falls on both sides of one, the lower side gets a start of its own.
+    crosses = is_promising & is_on_kink
+    crosses[:-1] &= ~(crosses[1:] & (np.diff(fit) == 0) & (np.diff(columns) == 0))
+    crossed, moved = found.points.copy(), free[columns[crosses]]
+    crossed[fit[crosses], moved] = probes[crosses, moved]
     together, alone = np.unique(fit[crosses]), is_promising & ~crosses
     return np.concatenate([together, fit[alone]]), np.vstack([crossed[together], probes[alone]])

@@ -30,7 +30,8 @@ class Objective(ABC):
     def values_of_each(self, points: Floats) -> Floats:
         """Return the cost of every data set at its own points: ``points[i]`` has a row for each."""
         rows = np.arange(len(points)).repeat(points.shape[1])
-        return self.values(rows, points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+        values = self.values(rows, points.reshape(len(rows), points.shape[2]))
+        return values.reshape(points.shape[:2])
 
     def stated_gradients(self, rows: Integers, points: Floats) -> tuple[Floats, Floats]:
         """Return the values, and the likelihood's own gradients in all parameters."""

@@ -1,10 +1,10 @@
 """The two ways to evaluate a user's cost: by calling it, and by compiling it with JAX."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,11 +17,13 @@ from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
 from pyhf_mfc.models.minuit.deviance import Deviance
 from pyhf_mfc.models.protocol import Datasets, Traits
 
+Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
+
 
 class PythonBackend:
     """Builds the cost function of each data set, and calls it for one point after another."""
 
-    batch_size = Traits.batch_size
+    traits = Traits()
     trial_toys = 2
     """How many toys show the shape of the likelihood, before any is fitted."""
     needs_trial_toys = False
@@ -42,10 +44,13 @@ class PythonBackend:
     def learn_from(self, toys: Datasets) -> None:
         """Take note of what toys look like."""
 
-    def objective(self, datasets: Datasets) -> tuple[Objective, list[dict[str, Any]]]:
-        """Return the cost of the data sets, and the limits that the annotations of each state."""
-        deviances = [self.deviance(data) for data in datasets]
-        return _Deviances(deviances), [deviance.limits for deviance in deviances]
+    def objective(self, datasets: Datasets, probes: Floats) -> tuple[Objective, list[Limits]]:
+        """Return the cost of the data sets, and the limits that the annotations of each state.
+
+        ``probes`` are a few points of the kind that will be evaluated.
+        """
+        objective = _Deviances(self.deviance, datasets, probes)
+        return objective, [deviance.limits for deviance in objective.deviances]
 
     def values(self, datasets: Datasets, points: Floats) -> Floats:
         """Return the cost of each data set at its own points: ``points[i]`` has a row for each."""
@@ -59,7 +64,7 @@ class PythonBackend:
 class JaxBackend(PythonBackend):
     """Traces the cost function of any data set at once, and evaluates many in one call."""
 
-    batch_size = jax_cost.BATCH_SIZE
+    traits = Traits(compiled=True, batch_size=jax_cost.BATCH_SIZE)
     # Enough that the lengths of an event list are hardly ever all the same.
     trial_toys = 8
     needs_trial_toys = True
@@ -68,15 +73,17 @@ class JaxBackend(PythonBackend):
         super().__init__(cost, names)
         self._compiled = jax_cost.JaxCost(partial(_traced, cost, names))
         self._examples: list[Flat] = []
-        self._limits: dict[str, Any] | None = None
+        self._limits: Limits | None = None
 
-    def calling(self) -> AbstractContextManager[None]:
-        return jax_cost.double_precision()
+    @contextmanager
+    def calling(self) -> Iterator[None]:
+        with jax_cost.ONE_AT_A_TIME, jax_cost.double_precision():
+            yield
 
     def learn_from(self, toys: Datasets) -> None:
         self._examples = [flatten(toy) for toy in toys]
 
-    def objective(self, datasets: Datasets) -> tuple[Objective, list[dict[str, Any]]]:
+    def objective(self, datasets: Datasets, probes: Floats) -> tuple[Objective, list[Limits]]:
         if self._limits is None:
             self._limits = self.deviance(datasets[0]).limits
         return self._compiled.objective(datasets, self._examples), [self._limits] * len(datasets)
@@ -111,17 +118,36 @@ def _traced(cost: Callable[[Any], Any], names: Sequence[str], data: Any, point: 
 
 
 class _Deviances(Objective):
-    """The cost functions of some data sets."""
+    """The cost functions of some data sets.
 
-    def __init__(self, deviances: list[Deviance]) -> None:
-        self._deviances = deviances
-        self.has_gradient = all(deviance.has_gradient for deviance in deviances)
+    ``cost(data)`` may write the data into an object that all its results share, as with iminuit's
+    ``cost.data = data``. Building one then changes the earlier ones, which shows at the probes. In
+    that case a data set's cost function is built again whenever its turn comes.
+    """
+
+    def __init__(self, build: Callable[[Any], Deviance], datasets: Datasets, probes: Floats):
+        self._build, self._datasets, self._shares_data = build, datasets, False
+        self.deviances: list[Deviance] = []
+        probes, fresh = probes if len(datasets) > 1 else probes[:0], []
+        with np.errstate(all="ignore"):
+            for row, data in enumerate(datasets):
+                self.deviances.append(build(data))
+                fresh.append(self.values(np.full(len(probes), row), probes))
+            later = self.values_of_each(np.tile(probes, (len(datasets), 1, 1)))
+        is_unchanged = np.array_equal(fresh, later, equal_nan=True) and np.isfinite(later).any()
+        self._shares_data, self._last_built = not is_unchanged, len(datasets) - 1
+        self.has_gradient = all(deviance.has_gradient for deviance in self.deviances)
+
+    def _of(self, row: int) -> Deviance:
+        if self._shares_data and row != self._last_built:
+            self.deviances[row], self._last_built = self._build(self._datasets[row]), row
+        return self.deviances[row]
 
     def values(self, rows: Integers, points: Floats) -> Floats:
         values = np.empty(len(rows))
         for place, (row, point) in enumerate(zip(rows.tolist(), points, strict=True)):
             try:
-                values[place] = self._deviances[row].evaluate(point)
+                values[place] = self._of(row).evaluate(point)
             except InputError as error:
                 # A trial may lie where the user's function fails. If a fit needs that region,
                 # iminuit takes it over, and the exception is then reported.
@@ -133,8 +159,8 @@ class _Deviances(Objective):
     def stated_gradients(self, rows: Integers, points: Floats) -> tuple[Floats, Floats]:
         values, gradients = self.values(rows, points), np.full(points.shape, np.nan)
         for place in np.flatnonzero(np.isfinite(values)).tolist():
-            gradients[place] = self._deviances[rows[place]].gradient(points[place])
+            gradients[place] = self._of(rows[place]).gradient(points[place])
         return values, gradients
 
     def of_row(self, row: int) -> Callable[[Floats], float]:
-        return self._deviances[row]
+        return lambda point: self._of(row)(point)

@@ -1,7 +1,7 @@
 """An iminuit cost function and a sampler, behind the model protocol."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
@@ -10,10 +10,10 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched.fitter import BatchFitter, profile_all
+from pyhf_mfc.models.batched.fitter import CAREFUL, ROUGH, USUAL, BatchFitter, Care, profile_all
 from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
-from pyhf_mfc.models.minuit.backends import backend_named
+from pyhf_mfc.models.minuit.backends import Limits, backend_named
 from pyhf_mfc.models.minuit.deviance import user_error
 from pyhf_mfc.models.minuit.extended import (
     Experiment,
@@ -22,14 +22,13 @@ from pyhf_mfc.models.minuit.extended import (
     ExtendedUnbinned,
 )
 from pyhf_mfc.models.minuit.extended_jax import JaxBinned, JaxUnbinned
-from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits, poi_index
+from pyhf_mfc.models.protocol import Datasets, FitsRoughly, PoiRange, Profiles, Traits, poi_index
 from pyhf_mfc.models.sampler_check import beyond_poi_limit
 
-Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
 Backend: TypeAlias = Literal["python", "jax"]
 
 
-class MinuitModel(ConstrainedModel):
+class MinuitModel(ConstrainedModel, FitsRoughly):
     """Any iminuit cost function, and a sampler that draws from the same likelihood.
 
     Args:
@@ -109,7 +108,7 @@ class MinuitModel(ConstrainedModel):
         self._backend = backend_named(backend, cost, self.parameters)
         self._trial_toys: Datasets | None = None
         self._kinks: Kinks | None = None
-        self.traits = self._with_bounds(Traits(batch_size=self._backend.batch_size), {})
+        self.traits = self._with_bounds(self._backend.traits, {})
 
     @classmethod
     def unbinned(
@@ -230,7 +229,7 @@ class MinuitModel(ConstrainedModel):
         self.traits = self._with_bounds(self.traits, deviance.limits)
         start = np.clip(self._init, *np.transpose(self.traits.bounds))
         # The POI's starting value is not used in fits, so a NaN there alone is no fault.
-        trials = [start, *(np.where(np.equal(self.parameters, self.poi), s, start) for s in (0, 1))]
+        trials = [start, self._start_at(0.0), self._start_at(1.0)]
         values = self.log_density([data], np.array(trials))[0]
         usable = int(np.isfinite(values).argmax())
         self.traits = replace(self.traits, notices=tuple(deviance.check_observed(trials[usable])))
@@ -266,16 +265,17 @@ class MinuitModel(ConstrainedModel):
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Return the best point with the POI in ``poi_range``, or None if the fit fails."""
-        (fitter,) = self._fitters([data], careful=True)
+        (fitter,) = self._fitters([data], CAREFUL, poi_range)
         return fitter.fit(0, poi_range, start)
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the data sets side by side, with a curvature that they share."""
-        return profile_all(self._fitters(datasets, careful=False), knots, poi_range)
+        care = ROUGH if self.traits.rough else USUAL
+        return profile_all(self._fitters(datasets, care, knots), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile each data set with its own curvature, from the first knot and from the last."""
-        return profile_all(self._fitters(datasets, careful=True), knots, poi_range)
+        return profile_all(self._fitters(datasets, CAREFUL, knots), knots, poi_range)
 
     def constraints(self, data: Any) -> Constraints | None:
         """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""
@@ -342,28 +342,42 @@ class MinuitModel(ConstrainedModel):
             self._trial_toys = toys
         return self._trial_toys
 
+    def _start_at(self, s: float) -> Floats:
+        """Return the starting point within the limits, with the POI at ``s``."""
+        point = self._init.clip(*np.transpose(self.traits.bounds))
+        return np.where(np.equal(self.parameters, self.poi), s, point)
+
     def _without_signal(self) -> Floats:
         """Return the starting point, with the POI as near to zero as its limits allow."""
-        point = np.where(np.equal(self.parameters, self.poi), 0.0, self._init)
-        return np.asarray(point.clip(*np.transpose(self.traits.bounds)))
+        return self._start_at(float(np.clip(0.0, *self.traits.poi_bounds)))
 
-    def _fitters(self, datasets: Datasets, *, careful: bool) -> list[BatchFitter]:
-        """Return one fitter for all data sets; or one for each, if their costs' limits differ."""
+    def _fitters(self, datasets: Datasets, care: Care, signals: Any) -> Iterator[BatchFitter]:
+        """Yield one fitter for all data sets; or one for each, if their costs' limits differ."""
         if not len(datasets):
-            return []
-        objective, limits = self._backend.objective(self._in_toy_form(datasets))
+            return
+        kinks = self._known_kinks()
+        probes = np.array([self._start_at(signals[0]), self._start_at(signals[-1])])
+        objective, limits = self._backend.objective(self._in_toy_form(datasets), probes)
         if any(own != limits[0] for own in limits):
-            return [self._fitters([data], careful=careful)[0] for data in datasets]
-        (lower, upper), poi = self._bounds(limits[0]).T, poi_index(self)
+            for data in datasets:
+                yield from self._fitters([data], care, signals)
+        else:
+            lower, upper = self._bounds(limits[0]).T
+            starts = np.tile(self._init, (len(datasets), 1))
+            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), kinks, care)
+
+    def _known_kinks(self) -> Kinks:
+        """Return the kinks of the trial toys, which are looked for once."""
         if self._kinks is None:
             kinks: Kinks = {}
             if len(toys := self._trials()):
                 with suppress(InputError):
+                    objective, limits = self._backend.objective(toys, self._without_signal()[None])
+                    lower, upper = self._bounds(limits[0]).T
                     start = self._without_signal().clip(lower, upper)
-                    kinks = find_kinks(self._backend.objective(toys)[0], start, poi, (lower, upper))
+                    kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
             self._kinks = kinks
-        starts = np.tile(self._init, (len(datasets), 1))
-        return [BatchFitter(objective, starts, (lower, upper), poi, self._kinks, careful)]
+        return self._kinks
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""
