@@ -59,7 +59,7 @@ def timer(folder):
         tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
     ):
         tar.extractall(old, filter="data")
-        inputs, one_core = pickle.dumps(xenonnt(folder)), {min(os.sched_getaffinity(0))}
+        inputs = pickle.dumps(xenonnt(folder))
 
         def run(job, backend):
             source = f"{old}/src" if backend == "baseline" else ROOT / "src"
@@ -70,7 +70,6 @@ def timer(folder):
                 check=True,
                 cwd=ROOT,
                 env=os.environ | {"PYTHONPATH": str(source)},
-                preexec_fn=lambda: os.sched_setaffinity(0, one_core),
             )
             return [float(word) for word in done.stdout.split()]
 

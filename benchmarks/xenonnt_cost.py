@@ -6,6 +6,7 @@ python -m benchmarks.xenonnt_cost JOB BACKEND times a job for ``python_likelihoo
 the templates and the data. It uses nothing that an earlier commit of the package lacks.
 """
 
+import os
 import pickle
 import sys
 import time
@@ -95,6 +96,7 @@ def look(model, data, backend):
 
 
 if __name__ == "__main__":
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     (arrays, data), (_, job, backend) = pickle.load(sys.stdin.buffer), sys.argv
     likelihood = Likelihood(arrays)
     cost, options = likelihood.cost, {}

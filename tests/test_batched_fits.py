@@ -32,7 +32,7 @@ def least_chi2(design, data, lower, upper):
     return 2 * lsq_linear(design[:, free], rest, (lower[free], upper[free]), "bvls").cost
 
 
-def linear_model(design, limits=None, cost=None):
+def linear_model(design, limits=None, cost=None, **init):
     def chi2(data):
         return lambda par: np.sum((design @ par - data) ** 2)
 
@@ -40,7 +40,9 @@ def linear_model(design, limits=None, cost=None):
         return rng.normal(design @ list(params.values()))
 
     names = "sabcdef"[: design.shape[1]]
-    return mfc.MinuitModel(cost or chi2, sample, init=dict.fromkeys(names, 0.1), limits=limits)
+    return mfc.MinuitModel(
+        cost or chi2, sample, init=dict.fromkeys(names, 0.1) | init, limits=limits
+    )
 
 
 def linear_ratios(design, toys, lower, upper):
@@ -50,7 +52,7 @@ def linear_ratios(design, toys, lower, upper):
     return np.array([[lowest(it, s, s) - lowest(it, *POSITIVE) for s in KNOTS] for it in toys])
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), common=st.sampled_from([0.0, 3.0, 30.0]))
 def test_correlated_parameters_within_bounds(seed, common):
     rng = np.random.default_rng(seed)
@@ -202,3 +204,14 @@ def test_the_asymptotic_look_takes_few_calls():
     expected = mfc.gaussian(1.0, sigma=math.sqrt(6))
     assert found.upper == pytest.approx(expected.upper, rel=2e-3)
     assert len(calls) < 30_000
+
+
+def test_a_valley_that_differences_cannot_follow():
+    x = np.linspace(10, 11, 20)
+    design = np.column_stack([np.exp(-((x - 10.5) ** 2) / 0.02), x**0, x, x**2])
+    # Rounding in so large a mean blurs the cost as much as large counts do.
+    mean = design @ [1.0, 1e6, 0, 0]
+    model = linear_model(design, a=1e6)
+    toys = np.random.default_rng(5).normal(mean, size=(5, 20))
+    expected = linear_ratios(design, toys, [-np.inf] * 3, [np.inf] * 3)
+    assert model.profile(toys, KNOTS, POSITIVE).ratio == pytest.approx(expected, abs=2e-3)

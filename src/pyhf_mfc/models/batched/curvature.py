@@ -16,8 +16,8 @@ NUDGE = 0.02
 _USABLE_CHANGE = (0.1, 10.0)
 # With factors of up to a million, this many tries cross over a hundred powers of ten.
 _MOST_STEP_TRIES = 24
-# Second differences, in steps: small enough to see a parabola, and far above the rounding.
-_DIFFERENCE = 0.01
+# The length of the differences that give a Hessian, in steps: of a gradient, and of the cost
+_GRADIENT_DIFFERENCE, _COST_DIFFERENCE = 1e-4, 0.01
 # Along a parabola the second derivative is 2 per step squared. A cost that is straight, or does not
 # depend on a parameter at all, is given this one.
 _LEAST_CURVATURE = 0.01
@@ -25,10 +25,11 @@ _LEAST_CURVATURE = 0.01
 _GOOD_CURVATURE = (0.05, 20.0)
 # A data set whose curvature is over this many times the median is left out of the mean.
 _OUTLIER = 10.0
-# These multiples of its diagonal are tried in turn, until adding one makes a Hessian positive.
-_DAMPINGS = (0.0, *np.logspace(-5, 3, 9))
-# A pivot below this share of its diagonal entry is lost in the error of the differences.
-_LEAST_PIVOT = 1e-7
+# With a Hessian scaled to a unit diagonal, an eigenvalue below this marks a narrow valley. Second
+# differences of the cost err by about as much, and so do the Hessians of other toys.
+_NARROW = 0.01
+# No eigenvalue is taken to be less than this, so that there is an inverse.
+_FLATTEST = 1e-10
 
 
 class Curvature(NamedTuple):
@@ -37,10 +38,12 @@ class Curvature(NamedTuple):
     steps: Floats
     inverse: Floats
     """The inverse of the Hessian, in units of the steps. It is positive definite."""
+    has_valley: Flags
+    """Whether parameters are so correlated that a descent might stop far along their valley."""
 
     def take(self, rows: Integers) -> "Curvature":
         """Return that of some data sets."""
-        return Curvature(self.steps[rows], self.inverse[rows])
+        return Curvature._make(part[rows] for part in self)
 
 
 class CurvatureMeter:
@@ -59,12 +62,12 @@ class CurvatureMeter:
         values: Floats,
         free: Integers,
         bounds: tuple[Floats, Floats],
-        sides: Floats,
+        cells: tuple[Floats, Floats],
         count: int,
     ) -> Curvature:
         """Measure it on these data sets. If ``count`` is more than they are, so many share it.
 
-        ``sides`` are 1 or -1, and say which way each parameter has room for differences.
+        ``cells`` are the bounds or kinks on either side of each point's free parameters.
         """
         objective, is_shared = self._objective, count > len(rows)
         last = self._last_steps.get(free.tobytes())
@@ -79,18 +82,22 @@ class CurvatureMeter:
             if is_shared:
                 steps[:] = self._last_steps[free.tobytes()]
         # A point may lie on a kink or a bound, where a gradient is not that of its cell.
-        inside, signed = points.copy(), sides * steps
+        inside, signed = points.copy(), towards_room(points[:, free], *cells) * steps
         inside[:, free] += NUDGE * signed
         self._count += 1
         if self._count.bit_count() == 1 or last is None:
             objective.check_gradient(rows[:1], inside[:1], free, signed[:1])
         hessians = _hessians(objective, rows, inside, free, signed)
+        is_on_wall = (points[:, free] == cells[0]) | (points[:, free] == cells[1])
+        inverses, has_valley = _inverted(hessians, is_on_wall)
         if not is_shared:
             self._are_steps_good = False
-            return Curvature(steps, _positive_inverses(hessians))
+            return Curvature(steps, inverses, has_valley)
         typical, (least, most) = _typical(hessians), _GOOD_CURVATURE
         self._are_steps_good = all(least < each < most for each in typical[0].diagonal())
-        return Curvature(steps, _positive_inverses(typical)).take(np.zeros(count, dtype=np.int64))
+        inverse, _ = _inverted(typical, is_on_wall.any(axis=0, keepdims=True))
+        shared = Curvature(steps, inverse, has_valley.mean(keepdims=True) > 1 / 2)
+        return shared.take(np.zeros(count, dtype=np.int64))
 
 
 def measure_steps(
@@ -147,7 +154,8 @@ def _hessians(
 ) -> Floats:
     """Return the Hessians in units of the steps, whose signs say which way there is room."""
     count, size = steps.shape
-    shifts = _DIFFERENCE * steps
+    length = _GRADIENT_DIFFERENCE if objective.has_gradient else _COST_DIFFERENCE
+    shifts = length * steps
     moved = moved_one_by_one(points, free, shifts)
     if objective.has_gradient:
         trials = np.concatenate([points[:, None], moved], axis=1).reshape(-1, points.shape[1])
@@ -155,7 +163,7 @@ def _hessians(
             rows.repeat(size + 1), trials, free, steps.repeat(size + 1, axis=0)
         )
         gradients = gradients.reshape(count, size + 1, size)
-        hessians = (gradients[:, 1:] - gradients[:, :1]) * np.sign(steps)[:, :, None] / _DIFFERENCE
+        hessians = (gradients[:, 1:] - gradients[:, :1]) * np.sign(steps)[:, :, None] / length
         return np.asarray(hessians + hessians.swapaxes(1, 2)) / 2
     i, j = np.triu_indices(size)
     twice = moved[:, i]
@@ -165,7 +173,7 @@ def _hessians(
     level, once, both = np.split(values.reshape(count, -1), [1, size + 1], axis=1)
     hessians = np.empty((count, size, size))
     second = ((both - once[:, i]) - (once[:, j] - level)) * np.sign(steps[:, i] * steps[:, j])
-    hessians[:, i, j] = hessians[:, j, i] = second / _DIFFERENCE**2
+    hessians[:, i, j] = hessians[:, j, i] = second / length**2
     return hessians
 
 
@@ -179,35 +187,21 @@ def _typical(hessians: Floats) -> Floats:
     return np.asarray(finite[excess <= max(excess.min(), _OUTLIER)].mean(axis=0, keepdims=True))
 
 
-def _positive_inverses(hessians: Floats) -> Floats:
-    """Invert the Hessians, after adding to the diagonal of those that are not positive definite."""
-    size = hessians.shape[1]
-    inverses = np.tile(np.eye(size) / 2, (len(hessians), 1, 1))
-    left = np.flatnonzero(np.isfinite(hessians).all(axis=(1, 2)))
-    diagonals = np.maximum(np.abs(hessians.diagonal(axis1=1, axis2=2)), _LEAST_CURVATURE)
-    for damping in _DAMPINGS:
-        if not len(left):
-            break
-        matrices = hessians[left]
-        matrices[:, np.arange(size), np.arange(size)] = diagonals[left] * (1 + damping)
-        is_positive = _invert_in_place(matrices, _LEAST_PIVOT * diagonals[left])
-        inverses[left[is_positive]] = matrices[is_positive]
-        left = left[~is_positive]
-    return inverses
-
-
-def _invert_in_place(matrices: Floats, least_pivots: Floats) -> Flags:
-    """Invert by Gauss-Jordan elimination, and return which matrices had large enough pivots.
-
-    Unlike LAPACK, this gives the same digits on any number of cores.
-    """
-    pivots = np.empty_like(least_pivots)
-    for k in range(matrices.shape[1]):
-        column = matrices[:, :, k].copy()
-        pivots[:, k] = column[:, k]
-        matrices[:, :, k] = 0.0
-        matrices[:, k, k] = 1.0
-        row = matrices[:, k] / column[:, k, None]
-        matrices -= column[:, :, None] * row[:, None]
-        matrices[:, k] = row
-    return np.asarray((pivots > least_pivots).all(axis=1))
+def _inverted(hessians: Floats, is_on_wall: Flags) -> tuple[Floats, Flags]:
+    """Return positive definite inverses, and which of the Hessians have a narrow valley."""
+    identity = np.eye(hessians.shape[1])
+    is_finite = np.isfinite(hessians).all(axis=(1, 2), keepdims=True)
+    hessians = np.where(is_finite, hessians, 2 * identity)
+    roots = np.sqrt(np.maximum(np.abs(hessians.diagonal(axis1=1, axis2=2)), _LEAST_CURVATURE))
+    scales = roots[:, :, None] * roots[:, None]
+    scaled = np.where(identity, 1.0, hessians / scales)
+    curvatures, axes = np.linalg.eigh(scaled)
+    # A minimum on a bound need not be one beyond it, and that must not blur the other parameters.
+    is_cut = is_on_wall & (curvatures[:, :1] < -_NARROW)
+    if is_cut.any():
+        curvatures, axes = np.linalg.eigh(
+            np.where(is_cut[:, :, None] | is_cut[:, None], identity, scaled)
+        )
+    curvatures = np.maximum(np.abs(curvatures), _FLATTEST)
+    inverses = np.einsum("nik,njk->nij", axes / curvatures[:, None], axes) / scales
+    return inverses, curvatures.min(axis=1) < _NARROW

@@ -38,7 +38,7 @@ def descend(
     from pyhf_mfc.models.batched.moves import FIRST_RADIUS, MARGIN, State, advance
 
     # Arrays of one memory layout need only one compilation.
-    lower, upper, steps, inverse = map(np.ascontiguousarray, (*bounds, *curvature))
+    lower, upper, steps, inverse = map(np.ascontiguousarray, (*bounds, *curvature[:2]))
     count, margins = len(rows), np.minimum(MARGIN * steps, (upper - lower) / 4)
     trials = starts.copy()
     trials[:, free] = trials[:, free].clip(lower + margins, upper - margins)

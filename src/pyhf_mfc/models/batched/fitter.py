@@ -177,42 +177,59 @@ class BatchFitter:
     ) -> tuple[Floats, Floats]:
         """Return the minima within ``bounds`` and their values, each from its best start."""
         points, values = self._best_starts(rows, starts, bounds)
-        free, is_left = np.flatnonzero(bounds[0] < bounds[1]), np.isfinite(values)
-        is_left &= len(free) > 0
+        free = np.flatnonzero(bounds[0] < bounds[1])
+        is_left = np.isfinite(values) & (len(free) > 0)
+        is_for_iminuit = ~(values > -np.inf)
         for round_ in range(_MOST_ROUNDS):
-            if not len(todo := np.flatnonzero(is_left)):
+            if not len(todo := np.flatnonzero(is_left & ~is_for_iminuit)):
                 break
             is_own = self.care.is_thorough or round_ >= _SHARED_ROUNDS
             measured = np.arange(len(todo)) if is_own else _references(len(todo))
-            chosen = todo[measured]
+            curvature = self._curvature(rows, points, values, todo[measured], bounds, len(todo))
+            if not self.objective.has_gradient:
+                # Differences cannot follow a narrow valley, whereas Migrad tunes its own.
+                is_for_iminuit[todo] = curvature.has_valley
+            elif len(measured) < len(todo) and curvature.has_valley[0]:
+                measured = np.arange(len(todo))
+                curvature = self._curvature(rows, points, values, todo, bounds, len(todo))
+            is_shared, kept = len(measured) < len(todo), np.flatnonzero(~is_for_iminuit[todo])
+            if not len(kept):
+                break
+            todo, curvature = todo[kept], curvature.take(kept)
             here = points[todo]
-            low, high = cells(self.kinks, here, free, bounds)
-            sides = towards_room(here[:, free], low, high)
-            curvature = self._meter.measure(
-                rows[chosen],
-                points[chosen],
-                values[chosen],
-                free,
-                bounds,
-                sides[measured],
-                len(todo),
-            )
             if round_ == 0:
+                low, high = cells(self.kinks, here, free, bounds)
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
-                here[:, free] += NUDGE * is_inside * sides * curvature.steps
+                here[:, free] += (
+                    NUDGE * is_inside * towards_room(here[:, free], low, high) * curvature.steps
+                )
             found = self._descend_across_kinks(rows[todo], here, free, bounds, curvature)
             gains = values[todo] - found.values
             came_far = gains > _LARGE_GAIN
             # If the data sets that gave the curvature came far, it was not that of a minimum.
-            came_far |= len(measured) < len(todo) and came_far[measured].mean() > 1 / 2
+            came_far |= is_shared and came_far[measured].mean() > 1 / 2
             is_left[todo] = came_far | ~found.converged | (gains < -max(self.care.tolerance, _SAME))
             is_taken = (gains > 0) | ~is_left[todo]
             points[todo[is_taken]] = found.points[is_taken]
             values[todo[is_taken]] = found.values[is_taken]
-        for place in np.flatnonzero(is_left | ~(values > -np.inf)).tolist():
+        for place in np.flatnonzero(is_left | is_for_iminuit).tolist():
             point, values[place] = takeover.fit(self.objective, rows[place], points[place], *bounds)
             points[place] = point
         return points, values
+
+    def _curvature(
+        self,
+        rows: Integers,
+        points: Floats,
+        values: Floats,
+        chosen: Integers,
+        bounds: tuple[Floats, Floats],
+        count: int,
+    ) -> Curvature:
+        """Return the curvature of ``count`` data sets, as measured on the chosen ones."""
+        free, points = np.flatnonzero(bounds[0] < bounds[1]), points[chosen]
+        walls = cells(self.kinks, points, free, bounds)
+        return self._meter.measure(rows[chosen], points, values[chosen], free, bounds, walls, count)
 
     def _best_starts(
         self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
