@@ -80,6 +80,9 @@ def measure_scan(folder, every, seed, jobs):
     def count_patch(seconds, _, run, name, _share):
         by_name[name] += seconds
         runs.add(run)
+        total = by_name[name] + by_seed[study.derived_seed(run.seed, "hypothesis", name)]
+        megabytes = psutil.Process().memory_info().rss / 1e6
+        print(f"  {name}: {total:.1f} processor seconds; {megabytes:.0f} MB in use", flush=True)
 
     def count_batch(seconds, _, _generator, batch):
         # On one core the toys are fitted in the main thread, whose time count_patch has.
@@ -116,18 +119,18 @@ def with_peak_memory(function, *arguments):
 
 
 def hypotest_seconds(folder, names):
-    """The time of pyhf's asymptotic test with NumPy, for a few of these patches."""
+    """The processor time of pyhf's asymptotic test with NumPy, for a few of these patches."""
     files, seconds = read(folder), {}
     pyhf.set_backend("numpy", "scipy")
     for index in np.unique(np.linspace(0, len(names) - 1, PYHF_PATCHES).round().astype(int)):
         loaded = files.load(names[index])
-        start = time.perf_counter()
+        start = time.thread_time()
         try:
             pyhf.infer.hypotest(1.0, loaded.data, loaded.model, return_expected_set=True)
         except pyhf.exceptions.FailedMinimization:
             print(f"pyhf's fit fails on {names[index]}, which is left out of its time")
         else:
-            seconds[names[index]] = time.perf_counter() - start
+            seconds[names[index]] = time.thread_time() - start
     return seconds
 
 
@@ -174,6 +177,8 @@ def report(checks, measured, megabytes, hypotests):
         MOST_IMINUIT_IN_10_000,
     )
     checks.at_most("an interval, in calls of hypotest", each / peer, MOST_HYPOTESTS)
+    # Other jobs on the machine lengthen the scan, but hardly its processor time.
+    print(f"       in processor time, halved for two cores: {np.mean(times) / 2 / peer:.2f}")
     checks.at_most("the slowest patch, in medians", own[slowest] / median, MOST_MEDIANS)
     checks.at_most("the peak memory of all processes, MB", round(megabytes), MOST_MEGABYTES)
 

@@ -16,6 +16,8 @@ from test_cli import run
 from workspaces import EXAMPLE, load, model_of, one_sided
 
 import pyhf_mfc as mfc
+from pyhf_mfc.construction.cls import cls_limits
+from pyhf_mfc.inference.result import about_cls
 from pyhf_mfc.toys.generation import ToyGenerator
 
 OPTIONS = {"calctype": "mfc-cls", "seed": 1}
@@ -65,6 +67,7 @@ def test_a_gaussian(x, null):
 def test_a_physical_bound_ends_the_limits():
     cls = mfc.gaussian(0.0, poi_max=2.0).cls
     assert cls["expected_upper"] == pytest.approx([*map(gaussian_limit, (-2, -1, 0)), 2, 2])
+    assert "There is no CLs limit" in mfc.counting(0, 3.0, cl=0.95, poi_max=2).warnings[-1]
 
 
 @pytest.mark.parametrize("name", ["two_bin", "example"])
@@ -184,7 +187,37 @@ def test_one_value_takes_only_its_own_toys(monkeypatch):
 def test_a_value_beyond_the_toys_is_called_rough(caplog):
     with caplog.at_level(logging.WARNING, "pyhf_mfc.calculator"):
         assert pyhf.infer.hypotest(30.0, *load("two_bin"), ntoys=2000, **OPTIONS) < 1e-20
-    assert "these values are rough: observed" in caplog.text
+        assert pyhf.infer.hypotest(40.0, *load("two_bin"), ntoys=2000, **OPTIONS) < 1e-20
+    assert re.findall(r"At mu = (\d+).*values are rough: observed", caplog.text) == ["30", "40"]
+
+
+def test_hypotest_follows_its_options_and_its_seed():
+    inputs, options = load("two_bin"), {"calctype": "mfc-cls", "ntoys": 300}
+    values = [pyhf.infer.hypotest(0.5, *inputs, seed=seed, **options) for seed in np.arange(4) % 3]
+    values += [pyhf.infer.hypotest(0.5, *inputs, **options) for _ in range(2)]
+    assert values[0] == values[3]
+    assert len(set(map(float, values))) == 5
+
+
+def test_a_nearly_empty_bin_does_not_keep_toys_from_a_deficit():
+    signal, background = np.array([10, 0.1]), np.array([100, 0.02])
+    found = pyhf.infer.hypotest(1.0, [62, 0], model_of(signal, background), **OPTIONS)
+    # With the best fit at 0, q is linear in the counts.
+    counts = np.indices((100, 4)).reshape(2, -1).T
+    score = counts @ np.log1p(signal / background)
+    tail = counts[score <= score[62 * 4]]
+    cl_sb, cl_b = (poisson.pmf(tail, background + s * signal).prod(axis=1).sum() for s in (1, 0))
+    assert found == pytest.approx(cl_sb / cl_b, rel=LARGEST_PULL * 0.02)
+
+
+def test_the_limit_is_the_first_crossing_and_a_later_one_is_named():
+    def cls_at(s):
+        return np.where((s > 5) & (s < 7), 0.2, np.exp(-s))[:, None]
+
+    (limit,), again = cls_limits(cls_at, 0.0, np.linspace(0.1, 10, 100), 0.1, exact=True)
+    assert limit == pytest.approx(math.log(10))
+    (warning,) = about_cls({"upper": limit}, again, "mu", 10.0, math.inf)
+    assert "up to 6.8, are not excluded" in warning
 
 
 @pytest.mark.parametrize("scan", [None, np.linspace(0, 8, 3)], ids=["automatic", "scan"])

@@ -167,6 +167,14 @@ def test_infinite_zero_and_failed_limits_are_marked():
     assert 2 < a.min() <= a.max() < 2.5
 
 
+def test_a_signal_between_two_segments_is_excluded():
+    scan = scan_of(GRID, np.full(len(GRID), 14.0))
+    for row, segments in [(3, [[0, 0.4], [1.4, 14]]), (4, [[0, 0.4], [0.9, 14]])]:
+        point = scan.points[row]
+        scan.points[row] = replace(point, result=replace(point.result, segments=segments))
+    assert marked(plot(scan), "Excluded") == [GRID[3].tolist()]
+
+
 def test_nothing_is_drawn_beside_a_failed_point():
     upper = np.exp(GRID[:, 0] - 3.3)
     upper[(GRID == [3, 2]).all(axis=1)] = np.nan

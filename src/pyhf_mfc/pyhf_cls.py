@@ -20,12 +20,18 @@ from pyhf_mfc.inference.cls_value import ClsValue
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, Options
 
 # Users select these messages by the name of the logger, so it does not follow that of a file.
-log = logging.getLogger("pyhf_mfc.calculator")
+_log = logging.getLogger("pyhf_mfc.calculator")
 
 # pyhf's default for 1 - CL.
 _DEFAULT_LEVEL = 0.05
 # Without a scan of the user's, CLs is returned at this many signals.
 _POINTS_OF_RESULTS = 20
+
+
+def warn(*sentences: str) -> None:
+    """Log warnings. pyhf's functions return bare numbers, so their user hears in no other way."""
+    for sentence in sentences:
+        _log.warning(sentence)
 
 
 def tensor(value: Any) -> Any:
@@ -104,6 +110,10 @@ class ClsCalculator:
 
     def teststatistic(self, poi_test: float) -> Any:
         """Return q(poi_test) of the data, which is pyhf's ``qmu_tilde``."""
+        # Each ``hypotest`` starts here. As in pyhf, repeating it without a seed shows its scatter.
+        if not self._has_one_pool and self._options.seed is None:
+            self._test.draw_new_seed()
+            self._last = None
         return tensor(self._with_signal(poi_test).observed)
 
     def distributions(self, poi_test: float, track_progress: bool | None = None) -> tuple[Any, Any]:
@@ -139,20 +149,17 @@ class ClsCalculator:
                 thrown = test.toys_for_limits if shares else test.toys_at(s)
             value = test.value(s, thrown)
             self._last = _QDistribution(value, thrown.cls if thrown else None, has_signal=True)
-            self._warn(value.warnings)
+            # The values of an ``upper_limit`` only serve to draw it, and its limits have warnings.
+            if not self._has_one_pool:
+                about_model = [it for it in test.about_the_model(s) if it not in self._said]
+                self._said.update(about_model)
+                warn(*value.warnings, *about_model)
         return self._last
 
     def _limits(self) -> dict[str, Any]:
         entry, warnings = self._test.limits()
-        self._warn(warnings)
+        warn(*warnings)
         return entry
-
-    def _warn(self, sentences: list[str]) -> None:
-        # pyhf's functions return bare numbers, so this is the only way their user hears of them.
-        for sentence in sentences:
-            if sentence not in self._said:
-                log.warning(sentence)
-        self._said.update(sentences)
 
 
 def check_test_statistic(name: str) -> None:

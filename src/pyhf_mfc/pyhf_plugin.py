@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, wraps
+from numbers import Number
 from typing import Any, Literal
 
 import numpy as np
@@ -24,7 +25,7 @@ from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.problem import Problem, as_model
-from pyhf_mfc.pyhf_cls import ClsCalculator, cls_upper_limits, log, tensor
+from pyhf_mfc.pyhf_cls import ClsCalculator, cls_upper_limits, tensor, warn
 from pyhf_mfc.search import bisect
 from pyhf_mfc.toys.collection import ToySource
 
@@ -199,9 +200,7 @@ class ModifiedFCCalculator:
         check_toys_fit(options, self._toys)
         problem = widened_problem(self._data, self._pdf, options)
         result = compute_interval(problem, options, self._toys)
-        # hypotest returns bare numbers, so this is the only way in which its user hears of them.
-        for sentence in result.warnings:
-            log.warning(sentence)
+        warn(*result.warnings)
         return result
 
     def interval(self) -> Result:
@@ -226,9 +225,9 @@ class ModifiedFCCalculator:
         solution, s = solution_of(belt), np.clip([wanted], belt.s[0], belt.s[-1])
         if s[0] != wanted and not self._has_warned_of_range:
             self._has_warned_of_range = True
-            log.warning(
-                "The belt runs from %g to %g. Beyond it, the distribution at its end is used.",
-                *belt.s[[0, -1]],
+            warn(
+                f"The belt runs from {belt.s[0]:g} to {belt.s[-1]:g}. Beyond it, the distribution "
+                "at its end is used."
             )
         folded = [solution.rule.fold(ensemble.at(s)) for ensemble in solution.ensembles]
         with_signal = _RatioDistribution(s[0], folded, np.array([solution.null_ratio]))
@@ -281,16 +280,17 @@ def _calculator_for(kind: type, data: Any, pdf: Any, *overrides: Any, **options:
     numbers = [
         it if it is None else np.asarray(it, dtype=float).tobytes() for it in (data, *overrides)
     ]
-    # ``id`` is a safe key here: the calculator keeps the model and the options alive.
     values = [
-        (key, it if isinstance(it, str | float | int) else id(it)) for key, it in options.items()
+        (key, type(it), it if isinstance(it, str | Number) else id(it))
+        for key, it in sorted(options.items())
     ]
-    key = (kind, id(pdf), pdf.config.poi_index, *numbers, *sorted(values))
+    key = (kind, id(pdf), pdf.config.poi_index, *numbers, *values)
     if key not in _RECENT:
-        _RECENT[key] = kind(np.array(data, dtype=float), pdf, *overrides, **options)
+        # The options are kept too: a new object could take over the ``id`` of one that is freed.
+        _RECENT[key] = kind(np.array(data, dtype=float), pdf, *overrides, **options), options
         while len(_RECENT) > _KEPT_CALCULATORS:
             _RECENT.popitem(last=False)
-    return _RECENT[key]
+    return _RECENT[key][0]
 
 
 def register() -> None:
@@ -365,12 +365,15 @@ def register() -> None:
     def toms748_scan(*arguments: Any, **options: Any) -> Any:
         if options.get("calctype") == "mfc-cls":
             given = inspect.signature(root_scan).bind(*arguments, **options).arguments
-            level, has_results = given.get("level"), given.get("from_upper_limit_fn", False)
-            if level is None and has_results:
-                # pyhf's upper_limit does not pass its level on, so it is read where it stands.
-                level = sys._getframe(1).f_locals.get("level")
-            options = given["hypotest_kwargs"]
-            return cls_upper_limits(given["data"], given["model"], level, options, has_results)
+            inputs, options = (given["data"], given["model"]), given["hypotest_kwargs"]
+            if not given.get("from_upper_limit_fn"):
+                return cls_upper_limits(*inputs, given.get("level"), options, False)
+            # pyhf's upper_limit passes on neither of these two, so they are read where they stand.
+            caller = sys._getframe(1).f_locals
+            level = given.get("level", caller.get("level"))
+            if caller.get("return_results", True):
+                return cls_upper_limits(*inputs, level, options, True)
+            return *cls_upper_limits(*inputs, level, options, False), None
         if options.get("calctype") == "mfc":
             raise InputError(
                 "pyhf's automatic scan assumes that p falls with the signal, which p(s) does not. "

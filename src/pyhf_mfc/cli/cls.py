@@ -6,7 +6,14 @@ from typing import Any
 import click
 
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
-from pyhf_mfc.cli.options import OUTPUT_FILE, POI_RANGE, PYHF, TOYS, python_options, with_options
+from pyhf_mfc.cli.options import (
+    OUTPUT_FILE,
+    POI_RANGE,
+    PYHF,
+    TOYS_FOR_CLS,
+    python_options,
+    with_options,
+)
 from pyhf_mfc.cli.report import Output
 
 # pyhf's flags, so that its command line can be kept. They have no effect on our fits.
@@ -24,11 +31,11 @@ _OF_PYHF = (
 @click.command()
 @workspace_options
 @click.option("--test-poi", type=float, default=1.0, show_default=True, help="The signal to test.")
-@with_options(POI_RANGE, TOYS, OUTPUT_FILE, PYHF, _OF_PYHF)
+@with_options(POI_RANGE, TOYS_FOR_CLS, OUTPUT_FILE, PYHF, _OF_PYHF)
 def cls(workspace: WorkspaceInput, test_poi: float, **flags: Any) -> None:
     """CLs of one signal and its expected band, as pyhf cls --calctype toybased gives them.
 
-    Here --precision is a share of CLs.
+    For the asymptotic CLs limit, use interval --method asymptotic.
     """
     from pyhf_mfc.inference.cls_test import ClsTest
     from pyhf_mfc.inference.options import Options
@@ -38,8 +45,9 @@ def cls(workspace: WorkspaceInput, test_poi: float, **flags: Any) -> None:
     with python_options(flags) as given:
         options = Options(**given)
         s, loaded = options.in_range("--test-poi", test_poi), workspace.load()
-        value = ClsTest(loaded.data, loaded.model, options).value(s)
-    output.deliver(replace(value, warnings=[*value.warnings, *loaded.notices]), "")
+        test = ClsTest(loaded.data, loaded.model, options)
+        value, notices = test.value(s), [*test.about_the_model(s), *loaded.notices]
+    output.deliver(replace(value, warnings=[*value.warnings, *notices]), "")
 
 
 # As in pyhf, the workspace comes from standard input unless it is named.

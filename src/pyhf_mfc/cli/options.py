@@ -77,19 +77,13 @@ LEVELS = (
 METHOD = (
     click.option("--method", type=click.Choice(["toys", "asymptotic"]), help="[default: toys]"),
 )
-TOYS = (
-    click.option(
-        "--construction",
-        type=click.Choice(["profile", "hybrid", "conservative"]),
-        help="The toys' nuisance parameters: as fitted, drawn from their constraints, or whichever "
-        "accepts more.  [default: profile]",
-    ),
-    click.option(
-        "--precision",
-        type=SHARE,
-        help="The upper limit's Monte Carlo error, as a share of the interval's length.  "
-        "[default: 0.02]",
-    ),
+_CONSTRUCTION = click.option(
+    "--construction",
+    type=click.Choice(["profile", "hybrid", "conservative"]),
+    help="The toys' nuisance parameters: as fitted, drawn from their constraints, or whichever "
+    "excludes less.  [default: profile]",
+)
+_THROWING = (
     click.option(
         "--ntoys", type=WHOLE_NUMBER, help="A fixed number of toys, in place of --precision."
     ),
@@ -106,6 +100,17 @@ TOYS = (
         default=None,
         help="Show a progress bar.  [default: on a terminal]",
     ),
+)
+TOYS, TOYS_FOR_CLS = (
+    (
+        _CONSTRUCTION,
+        click.option("--precision", type=SHARE, help=f"{meaning}  [default: 0.02]"),
+        *_THROWING,
+    )
+    for meaning in (
+        "The upper limit's Monte Carlo error, as a share of the interval's length.",
+        "The Monte Carlo error of CLs, as a share of its value.",
+    )
 )
 PYHF = tuple(
     click.option(

@@ -4,7 +4,7 @@ The statistic is q(s) = max(-R'(s), 0), which is pyhf's ``qmu_tilde``. Then
 
     CLs+b = P(q >= observed | s),  CLb = P(q >= observed | s0),  CLs = CLs+b / CLb
 
-with ties included in both, and the limit is the largest s with CLs > α. The expected band is the
+with ties included in both, and the limit is where CLs first falls to α. The expected band is the
 CLs of the background-only quantiles of q(s).
 
 Arrays have a row for each s. Their first column is for the data, and five more are for the band.
@@ -41,18 +41,21 @@ _EXACT_BISECTIONS = 60
 
 def cls_limits(
     cls_at: Callable[[Floats], Floats], null: float, scan: Floats, alpha: float, *, exact: bool
-) -> Floats:
-    """For each column of ``cls_at(s)``, the largest s with CLs > α; at most the end of the scan."""
+) -> tuple[Floats, Floats]:
+    """For each column of ``cls_at(s)``, the least s with CLs <= α; at most the end of the scan.
+
+    Also return the values of s above the observed limit that CLs does not exclude after all.
+    """
     s = np.r_[null, scan[_STRIDE - 1 : -1 : _STRIDE], scan[-1]]
     is_allowed = cls_at(s[1:]) > alpha
-    last = (is_allowed * np.arange(1, len(s))[:, None]).max(axis=0)
+    last = np.logical_and.accumulate(is_allowed).sum(axis=0)
     low, high = bisect(
         lambda middle: np.diag(cls_at(middle)) > alpha,
         s[last],
         s[np.minimum(last + 1, len(s) - 1)],
         _EXACT_BISECTIONS if exact else _TOY_BISECTIONS,
     )
-    return np.asarray((low + high) / 2)
+    return (low + high) / 2, s[1:][is_allowed[:, 0] & (s[1:] > high[0])]
 
 
 class Tails(NamedTuple):
@@ -96,8 +99,8 @@ class ToyCls:
     def __call__(self, s: Floats) -> Floats:
         return self.tails(s).cls
 
-    def limits(self, alpha: float) -> Floats:
-        """The observed limit, and those of the band."""
+    def limits(self, alpha: float) -> tuple[Floats, Floats]:
+        """What ``cls_limits`` returns."""
         toys = self.ensembles[0]
         return cls_limits(self, toys.null, toys.scan, alpha, exact=False)
 
@@ -153,7 +156,8 @@ class ToyCls:
             return 0.0
         s = window_around(limit, scan)
         values = np.column_stack([self._of_halves(at, self.observed(at)) for at in s[:, None]])
-        whole, least, most, *halves = values
+        # Only the first crossing counts.
+        whole, least, most, *halves = np.minimum.accumulate(values, axis=1)
         return scatter_of_limit(s, alpha, whole, np.array(halves), (least, most))
 
     def _of_halves(self, at: Floats, ratio: Floats) -> Floats:

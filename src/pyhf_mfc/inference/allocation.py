@@ -41,8 +41,11 @@ _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
 _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
-# It gives up earlier, once it has this share of the cap, if it needs this multiple of the cap.
-_SHARE_TO_JUDGE, _HOPELESS = 0.4, 2
+# With this share of the cap, the error tells whether the cap would do. If not, it gives up there.
+_SHARE_TO_JUDGE = 0.3
+# It gives up at this share if the limit is the end of an island, this many σ or more beyond the
+# other accepted signals. p(s) is flat over such an island, and its toys are the hardest to fit.
+_SHARE_FOR_ISLAND, _FAR_ISLAND = 0.2, 1.0
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
 # Each round repeats the whole construction, so it adds at least this share of the toys so far.
@@ -267,17 +270,23 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
     if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
         growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
         count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
-        cap = toy_cap(options)
-        if toys.size >= _SHARE_TO_JUDGE * cap and toys.size + count > _HOPELESS * cap:
+        cap, cause = toy_cap(options), "would take more than the cap of {:,} toys"
+        if toys.size >= _SHARE_TO_JUDGE * cap and toys.size + count > cap:
             count = 0
+        elif toys.size >= _SHARE_FOR_ISLAND * cap and _ends_on_far_island(solution, grid):
+            count, cause = 0, "is not pursued for the end of a distant segment"
         reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
         warning = (
             f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
-            f"asked for, which would take more than the cap of {cap:,} toys. For more, pass ntoys "
-            "in place of precision."
+            f"asked for, which {cause.format(cap)}. For more, pass ntoys in place of precision."
         )
         requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
     return requests
+
+
+def _ends_on_far_island(solution: Solution, grid: Grid) -> bool:
+    ends = grid.distance(np.ravel(solution.accepted.segments))
+    return bool((np.diff(ends)[1::2] > _FAR_ISLAND).any())
 
 
 def _scale_of_limit(solution: Solution) -> float:

@@ -75,7 +75,7 @@ def expected_far_from_null(
         return [np.nan] * len(BAND_QUANTILES), [np.nan] * len(BAND_QUANTILES)
     end = near_null.nodes[-1] if near_null.nodes[-1] < grid.poi_max else np.inf
     expected = [limit if limit < end else np.inf for limit in solution.expected]
-    return expected, gaussian_cls(solution)["expected_upper"]
+    return expected, gaussian_cls(solution)[0]["expected_upper"]
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """CLs limits from toys: from those of an interval, or from toys of their own."""
 
-import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from pyhf_mfc.construction.cls import ToyCls
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.cls_toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
-from pyhf_mfc.inference.result import cls_entry
+from pyhf_mfc.inference.result import about_cls, cls_entry
 from pyhf_mfc.inference.toy_rounds import ToySolution
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
@@ -37,12 +36,14 @@ class ClsLimits:
     """For each limit, the effective toys in the thinner of its two tails."""
     error: float
     """That of the observed limit."""
+    allowed_again: Floats
+    """Signals above the observed limit that are not excluded."""
 
     @classmethod
     def of(cls, toys: ToyCls, alpha: float) -> "ClsLimits":
-        limits = toys.limits(alpha)
+        limits, again = toys.limits(alpha)
         sizes = [np.min(toys.tail_sizes(s), axis=0)[k] for k, s in enumerate(limits.tolist())]
-        return cls(limits, np.array(sizes), toys.limit_error(float(limits[0]), alpha))
+        return cls(limits, np.array(sizes), toys.limit_error(float(limits[0]), alpha), again)
 
     @property
     def shortfall(self) -> Floats:
@@ -58,7 +59,7 @@ class ClsLimits:
         """Replace each thin limit by the other's, if that rests on more toys."""
         take = self.is_thin & (other.sizes > self.sizes)
         limits, sizes = np.where(take, [other.limits, other.sizes], [self.limits, self.sizes])
-        return ClsLimits(limits, sizes, other.error if take[0] else self.error)
+        return replace(other if take[0] else self, limits=limits, sizes=sizes)
 
     def report(self, grid: Grid, poi: str) -> tuple[dict[str, Any], list[str]]:
         """Return a result's ``cls``, and the warnings about it."""
@@ -74,11 +75,8 @@ class ClsLimits:
                 f"Too few toys are as deep a deficit as CLs needs, so these CLs limits are not "
                 f"given: {', '.join(missing)}. {remedy}."
             )
-        if entry["upper"] == math.inf:
-            warnings.append(
-                f"There is no CLs limit up to {poi} = {grid.nodes[-1]:.3g}, where the toys end."
-            )
-        return entry, warnings
+        again = self.allowed_again if is_sound[0] else ()
+        return entry, warnings + about_cls(entry, again, poi, grid.nodes[-1], grid.poi_max)
 
 
 def cls_of_interval(

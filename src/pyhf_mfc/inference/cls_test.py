@@ -1,6 +1,5 @@
 """CLs of one model and data set, without an interval: what pyhf's functions and ``cls`` ask for."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +29,11 @@ class ClsTest:
         self.grid = build_grid(self._problem, span_for(options.levels), reweight=options.reweight)
         check_model_sampler(self._problem, self.grid)
 
+    def draw_new_seed(self) -> None:
+        """Make the next toys differ from the last, unless the options have a seed."""
+        if self._options.seed is None:
+            self._seed = random_seed()
+
     def toys_at(self, s: float) -> ThrownCls:
         """Throw the toys for one signal above the null."""
         return throw_for_value(self._problem, self._options, self.grid, s, self._seed)
@@ -45,8 +49,7 @@ class ClsTest:
         if s == self.grid.null:
             # There q is 0 for all data.
             return ClsValue(poi, s, Tails(*np.ones((2, len(COLUMNS)))), 0.0, 0, self._seed, [])
-        value = cls_value(thrown or self.toys_at(s), s, poi, self._seed)
-        return replace(value, warnings=value.warnings + self._about_the_model(s))
+        return cls_value(thrown or self.toys_at(s), s, poi, self._seed)
 
     def limits(self) -> tuple[dict[str, Any], list[str]]:
         """Return what is ``cls`` in a result, and the warnings about it."""
@@ -55,9 +58,15 @@ class ClsTest:
         entry, warnings = found.report(grid, self._problem.model.poi)
         if not grid.starts_at_null:
             _, entry["expected_upper"] = expected_far_from_null(self._problem, grid, levels)
-            warnings.append("The best fit is far from the null, so the band is asymptotic.")
-        return entry, [*thrown.warnings, *warnings, *self._about_the_model(found.limits.max())]
+            warnings.append(
+                "The best fit is far from the null, so the band is asymptotic, and has the "
+                "nuisance parameters of the best fit."
+            )
+        if np.inf in entry["expected_upper"]:
+            warnings.append("An expected CLs limit lies beyond the toys, and is given as infinite.")
+        return entry, [*thrown.warnings, *warnings, *self.about_the_model(found.limits.max())]
 
-    def _about_the_model(self, highest: float) -> list[str]:
+    def about_the_model(self, highest: float) -> list[str]:
+        """The warnings on the model, for signals up to ``highest``."""
         problem = self._problem
         return [*about_bounds(problem, self.grid, highest), *problem.model.traits.notices]

@@ -18,12 +18,12 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.toy_rounds import share_of_toys
 from pyhf_mfc.inference.unstored_toys import UnstoredToys
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.models.protocol import Model, poi_index
 from pyhf_mfc.toys.ensembles import ToySampler, samplers_for
 from pyhf_mfc.toys.generation import ToyGenerator
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import observed_fits
-from pyhf_mfc.toys.grid.deficits import with_deficit_nodes
+from pyhf_mfc.toys.grid.deficits import deficit_points, with_nodes_below
 
 # The shares of the toys. Those at the null measure CLb and place the band. Half the toys from the
 # best fit lie in the observed tail. Those below the null serve the lower half of the band. The rest
@@ -56,19 +56,23 @@ class ClsToys:
         self, problem: Problem, options: Options, base: Grid, s: float | None = None
     ) -> None:
         self._options, self._base, self._s = options, base, s
+        if hasattr(problem.model, "continued_below"):
+            problem = replace(problem, model=problem.model.continued_below(problem.null))
         own = base
         if s is not None:
             knots = np.array([problem.null, s])
             at_null = replace(base, knots=knots)
             own = replace(at_null, observed=observed_fits(problem, at_null, knots))
         self._observed, self._starts_at_null = own.observed_curve(), own.starts_at_null
+        can_go_below = base.reweight and base.starts_at_null
+        below = deficit_points(problem, base) if can_go_below else np.empty(0)
         self._ensembles: list[tuple[Model, Grid, Grid]] = []
         for sampler in samplers_for(problem, options.construction):
             model = sampler.model(base, own.knots)
             grid = sampler.grid(base) if s is None else _grid_for_signal(sampler, base, own)
             deeper = grid
-            if grid.reweight and base.starts_at_null:
-                deeper = with_deficit_nodes(grid, sampler.problem, model, base.sigma)
+            if grid.reweight and len(below):
+                deeper = with_nodes_below(grid, below, below[:, poi_index(model)], base.sigma)
             self._ensembles.append((model, grid, deeper))
 
     @property

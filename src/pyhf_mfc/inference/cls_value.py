@@ -70,18 +70,19 @@ def cls_value(thrown: ThrownCls, s: float, poi: str, seed: int) -> ClsValue:
     toys, warnings = thrown.cls, [*thrown.warnings]
     tails, sizes = Tails(*np.array(toys.tails(np.array([s])))[:, 0]), toys.tail_sizes(s)
     is_unknown = sizes.without < FEWEST_IN_TAIL
+    place = f"At {poi} = {s:g}"
     if is_unknown.any():
         warnings.append(
-            "Too few toys are as deep a deficit as CLs needs, so these values are not given: "
-            f"{_names(is_unknown)}. Throw more toys."
+            f"{place}, too few toys are as deep a deficit as CLs needs, so these values are not "
+            f"given: {_names(is_unknown)}. Throw more toys."
         )
     if (is_rough := ~is_unknown & (sizes.with_signal < FEWEST_IN_TAIL)).any():
         # Had the tail held that many of the toys at s, they would have shown.
-        unseen = FEWEST_IN_TAIL / min(it.effective_size(s) for it in toys.ensembles)
-        bound = min(tails.with_signal[is_rough].max() + unseen, 1)
+        unseen, first = FEWEST_IN_TAIL / toys.ensembles[0].effective_size(s), is_rough.argmax()
+        bound = min(tails.cls[first] + unseen / tails.without[first], 1)
         warnings.append(
-            "Few toys with this signal are as deep a deficit as CLs needs, so these values are "
-            f"rough: {_names(is_rough)}. They show only that CLs+b is below about {bound:.1g}."
+            f"{place}, few toys lie in the tail of CLs+b, so these values are rough: "
+            f"{_names(is_rough)}. They show only that the first is below about {bound:.1g}."
         )
     error = np.nan if is_unknown[0] else float(toys.errors(s)[0])
     known = Tails(*np.where(is_unknown, np.nan, tails))

@@ -20,7 +20,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.belt import Belt, DataReader
 from pyhf_mfc.inference.diagnostics import about_any_result
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result, cls_entry, make_result, warn
+from pyhf_mfc.inference.result import Result, about_cls, cls_entry, make_result, warn
 from pyhf_mfc.search import bisect
 
 # Beyond these, double precision no longer resolves an interval.
@@ -49,7 +49,7 @@ def gaussian_interval(value: float, sigma: float, options: Options) -> Result:
     ensemble = GaussianEnsemble(null, scan, partial(_in_sigmas, null, sigma), ceiling)
     read = partial(_read_value, ensemble, poi_max)
     solution = solve([ensemble], *read(value), options.levels, poi_max)
-    return _exact_result(solution, options, read, gaussian_cls(solution))
+    return _exact_result(solution, options, read, *gaussian_cls(solution))
 
 
 def counting_interval(
@@ -66,29 +66,32 @@ def counting_interval(
     assert isinstance(ensemble, PoissonEnsemble)
     counts = np.r_[_count(observed), ensemble.expected_counts(BAND_QUANTILES)]
     cls = _exact_cls(partial(ensemble.cls, counts), solution)
-    result = _exact_result(solution, options, partial(_read_count, ensemble), cls)
+    result = _exact_result(solution, options, partial(_read_count, ensemble), *cls)
     return _made_monotonic(result, observed, background, options) if monotonic else result
 
 
-def gaussian_cls(solution: Solution) -> dict[str, Any]:
-    """The ``cls`` of a result whose ensemble is Gaussian."""
+def gaussian_cls(solution: Solution, poi: str = "s") -> tuple[dict[str, Any], list[str]]:
+    """The ``cls`` of a result whose ensemble is Gaussian, and the warnings about it."""
     ensemble = solution.ensemble
     assert isinstance(ensemble, GaussianEnsemble)
     curves = side_by_side([solution.observed, ensemble.curves(ndtri(BAND_QUANTILES))])
-    return _exact_cls(partial(ensemble.cls, curves), solution)
+    return _exact_cls(partial(ensemble.cls, curves), solution, poi)
 
 
-def _exact_cls(cls_at: Callable[[Floats], Floats], solution: Solution) -> dict[str, Any]:
+def _exact_cls(
+    cls_at: Callable[[Floats], Floats], solution: Solution, poi: str = "s"
+) -> tuple[dict[str, Any], list[str]]:
     null, scan = solution.ensemble.null, solution.ensemble.scan
-    limits = cls_limits(cls_at, null, scan, solution.rule.alpha, exact=True)
-    return cls_entry(limits.tolist(), 0.0, scan[-1], solution.poi_max)
+    limits, again = cls_limits(cls_at, null, scan, solution.rule.alpha, exact=True)
+    entry = cls_entry(limits.tolist(), 0.0, scan[-1], solution.poi_max)
+    return entry, about_cls(entry, again, poi, scan[-1], solution.poi_max)
 
 
 def _exact_result(
-    solution: Solution, options: Options, read: DataReader, cls: dict[str, Any]
+    solution: Solution, options: Options, read: DataReader, cls: dict[str, Any], doubts: list[str]
 ) -> Result:
     result = make_result(solution, options, Belt(solution, read, options.null), "s", "exact")
-    return warn(replace(result, cls=cls), *about_any_result(result, options))
+    return warn(replace(result, cls=cls), *about_any_result(result, options), *doubts)
 
 
 def _in_sigmas(null: float, sigma: float, s: Floats) -> Floats:

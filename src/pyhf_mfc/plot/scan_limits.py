@@ -32,8 +32,12 @@ class ScanLimits:
     """Whether the hypothesis has no result at all."""
 
     @classmethod
-    def of(cls, scan: ScanResult, kind: str) -> "ScanLimits":
-        """Collect the limits of one of ``KINDS``."""
+    def of(cls, scan: ScanResult, kind: str, tested: float = np.inf) -> "ScanLimits":
+        """Collect the limits of one of ``KINDS``.
+
+        Segments of an interval that begin above the ``tested`` signal say nothing about it, and are
+        left out.
+        """
         results = [point.result for point in scan.points]
 
         def column(name: str, missing: Any) -> Any:
@@ -41,13 +45,17 @@ class ScanLimits:
 
         lower, upper = column("lower", np.nan), column("upper", np.nan)
         discovered = column("two_sided", False)
+        constrained = column("upper_unconstrained", np.nan) < upper
+        for row, result in enumerate(results):
+            if result and result.lower <= tested < result.segments[-1][0] and not constrained[row]:
+                upper[row] = max(high for low, high in result.segments if low <= tested)
         limits = cls(
             null=_null(lower, discovered),
             lower=lower,
             upper=upper,
             expected=column("expected_upper", [np.nan] * 5),
             discovered=discovered,
-            constrained=column("upper_unconstrained", np.nan) < upper,
+            constrained=constrained,
             failed=np.isnan(upper),
         )
         if kind == "mfc":

@@ -102,7 +102,7 @@ def exclusion(
     conditions = [] if cut is None else [style.short(cut)]
     if len(axes) == 2:
         assert signal is not None
-        draw_plane(ax, axes[0][1], axes[1][1], limits, signal)
+        draw_plane(ax, axes[0][1], axes[1][1], ScanLimits.of(scan, limit, signal), signal)
         conditions.insert(0, f"{poi} = {signal:g}")
     else:
         places = axes[0][1] if axes else _places_by_name(ax, scan)

@@ -46,6 +46,7 @@ class BinnedModel(ConstrainedModel):
         totals = np.asarray(pdf.main_model.nominal_rates, dtype=float)[0, :, 0].sum(axis=0)
         self._typical_counts = np.maximum(totals, 1.0)
         self._added_rates: Floats | float = 0.0
+        self._clipped_below = -np.inf
 
     @abstractmethod
     def raw_rates(self, points: Floats) -> Floats:
@@ -135,7 +136,8 @@ class BinnedModel(ConstrainedModel):
         # Events without a rate are impossible, and so is a negative rate.
         for column in np.flatnonzero((ratio <= 0).any(axis=0)):
             density[np.ix_(counts[:, column] > 0, ratio[:, column] <= 0)] = -np.inf
-        density[:, (rates[:, :n_bins] < -self.rate_slack).any(axis=1)] = -np.inf
+        is_negative = (rates[:, :n_bins] < -self.rate_slack).any(axis=1)
+        density[:, is_negative & (points[:, table.poi] >= self._clipped_below)] = -np.inf
         return density
 
     def constraints(self, data: Any) -> Constraints | None:
@@ -167,6 +169,12 @@ class BinnedModel(ConstrainedModel):
         """Return a copy whose hybrid toys expect this many more events in each bin."""
         model = copy.copy(self)
         model._added_rates = added
+        return model
+
+    def continued_below(self, null: float) -> "BinnedModel":
+        """Return a copy in which, below the null, a negative rate is 0 and not impossible."""
+        model = copy.copy(self)
+        model._clipped_below = null
         return model
 
     def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Floats:

@@ -45,6 +45,8 @@ _RATE_SLACK = 0.005
 _STALLED_SLACK = 0.05
 # In the narrowest valleys a fit still advances when the kernel gives up, and may go on this often.
 _MOST_CONTINUATIONS = 6
+# A fit that has stalled at a knot is approached again from the next knot, in this many steps.
+_SHORT_STEPS = 6
 # iminuit has no Lagrange multipliers, so the penalty alone must hold the rate floors, and is made
 # this much stronger. More would hold them better, and make the minimum harder for Migrad to find.
 _MINUIT_PENALTY_FACTOR = 500
@@ -327,6 +329,8 @@ class CompiledModel(BinnedModel, LearnsMinima):
                 if found and found.value[0, FREE] < fits.value[row].min() + _STALLED_SLACK:
                     fits.replace_free_fit(row, found, FREE)
                     continue
+            if not is_free and self._approach_in_steps(fits, data, knots, row, column):
+                continue
             start_column = np.argmin(fits.value[row]) if is_free else column
             start = np.nan_to_num(fits.point[row, start_column, self.to_pyhf])
             fit_range = poi_range if is_free else (knots[column], knots[column])
@@ -337,6 +341,27 @@ class CompiledModel(BinnedModel, LearnsMinima):
                 fits.value[row, column] = value[0] if possible else np.inf
                 fits.slope[row, column] = gradient[0, self.table.poi]
                 fits.point[row, column], fits.converged[row, column] = point[self.to_kernel], True
+
+    def _approach_in_steps(
+        self, fits: ToyFits, data: Floats, knots: Floats, row: Any, column: Any
+    ) -> bool:
+        """Fit at a knot again, in short steps from a neighbour; return whether that converged.
+
+        A long step to a much larger signal can leave a rate at the edge of zero, where it sticks.
+        """
+        for other in (column - 1, column + 1):
+            if not (0 <= other < len(knots) and fits.converged[row, other]):
+                continue
+            signals = np.linspace(knots[other], knots[column], _SHORT_STEPS + 1)
+            start, at_knot = fits.point[row, other, self.to_pyhf], (knots[column], knots[column])
+            found = self.run_kernel(data[row, None], start[None], signals, at_knot)
+            last = len(signals) - 1
+            is_lower = found.value[0, last] < fits.value[row, column] + _STALLED_SLACK
+            if found.converged[0, last] and is_lower:
+                for ours, theirs in zip(fits, found, strict=True):
+                    ours[row, column] = theirs[0, last]
+                return True
+        return False
 
     def _conditional_fit(self, data: Floats, s: float, start: Floats) -> ToyFits:
         """Fit one data set at s, from a point in the kernel's order."""

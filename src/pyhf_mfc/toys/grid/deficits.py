@@ -7,14 +7,15 @@ the toys need only follow the model's own density there.
 """
 
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
+from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, poi_index
+from pyhf_mfc.models.protocol import Datasets, Model, poi_index
 from pyhf_mfc.models.sampler_check import check_sampler
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
@@ -22,64 +23,86 @@ from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 # The nodes go at least this many σ below the null, where the expected band ends.
 _LEAST_DEPTH = 2.0
 # The walk down takes at most this many steps, of this many σ.
-_MOST_STEPS, _STEP = 50, 0.7
+_MOST_STEPS, _STEP = 80, 0.5
 # Next to a signal that uses up a rate, the step is halved this many times.
 _MOST_HALVINGS = 3
-# This many toys test whether the model can be used at a point.
+# This many toys show how deep a deficit is typical of a point.
 _TRIAL_TOYS = 32
 
 
-def with_deficit_nodes(grid: Grid, problem: Problem, model: Model, sigma: float) -> Grid:
-    """Put a piece of nodes below the null, if ``model``, which throws the toys, can go there."""
-    points = _walk_down(problem, model, grid.points[0], sigma)
-    if len(points) and _sampler_fails(model, grid.null, points[-1]):
-        fails = partial(_sampler_fails, model, grid.null)
-        points = points[: bisect_left(list(points[:-1]), True, key=fails)]
-    if not len(points):
-        return grid
-    index, deepest = poi_index(model), points[-1]
-    signals = np.linspace(deepest[index], grid.null, INTERVALS_PER_PIECE + 1)[:-1]
-    starts = points[np.abs(points[:, index] - signals[:, None]).argmin(axis=1)]
-    found = [
-        _usable_fit(problem, model, s, start) for s, start in zip(signals, starts, strict=True)
-    ]
-    if any(point is None for point in found):
-        return grid
+def deficit_points(problem: Problem, base: Grid) -> Floats:
+    """Return the parameters of one piece of nodes below the null, the deepest first.
+
+    There are none if the model cannot be used there.
+    """
+    model, point_at = problem.model, _line_below_null(problem, base)
+    signals = _walk_down(problem, base, point_at)
+
+    def fails(s: float) -> bool:
+        return _sampler_fails(model, base.null, point_at(s))
+
+    if signals and fails(signals[-1]):
+        signals = signals[: bisect_left(signals[:-1], True, key=fails)]
+    if not signals:
+        return np.empty(0)
+    nodes = np.linspace(signals[-1], base.null, INTERVALS_PER_PIECE + 1)[:-1]
+    return np.array([point_at(s) for s in nodes])
+
+
+def with_nodes_below(grid: Grid, points: Floats, signals: Floats, sigma: float) -> Grid:
+    """Put these nodes before those of the grid."""
     return replace(
         grid,
         nodes=np.r_[signals, grid.nodes],
         distances=np.r_[(signals - grid.null) / sigma, grid.distances],
-        points=np.vstack([np.array(found), grid.points]),
+        points=np.vstack([points, grid.points]),
     )
 
 
-def _walk_down(problem: Problem, model: Model, at_null: Floats, sigma: float) -> Floats:
-    """Return fits to the data at ever lower signals, until the likelihood falls again."""
-    index, step = poi_index(model), _STEP * sigma
-    path, least_step = [at_null], step / 2**_MOST_HALVINGS
-    while len(path) <= _MOST_STEPS and step >= least_step:
-        point = _usable_fit(problem, model, path[-1][index] - step, path[-1])
-        if point is None:
-            step /= 2
-            continue
-        before, after = problem.model.log_density([problem.data], np.array([path[-1], point]))[0]
-        if after < before and path[-1][index] < problem.null - _LEAST_DEPTH * sigma:
-            break
-        path.append(point)
-    return np.array(path[1:])
+def _line_below_null(problem: Problem, base: Grid) -> Callable[[float], Floats]:
+    """The parameters at a signal below the null: those of the grid's first σ, continued straight.
+
+    Fits would serve worse. One bin with next to no background would hold them at the null.
+    """
+    model, node = problem.model, max(int(base.node_near(1.0)), 1)
+    at_null = base.points[0]
+    slope = (base.points[node] - at_null) / (base.nodes[node] - base.null)
+    bounds = np.array(model.traits.bounds or [(-np.inf, np.inf)] * len(at_null))
+    if terms := constraints_of(model, problem.data):
+        bounds[terms.indices] = np.column_stack([terms.lower, terms.upper])
+    bounds[poi_index(model)] = -np.inf, np.inf
+    return lambda s: np.asarray((at_null + (s - base.null) * slope).clip(*bounds.T))
 
 
-def _usable_fit(problem: Problem, model: Model, s: float, start: Floats) -> Floats | None:
-    """Return the fit at s, if toys can be thrown there and have a density."""
+def _walk_down(problem: Problem, base: Grid, point_at: Callable[[float], Floats]) -> list[float]:
+    """Return ever lower signals, until most of their toys are as deep a deficit as the data."""
+    model, sigma, null = problem.model, base.sigma, base.null
+    pair = base.points[[0, max(int(base.node_near(1.0)), 1)]]
+
+    def preference_for_signal(datasets: Datasets) -> float:
+        return float(np.median(np.diff(model.log_density(datasets, pair), axis=1)))
+
+    signals, step = [null], _STEP * sigma
+    with np.errstate(all="ignore"):
+        observed = preference_for_signal([problem.data])
+        while len(signals) <= _MOST_STEPS and step >= _STEP * sigma / 2**_MOST_HALVINGS:
+            if (toys := _trial_toys(model, point_at(signals[-1] - step))) is None:
+                step /= 2
+                continue
+            signals.append(signals[-1] - step)
+            is_deep = signals[-1] <= null - _LEAST_DEPTH * sigma
+            if is_deep and not preference_for_signal(toys) > observed:
+                break
+    return signals[1:]
+
+
+def _trial_toys(model: Model, point: Floats) -> Datasets | None:
+    """Return some toys from a point, if they can be thrown there and have a density."""
     # A model need not be defined below the null, and a user's code can fail there in any way.
     try:
-        with np.errstate(all="ignore"):
-            point = problem.model.fit(problem.data, (s, s), start)
-            if point is None:
-                return None
-            size = min(_TRIAL_TOYS, model.traits.batch_size)
-            toys = model.sample(np.random.default_rng(0), point.copy(), size)
-            return point if np.isfinite(model.log_density(toys, point[None])).all() else None
+        size = min(_TRIAL_TOYS, model.traits.batch_size)
+        toys = model.sample(np.random.default_rng(0), point.copy(), size)
+        return toys if np.isfinite(model.log_density(toys, point[None])).all() else None
     except Exception:
         return None
 
@@ -87,7 +110,7 @@ def _usable_fit(problem: Problem, model: Model, s: float, start: Floats) -> Floa
 def _sampler_fails(model: Model, null: float, point: Floats) -> bool:
     """Whether the sampler leaves the likelihood at this point, as by clipping a rate at 0."""
     if model.traits.default_bounds:
-        # Only pyhf models list these, and their density is zero wherever a rate is negative.
+        # Only pyhf models list these, and they clip a rate in the sampler and the density alike.
         return False
     try:
         with np.errstate(all="ignore"):
