@@ -50,6 +50,7 @@ class Care(NamedTuple):
     """Whether each data set has its own curvature, and is profiled from both ends."""
 
 
+# For toys of which only the mean is wanted, for other toys, and for the data and decisive toys
 ROUGH, USUAL, CAREFUL = Care(0.02, reach=0.0), Care(2e-5), Care(1e-7, is_thorough=True)
 
 
@@ -161,10 +162,9 @@ class BatchFitter:
             rows[todo], [start[todo], between[todo]], self._within(poi_range)
         )
         is_taken = ~(value >= lowest[todo])
-        best_fit[todo[is_taken]], lowest[todo[is_taken]] = (
-            found[is_taken, self.poi],
-            value[is_taken],
-        )
+        best_fit[todo[is_taken]] = found[is_taken, self.poi]
+        lowest[todo[is_taken]] = value[is_taken]
+        # Where that has failed, or no knot is possible, the POI's scale is searched for anew.
         for place in np.flatnonzero(~np.isfinite(lowest)).tolist():
             if (point := self.fit(rows[place], poi_range, None)) is not None:
                 value = self.objective.values(rows[[place]], point[None])
@@ -200,9 +200,8 @@ class BatchFitter:
             if round_ == 0:
                 low, high = cells(self.kinks, here, free, bounds)
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
-                here[:, free] += (
-                    NUDGE * is_inside * towards_room(here[:, free], low, high) * curvature.steps
-                )
+                sides = is_inside * towards_room(here[:, free], low, high)
+                here[:, free] += NUDGE * sides * curvature.steps
             found = self._descend_across_kinks(rows[todo], here, free, bounds, curvature)
             gains = values[todo] - found.values
             came_far = gains > _LARGE_GAIN

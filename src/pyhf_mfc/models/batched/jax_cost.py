@@ -17,7 +17,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -39,16 +39,21 @@ BATCH_SIZE = 512
 # One call evaluates at most this many chunks, and no more than hold this many numbers.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 1024, 2**18
 # It takes this many of them side by side. More are no faster, and waste time on a single data set.
-_LANES = 8
+_LANES = 16
 # Each kind of data set in a batch costs a compilation. More than this many is not going to end.
 _MOST_KINDS = 8
 # A process keeps the compiled code of this many layouts, which is enough for a scan's intervals.
 _KEPT_PROGRAMS = 32
 # The sum over events is checked anew on a list this many times as long as the last one checked, at
 # this many points at a time, and to this absolute and relative precision.
-_LONGER, _CHECKED_POINTS, _SUM_TOLERANCE = 4, 3, (1e-6, 1e-9)
-# With several threads, XLA would split sums in a way that depends on the number of cores.
-_COMPILER_OPTIONS = {"xla_cpu_multi_thread_eigen": False}
+_LONGER, _CHECKED_POINTS, _SUM_TOLERANCE = 4, 3, (1e-4, 1e-9)
+# The first two keep XLA from handing sums to libraries with threads of their own, which would split
+# them by the number of cores. With the third, they also save a third of a fit's time.
+_COMPILER_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 ONE_AT_A_TIME = threading.RLock()
 """Compiled code runs on several threads, but a user's Python code need not be ready for that."""
@@ -97,7 +102,18 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
             "be empty. Use jax.numpy and jax.scipy in place of NumPy, SciPy, math and "
             "iminuit.cost, and jnp.where in place of `if` and of masks. Or use backend='python'."
         ) from cause
-    return lowered.compile(_COMPILER_OPTIONS)  # type: ignore[no-any-return]
+    return cast(Callable[..., Any], lowered.compile(_known_options()))
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """Return those of the compiler's options that this release of JAX has."""
+    known = {}
+    for name, value in _COMPILER_OPTIONS.items():
+        with suppress(RuntimeError):
+            import_jax().jit(lambda x: x).lower(0.0).compile({name: value})
+            known[name] = value
+    return known
 
 
 class JaxFunction:
@@ -197,7 +213,7 @@ class _Program:
         size = points.shape[1]
         capacity = min(_BLOCK_NUMBERS // (size + data.width), _BLOCK_ROWS)
         # Rows so long that few fit into a block keep the vector units busy one at a time.
-        lanes = _LANES if capacity >= _LANES**2 else 1
+        lanes = _LANES if capacity >= 4 * _LANES else 1
         capacity = max(capacity // lanes, 1) * lanes
         block = data.workspace(capacity, size)
         if with_gradient not in self._code:

@@ -132,12 +132,12 @@ def find_layout(datasets: Sequence[Flat], examples: Sequence[Flat]) -> Layout:
         types = {leaf.dtype for leaf in leaves if leaf.size} or {leaves[0].dtype}
         dtypes.append({"b": "?", "f": "f8"}.get(np.result_type(*types).kind, "i8"))
         sizes = np.array([leaf.shape for leaf in leaves]).reshape(len(leaves), -1)
-        axes = np.flatnonzero((sizes != sizes[0]).any(axis=0) | (sizes[0] == 0)).tolist()
+        axes = np.flatnonzero((sizes != sizes[0]).any(axis=0)).tolist()
         if len(axes) > 1:
             raise InputError(
-                f"An array in the data sets has shapes such as {leaves[0].shape} and "
-                f"{leaves[-1].shape}. With backend='jax' only one axis of an array may vary or be "
-                "empty, that of its events. Give each the same layout, or use backend='python'."
+                f"An array of the data has shapes from {min(leaves, key=np.size).shape} to "
+                f"{max(leaves, key=np.size).shape}. With backend='jax' only one axis of an array "
+                "may vary, that of its events. Give each the same layout, or use backend='python'."
             )
         shapes.append(tuple(np.delete(sizes[0], axes).tolist()))
         if axes:

@@ -1,7 +1,7 @@
 """An iminuit cost function and a sampler, behind the model protocol."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
@@ -13,6 +13,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.batched.fitter import CAREFUL, ROUGH, USUAL, BatchFitter, Care, profile_all
 from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
 from pyhf_mfc.models.minuit.deviance import user_error
 from pyhf_mfc.models.minuit.extended import (
@@ -95,9 +96,9 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
             raise InputError("init and limits must be dicts by parameter name, as init={'b': 5}.")
         starts = dict(init) if init and poi in init else {poi: 0.0, **(init or {})}
         self.poi, self.parameters = poi, list(starts)
-        self._init = np.array([_starting_value(name, x) for name, x in starts.items()])
+        self._init = np.array([starting_value(name, x) for name, x in starts.items()])
         self._limits = dict(limits or {})
-        self._fixed = _fixed_names(fixed)
+        self._fixed = fixed_names(fixed)
         if unknown := sorted((self._limits.keys() | self._fixed) - starts.keys(), key=str):
             raise InputError(
                 f"limits or fixed names {unknown}, but the parameters in poi and init are "
@@ -376,7 +377,8 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
                     lower, upper = self._bounds(limits[0]).T
                     start = self._without_signal().clip(lower, upper)
                     kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
-            self._kinks = kinks
+            # A user's toys may be large, or impossible to send to a worker.
+            self._kinks, self._trial_toys = kinks, []
         return self._kinks
 
     def _bounds(self, annotated: Limits) -> Floats:
@@ -384,7 +386,7 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
         limits = {**annotated, **self._limits}
         return np.array(
             [
-                (start, start) if name in self._fixed else _checked_limits(name, limits.get(name))
+                (start, start) if name in self._fixed else checked_limits(name, limits.get(name))
                 for name, start in zip(self.parameters, self._init, strict=True)
             ]
         )
@@ -394,40 +396,3 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
         bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
         poi_bounds = bounds[poi_index(self)]
         return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
-
-
-def _fixed_names(fixed: Any) -> set[str]:
-    """Return the names in ``fixed``, which may be a single one."""
-    if isinstance(fixed, str):
-        return {fixed}
-    # A dict would be read for its keys, so {"b": False} would fix b.
-    if isinstance(fixed, Iterable) and (not isinstance(fixed, Mapping) or all(fixed.values())):
-        names = list(fixed)
-        if all(isinstance(name, str) for name in names):
-            return set(names)
-    raise InputError(f"fixed is {fixed!r}, but must list the names to fix, such as ['b'].")
-
-
-def _starting_value(name: str, value: Any) -> float:
-    """Return an entry of ``init`` as a finite float."""
-    try:
-        if math.isfinite(value):
-            return float(value)
-    except TypeError:
-        pass
-    raise InputError(f"The starting value of {name!r} is {value!r}. Give one finite number.")
-
-
-def _checked_limits(name: str, limit: Any) -> tuple[float, float]:
-    """Return an entry of ``limits`` as two floats, with infinity for an open end."""
-    try:
-        low, high = (None, None) if limit is None else limit
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
-        if low <= high and not isinstance(low, str):
-            return float(low), float(high)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        f"The limits of {name!r} are {limit!r}. Give (low, high) with low ≤ high, and None for an "
-        "open end."
-    )
