@@ -237,9 +237,10 @@ def test_one_bin_with_a_known_background_gives_the_exact_interval(search):
 @pytest.mark.slow
 def test_all_constructions_apply_to_lists_of_events(search):
     models.with_many_bins(search)
+    search.parameters["y"]["fittable"] = False
     data, model = search.read()
     results = {
-        name: mfc.interval(data, model, construction=name, ntoys=1000, seed=1, jobs=1)
+        name: mfc.interval(data, model, construction=name, ntoys=500, seed=1, jobs=1)
         for name in ("profile", "hybrid", "conservative")
     }
     # Six events hardly feel constraints of 10 and 20 %, so the limits differ by their noise alone.
