@@ -17,8 +17,8 @@ from pyhf_mfc.arrays import HUGE, Floats
 _TOLERANCE_FOR_ONE, _TOLERANCE_FOR_SEVERAL = 1e-3, 1e-6
 # Each further attempt starts from the best point so far, with a simplex search before Migrad.
 _ATTEMPTS = 4
-# Migrad keeps a covariance matrix for each of its steps. With a gradient, a step takes few calls,
-# and Migrad's own limit on them would let a fit of 100 parameters fill a gigabyte.
+# Minuit keeps a covariance matrix for each step of Migrad or Simplex. With a gradient, a step takes
+# few calls, and Minuit's own limit on them would let a fit of 100 parameters fill gigabytes.
 _LEAST_CALLS, _CALLS_PER_PARAMETER = 1000, 20
 # Migrad never reports a valid minimum at a kink. A point is therefore accepted too if a further
 # attempt lowers -2 ln L by less than this.
@@ -84,7 +84,7 @@ def minimise(
         # thread alone, whereas Python's warning filters are shared, and so must not be touched.
         with np.errstate(all="ignore"):
             if attempt:
-                minuit.simplex()
+                minuit.simplex(most_calls)
             minuit.migrad(most_calls, iterate=1)
         found = np.clip(minuit.values, low, high)
         # Clipping makes the cost flat beyond a far bound, and Migrad takes that for a minimum.
