@@ -1,0 +1,128 @@
+"""Check read_alea against alea and XENONnT's limits: python -m validation.xenonnt DATA
+
+The folder holds xenonnt_light_wimp and alea_example. The section "limits" draws
+docs/images/xenonnt.png. The section "alea" needs alea-inference 0.3.5 with blueice 1.2.1.
+"""
+
+import csv
+import tempfile
+import time
+from contextlib import chdir
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import pyhf_mfc as mfc
+from validation.common import ROOT
+from validation.verdicts import run_sections
+
+# At 3 GeV the signal's rate changes manyfold from one anchor to the next, which makes fits slow.
+NTOYS = {3: 6000, 6: 10_000, 12: 10_000}
+MASSES = list(NTOYS)
+# The cross section of the templates, which a rate multiplier of 1 stands for, in cm².
+CROSS_SECTION = 1e-45
+# The collaboration raises a limit to the background's 16 % quantile.
+POWER_CONSTRAINT = 0.16
+# The published numbers come from toys too, and are given without an error.
+LIMIT_TOLERANCE, MEDIAN_TOLERANCE = 0.1, 0.2
+BAND = [f"sensitivity_{it}_cm2" for it in ("m2sigma", "m1sigma", "median", "p1sigma", "p2sigma")]
+
+
+def light_wimp(folder, wimp_mass):
+    """Return the data and the model of arXiv:2409.17868 for one mass."""
+    folder = folder / "xenonnt_light_wimp"
+    events = {"SR0": folder / "sr0.csv", "SR1": folder / "sr1.csv"}
+    return mfc.read_alea(folder / "model.yaml", events, {"wimp_mass": wimp_mass})
+
+
+def alea(checks, folder):
+    """ln L beside alea's, on its own toys and at random points"""
+    try:
+        from alea.models import BlueiceExtendedModel
+    except ImportError:
+        checks.skip("alea is not installed")
+        return
+    rng = np.random.default_rng(1)
+    np.random.seed(1)  # noqa: NPY002  # alea draws from the global state.
+    for name in "alea_example", "xenonnt_light_wimp":
+        path = (folder / name / "model.yaml").resolve()
+        # blueice writes its cache into the working directory.
+        with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+            theirs = BlueiceExtendedModel.from_config(str(path), template_path=str(path.parent))
+        differences = []
+        for _ in range(5):
+            theirs.data = toy = theirs.generate_data()
+            data, model = mfc.read_alea(path, toy)
+            low, high = np.transpose(model.traits.bounds)
+            points = rng.uniform(low, np.minimum(high, 2), (10, len(low)))
+            points[0, model.parameters.index(model.poi)] = 0
+            expected = [theirs.ll(**dict(zip(model.parameters, it, strict=True))) for it in points]
+            differences += list(model.log_density([data], points)[0] - expected)
+        checks.at_most(f"{name}, the largest of 50 differences", np.abs(differences).max(), 1e-4)
+
+
+def both_intervals(folder, mass, toys):
+    """Return the modified interval and that of plain Feldman-Cousins, which share a toy file."""
+    start, (data, model) = time.perf_counter(), light_wimp(folder, mass)
+    options = {"power_constraint": POWER_CONSTRAINT, "ntoys": NTOYS[mass], "seed": 1}
+    interval = partial(mfc.interval, data, model, toys=toys, **options)
+    modified, plain = interval(), interval(discovery_sigma=None)
+    print(f"{mass} GeV, {time.perf_counter() - start:.0f} s\n{modified}\n{plain}", flush=True)
+    return modified, plain
+
+
+def limits(checks, folder):
+    """XENONnT's published limits, from plain Feldman-Cousins with a power constraint"""
+    with (folder / "xenonnt_light_wimp" / "published_limits.csv").open() as file:
+        rows = {float(row["dm_mass_gev"]): row for row in csv.DictReader(file)}
+    published = {key: np.array([float(rows[mass][key]) for mass in MASSES]) for key in rows[3]}
+    plain, modified = [], []
+    for mass in MASSES:
+        with tempfile.TemporaryDirectory() as scratch:
+            pair = both_intervals(folder, mass, f"{scratch}/toys.npz")
+        modified.append(pair[0])
+        plain.append(pair[1])
+        for what, ours, key, tolerance in [
+            ("limit", plain[-1].upper, "upper_limit_cm2", LIMIT_TOLERANCE),
+            (
+                "limit without the power constraint",
+                plain[-1].upper_unconstrained,
+                "unconstrained_upper_limit_cm2",
+                LIMIT_TOLERANCE,
+            ),
+            ("median", plain[-1].expected_upper[2], BAND[2], MEDIAN_TOLERANCE),
+        ]:
+            theirs = float(rows[mass][key])
+            checks.near(f"{mass} GeV, {what}", ours * CROSS_SECTION, theirs, tolerance * theirs)
+    draw(published, plain, modified)
+
+
+def draw(published, plain, modified):
+    """Draw the limits over the published band, and below that as ratios to the published ones."""
+    figure = Figure(figsize=(6.4, 6), layout="constrained")
+    ax, ratio = figure.subplots(2, sharex=True, height_ratios=[3, 1.2])
+    for outer, colour, label in (0, "gold", "±2σ"), (1, "limegreen", "±1σ"):
+        band = published[BAND[outer]], published[BAND[-1 - outer]]
+        ax.fill_between(MASSES, *band, color=colour, lw=0, label=f"XENONnT, expected {label}")
+    ax.plot(MASSES, published[BAND[2]], "k--", lw=1, label="XENONnT, median")
+    ax.plot(MASSES, limit := published["upper_limit_cm2"], "k", label="XENONnT, limit")
+    ratio.axhspan(1 - LIMIT_TOLERANCE, 1 + LIMIT_TOLERANCE, color="0.92")
+    ratio.axhline(1, color="k", lw=1)
+    for results, offset, style, label in [
+        (plain, 0.98, "C0o", "pyhf-mfc, plain FC"),
+        (modified, 1.02, "C3s", "pyhf-mfc, modified at 3σ"),
+    ]:
+        upper, error = CROSS_SECTION * np.array([(it.upper, it.upper_error) for it in results]).T
+        ax.plot(MASSES, upper, style, ms=10 if results is plain else 4, label=label)
+        ratio.errorbar(offset * np.array(MASSES), upper / limit, error / limit, fmt=style, ms=4)
+    ax.set(xscale="log", yscale="log", ylabel="Cross section at 90 % CL [cm²]")
+    ax.legend(frameon=False)
+    ratio.set(xlabel="WIMP mass [GeV]", ylabel="Over published")
+    ratio.set_xticks(MASSES, map(str, MASSES))
+    ratio.set_xticks([], minor=True)
+    figure.savefig(ROOT / "docs" / "images" / "xenonnt.png", dpi=100)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, [alea, limits])
