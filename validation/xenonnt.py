@@ -14,12 +14,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import pyhf_mfc as mfc
+from pyhf_mfc.construction.inversion import rough_upper_limits
+from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.toys.collection import pools_of
 from validation.common import ROOT
 from validation.verdicts import run_sections
 
-# At 3 GeV the signal's rate changes manyfold from one anchor to the next, which makes fits slow.
-NTOYS = {3: 6000, 6: 10_000, 12: 10_000}
-MASSES = list(NTOYS)
+MASSES, NTOYS = [3, 6, 12], 20_000
+NOMINAL_TOYS = 4000
+# The nominal values without signal, where they are not 1.
+NOMINAL = {"wimp_rate_multiplier": 0.0, "t_ly": 0.0, "t_qy": 0.0}
 # The cross section of the templates, which a rate multiplier of 1 stands for, in cm².
 CROSS_SECTION = 1e-45
 # The collaboration raises a limit to the background's 16 % quantile.
@@ -63,13 +67,26 @@ def alea(checks, folder):
 
 
 def both_intervals(folder, mass, toys):
-    """Return the modified interval and that of plain Feldman-Cousins, which share a toy file."""
+    """Return the modified interval, plain Feldman-Cousins', and its median at nominal values."""
     start, (data, model) = time.perf_counter(), light_wimp(folder, mass)
-    options = {"power_constraint": POWER_CONSTRAINT, "ntoys": NTOYS[mass], "seed": 1}
+    options = {"power_constraint": POWER_CONSTRAINT, "ntoys": NTOYS, "seed": 1}
     interval = partial(mfc.interval, data, model, toys=toys, **options)
     modified, plain = interval(), interval(discovery_sigma=None)
     print(f"{mass} GeV, {time.perf_counter() - start:.0f} s\n{modified}\n{plain}", flush=True)
-    return modified, plain
+    return modified, plain, nominal_median(model, plain, toys)
+
+
+def nominal_median(model, result, toys):
+    """The median limit in a result's belt, of background-only toys at the nominal values.
+
+    alea throws the toys for a sensitivity there. A result's own band has the fitted values.
+    """
+    grid, solution = pools_of(mfc.load_toys(toys)).grid, solution_of(result.belt)
+    point = np.array([NOMINAL.get(name, 1.0) for name in model.parameters])
+    datasets = model.sample(np.random.default_rng(1), point, NOMINAL_TOYS)
+    fits = model.profile(datasets, grid.knots, grid.poi_range)
+    curves = grid.curves(*(part[~fits.failed] for part in fits[:3]))
+    return float(np.median(rough_upper_limits(solution.ensembles, solution.rule, curves)))
 
 
 def limits(checks, folder):
@@ -80,7 +97,7 @@ def limits(checks, folder):
     plain, modified = [], []
     for mass in MASSES:
         with tempfile.TemporaryDirectory() as scratch:
-            pair = both_intervals(folder, mass, f"{scratch}/toys.npz")
+            *pair, median = both_intervals(folder, mass, f"{scratch}/toys.npz")
         modified.append(pair[0])
         plain.append(pair[1])
         for what, ours, key, tolerance in [
@@ -92,6 +109,7 @@ def limits(checks, folder):
                 LIMIT_TOLERANCE,
             ),
             ("median", plain[-1].expected_upper[2], BAND[2], MEDIAN_TOLERANCE),
+            ("median at the nominal values", median, BAND[2], MEDIAN_TOLERANCE),
         ]:
             theirs = float(rows[mass][key])
             checks.near(f"{mass} GeV, {what}", ours * CROSS_SECTION, theirs, tolerance * theirs)

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pyhf_mfc.atomic import replacing
-from pyhf_mfc.cli.options import interval_options, python_options
-from pyhf_mfc.cli.report import Output, report_interval
-from pyhf_mfc.cli.scan import scan
-from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.cli.options import interval_options
+from pyhf_mfc.cli.report import report_interval
+from pyhf_mfc.cli.scan import report_scan, scan
+from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
-    from pyhf_mfc.studies.scan.hypotheses import Built
+    from pyhf_mfc.studies.scan.hypotheses import Built, Hypothesis
 
 # The flags of the command scan that apply here too, when --set makes a scan.
-_OF_SCAN = [it for it in scan.params if it.name in ("look_elsewhere", "global_ntoys", "csv")]
+_OF_SCAN = [
+    it for it in scan.params if it.name in ("look_elsewhere", "global_ntoys", "csv", "limit")
+]
 
 
 @click.command()
@@ -68,7 +69,7 @@ def alea(
         return *load_alea(source, files, first | row, poi, notices), notices
 
     if scanned := {name: values for name, values in columns.items() if len(values) > 1}:
-        _report_scan(build, scanned, flags)
+        report_scan(partial(_hypotheses, build, scanned), flags)
         return
     if given := [it.opts[0] for it in _OF_SCAN if flags.pop(str(it.name)) is not None]:
         raise InputError(f"{given[0]} is for a scan, which --set NAME=3,6,12 makes.")
@@ -93,27 +94,13 @@ def _value(text: str) -> float | str:
     return text.strip()
 
 
-def _report_scan(
-    build: Callable[[dict[str, Any]], "Built"], columns: dict[str, list[Any]], flags: dict[str, Any]
-) -> None:
-    """Scan over every combination of the values, and deliver the result as ``scan`` does."""
-    from pyhf_mfc.inference.options import Options
+def _hypotheses(
+    build: Callable[[dict[str, Any]], "Built"], columns: dict[str, list[Any]]
+) -> "list[Hypothesis]":
+    """A hypothesis for every combination of the values."""
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
-    from pyhf_mfc.studies.scan.study import run_scan
 
-    if (csv := flags.pop("csv")) == "-":
-        raise InputError("Standard output is for the JSON. Give --csv a file name.")
-    output = Output.take(flags, table=csv)
     table = dict(zip(columns, zip(*itertools.product(*columns.values()), strict=True), strict=True))
     # These hypotheses lend their names and values. Their own way to build has no notices.
     named = read_hypotheses(None, lambda **row: None, table, None, None)
-    hypotheses = [replace(it, build=partial(build, it.values)) for it in named]
-    of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
-    with python_options(flags) as options:
-        result = run_scan(hypotheses, Options(**options), **of_scan)
-    if csv is not None:
-        with replacing(csv) as file:
-            file.write(result.to_csv().encode(errors="backslashreplace"))
-    output.deliver(result, "exclusion")
-    if failed := [point.name for point in result.points if point.result is None]:
-        raise ComputationError(f"{', '.join(failed)} failed; the other results were written.")
+    return [replace(it, build=partial(build, it.values)) for it in named]

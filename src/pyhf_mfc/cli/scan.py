@@ -1,5 +1,6 @@
 """The command for a scan over signal hypotheses."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -31,24 +32,27 @@ if TYPE_CHECKING:
 @click.option("--csv", metavar="FILE", help="Write the table here as CSV too.")
 @with_options(OUTPUT)
 @LIMIT
-def scan(
-    workspace: WorkspaceInput, signals: tuple[str, ...], csv: str | None, **flags: Any
-) -> None:
+def scan(workspace: WorkspaceInput, signals: tuple[str, ...], **flags: Any) -> None:
     """An interval for each patch of --patchset or of an archive, or for each PATCH file.
 
     --name keeps only the patches that it names. A patch given with -p applies to every hypothesis.
     If some hypotheses fail, the results of the others are written, and the exit status is 1.
     """
+    report_scan(lambda: _hypotheses(workspace, signals), flags)
+
+
+def report_scan(read: "Callable[[], list[Hypothesis]]", flags: dict[str, Any]) -> None:
+    """Check a command's flags, scan the hypotheses from ``read``, and deliver the result."""
     from pyhf_mfc.inference.options import Options
     from pyhf_mfc.studies.scan.study import run_scan
 
-    if csv == "-":
+    if (csv := flags.pop("csv")) == "-":
         raise InputError("Standard output is for the JSON. Give --csv a file name.")
     if (limit := flags.pop("limit")) and flags["plot"] is None:
         raise InputError("--limit chooses what --plot draws. The JSON and the tables have both.")
     output = Output.take(flags, table=csv)
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
-    hypotheses = _hypotheses(workspace, signals)
+    hypotheses = read()
     with python_options(flags) as options:
         result = run_scan(hypotheses, Options(**options), **of_scan)
     try:

@@ -454,7 +454,9 @@ def _rise_of_significance(grid: Grid) -> Floats:
     those from smaller signals, and tell little about a limit or the threshold.
     """
     ratio = grid.observed_curve()(grid.nodes)[:, 0].clip(-HUGE, HUGE)
-    rise = np.abs(np.gradient(np.sign(ratio) * np.sqrt(np.abs(ratio)), grid.distances))
+    change = np.abs(np.gradient(np.sign(ratio) * np.sqrt(np.abs(ratio))))
+    # Next to ``poi_max``, nodes can lie at the same distance.
+    rise = change / np.maximum(np.gradient(grid.distances), 1e-12)
     return np.asarray((rise / _ORDINARY_RISE).clip(_LEAST_DENSITY, 1.0))
 
 

@@ -20,9 +20,12 @@ Kinks: TypeAlias = dict[int, Floats]
 # Kinks are looked for with the POI this many steps above the trial toys' own, so that the signal's
 # kinks show, and the others are stronger.
 _SIGNAL = 3.0
-# The search goes this many steps each way from the starting value, and starts with this many
-# pieces. Their ends are shifted by a share of the range, to keep them off round numbers.
-_REACH, _PIECES, _SHIFT = 12.0, 6, 1e-3 * np.e
+# The search goes this many steps each way from the starting value, and the second number if it has
+# found kinks. A parameter that changes the signal steeply has short steps, yet fits take it far.
+_REACHES = (12.0, 60.0)
+# It starts with this many pieces. Their ends are shifted by a share of the range, to keep them off
+# round numbers.
+_PIECES, _SHIFT = 6, 1e-3 * np.e
 # A piece is halved while it differs from a polynomial by this slope, per step. A kink makes it
 # differ by at least 3 % of its jump, and a jump of under 0.01 changes no minimum by 1e-4.
 _ROUGH = 2e-4
@@ -67,16 +70,35 @@ def find_kinks(
         point[poi] = min(start[poi] + signal, bounds[1][poi])
     kinks = {}
     for index, step in zip(free.tolist(), steps_at(point, free), strict=True):
-        low = max(point[index] - _REACH * step, bounds[0][index])
-        high = min(point[index] + _REACH * step, bounds[1][index])
-        if len(first := _kinks_along(objective, 0, point, index, (low, high), step)):
-            second = _kinks_along(objective, 1, point, index, (low, high), step)
-            both = np.union1d(first, second)
-            both = both[np.diff(both, prepend=-np.inf) > 2 * _NARROWEST * step]
-            # A weak kink may show in one data set only. If none is in both, they follow the data.
-            if len(both) < len(first) + len(second):
-                kinks[index] = both[(both > bounds[0][index]) & (both < bounds[1][index])]
+        found, searched = np.empty(0), None
+        for reach in _REACHES:
+            low = max(point[index] - reach * step, bounds[0][index])
+            high = min(point[index] + reach * step, bounds[1][index])
+            if (low, high) != searched:
+                more = _common_kinks(objective, point, index, (low, high), step)
+                found = _merged(found, more, step)
+            if not len(found):
+                break
+            searched = low, high
+            kinks[index] = found[(found > bounds[0][index]) & (found < bounds[1][index])]
     return kinks
+
+
+def _common_kinks(
+    objective: Objective, point: Floats, index: int, span: tuple[float, float], step: float
+) -> Floats:
+    """Return the kinks of the first two data sets along one parameter, unless they share none."""
+    if not len(first := _kinks_along(objective, 0, point, index, span, step)):
+        return first
+    second = _kinks_along(objective, 1, point, index, span, step)
+    both = _merged(first, second, step)
+    # A weak kink may show in one data set only. If none is in both, they follow the data.
+    return both if len(both) < len(first) + len(second) else np.empty(0)
+
+
+def _merged(first: Floats, second: Floats, step: float) -> Floats:
+    both = np.union1d(first, second)
+    return np.asarray(both[np.diff(both, prepend=-np.inf) > 2 * _NARROWEST * step])
 
 
 def _kinks_along(
