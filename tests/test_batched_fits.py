@@ -103,6 +103,18 @@ def test_minima_on_and_beside_the_anchors_of_morphing(taken_over):
     assert not taken_over
 
 
+def test_kinks_are_found_many_steps_from_the_start():
+    anchors, values = [-3, -2, -0.1, 3], [-90, -50, -3, 60]
+    model = mfc.MinuitModel(
+        lambda x: lambda s, a: (s + np.interp(a, anchors, values) - x) ** 2 + a**2,
+        lambda rng, params: rng.normal(params["s"] + np.interp(params["a"], anchors, values)),
+        init={"a": 0},
+        limits={"a": (-3, 3)},
+    )
+    model.prepare(0.0)
+    assert model._known_kinks()[1] == pytest.approx([-2, -0.1], abs=1e-5)
+
+
 def test_the_lower_of_the_minima_on_both_sides_of_a_kink():
     def cost(data):
         return lambda s, a: (s + 0.8 * abs(a) - data[0]) ** 2 + (a - data[1]) ** 2

@@ -22,8 +22,6 @@ from validation.verdicts import run_sections
 
 MASSES, NTOYS = [3, 6, 12], 20_000
 NOMINAL_TOYS = 4000
-# The nominal values without signal, where they are not 1.
-NOMINAL = {"wimp_rate_multiplier": 0.0, "t_ly": 0.0, "t_qy": 0.0}
 # The cross section of the templates, which a rate multiplier of 1 stands for, in cm².
 CROSS_SECTION = 1e-45
 # The collaboration raises a limit to the background's 16 % quantile.
@@ -76,23 +74,52 @@ def both_intervals(folder, mass, toys):
     return modified, plain, nominal_median(model, plain, toys)
 
 
+def nominal_point(model, s):
+    """The parameters of the YAML file: the two yields are 0, and all others factors of 1."""
+    values = {model.poi: s, "t_ly": 0.0, "t_qy": 0.0}
+    return np.array([values.get(name, 1.0) for name in model.parameters])
+
+
 def nominal_median(model, result, toys):
     """The median limit in a result's belt, of background-only toys at the nominal values.
 
     alea throws the toys for a sensitivity there. A result's own band has the fitted values.
     """
     grid, solution = pools_of(mfc.load_toys(toys)).grid, solution_of(result.belt)
-    point = np.array([NOMINAL.get(name, 1.0) for name in model.parameters])
-    datasets = model.sample(np.random.default_rng(1), point, NOMINAL_TOYS)
+    datasets = model.sample(np.random.default_rng(1), nominal_point(model, 0.0), NOMINAL_TOYS)
     fits = model.profile(datasets, grid.knots, grid.poi_range)
     curves = grid.curves(*(part[~fits.failed] for part in fits[:3]))
     return float(np.median(rough_upper_limits(solution.ensembles, solution.rule, curves)))
 
 
+def published_rows(folder):
+    with (folder / "xenonnt_light_wimp" / "published_limits.csv").open() as file:
+        return {float(row["dm_mass_gev"]): row for row in csv.DictReader(file)}
+
+
+def nominal(checks, folder):
+    """The published limits, with the belt's edge from plain toys at the nominal values"""
+    for mass in MASSES:
+        data, model = light_wimp(folder, mass)
+        theirs = (
+            float(published_rows(folder)[mass]["unconstrained_upper_limit_cm2"]) / CROSS_SECTION
+        )
+        signals, rng, depths = theirs * np.array([0.7, 1, 1.4]), np.random.default_rng(1), []
+        for s in signals:
+            toys = model.sample(rng, nominal_point(model, s), NOMINAL_TOYS)
+            # The smaller signals let each fit start near its minimum.
+            fits = model.profile(toys, s * np.array([0, 0.2, 0.5, 1]), (0.0, np.inf))
+            edge = np.quantile(fits.ratio[~fits.failed, -1], 0.9)
+            depths.append(abs(mfc.signed_ratio(s, data, model)) - edge)
+        ours = np.interp(0, depths, signals)
+        checks.near(
+            f"{mass} GeV, without the power constraint", ours, theirs, LIMIT_TOLERANCE * theirs
+        )
+
+
 def limits(checks, folder):
     """XENONnT's published limits, from plain Feldman-Cousins with a power constraint"""
-    with (folder / "xenonnt_light_wimp" / "published_limits.csv").open() as file:
-        rows = {float(row["dm_mass_gev"]): row for row in csv.DictReader(file)}
+    rows = published_rows(folder)
     published = {key: np.array([float(rows[mass][key]) for mass in MASSES]) for key in rows[3]}
     plain, modified = [], []
     for mass in MASSES:
@@ -143,4 +170,4 @@ def draw(published, plain, modified):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, [alea, limits])
+    run_sections(__doc__, [alea, limits, nominal])
