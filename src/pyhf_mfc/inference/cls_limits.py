@@ -86,7 +86,9 @@ def cls_of_interval(
     grid, alpha = found.grid, options.levels.alpha
     toys = ToyCls([*found.ensembles.values()], found.solution.observed, grid.starts_at_null)
     limits = ClsLimits.of(toys, alpha)
-    if limits.is_thin.any() and grid.reweight and grid.starts_at_null:
+    # A fixed number of toys is exceeded only if there would be no observed limit at all.
+    is_lacking = limits.sizes[0] < FEWEST_IN_TAIL if options.ntoys else limits.is_thin.any()
+    if is_lacking and grid.reweight and grid.starts_at_null:
         # The interval stands even if these toys fail, and the warning then says what is missing.
         with suppress(MFCError):
             limits = _with_deficit_toys(limits, problem, options, found)

@@ -194,7 +194,8 @@ def _describe_cls(cls: dict[str, Any], poi: str, show: Callable[[float], str]) -
 
 def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float) -> dict[str, Any]:
     """Return a result's ``cls``, from the observed and expected limits of a scan up to ``end``."""
-    upper, *expected = (_limit(float(value), end, poi_max) for value in limits)
+    # Python takes an object to equal itself in a list, so with this one NaN two results are equal.
+    upper, *expected = (math.nan if math.isnan(it) else _limit(it, end, poi_max) for it in limits)
     return {
         "upper": upper,
         "upper_error": math.nan if math.isnan(upper) else error,

@@ -20,9 +20,9 @@ Kinks: TypeAlias = dict[int, Floats]
 # Kinks are looked for with the POI this many steps above the trial toys' own, so that the signal's
 # kinks show, and the others are stronger.
 _SIGNAL = 3.0
-# The search goes this many steps each way from the starting value, and the second number if it has
+# The search goes this many steps each way from the starting value, and ever further if it has
 # found kinks. A parameter that changes the signal steeply has short steps, yet fits take it far.
-_REACHES = (12.0, 60.0)
+_REACHES = (12.0, 60.0, 300.0)
 # It starts with this many pieces. Their ends are shifted by a share of the range, to keep them off
 # round numbers.
 _PIECES, _SHIFT = 6, 1e-3 * np.e
