@@ -30,7 +30,7 @@ from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.memory_needs import can_throw
-from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options
+from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options, is_given
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import MixtureWeights
 
@@ -271,9 +271,11 @@ def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest
         growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
         count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
         cap, cause = toy_cap(options), "would take more than the cap of {:,} toys"
-        if toys.size >= _SHARE_TO_JUDGE * cap and toys.size + count > cap:
+        # A precision that the user chose is pursued up to the cap.
+        share = 0.0 if is_given(options.precision) else toys.size / cap
+        if share >= _SHARE_TO_JUDGE and toys.size + count > cap:
             count = 0
-        elif toys.size >= _SHARE_FOR_ISLAND * cap and _ends_on_far_island(solution, grid):
+        elif share >= _SHARE_FOR_ISLAND and _ends_on_far_island(solution, grid):
             count, cause = 0, "is not pursued for the end of a distant segment"
         reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
         warning = (

@@ -54,6 +54,8 @@ class Slide:
     def at(self, s: Floats) -> Floats:
         """The origin at each signal. Below the first, where CLs has toys, it goes straight on."""
         within = np.column_stack([np.interp(s, self.signals, column) for column in self.origins.T])
+        if len(self.signals) == 1:
+            return within
         below = np.minimum(s - self.signals[0], 0) / (self.signals[1] - self.signals[0])
         # A one-sided parameter cannot fake a deficit.
         first_move = np.where(self.one_sided, 0.0, self.origins[1] - self.origins[0])
