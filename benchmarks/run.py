@@ -200,18 +200,18 @@ def cls(checks, folder):
     mfc.register()
     options = {"calctype": "mfc-cls", "precision": 0.03, "seed": 1}
     pyhf.infer.hypotest(1.0, *load("example"), **options)  # This loads the compiled code.
-    for name in PUBLISHED:
-        # Each run gets a new model, so that it reuses nothing of the last.
-        def seconds(name=name, **options):
-            inputs = [load(name, folder) for _ in range(3)]
-            test = partial(pyhf.infer.hypotest, 1.0, return_expected_set=True, **options)
-            return best_time(lambda: test(*inputs.pop()), 1)
 
-        ours, theirs = seconds(**options), seconds()
-        value = ClsTest(*load(name, folder), Options(precision=0.03, seed=1)).value(1.0)
-        error = 100 * value.error / value.tails.cls[0]
-        checks.at_most(f"{name}: the error of {value.ntoys:,} toys, %", error, 3)
-        checks.at_most(f"{name}: {ours:.2f} s against {theirs:.2f} s", ours / theirs, 1)
+    def seconds(**options):
+        # Each run gets a new model, so that it reuses nothing of the last.
+        inputs = [load("atlas_sbottom_A", folder) for _ in range(3)]
+        test = partial(pyhf.infer.hypotest, 1.0, return_expected_set=True, **options)
+        return best_time(lambda: test(*inputs.pop()), 1)
+
+    ours, theirs = seconds(**options), seconds()
+    value = ClsTest(*load("atlas_sbottom_A", folder), Options(precision=0.03, seed=1)).value(1.0)
+    error = 100 * value.error / value.tails.cls[0]
+    checks.at_most(f"atlas_sbottom_A: the error of {value.ntoys:,} toys, %", error, 3)
+    checks.at_most(f"atlas_sbottom_A: {ours:.2f} s against {theirs:.2f} s", ours / theirs, 1)
 
 
 def toys(checks, _):

@@ -1,8 +1,13 @@
-"""Draw the pictures in docs/images: python docs/make_images.py"""
+"""Draw the pictures in docs/images: python docs/make_images.py [SCAN]
+
+Given SCAN, it draws only the README's figure. That is the JSON of pyhf-mfc scan --cl 0.95 on the
+HEPData archive of ATLAS SUSY-2019-08, which takes about 40 minutes on two cores.
+"""
 
 import contextlib
 import io
 import runpy
+import sys
 import tempfile
 from pathlib import Path
 
@@ -64,7 +69,19 @@ def archive(scan, *, ax):
     ax.set_ylabel(r"$m_\mathrm{light}$ [GeV]", parse_math=True)
 
 
+def atlas_1lbb(scan, *, ax):
+    """The figure of the README."""
+    ax.figure.set_size_inches(7.4, 4.3)
+    mfc.plot.exclusion(scan, limit="cls", ax=ax)
+    ax.set_title("Toy CLs at 95 % CL, from ATLAS's public likelihood", loc="left", fontsize=14)
+    ax.set_xlabel("Chargino mass [GeV]")
+    ax.set_ylabel("Neutralino mass [GeV]")
+
+
 def main():
+    if sys.argv[1:]:
+        save(atlas_1lbb, mfc.load_result(sys.argv[1]))
+        return
     save(constructions)
     save(mfc.plot.belt, mfc.gaussian(2.4, envelope=False), name="envelope_free")
 

@@ -216,8 +216,10 @@ def test_the_limit_is_the_first_crossing_and_a_later_one_is_named():
 
     (limit,), again = cls_limits(cls_at, 0.0, np.linspace(0.1, 10, 100), 0.1, exact=True)
     assert limit == pytest.approx(math.log(10))
-    (warning,) = about_cls({"upper": limit}, again, "mu", 10.0, math.inf)
-    assert "up to 6.8, are not excluded" in warning
+    entry = {"upper": limit, "expected_upper": [1, 2, 3, 4, math.inf]}
+    first, second = about_cls(entry, again, "mu", 10.0, math.inf)
+    assert "up to 6.8, are not excluded" in first
+    assert "An expected CLs limit lies beyond" in second
 
 
 @pytest.mark.parametrize("scan", [None, np.linspace(0, 8, 3)], ids=["automatic", "scan"])

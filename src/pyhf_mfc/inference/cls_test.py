@@ -62,8 +62,6 @@ class ClsTest:
                 "The best fit is far from the null, so the band is asymptotic, and has the "
                 "nuisance parameters of the best fit."
             )
-        if np.inf in entry["expected_upper"]:
-            warnings.append("An expected CLs limit lies beyond the toys, and is given as infinite.")
         return entry, [*thrown.warnings, *warnings, *self.about_the_model(found.limits.max())]
 
     def about_the_model(self, highest: float) -> list[str]:

@@ -206,17 +206,20 @@ def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float)
 def about_cls(
     entry: dict[str, Any], allowed_again: Any, poi: str, end: float, poi_max: float
 ) -> list[str]:
-    """The warnings for a CLs limit that does not exclude all larger signals."""
+    """The warnings for CLs limits that are infinite, or do not exclude all larger signals."""
     if entry["upper"] >= min(end, poi_max):
         where = "poi_max" if end >= poi_max else "the end of the belt"
         return [f"There is no CLs limit: no signal up to {poi} = {end:.3g}, {where}, is excluded."]
-    if not len(allowed_again):
-        return []
-    return [
-        f"The CLs limit is where CLs first excludes a signal. But larger ones, around {poi} = "
-        f"{np.median(allowed_again):.3g} and up to {max(allowed_again):.3g}, are not excluded: "
-        "nuisance parameters can cancel them."
-    ]
+    warnings = []
+    if len(allowed_again):
+        warnings.append(
+            f"The CLs limit is where CLs first excludes a signal. But larger ones, around {poi} = "
+            f"{np.median(allowed_again):.3g} and up to {max(allowed_again):.3g}, are not excluded: "
+            "nuisance parameters can cancel them."
+        )
+    if math.inf in entry["expected_upper"]:
+        warnings.append("An expected CLs limit lies beyond the belt, and is given as infinite.")
+    return warnings
 
 
 def _limit(value: float, end: float, poi_max: float) -> float:
