@@ -98,7 +98,7 @@ class ClsCalculator:
         track_progress: bool | None = None,
         _limits_at: float | None = None,
     ) -> None:
-        check_test_statistic(test_stat)
+        _check_test_statistic(test_stat)
         self._options = Options.among(locals() | {"cl": _limits_at or 1 - _DEFAULT_LEVEL})
         self._data, self._pdf, self._has_one_pool = data, pdf, _limits_at is not None
         self._last: _QDistribution | None = None
@@ -162,7 +162,7 @@ class ClsCalculator:
         return entry
 
 
-def check_test_statistic(name: str) -> None:
+def _check_test_statistic(name: str) -> None:
     """Refuse the statistics of pyhf's that we do not have."""
     if name != "qtilde":
         raise InputError(

@@ -30,9 +30,8 @@ class ClsTest:
         check_model_sampler(self._problem, self.grid)
 
     def draw_new_seed(self) -> None:
-        """Make the next toys differ from the last, unless the options have a seed."""
-        if self._options.seed is None:
-            self._seed = random_seed()
+        """Make the next toys differ from the last."""
+        self._seed = random_seed()
 
     def toys_at(self, s: float) -> ThrownCls:
         """Throw the toys for one signal above the null."""

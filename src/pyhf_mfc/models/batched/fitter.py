@@ -153,17 +153,17 @@ class BatchFitter:
         # If R rises from the lower bound, the best fit is on it. With a single knot the step of the
         # finite difference was a guess, so the slope is not trusted with that.
         is_known = (best_fit == poi_range[0]) & (slope > 0) & (last > 0)
-        todo = np.flatnonzero(~is_known & (lowest < np.inf))
+        pending = np.flatnonzero(~is_known & (lowest < np.inf))
         # Another start lies towards the next knot downhill, where a parabola has its minimum.
         other = (best + np.where(slope < 0, 1, -1)).clip(0, last)
         share = np.nan_to_num(slope / (slope - slopes[each, other])).clip(0, 1)
         between = start + share[:, None] * (points[each, other] - start)
         found, value = self._minimise(
-            rows[todo], [start[todo], between[todo]], self._within(poi_range)
+            rows[pending], [start[pending], between[pending]], self._within(poi_range)
         )
-        is_taken = ~(value >= lowest[todo])
-        best_fit[todo[is_taken]] = found[is_taken, self.poi]
-        lowest[todo[is_taken]] = value[is_taken]
+        is_taken = ~(value >= lowest[pending])
+        best_fit[pending[is_taken]] = found[is_taken, self.poi]
+        lowest[pending[is_taken]] = value[is_taken]
         # Where that has failed, or no knot is possible, the POI's scale is searched for anew.
         for place in np.flatnonzero(~np.isfinite(lowest)).tolist():
             if (point := self.fit(rows[place], poi_range, None)) is not None:
@@ -181,36 +181,40 @@ class BatchFitter:
         is_left = np.isfinite(values) & (len(free) > 0)
         is_for_iminuit = ~(values > -np.inf)
         for round_ in range(_MOST_ROUNDS):
-            if not len(todo := np.flatnonzero(is_left & ~is_for_iminuit)):
+            if not len(pending := np.flatnonzero(is_left & ~is_for_iminuit)):
                 break
             is_own = self.care.is_thorough or round_ >= _SHARED_ROUNDS
-            measured = np.arange(len(todo)) if is_own else _references(len(todo))
-            curvature = self._curvature(rows, points, values, todo[measured], bounds, len(todo))
+            measured = np.arange(len(pending)) if is_own else _references(len(pending))
+            curvature = self._curvature(
+                rows, points, values, pending[measured], bounds, len(pending)
+            )
             if not self.objective.has_gradient:
                 # Differences cannot follow a narrow valley, whereas Migrad tunes its own.
-                is_for_iminuit[todo] = curvature.has_valley
-            elif len(measured) < len(todo) and curvature.has_valley[0]:
-                measured = np.arange(len(todo))
-                curvature = self._curvature(rows, points, values, todo, bounds, len(todo))
-            is_shared, kept = len(measured) < len(todo), np.flatnonzero(~is_for_iminuit[todo])
+                is_for_iminuit[pending] = curvature.has_valley
+            elif len(measured) < len(pending) and curvature.has_valley[0]:
+                measured = np.arange(len(pending))
+                curvature = self._curvature(rows, points, values, pending, bounds, len(pending))
+            is_shared, kept = len(measured) < len(pending), np.flatnonzero(~is_for_iminuit[pending])
             if not len(kept):
                 break
-            todo, curvature = todo[kept], curvature.take(kept)
-            here = points[todo]
+            pending, curvature = pending[kept], curvature.take(kept)
+            here = points[pending]
             if round_ == 0:
                 low, high = cells(self.kinks, here, free, bounds)
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
                 sides = is_inside * towards_room(here[:, free], low, high)
                 here[:, free] += NUDGE * sides * curvature.steps
-            found = self._descend_across_kinks(rows[todo], here, free, bounds, curvature)
-            gains = values[todo] - found.values
+            found = self._descend_across_kinks(rows[pending], here, free, bounds, curvature)
+            gains = values[pending] - found.values
             came_far = gains > _LARGE_GAIN
             # If the data sets that gave the curvature came far, it was not that of a minimum.
             came_far |= is_shared and came_far[measured].mean() > 1 / 2
-            is_left[todo] = came_far | ~found.converged | (gains < -max(self.care.tolerance, _SAME))
-            is_taken = (gains > 0) | ~is_left[todo]
-            points[todo[is_taken]] = found.points[is_taken]
-            values[todo[is_taken]] = found.values[is_taken]
+            is_left[pending] = (
+                came_far | ~found.converged | (gains < -max(self.care.tolerance, _SAME))
+            )
+            is_taken = (gains > 0) | ~is_left[pending]
+            points[pending[is_taken]] = found.points[is_taken]
+            values[pending[is_taken]] = found.values[is_taken]
         for place in np.flatnonzero(is_left | is_for_iminuit).tolist():
             point, values[place] = takeover.fit(self.objective, rows[place], points[place], *bounds)
             points[place] = point
@@ -266,30 +270,32 @@ class BatchFitter:
             return descend(self.objective, rows[index], points, free, walls, own, tolerance)
 
         found = in_cells(np.arange(len(rows)), starts)
-        todo = np.flatnonzero(found.converged & any(index in self.kinks for index in free.tolist()))
+        pending = np.flatnonzero(
+            found.converged & any(index in self.kinks for index in free.tolist())
+        )
         for _ in range(_MOST_CROSSINGS):
-            if not len(todo):
+            if not len(pending):
                 break
-            latest = Descents._make(part[todo] for part in found)
+            latest = Descents._make(part[pending] for part in found)
             places, beyond = starts_beyond_kinks(
                 self.objective,
                 self.kinks,
-                rows[todo],
+                rows[pending],
                 latest,
                 free,
                 bounds,
-                curvature.steps[todo],
+                curvature.steps[pending],
                 self.care.reach,
             )
-            if not len(owners := todo[places]):
+            if not len(owners := pending[places]):
                 return found
             others = in_cells(owners, beyond)
             best = _lowest_of_each(owners, others.values)
             best = best[others.values[best] < found.values[owners[best]] - tolerance]
             for ours, theirs in zip(found, others, strict=True):
                 ours[owners[best]] = theirs[best]
-            todo = owners[best][others.converged[best]]
-        found.converged[todo] = False
+            pending = owners[best][others.converged[best]]
+        found.converged[pending] = False
         return found
 
 
