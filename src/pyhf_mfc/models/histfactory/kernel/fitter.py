@@ -98,7 +98,7 @@ def _load_toy(model: ModelArrays, scratch: Scratch, lane: int, toys: Floats, toy
     for b in range(model.n_bins):
         put(scratch.counts, b, lane, toys[toy, b])
         put(scratch.multiplier, b, lane, 0.0)
-        put(scratch.predicted_residual, b, lane, 0.0)
+        put(scratch.expected_residual, b, lane, 0.0)
     for j in range(model.n_params):
         put(scratch.aux, j, lane, toys[toy, first_aux + j])
         put(scratch.point, j, lane, toys[toy, first_param + j])
@@ -209,7 +209,7 @@ def _choose_next_descent(
             put(scratch.point, j, lane, starts[plans[fit].first_start + task.starts, j])
         task.starts += 1
         return True
-    may_restart = not is_revisit and task.restarts < _MAX_RESTARTS
+    may_restart = (task.improved or not is_revisit) and task.restarts < _MAX_RESTARTS
     if may_restart and 0 < fit < free_fit:
         may_restart = result.value < results[toy, _best_knot(results, toy, fit)].value + _EXCLUDED
     if may_restart and move_to_restart(model, scratch, lane):

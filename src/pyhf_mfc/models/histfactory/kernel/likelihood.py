@@ -33,9 +33,6 @@ _NO_FACTOR = 1e-100
 # Where a bin has events but no rate, F is infinite. In its place stands a line that falls by this
 # much for each event and unit of rate, steep enough to outweigh the other terms.
 _IMPOSSIBLE_SLOPE = 1e9
-# Such a bin gets the weight for which a Newton step raises its rate to this share of its count:
-# well clear of the logarithm's pole, without forcing the rate all the way to the count.
-_RECOVERY_SHARE = 0.1
 # The term of an empty bin is linear in the rate. This much curvature keeps 1 / weight finite, and
 # is too little to shorten a step noticeably.
 LEAST_WEIGHT = 1e-6
@@ -204,7 +201,7 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
 def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
     """Return the bins' part of F, and the lanes in which a bin has events but no rate.
 
-    Also fill each bin's residual and weight, the first and second derivative in its rate.
+    Also fill each bin's residual and weight, which give the slope and the curvature in its rate.
     """
     total, impossible = splat(0.0), splat(0.0) > 0.0
     floor = max(model.bin_floor, 0.0)
@@ -223,14 +220,19 @@ def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
         inverse = 1.0 / ratio
         unclipped = rate <= raw_rate
         residual = where(unclipped, 1.0 - inverse, 0.0)
-        weight = where(unclipped, inverse * inverse / maximum(counts, NO_EVENTS), 0.0)
+        # The second derivative is (counts / rate) / rate. Far from the minimum it is a poor guide:
+        # steps overshoot from a rate that is too high, and creep up from one that is too low. So
+        # the first factor is the one expected at the minimum, as in a primal-dual method.
+        expected = maximum(1.0 - scratch.expected_residual[b], minimum(inverse, 1.0))
+        expected = minimum(expected, maximum(inverse, 1.0))
+        weight = where(unclipped, expected * inverse / maximum(counts, NO_EVENTS), 0.0)
 
-        # A bin with events but no rate. A steep slope leads the fit back to a positive rate.
+        # A bin with events but no rate. A steep slope leads the fit back, and the weight makes a
+        # step end where the rate equals the count.
         no_rate = ~empty & (rate <= _NO_RATE)
         value = where(no_rate, value - _IMPOSSIBLE_SLOPE * counts * rate, value)
         residual = where(no_rate, -_IMPOSSIBLE_SLOPE * counts, residual)
-        way_back = _RECOVERY_SHARE * counts - rate
-        weight = where(no_rate, _IMPOSSIBLE_SLOPE * counts / way_back, weight)
+        weight = where(no_rate, _IMPOSSIBLE_SLOPE * counts / (counts - rate), weight)
         impossible |= no_rate
 
         # An empty bin adds its rate to F, so the fit would make that rate negative. An augmented
@@ -277,7 +279,8 @@ def evaluate(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
     """
     _fill_rates(model, scratch)
     value, impossible = _poisson_terms(model, scratch)
-    return value + _constraint_terms(model, scratch), impossible
+    scratch.state[STATE.constraints] = _constraint_terms(model, scratch)
+    return value + scratch.state[STATE.constraints], impossible
 
 
 @inner
@@ -306,7 +309,7 @@ def add_interpolation_curvature(model: ModelArrays, scratch: Scratch) -> None:
         # dF / d ln(the sample's normalisation)
         norm_gradient = splat(0.0)
         for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
-            residual = scratch.predicted_residual[model.cell_bin[cell]]
+            residual = scratch.expected_residual[model.cell_bin[cell]]
             norm_gradient += residual * scratch.cell_rate[cell]
             shift_gradient = residual * scratch.cell_scale[cell]
             for entry in range(model.histosys_start[cell], model.histosys_start[cell + 1]):

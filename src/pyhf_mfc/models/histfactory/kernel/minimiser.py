@@ -1,14 +1,19 @@
 """The *descent* of eight toys, each from its starting point to the nearest local minimum.
 
-A descent takes damped Newton steps, checked by a backtracking line search with a watchdog. The
-lanes evaluate F = -ln L together, but each keeps its own progress in ``scratch.state``: one may be
-shortening its step while another starts a new fit. The *gain* of a step is how much it lowers F.
+A descent takes damped Newton steps, checked by a backtracking line search. The lanes evaluate
+F = -ln L together, but each keeps its own progress in ``scratch.state``: one may be shortening its
+step while another starts a new fit. The *gain* of a step is how much it lowers F.
 See "The descent" in docs/kernel.md.
 """
 
 import numpy as np
 
 from pyhf_mfc.models.compiling import inner
+from pyhf_mfc.models.histfactory.kernel.corrections import (
+    aim_at_targets,
+    corrected_rise,
+    remember_prediction,
+)
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
@@ -60,12 +65,11 @@ _ROUNDING = 1e-9
 # A rejected step is cut to between these shares of its length, the usual safeguards of
 # backtracking: it must shrink, and one huge value of F must not shrink it to nothing.
 _LEAST_BACKTRACK, _MOST_BACKTRACK = 0.1, 0.5
-# In a curved valley a good step climbs the side, and the next ones come down further along. So
-# the watchdog allows this many steps from rejected points, each at the cost of an evaluation.
-_WATCHDOG_STEPS = 2
+# A rejected step gets up to this many second-order corrections, each at the cost of an evaluation.
+_MOST_CORRECTIONS = 2
 # If they fail, F at the last point says nothing about the original step, so the line search goes
 # on with this fixed share of it, midway between its safeguards.
-_LENGTH_AFTER_WATCHDOG = 0.3
+_SHARE_AFTER_CORRECTIONS = 0.3
 
 # Factors without a Gaussian constraint multiply other parameters. The Hessian omits those mixed
 # derivatives, so their steps overshoot, and get a Levenberg damping μ. A value of 1 acts like a
@@ -75,7 +79,7 @@ _FIRST_DAMPING = 0.5
 # μ is divided by _DAMPING_FACTOR after a step that achieves this share of its predicted gain.
 _GOOD_GAIN = 0.6
 # After a rejected step, μ is multiplied by the factor and raised by the increment, which makes
-# even a tiny μ effective at once. Until μ is below the increment again, the watchdog is off.
+# even a tiny μ effective at once.
 _DAMPING_FACTOR, _DAMPING_INCREMENT = 4.0, 0.3
 # Steps also fail for other causes than these factors. μ would then grow without end and freeze
 # them, so it stops here.
@@ -83,6 +87,8 @@ _MOST_DAMPING = 5.0
 # The damping η of the other parameters starts at zero, and changes by the same factor. The
 # increment halves the steps that only the constraints limit. Below the least value, η is dropped.
 _STIFFENING_INCREMENT, _LEAST_STIFFENING, _MOST_STIFFENING = 1.0, 0.2, 300.0
+# η grows after a full step that raises F by more than this, even if it was corrected.
+_NOTABLE_RISE = 0.1
 
 # With less than this to gain, the point is within a standard deviation of the minimum, and F is
 # nearly quadratic.
@@ -118,8 +124,8 @@ def start_descent(
         # The last descent's multipliers and residuals are a good guess, unless it went astray.
         if get(state, STATE.status, lane) == STALLED:
             put(scratch.multiplier, b, lane, 0.0)
-        residual, limit = get(scratch.predicted_residual, b, lane), _LARGEST_INHERITED_RESIDUAL
-        put(scratch.predicted_residual, b, lane, min(max(residual, -limit), limit))
+        residual, limit = get(scratch.expected_residual, b, lane), _LARGEST_INHERITED_RESIDUAL
+        put(scratch.expected_residual, b, lane, min(max(residual, -limit), limit))
     for row in range(len(STATE)):
         put(state, row, lane, 0.0)
     put(state, STATE.status, lane, RUNNING)
@@ -142,10 +148,12 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
     value, impossible = evaluate(model, scratch)
     running = state[STATE.status] == RUNNING
     state[STATE.evaluations] += 1.0
-    accepted, watchdog = _line_search(state, value, running, impossible)
+    accepted, correcting = _line_search(model, scratch, value, running, impossible)
 
     converged = running & ~running  # False in every lane
-    needs_step = accepted | watchdog
+    needs_step = accepted | correcting
+    if any_lane(correcting):
+        aim_at_targets(model, scratch, correcting)
     if any_lane(needs_step):
         is_slow = state[STATE.evaluations] > _EVALUATIONS_WITH_PROJECTION
         ratio_test = (state[STATE.needs_ratio_test] > 0.0) | is_slow
@@ -171,7 +179,7 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         state[STATE.result] = where(impossible | given_up, np.inf, value - gain)
         state[STATE.result_slope] = _poi_slope(model, scratch)
 
-        near, has_secant = needs_step & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
+        near, has_secant = accepted & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
         _apply_bfgs_update(model, scratch, near & (has_secant > 0.0) & ~small, near)
         state[STATE.has_secant] = where(near, 1.0, where(accepted, 0.0, has_secant))
 
@@ -179,10 +187,15 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         # their update the base gets an infinite value, and the next point is accepted in any case.
         fraction = where(gain > 0.0, _trusted_fraction(model, scratch), 0.0)
         base_value = where(at_minimum, np.inf, value)
-        predicted_gain = where(small, 0.0, gain * fraction)
+        # Next to a rate of zero the quadratic model promises far more than all of F, and no step
+        # could keep that promise. The rate floors can take F a little below zero, hence the margin.
+        predicted_gain = where(small, 0.0, minimum(gain * fraction, abs(value) + 1.0))
         state[STATE.base_value] = where(accepted, base_value, state[STATE.base_value])
         state[STATE.predicted_gain] = where(accepted, predicted_gain, state[STATE.predicted_gain])
         _adopt_step(model, scratch, fraction, accepted)
+        remember_prediction(model, scratch, fraction, accepted)
+        # A step that meets too many rate floors can lead uphill. A damped one meets fewer.
+        _stiffen(state, accepted & ratio_test & (gain < -_TOLERANCE))
 
     # The negation makes a length of NaN count as too short.
     length = state[STATE.step_length]
@@ -190,56 +203,74 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
     stalled = running & ~converged & exhausted
     state[STATE.result] = where(stalled, state[STATE.base_value], state[STATE.result])
     state[STATE.status] = where(converged, CONVERGED, where(stalled, STALLED, state[STATE.status]))
-    _move(model, scratch, where(running & ~stalled, length, 0.0), watchdog & ~stalled)
+    _move(model, scratch, where(running & ~stalled, length, 0.0), correcting & ~stalled)
     return any_lane(converged | stalled)  # type: ignore[no-any-return]
 
 
 @inner
-def _line_search(state: Rows, value: Lanes, running: Mask, impossible: Mask) -> tuple[Mask, Mask]:
+def _line_search(
+    model: ModelArrays, scratch: Scratch, value: Lanes, running: Mask, impossible: Mask
+) -> tuple[Mask, Mask]:
     """Judge the point at which F is ``value``, and set the next step length and damping.
 
-    Return the lanes that accept the point, and those that reject it but take a watchdog step from
-    it. The other running lanes go back, and try a shorter step from their base.
+    Return the lanes that accept the point, and those that go on from it with a second-order
+    correction. The other running lanes go back, and try a shorter step from their base.
     """
+    state = scratch.state
     length, predicted_gain = state[STATE.step_length], state[STATE.predicted_gain]
-    watchdog_steps, damping = state[STATE.watchdog_steps], state[STATE.damping]
     rise = value - state[STATE.base_value] - _ROUNDING
+    enough = -_SUFFICIENT_GAIN * length * predicted_gain
     # F is only a substitute where the data are impossible, so any possible point is better.
     was_possible = state[STATE.base_is_possible] > 0.0
-    downhill = (rise <= -_SUFFICIENT_GAIN * length * predicted_gain) & ~(impossible & was_possible)
+    downhill = (rise <= enough) & ~(impossible & was_possible)
     accepted = running & (downhill | (~impossible & ~was_possible))
     is_possible = where(impossible, 0.0, 1.0)
     state[STATE.base_is_possible] = where(accepted, is_possible, state[STATE.base_is_possible])
-    full_step_failed = running & ~accepted & (length == 1.0)
-    watchdog = full_step_failed & ~impossible
-    stiffening = state[STATE.stiffening]
-    may_climb = (damping < _DAMPING_INCREMENT) | (stiffening > 0.0)
-    watchdog &= (watchdog_steps < _WATCHDOG_STEPS) & may_climb
 
-    # The damping follows how well the first trial of each step was predicted.
-    first_trial = (length == 1.0) & (watchdog_steps == 0.0) & (damping > 0.0)
-    went_well = first_trial & accepted & (rise < -_GOOD_GAIN * predicted_gain)
-    damping = where(went_well, (1 / _DAMPING_FACTOR) * damping, damping)
-    raised = minimum(_DAMPING_FACTOR * damping + _DAMPING_INCREMENT, _MOST_DAMPING)
-    state[STATE.damping] = where(first_trial & full_step_failed, raised, damping)
-
-    # Parameters with a Gaussian constraint are damped only once a step is too long even for the
-    # watchdog. Unlike a shorter step, that still leads back to the floor of a curved valley.
-    relaxed = where(stiffening > _LEAST_STIFFENING, (1 / _DAMPING_FACTOR) * stiffening, 0.0)
-    is_good = accepted & (length == 1.0) & (rise < -_GOOD_GAIN * predicted_gain)
-    stiffer = minimum(_DAMPING_FACTOR * stiffening + _STIFFENING_INCREMENT, _MOST_STIFFENING)
-    too_long = full_step_failed & ~watchdog & (rise > _NEAR_MINIMUM)
-    state[STATE.stiffening] = where(too_long, stiffer, where(is_good, relaxed, stiffening))
+    # A rejected step is judged by what a correction would make of it, unless those are used up.
+    rejected, corrections = running & ~accepted, state[STATE.corrections]
+    correcting = rejected & was_possible
+    if any_lane(correcting):
+        corrected = corrected_rise(model, scratch)
+        is_used_up = (corrected < enough) & (corrections >= _MOST_CORRECTIONS)
+        rise = where(correcting & ~is_used_up, minimum(corrected, rise), rise)
+        correcting &= (corrected < enough) & ~is_used_up
+    _adapt_damping(state, rise, accepted, rejected & ~correcting)
 
     # Backtrack to the minimum of the parabola that has the base's value and slope, and passes
     # through this point. Along a Newton step, that slope is twice the predicted gain.
     linear_gain = 2.0 * predicted_gain * length
     vertex = 0.5 * linear_gain / (rise + linear_gain)
-    shorter = length * minimum(maximum(vertex, _LEAST_BACKTRACK), _MOST_BACKTRACK)
-    shorter = where(watchdog_steps > 0.0, _LENGTH_AFTER_WATCHDOG, shorter)
-    state[STATE.step_length] = where(accepted | watchdog, 1.0, shorter)
-    state[STATE.watchdog_steps] = where(watchdog, watchdog_steps + 1.0, 0.0)
-    return accepted, watchdog
+    share = minimum(maximum(vertex, _LEAST_BACKTRACK), _MOST_BACKTRACK)
+    share = where(corrections > 0.0, _SHARE_AFTER_CORRECTIONS, share)
+    state[STATE.step_length] = where(accepted, 1.0, where(correcting, length, share * length))
+    state[STATE.corrections] = where(correcting, corrections + 1.0, 0.0)
+    return accepted, correcting
+
+
+@inner
+def _adapt_damping(state: Rows, rise: Lanes, accepted: Mask, failed: Mask) -> None:
+    """Let μ and η follow how well the ``rise`` of F over a full step was predicted."""
+    damping, stiffening = state[STATE.damping], state[STATE.stiffening]
+    is_full = state[STATE.step_length] == 1.0
+    went_well = is_full & ~failed & (rise < -_GOOD_GAIN * state[STATE.predicted_gain])
+    first_trial = is_full & (state[STATE.corrections] == 0.0) & (damping > 0.0)
+    damping = where(first_trial & went_well, (1 / _DAMPING_FACTOR) * damping, damping)
+    raised = minimum(_DAMPING_FACTOR * damping + _DAMPING_INCREMENT, _MOST_DAMPING)
+    state[STATE.damping] = where(first_trial & failed, raised, damping)
+
+    # Unlike a shorter step, one that η has damped still leads back to the floor of a curved valley.
+    relaxed = where(stiffening > _LEAST_STIFFENING, (1 / _DAMPING_FACTOR) * stiffening, 0.0)
+    state[STATE.stiffening] = where(accepted & went_well, relaxed, stiffening)
+    _stiffen(state, is_full & failed & (rise > _NOTABLE_RISE))
+
+
+@inner
+def _stiffen(state: Rows, lanes: Mask) -> None:
+    """Raise the damping η of the parameters with a Gaussian constraint in these lanes."""
+    stiffening = state[STATE.stiffening]
+    raised = minimum(_DAMPING_FACTOR * stiffening + _STIFFENING_INCREMENT, _MOST_STIFFENING)
+    state[STATE.stiffening] = where(lanes, raised, stiffening)
 
 
 @inner
@@ -264,11 +295,11 @@ def _is_futile(
 
 
 @inner
-def _move(model: ModelArrays, scratch: Scratch, length: Lanes, watchdog: Mask) -> None:
-    """Set the next point: ``length`` along the step from the base, or a watchdog step further."""
+def _move(model: ModelArrays, scratch: Scratch, length: Lanes, correcting: Mask) -> None:
+    """Set the next point: ``length`` along the step from the base, or on by a correction."""
     for j in range(model.n_free):
         base, onwards = scratch.base[j], scratch.point[j] + scratch.newton_step[j]
-        x = where(watchdog, onwards, base + length * scratch.base_step[j])
+        x = where(correcting, onwards, base + length * scratch.base_step[j])
         if model.kinked[j]:
             x = where(base > 0.0, maximum(x, KINK_OFFSET), minimum(x, -KINK_OFFSET))
         low = scratch.state[STATE.poi_low] if j == POI else splat(model.lower[j])

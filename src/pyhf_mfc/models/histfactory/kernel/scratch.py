@@ -33,14 +33,17 @@ class _StateRows(NamedTuple):
     """The range of the POI in this fit. Equal ends fix it."""
     base_value: int
     """F at ``Scratch.base``."""
+    constraints: int
+    base_constraints: int
+    """The constraints' part of F, at ``Scratch.point`` and at ``Scratch.base``."""
     base_is_possible: int
     """Whether every bin that has events has a positive rate at ``Scratch.base``."""
     predicted_gain: int
     """How much the whole of ``Scratch.base_step`` should lower F."""
     step_length: int
     """The fraction t of ``Scratch.base_step`` that the line search is trying."""
-    watchdog_steps: int
-    """How many steps in a row have been taken from points that the line search rejected."""
+    corrections: int
+    """How many second-order corrections the step on trial has had."""
     damping: int
     """The Levenberg damping μ of the factors without a Gaussian constraint."""
     stiffening: int
@@ -153,6 +156,11 @@ class Scratch(NamedTuple):
     """The last point that the line search accepted."""
     base_step: _PerParameter
     """The step from ``base`` along which it searches."""
+    base_rate: _PerBin
+    base_rate_change: _PerBin
+    """The rate at ``base``, and how ``base_step`` changes it to first order."""
+    expected_residual: _PerBin
+    """The ``predicted_residual`` of the step from ``base``, which later trials leave as it is."""
     last_point: _PerParameter
     last_gradient: _PerParameter
     last_newton_step: _PerParameter

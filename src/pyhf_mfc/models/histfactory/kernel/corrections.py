@@ -1,0 +1,73 @@
+"""Second-order corrections, which lead a step back to the floor of a curved valley.
+
+Where large terms cancel in a bin, as a signal and a negative sample can, a good step still misses
+the rate that it aimed at, because the rate is not linear in the parameters. F then rises steeply,
+or becomes infinite. A *correction* is the shortest move that restores the bins' *target rates*, the
+ones that the step predicted. See "The line search" in docs/kernel.md.
+"""
+
+from pyhf_mfc.models.compiling import inner
+from pyhf_mfc.models.histfactory.kernel.lanes import Lanes, Mask, log, maximum, where
+from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays
+from pyhf_mfc.models.histfactory.kernel.scratch import STATE, Scratch
+
+# A step may predict a negative rate in a bin with events. Its target is then this share of the rate
+# at the base.
+_LEAST_TARGET_SHARE = 0.1
+
+
+@inner
+def remember_prediction(model: ModelArrays, scratch: Scratch, fraction: Lanes, lanes: Mask) -> None:
+    """In the lanes that have a new base, keep what ``fraction`` of the Newton step predicts."""
+    state = scratch.state
+    constraints = where(lanes, state[STATE.constraints], state[STATE.base_constraints])
+    state[STATE.base_constraints] = constraints
+    for b in range(model.n_bins):
+        change, residual = fraction * scratch.rate_change[b], scratch.predicted_residual[b]
+        scratch.base_rate[b] = where(lanes, scratch.rate[b], scratch.base_rate[b])
+        scratch.base_rate_change[b] = where(lanes, change, scratch.base_rate_change[b])
+        scratch.expected_residual[b] = where(lanes, residual, scratch.expected_residual[b])
+
+
+@inner
+def _target_rate(scratch: Scratch, b: int) -> Lanes:
+    """Return the rate that the step on trial was to reach in a bin."""
+    base, length = scratch.base_rate[b], scratch.state[STATE.step_length]
+    least = where(scratch.counts[b] < NO_EVENTS, 0.0, _LEAST_TARGET_SHARE * base)
+    return maximum(base + length * scratch.base_rate_change[b], least)
+
+
+@inner
+def corrected_rise(model: ModelArrays, scratch: Scratch) -> Lanes:
+    """After ``evaluate``, estimate how far F would lie above its base once the rates are restored.
+
+    The bins' terms are taken at the target rates. Moving a rate there costs the constraints its
+    expected residual for each event, since the two balance at a minimum.
+    """
+    rise = scratch.state[STATE.constraints] - scratch.state[STATE.base_constraints]
+    for b in range(model.n_bins):
+        target, base, counts = _target_rate(scratch, b), scratch.base_rate[b], scratch.counts[b]
+        ratio = where((counts < NO_EVENTS) | (base <= 0.0), 1.0, target / base)
+        rise += target - base - counts * log(ratio)
+        rise += scratch.expected_residual[b] * (scratch.rate[b] - target)
+    return rise
+
+
+@inner
+def aim_at_targets(model: ModelArrays, scratch: Scratch, lanes: Mask) -> None:
+    """Change the derivatives of F in these lanes, so that their Newton step is a correction.
+
+    Every term keeps its curvature, and has its minimum moved: a bin's to its target rate, and a
+    constraint's to the present point. An empty bin keeps only the pull of its rate floor.
+    """
+    for b in range(model.n_bins):
+        counts, target = scratch.counts[b], _target_rate(scratch, b)
+        empty = counts < NO_EVENTS
+        weight = where(empty, scratch.weight[b], counts / (target * target))
+        of_floor = scratch.residual[b] - (1.0 - scratch.multiplier[b])
+        residual = where(empty, of_floor, weight * (scratch.rate[b] - target))
+        scratch.weight[b] = where(lanes, weight, scratch.weight[b])
+        scratch.residual[b] = where(lanes, residual, scratch.residual[b])
+    for j in range(model.n_free):
+        scratch.constraint_slope[j] = where(lanes, 0.0, scratch.constraint_slope[j])
