@@ -9,30 +9,22 @@ read off:
   toys hold the envelope and the expected limits.
 * **At the null**, since the expected limits are those of background-only toys.
 
-The first round must guess the limits from the best fit. Later rounds know them, and answer
-*requests*: each says how many more toys one number needs, and where.
+The first round must guess the limits from the best fit. Later rounds know them, and are planned
+in ``toy_requests.py``.
 
 The weights allow for any allocation, and the coverage holds for all. So the constants here are
 judgements that decide how soon a result is precise. The one number that depends on them is the
 envelope, a maximum over toys, which rises as more are thrown near the threshold.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from pyhf_mfc.arrays import HUGE, Floats, Integers
-from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import Ensemble, effective_size
-from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
-from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
+from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.memory_needs import can_throw
-from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options, is_given
+from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.weights import MixtureWeights
 
 # --- The size of a round ---
 # The error of a limit falls as 1 / sqrt(toys), and this / precision² toys suffice for most data.
@@ -41,22 +33,8 @@ _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
 _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
-# With this share of the cap, the error tells whether the cap would do. If not, it gives up there.
-_SHARE_TO_JUDGE = 0.3
-# It gives up at this share if the limit is the end of an island, this many σ or more beyond the
-# other accepted signals. p(s) is flat over such an island, and its toys are the hardest to fit.
-_SHARE_FOR_ISLAND, _FAR_ISLAND = 0.2, 1.0
 # Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
 _FIRST_SHARE_OF_NTOYS = 0.7
-# Each round repeats the whole construction, so it adds at least this share of the toys so far.
-_LEAST_GROWTH = 0.15
-# It adds at most this multiple of them. An error is too rough to justify more, and one that comes
-# from an island near the envelope can vanish with a few more toys.
-_MOST_GROWTH = 1
-# Toys for one request also serve the others in part, so all but the largest count with this share.
-_SHARE_OF_SMALLER_REQUESTS = 0.5
-# Of several pools, one bears on a p-value if its own is at least this share of the largest.
-_SHARE_TO_BEAR = 0.7
 
 # --- The first round: its parts are relative to one another ---
 # The largest part is spread evenly. It serves the threshold, the envelope and the expected limits,
@@ -88,101 +66,15 @@ _UNWEIGHTED_GROUP_WIDTH = 0.3
 # Without reweighting, every node also needs toys of its own: at least this share of the round.
 _LEAST_UNWEIGHTED_SHARE = 0.004
 
-# --- Later rounds for the upper limit: the nodes that reduce its noise most get a part of 1 ---
-# The toys so far may misjudge those nodes, so this part goes to the limit itself.
-_AT_LIMIT_PART = 0.5
-# If the envelope moves the limit, this part goes to where the envelope's toys come from.
-_ENVELOPE_PART = 0.5
-# Those are the toys next to the threshold, and this many of them are asked for their best fit.
-_TOYS_AT_THRESHOLD = 30
-# A power constraint is a property of background-only toys, so it sends this part to the null.
-_POWER_FLOOR_PART = 0.7
-# In the last round of a fixed number of toys, the limit asks for this share, beside thin tails.
-_LIMIT_SHARE_OF_LAST_ROUND = 0.5
-# Only this many of the largest terms of a sum are asked where its noise comes from, to save time.
-_LARGEST_TERMS = 5000
-# A round aims at a variance this many times below the target, so that it is often the last.
-_VARIANCE_MARGIN = 1.1
-# Unequal weights make each effective toy at the limit cost about this many thrown ones.
-_THROWN_PER_EFFECTIVE = 1.5
-
-# --- Later rounds for tails ---
+# --- The tail beyond the threshold ---
 # A tail that holds fewer effective toys than this is too rough for its error to be estimated.
 FEWEST_IN_TAIL = 20
-# A limit with too few gets this multiple of the missing ones, so that one round is enough.
-_THROWN_PER_MISSING = 3
-# Reweighted toys from either side fill the tails, so no level needs more of them than 99 % does.
-_SMALLEST_ALPHA_TO_FILL = 0.01
-# This many effective toys beyond a 3σ threshold fix it to 1.6 %. The tail falls more steeply at a
-# higher threshold Z, where (3 / Z)⁴ as many do the same.
-_BEYOND_THREE_SIGMA = 200
-# Toys that are aimed at that tail fill it about this many times as fast as the pool so far did.
-_GAIN_OF_AIMING = 2
-# With nuisance parameters the tail can be costly, so it gets toys only up to this share of the cap.
-_TAIL_SHARE_OF_CAP = 0.4
-# The result warns of it only if it has less than this share of the toys that it should have.
-_TAIL_SHARE_TO_WARN = 0.25
-# If p0 is this many times γ, the threshold decides nothing, and what it does to a limit is part of
-# that limit's error. The tail then gets this share of its toys, and of its part of the cap, which
-# fixes a 3σ threshold to 2.3 %.
-_FAR_FROM_THRESHOLD, _TAIL_SHARE_IF_FAR = 10, 0.5
-# If also under this share of the pool passes the threshold, the significance saturates: no node
-# reaches the tail, and aiming does not help. This share of its toys fixes the threshold to 4 %.
-_OUT_OF_REACH, _TAIL_SHARE_IF_OUT_OF_REACH = 0.1, 0.2
-# While the data may lie on either side of the threshold, each round adds this share of the pool.
-_GROWTH_WHILE_UNDECIDED = 0.5
 # Without reweighting, the threshold may take this share of ``ntoys``; the limits need the rest.
 _MOST_NULL_SHARE = 0.8
 # If ``ntoys`` is not given, it may take this many toys.
 _MOST_NULL_TOYS = 1_000_000
 # The error message advises this multiple of the threshold's toys, to leave some for the limits.
 _ADVISED_MULTIPLE = 1.5
-
-
-@dataclass(frozen=True)
-class ToyRequest:
-    """More toys for one of the result's numbers."""
-
-    count: float
-    shares: Floats
-    """The share of each node."""
-    warning: str = ""
-    """What the result must say if the toys are not thrown."""
-
-
-@dataclass(frozen=True)
-class PoolState:
-    """One pool after a round, and the solution that it has a part in.
-
-    The conservative construction takes the largest p-value of several pools. A pool whose own is
-    far below that does not bear on the number, and gets no toys for it.
-    """
-
-    toys: ToyEnsemble
-    grid: Grid
-    solution: Solution
-    options: Options
-    """With this pool's share of ``ntoys``."""
-
-    @property
-    def room(self) -> int:
-        """How many more toys the pool may have."""
-        return max(toy_cap(self.options) - self.toys.size, 0)
-
-    def bears_on_upper_limit(self) -> bool:
-        solution, s = self.solution, np.array([max(self.solution.upper, self.toys.scan[0])])
-        if solution.floor > solution.accepted.upper:
-            return True
-        data = solution.observed(s), np.array([solution.null_ratio])
-        return self._bears_on(lambda it: solution.rule.fold(it.at(s)).p_value(*data))
-
-    def bears_on_null_tail(self, ratio: float) -> bool:
-        null, edge = np.array([self.grid.null]), np.array([[TAIL_EDGE * ratio]])
-        return self._bears_on(lambda it: method.discovery_p(it.at(null), edge))
-
-    def _bears_on(self, p_value: Callable[[Ensemble], Floats]) -> bool:
-        others = [p_value(it).item() for it in self.solution.ensembles if it is not self.toys]
-        return not others or p_value(self.toys).item() >= _SHARE_TO_BEAR * max(others)
 
 
 def toy_cap(options: Options) -> int:
@@ -204,7 +96,7 @@ def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     even = _up_to(grid, end) * (_rise_of_significance(grid) if grid.reweight else 1.0)
     shares += _EVEN_PART * even / even.sum()
     if grid.starts_at_null:
-        shares += _NULL_PART * _at_null(grid)
+        shares += _NULL_PART * shares_at_null(grid)
     # An excess within 1σ of the threshold may well turn out to have a lower limit.
     if best > levels.discovery_sigma - 1:
         shares += _LOWER_LIMIT_PART * _around(grid, best - z + inwards)
@@ -223,7 +115,7 @@ def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) ->
         float(grid.distance(highest_signal)) + _BEYOND_SIGNALS,
         levels.discovery_sigma + _BEYOND_OBSERVED,
     )
-    shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * _at_null(grid)
+    shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * shares_at_null(grid)
     counts = whole_numbers(shares, total)
     counts[0] += extra_null_toys(grid, levels, None)
     return counts
@@ -242,65 +134,6 @@ def _end_of_limits(grid: Grid, levels: Levels) -> float:
 def first_round_size(options: Options) -> int:
     """How many toys suffice for ``precision`` with most data."""
     return int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
-
-
-def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
-    """The toys at each node that meet the requests; none if the pool is at its cap."""
-    counts, size = [0.0, *(it.count for it in requests)], state.toys.size
-    wanted = max(counts) + _SHARE_OF_SMALLER_REQUESTS * (sum(counts) - max(counts))
-    total = np.clip(wanted, _LEAST_GROWTH * size, _MOST_GROWTH * size) if wanted else 0
-    return _share_out(requests, int(min(total, state.room)))
-
-
-def last_round(state: PoolState) -> Integers:
-    """Place the rest of a fixed number of toys: on the upper limit, and on any thin tail."""
-    requests = open_requests(state, MonteCarloErrors())
-    shares = _for_upper_limit(state.toys, state.solution, state.grid)
-    requests.append(ToyRequest(_LIMIT_SHARE_OF_LAST_ROUND * state.room, shares))
-    return _share_out(requests, state.room)
-
-
-def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest]:
-    """What the result still lacks of this pool."""
-    toys, grid, solution, options = state.toys, state.grid, state.solution, state.options
-    requests = _for_thin_limits(toys, solution, grid, options.levels)
-    if grid.starts_at_null:
-        requests += _for_discovery_test(state, errors.p0)
-    target = options.precision * _scale_of_limit(solution)
-    if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
-        growth = _VARIANCE_MARGIN * (errors.upper / target) ** 2 - 1
-        count = _THROWN_PER_EFFECTIVE * toys.effective_size(solution.upper) * growth
-        cap, cause = toy_cap(options), "would take more than the cap of {:,} toys"
-        # A precision that the user chose is pursued up to the cap.
-        share = 0.0 if is_given(options.precision) else toys.size / cap
-        if share >= _SHARE_TO_JUDGE and toys.size + count > cap:
-            count = 0
-        elif share >= _SHARE_FOR_ISLAND and _ends_on_far_island(solution, grid):
-            count, cause = 0, "is not pursued for the end of a distant segment"
-        reached, asked = 100 * options.precision * errors.upper / target, 100 * options.precision
-        warning = (
-            f"The Monte Carlo error of the upper limit is {reached:.2g} %, not the {asked:.2g} % "
-            f"asked for, which {cause.format(cap)}. For more, pass ntoys in place of precision."
-        )
-        requests.append(ToyRequest(count, _for_upper_limit(toys, solution, grid), warning))
-    return requests
-
-
-def _ends_on_far_island(solution: Solution, grid: Grid) -> bool:
-    ends = grid.distance(np.ravel(solution.accepted.segments))
-    return bool((np.diff(ends)[1::2] > _FAR_ISLAND).any())
-
-
-def _scale_of_limit(solution: Solution) -> float:
-    """What ``precision`` is a share of: the interval's length, or half the median expected limit.
-
-    The second serves after a deep deficit. Such a limit lies next to the null, and no number of
-    toys would fix it to a share of itself.
-    """
-    length, null = solution.upper - solution.accepted.lower, solution.ensemble.null
-    if not solution.expected:
-        return length
-    return max(length, (float(np.median(solution.expected)) - null) / 2)
 
 
 def null_toys_needed(levels: Levels) -> int:
@@ -329,105 +162,7 @@ def check_threshold_is_affordable(grid: Grid, levels: Levels, ntoys: int | None)
         )
 
 
-def _for_thin_limits(
-    toys: ToyEnsemble, solution: Solution, grid: Grid, levels: Levels
-) -> list[ToyRequest]:
-    """A request for each reported limit at which too few toys lie outside the belt."""
-    limits = [solution.accepted.lower, solution.accepted.upper, solution.upper, *solution.expected]
-    limits += [solution.fc.lower, solution.fc.upper]
-    alpha = max(levels.alpha, _SMALLEST_ALPHA_TO_FILL) if grid.reweight else levels.alpha
-    warning = (
-        "Few toys count at some of the observed and expected limits, so these and their errors are "
-        "rough. Throw more toys."
-    )
-    return [
-        ToyRequest(_THROWN_PER_MISSING * missing, _around_signal(grid, s), warning)
-        for s in np.unique([it for it in limits if grid.nodes[0] < it < grid.nodes[-1]])
-        if (missing := FEWEST_IN_TAIL / alpha - toys.effective_size(s)) > 0
-    ]
-
-
-def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
-    """Requests for the background-only tails beyond the threshold and beyond the data."""
-    toys, grid, solution, options = state.toys, state.grid, state.solution, state.options
-    requests, levels, threshold = [], options.levels, solution.rule.threshold
-    tails = [(threshold, levels.discovery_sigma**2, "The discovery threshold")]
-    if grid.reweight and solution.null_ratio < HUGE:
-        tails.append((solution.null_ratio, solution.null_ratio, "p0"))
-    is_costly = np.mean(toys.curves.null_ratio > threshold) < _OUT_OF_REACH
-    is_far = grid.reweight and solution.p0 > _FAR_FROM_THRESHOLD * levels.gamma
-    most = _TAIL_SHARE_OF_CAP * toy_cap(options) * (_TAIL_SHARE_IF_FAR if is_far else 1)
-    for ratio, sigma_squared, name in tails:
-        wanted = max(_BEYOND_THREE_SIGMA * (9 / max(sigma_squared, 9)) ** 2, FEWEST_IN_TAIL)
-        # Plain toys were thrown for the tail already, so only a downward fluctuation is made up.
-        wanted = wanted if grid.reweight else FEWEST_IN_TAIL / 2
-        size = effective_size(toys.null_tail(ratio))
-        if is_far:
-            share = _TAIL_SHARE_IF_OUT_OF_REACH if is_costly else _TAIL_SHARE_IF_FAR
-            wanted = max(share * wanted, FEWEST_IN_TAIL)
-        if not (0 < size < wanted and state.bears_on_null_tail(ratio)):
-            continue
-        if grid.reweight:
-            count = toys.size * min((wanted / size - 1) / _GAIN_OF_AIMING, _MOST_GROWTH)
-            count = min(count, max(most - toys.size, 0))
-        else:
-            count = wanted / levels.gamma
-        is_thin = size < max(_TAIL_SHARE_TO_WARN * wanted, FEWEST_IN_TAIL / 2)
-        warning = f"{name} rests on few effective toys ({size:.0f}). Throw more toys."
-        shares = _for_null_tail(toys, grid, ratio)
-        requests.append(ToyRequest(count, shares, warning if is_thin else ""))
-    # Data on the threshold would take toys without end, so they get them only up to ``precision``.
-    is_rough = p0_error > options.precision * levels.gamma
-    is_open = is_rough and is_undecided(solution.p0, p0_error, levels.gamma)
-    if is_open and state.bears_on_null_tail(solution.null_ratio):
-        requests.append(
-            ToyRequest(_GROWTH_WHILE_UNDECIDED * toys.size, _for_null_tail(toys, grid, threshold))
-        )
-    return requests
-
-
-def _for_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Floats:
-    """Shares for the toys that reduce the error of the upper limit."""
-    s, rule = np.array([max(solution.upper, toys.scan[0])]), solution.rule
-    at_limit = toys.at(s)
-    folded = rule.fold(at_limit)
-    observed = folded.statistic(solution.observed(s), np.array([solution.null_ratio]))
-    in_tail = folded.statistic(at_limit.ratio, at_limit.null_ratio) >= observed
-    # The limit is where p(s) - α vanishes, which is the sum of these terms.
-    terms = (at_limit.weight * (in_tail - rule.alpha))[0]
-    shares = _AT_LIMIT_PART * _around_signal(grid, s[0])
-    shares += _for_least_noise(toys, grid, terms, float(s[0]))
-    if solution.accepted.upper < solution.fc.upper and grid.reweight:
-        nearest = np.argsort(np.abs(toys.curves.null_ratio - rule.threshold), kind="stable")
-        best_fit = np.median(toys.curves.best_fit[nearest[:_TOYS_AT_THRESHOLD]])
-        shares += _ENVELOPE_PART * _around_signal(grid, best_fit)
-    if solution.floor > solution.accepted.upper:
-        shares += _POWER_FLOOR_PART * _at_null(grid) + _for_null_tail(toys, grid, rule.threshold)
-    return np.asarray(shares / shares.sum())
-
-
-def _for_null_tail(toys: ToyEnsemble, grid: Grid, ratio: float) -> Floats:
-    """Shares for the toys that reduce the error of P(R'(s0) >= ratio) without signal."""
-    return _for_least_noise(toys, grid, toys.null_tail(ratio), grid.null)
-
-
-def _for_least_noise(toys: ToyEnsemble, grid: Grid, terms: Floats, s: float) -> Floats:
-    """Shares for the toys that most reduce the noise of a weighted sum at s, given its terms.
-
-    The sum of the squared terms estimates the variance. A new toy at node k adds p(x | s_k) to the
-    denominator of the weight of each toy x, and so lowers the variance in proportion to the sum of
-    term² times the weight at k. The shares go as the square of that gain: a rule of thumb that
-    favours the best nodes without staking everything on one.
-    """
-    if not isinstance(toys.weights, MixtureWeights):
-        return _at_null(grid) if s == grid.null else _around_signal(grid, s)
-    largest = np.argsort(-np.abs(terms), kind="stable")[:_LARGEST_TERMS]
-    variance = (terms[largest] / max(np.abs(terms).max(), 1e-300)) ** 2
-    gain = (np.exp(toys.weights.log_weight[:, largest]) * variance).sum(axis=1)
-    return _shares(grid, (gain / max(gain.max(), 1e-300)) ** 2)
-
-
-def _shares(grid: Grid, density: Floats) -> Floats:
+def shares_of_density(grid: Grid, density: Floats) -> Floats:
     """Each node's share of toys that have this density in each standard deviation along s."""
     shares = (density + 1e-12) * np.gradient(grid.distances)
     return np.asarray(shares / shares.sum())
@@ -437,16 +172,17 @@ def _around(grid: Grid, distance: float) -> Floats:
     """Shares for toys that are to count at one distance."""
     width = _GROUP_WIDTH if grid.reweight else _UNWEIGHTED_GROUP_WIDTH
     centre = np.clip(distance, 0, grid.distances[-1])
-    return _shares(grid, np.exp(-0.5 * ((grid.distances - centre) / width) ** 2))
+    return shares_of_density(grid, np.exp(-0.5 * ((grid.distances - centre) / width) ** 2))
 
 
-def _around_signal(grid: Grid, s: float) -> Floats:
+def shares_around_signal(grid: Grid, s: float) -> Floats:
+    """Shares for toys that are to count at s."""
     return _around(grid, float(grid.distance(s)))
 
 
 def _up_to(grid: Grid, distance: float) -> Floats:
     """Even shares up to a distance, and smaller ones beyond."""
-    return _shares(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
+    return shares_of_density(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
 
 
 def _rise_of_significance(grid: Grid) -> Floats:
@@ -462,15 +198,9 @@ def _rise_of_significance(grid: Grid) -> Floats:
     return np.asarray((rise / _ORDINARY_RISE).clip(_LEAST_DENSITY, 1.0))
 
 
-def _at_null(grid: Grid) -> Floats:
+def shares_at_null(grid: Grid) -> Floats:
+    """All toys at the first node."""
     return np.asarray(np.eye(len(grid.nodes))[0])
-
-
-def _share_out(requests: list[ToyRequest], total: int) -> Integers:
-    """Divide ``total`` toys among the requests, in proportion to what they ask for."""
-    if not total:
-        return np.zeros(0, dtype=np.int64)
-    return whole_numbers(np.sum([it.count * it.shares for it in requests], axis=0), total)
 
 
 def whole_numbers(shares: Floats, total: int) -> Integers:

@@ -18,7 +18,7 @@ from pyhf_mfc.toys.grid import Grid
 
 # CLs is the mean weight of the toys in a tail, and those weights differ by about half. So this many
 # effective toys fix it to 20 %, and a limit to 7 %. With fewer, no limit is given.
-FEWEST_IN_TAIL = 6
+FEWEST_FOR_CLS = 6
 # The observed limit has an error, which takes this many to be estimated well.
 ENOUGH_IN_TAIL = 30
 # If an interval's toys leave a tail thin, this share of their number is thrown for it. For the
@@ -48,7 +48,7 @@ class ClsLimits:
     @property
     def shortfall(self) -> Floats:
         """For each limit, how many times as many toys its tail should hold."""
-        wanted = np.r_[ENOUGH_IN_TAIL, [FEWEST_IN_TAIL] * (len(self.sizes) - 1)]
+        wanted = np.r_[ENOUGH_IN_TAIL, [FEWEST_FOR_CLS] * (len(self.sizes) - 1)]
         return np.asarray(wanted / self.sizes.clip(1))
 
     @property
@@ -63,7 +63,7 @@ class ClsLimits:
 
     def report(self, grid: Grid, poi: str) -> tuple[dict[str, Any], list[str]]:
         """Return a result's ``cls``, and the warnings about it."""
-        is_sound = self.sizes >= FEWEST_IN_TAIL
+        is_sound = self.sizes >= FEWEST_FOR_CLS
         limits = np.where(is_sound, self.limits, np.nan)
         # A limit of the band rises with its quantile. Noise must not show it otherwise.
         limits[1:][is_sound[1:]] = np.sort(limits[1:][is_sound[1:]])
@@ -87,7 +87,7 @@ def cls_of_interval(
     toys = ToyCls([*found.ensembles.values()], found.solution.observed, grid.starts_at_null)
     limits = ClsLimits.of(toys, alpha)
     # A fixed number of toys is exceeded only if there would be no observed limit at all.
-    is_lacking = limits.sizes[0] < FEWEST_IN_TAIL if options.ntoys else limits.is_thin.any()
+    is_lacking = limits.sizes[0] < FEWEST_FOR_CLS if options.ntoys else limits.is_thin.any()
     if is_lacking and grid.reweight and grid.starts_at_null:
         # The interval stands even if these toys fail, and the warning then says what is missing.
         with suppress(MFCError):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags
 from pyhf_mfc.construction.cls import Tails, ToyCls
-from pyhf_mfc.inference.cls_limits import COLUMNS, ENOUGH_IN_TAIL, FEWEST_IN_TAIL
+from pyhf_mfc.inference.cls_limits import COLUMNS, ENOUGH_IN_TAIL, FEWEST_FOR_CLS
 from pyhf_mfc.inference.cls_toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result import json_safe, printable
@@ -69,16 +69,16 @@ def cls_value(thrown: ThrownCls, s: float, poi: str, seed: int) -> ClsValue:
     """Read CLs at s from toys, and say what they cannot tell."""
     toys, warnings = thrown.cls, [*thrown.warnings]
     tails, sizes = Tails(*np.array(toys.tails(np.array([s])))[:, 0]), toys.tail_sizes(s)
-    is_unknown = sizes.without < FEWEST_IN_TAIL
+    is_unknown = sizes.without < FEWEST_FOR_CLS
     place = f"At {poi} = {s:g}"
     if is_unknown.any():
         warnings.append(
             f"{place}, too few toys are as deep a deficit as CLs needs, so these values are not "
             f"given: {_names(is_unknown)}. Throw more toys."
         )
-    if (is_rough := ~is_unknown & (sizes.with_signal < FEWEST_IN_TAIL)).any():
+    if (is_rough := ~is_unknown & (sizes.with_signal < FEWEST_FOR_CLS)).any():
         # Had the tail held that many of the toys at s, they would have shown.
-        unseen, first = FEWEST_IN_TAIL / toys.ensembles[0].effective_size(s), is_rough.argmax()
+        unseen, first = FEWEST_FOR_CLS / toys.ensembles[0].effective_size(s), is_rough.argmax()
         bound = min(tails.cls[first] + unseen / tails.without[first], 1)
         warnings.append(
             f"{place}, few toys lie in the tail of CLs+b, so these values are rough: "

@@ -3,7 +3,7 @@
 A warning says what was found, with its number, and what to do. docs/results.md lists them all.
 Warnings that arise before there is a result come from elsewhere: those on the options from
 ``Options.warnings``, on the model from its ``traits.notices``, on the fits of toys from
-``toy_checks``, and on too few toys from ``allocation``.
+``toy_checks``, and on too few toys from ``toy_requests``.
 """
 
 import math

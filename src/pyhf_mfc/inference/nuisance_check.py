@@ -15,6 +15,7 @@ from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.inversion import accepted_by_any
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.allocation import first_round_size
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.inference.toy_rounds import ToySolution
@@ -27,8 +28,8 @@ from pyhf_mfc.toys.grid import Grid
 # The check fails if false discoveries are more than this many times as frequent as stated, or if
 # the belt misses the true signal more than this many times as often.
 MOST_DISCOVERIES, MOST_MISSES = 3, 1.5
-# It may throw this many toys for each of the result's. They take 3 fits in place of some 10, though
-# harder ones, and so add under a quarter to the time.
+# It may throw this many toys for each of the result's first round. They take 3 fits in place of
+# some 10, though harder ones, and so add under a quarter to the time.
 _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
 # It starts with at most this many, which settle most results, and doubles them while needed.
@@ -56,13 +57,20 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     levels, threshold = options.levels, solution.rule.threshold
     sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
     source = SingleSignalToys(sampler, grid, solution.upper, sigmas, options, "check")
-    budget = max(int(_TOYS_PER_TOY * found.ntoys), _FEWEST_TOYS)
-    thrown, size = 0, min(budget, _FIRST_TOYS)
-    while size:
-        check = _measure(source.add(size, found.seed), solution, grid)
-        thrown += size
-        size = min(thrown, budget - thrown) if _is_rough(check, levels) else 0
-    return {**check, "parameters": _most_biasing(problem, grid, int(_SHARE_FOR_BIASES * thrown))}
+    planned = min(found.ntoys, options.ntoys or first_round_size(options))
+    budget = max(int(_TOYS_PER_TOY * planned), _FEWEST_TOYS)
+    # The toys of the rate and of the coverage are counted apart. Those at a distant limit can cost
+    # ten times as much, and would do nothing for the rate.
+    thrown, sizes = np.zeros(2, dtype=int), np.full(2, min(budget, _FIRST_TOYS))
+    while sizes.any():
+        check = _measure(source.add_parts(sizes[0], sizes[1], found.seed), solution, grid)
+        thrown += sizes
+        is_rough = np.array([_rate_is_rough(check, levels), _coverage_is_rough(check, levels)])
+        # A limit at the null has no toys of its own: its misses are the false discoveries.
+        is_rough |= is_rough.any() and solution.upper == grid.null
+        sizes = np.minimum(thrown, budget - thrown) * is_rough
+    for_biases = int(_SHARE_FOR_BIASES * thrown.max())
+    return {**check, "parameters": _most_biasing(problem, grid, for_biases)}
 
 
 def _measure(toys: ToyEnsemble, solution: Solution, grid: Grid) -> dict[str, float]:
@@ -92,13 +100,17 @@ def has_passed(check: dict[str, Any], levels: Levels) -> bool:
     )
 
 
-def _is_rough(check: dict[str, float], levels: Levels) -> bool:
-    """Whether a number that could fail the check still has too large an error."""
-    rate, misses, error = check["discovery_rate"], 1 - check["coverage"], check["coverage_error"]
-    if rate > levels.gamma / 2 and check["discovery_rate_error"] > _PRECISION * rate:
+def _rate_is_rough(check: dict[str, float], levels: Levels) -> bool:
+    """Whether the discovery rate could fail the check, and still has too large an error."""
+    rate, error = check["discovery_rate"], check["discovery_rate_error"]
+    if rate > levels.gamma / 2 and error > _PRECISION * rate:
         return True
-    if not has_passed(check, levels) and rate - check["discovery_rate_error"] < levels.gamma / 2:
-        return True
+    return not has_passed(check, levels) and rate - error < levels.gamma / 2
+
+
+def _coverage_is_rough(check: dict[str, float], levels: Levels) -> bool:
+    """The same for the coverage."""
+    misses, error = 1 - check["coverage"], check["coverage_error"]
     is_undecided = abs(misses - MOST_MISSES * levels.alpha) < _UNDECIDED_ERRORS * error
     return is_undecided and error > _PRECISION * misses
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_mfc.arrays import Floats
+from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.allocation import whole_numbers
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.unstored_toys import UnstoredToys
 from pyhf_mfc.toys.ensembles import ToySampler
@@ -47,11 +49,16 @@ class SingleSignalToys(UnstoredToys):
             tail = base.signal_at(np.arange(0, sigmas + _NODE_SPACING, _NODE_SPACING))
         knots = knots_for(base, s)
         nodes = np.union1d(tail, knots)
-        shares = _SHARE_AT_SIGNAL * (nodes == s)
-        if base.starts_at_null:
-            shares += (1 - _SHARE_AT_SIGNAL) * np.isin(nodes, tail) / len(tail)
+        tail_share = 1 - _SHARE_AT_SIGNAL if base.starts_at_null else 0.0
+        self._in_tail = tail_share * np.isin(nodes, tail) / len(tail)
+        self._at_signal = (1 - tail_share) * (nodes == s)
 
         points, distances = sampler.points_at(nodes, base), base.distance(nodes)
         grid = replace(base, knots=knots, nodes=nodes, distances=distances, points=points)
         generator = ToyGenerator(sampler.model(base, knots), grid, stream)
-        super().__init__(generator, base, shares, options)
+        super().__init__(generator, base, self._at_signal + self._in_tail, options)
+
+    def add_parts(self, for_tail: int, for_signal: int, seed: int) -> ToyEnsemble:
+        """Do what ``add`` does, with one size for the tail's share and one for the signal's."""
+        counts = for_tail * self._in_tail + for_signal * self._at_signal
+        return self.add_at_nodes(whole_numbers(counts, max(round(counts.sum()), 1)), seed)

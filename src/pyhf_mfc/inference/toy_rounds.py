@@ -1,6 +1,6 @@
 """Throwing toys in rounds until the interval is as precise as asked.
 
-After each round the construction is repeated, and ``allocation`` says what it still lacks. Each
+After each round the construction is repeated, and ``toy_requests`` says what it still lacks. Each
 round follows from the toys so far alone. So the result does not depend on the number of cores, and
 a run that is resumed from its file ends as an unbroken one would.
 """
@@ -17,7 +17,7 @@ from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, monte_carlo_errors
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference import allocation, toy_checks
+from pyhf_mfc.inference import allocation, toy_checks, toy_requests
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
 from pyhf_mfc.models.problem import Problem
@@ -91,16 +91,17 @@ class ToyRounds:
                 self._use_grid()
                 self.finish_pending()
                 continue
+            batch_size = self._problem.model.traits.batch_size
             states = [
-                allocation.PoolState(toys, pool.grid, solution, options)
+                toy_requests.PoolState(toys, pool.grid, solution, options, batch_size)
                 for toys, pool, options in zip(ensembles, self.pools, self._shares, strict=True)
             ]
             if self._options.ntoys and any(state.room for state in states):
-                self.throw([allocation.last_round(state) for state in states])
+                self.throw([toy_requests.last_round(state) for state in states])
                 continue
             errors = monte_carlo_errors(ensembles, solution, levels, grid.starts_at_null)
-            requests = [allocation.open_requests(state, errors) for state in states]
-            counts = list(map(allocation.next_round, states, requests))
+            requests = [toy_requests.open_requests(state, errors) for state in states]
+            counts = list(map(toy_requests.next_round, states, requests))
             if not any(each.any() for each in counts):
                 unmet = [it.warning for own in requests for it in own if it.warning]
                 by_name = {

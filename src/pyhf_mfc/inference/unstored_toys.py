@@ -1,6 +1,6 @@
 """Toys for a side question: thrown in fixed shares on a grid of their own, and not stored."""
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.allocation import whole_numbers
 from pyhf_mfc.inference.options import Options
@@ -29,7 +29,11 @@ class UnstoredToys:
 
     def add(self, size: int, seed: int, label: str = "Check") -> ToyEnsemble:
         """Throw ``size`` more toys, and return all so far."""
-        pool, counts = self._pool, whole_numbers(self._shares, size)
+        return self.add_at_nodes(whole_numbers(self._shares, size), seed, label)
+
+    def add_at_nodes(self, counts: Integers, seed: int, label: str = "Check") -> ToyEnsemble:
+        """Throw this many more toys at each node, and return all so far."""
+        pool = self._pool
         pool.plan(counts, seed, self._generator.model.traits.batch_size)
         bar = progress_bar(counts.sum(), self._options.track_progress, desc=label)
         self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
