@@ -8,7 +8,7 @@ ones that the step predicted. See "The line search" in docs/kernel.md.
 
 from pyhf_mfc.models.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import Lanes, Mask, log, maximum, where
-from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
+from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, empty_bin_term
 from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays
 from pyhf_mfc.models.histfactory.kernel.scratch import STATE, Scratch
 
@@ -34,8 +34,8 @@ def remember_prediction(model: ModelArrays, scratch: Scratch, fraction: Lanes, l
 def _target_rate(scratch: Scratch, b: int) -> Lanes:
     """Return the rate that the step on trial was to reach in a bin."""
     base, length = scratch.base_rate[b], scratch.state[STATE.step_length]
-    least = where(scratch.counts[b] < NO_EVENTS, 0.0, _LEAST_TARGET_SHARE * base)
-    return maximum(base + length * scratch.base_rate_change[b], least)
+    target = base + length * scratch.base_rate_change[b]
+    return where(scratch.counts[b] < NO_EVENTS, target, maximum(target, _LEAST_TARGET_SHARE * base))
 
 
 @inner
@@ -48,8 +48,10 @@ def corrected_rise(model: ModelArrays, scratch: Scratch) -> Lanes:
     rise = scratch.state[STATE.constraints] - scratch.state[STATE.base_constraints]
     for b in range(model.n_bins):
         target, base, counts = _target_rate(scratch, b), scratch.base_rate[b], scratch.counts[b]
-        ratio = where((counts < NO_EVENTS) | (base <= 0.0), 1.0, target / base)
-        rise += target - base - counts * log(ratio)
+        if_filled = target - base - counts * log(where(base > 0.0, target / base, 1.0))
+        if_empty = empty_bin_term(model, scratch, b, target)[0]
+        if_empty -= empty_bin_term(model, scratch, b, base)[0]
+        rise += where(counts < NO_EVENTS, if_empty, if_filled)
         rise += scratch.expected_residual[b] * (scratch.rate[b] - target)
     return rise
 
@@ -59,14 +61,12 @@ def aim_at_targets(model: ModelArrays, scratch: Scratch, lanes: Mask) -> None:
     """Change the derivatives of F in these lanes, so that their Newton step is a correction.
 
     Every term keeps its curvature, and has its minimum moved: a bin's to its target rate, and a
-    constraint's to the present point. An empty bin keeps only the pull of its rate floor.
+    constraint's to the present point. An empty bin has a curvature only if it is at its floor.
     """
     for b in range(model.n_bins):
         counts, target = scratch.counts[b], _target_rate(scratch, b)
-        empty = counts < NO_EVENTS
-        weight = where(empty, scratch.weight[b], counts / (target * target))
-        of_floor = scratch.residual[b] - (1.0 - scratch.multiplier[b])
-        residual = where(empty, of_floor, weight * (scratch.rate[b] - target))
+        weight = where(counts < NO_EVENTS, scratch.weight[b], counts / (target * target))
+        residual = weight * (scratch.rate[b] - target)
         scratch.weight[b] = where(lanes, weight, scratch.weight[b])
         scratch.residual[b] = where(lanes, residual, scratch.residual[b])
     for j in range(model.n_free):

@@ -198,16 +198,33 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
 
 
 @inner
+def empty_bin_term(
+    model: ModelArrays, scratch: Scratch, b: int, rate: Lanes
+) -> tuple[Lanes, Lanes, Mask]:
+    """Return an empty bin's term of F, the estimate of its multiplier, and if the penalty acts.
+
+    An empty bin adds its rate to F, so the fit would make that rate negative. An augmented
+    Lagrangian keeps it at or above the floor.
+    """
+    above_floor = rate - max(model.bin_floor, 0.0)
+    penalty, multiplier = model.penalty[b], scratch.multiplier[b]
+    # If pyhf clips the bins, F is flat below the floor: the multiplier only has to cancel the
+    # empty bin's own slope of 1. Otherwise the floor is a constraint, with any multiplier.
+    largest_multiplier = 1.0 if model.bin_floor >= 0.0 else _UNLIMITED
+    unlimited = multiplier - penalty * above_floor
+    estimate = minimum(maximum(unlimited, 0.0), largest_multiplier)
+    shift = estimate - multiplier
+    value = rate - estimate * above_floor - shift * shift * (0.5 / penalty)
+    return value, estimate, (unlimited > 0.0) & (unlimited <= estimate)
+
+
+@inner
 def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
     """Return the bins' part of F, and the lanes in which a bin has events but no rate.
 
     Also fill each bin's residual and weight, which give the slope and the curvature in its rate.
     """
     total, impossible = splat(0.0), splat(0.0) > 0.0
-    floor = max(model.bin_floor, 0.0)
-    # If pyhf clips the bins, F is flat below the floor: the multiplier only has to cancel the
-    # empty bin's own slope of 1. Otherwise the floor is a constraint, with any multiplier.
-    largest_multiplier = 1.0 if model.bin_floor >= 0.0 else _UNLIMITED
     for b in range(model.n_bins):
         counts, raw_rate = scratch.counts[b], scratch.rate[b]
         empty = counts < NO_EVENTS
@@ -235,17 +252,10 @@ def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
         weight = where(no_rate, _IMPOSSIBLE_SLOPE * counts / (counts - rate), weight)
         impossible |= no_rate
 
-        # An empty bin adds its rate to F, so the fit would make that rate negative. An augmented
-        # Lagrangian keeps it at or above the floor.
-        penalty, multiplier = model.penalty[b], scratch.multiplier[b]
-        unlimited = where(empty, multiplier - penalty * (raw_rate - floor), 0.0)
-        estimate = minimum(maximum(unlimited, 0.0), largest_multiplier)
-        shift = estimate - multiplier
-        lagrangian = raw_rate - estimate * (raw_rate - floor) - shift * shift * (0.5 / penalty)
+        lagrangian, estimate, is_penalised = empty_bin_term(model, scratch, b, raw_rate)
         total += where(empty, lagrangian, value)
         scratch.residual[b] = where(empty, 1.0 - estimate, residual)
-        is_penalised = (unlimited > 0.0) & (unlimited <= estimate)
-        weight = where(empty, where(is_penalised, penalty, 0.0), weight)
+        weight = where(empty, where(is_penalised, model.penalty[b], 0.0), weight)
         scratch.weight[b] = maximum(weight, LEAST_WEIGHT / (1.0 + abs(raw_rate)))
     return total, impossible
 

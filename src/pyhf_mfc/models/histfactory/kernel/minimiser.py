@@ -45,6 +45,8 @@ _DAMPING_ALLOWANCE = 30.0
 # An update of the rate floors' multipliers must be worth less than this. It is tighter than the
 # tolerance because it also decides how far below its floor a rate can end.
 _MULTIPLIER_TOLERANCE = 0.01 * _TOLERANCE
+# They are not updated while more than this is left to gain, as their estimates are then poor.
+_GAIN_FOR_MULTIPLIERS = 1.0
 # A descent stalls after this many evaluations, or when the line search has cut the step to this
 # fraction. By then a restart, or iminuit, is a better use of the time.
 _MAX_EVALUATIONS = 80
@@ -120,9 +122,11 @@ def start_descent(
         put(scratch.base, j, lane, get(scratch.point, j, lane))
         put(scratch.base_step, j, lane, 0.0)
         needs_damping |= j != POI and model.precision[j] == 0.0
+    # The last descent's multipliers and residuals are a good guess, unless it went astray.
+    went_astray = get(state, STATE.status, lane) == STALLED
+    went_astray &= get(state, STATE.evaluations, lane) < _MAX_EVALUATIONS
     for b in range(model.n_bins):
-        # The last descent's multipliers and residuals are a good guess, unless it went astray.
-        if get(state, STATE.status, lane) == STALLED:
+        if went_astray:
             put(scratch.multiplier, b, lane, 0.0)
         residual, limit = get(scratch.expected_residual, b, lane), _LARGEST_INHERITED_RESIDUAL
         put(scratch.expected_residual, b, lane, min(max(residual, -limit), limit))
@@ -170,7 +174,12 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         was_stationary = state[STATE.was_stationary]
         at_minimum = stationary & (was_stationary > 0.0) if has_kinks else stationary
         state[STATE.was_stationary] = where(accepted, where(stationary, 1.0, 0.0), was_stationary)
-        multiplier_change = _update_multipliers(model, scratch, at_minimum)
+        multiplier_change = _multiplier_change(model, scratch)
+        # The minimum for the present multipliers need be no more exact than they are themselves.
+        is_close = abs(gain) < minimum(multiplier_change, _GAIN_FOR_MULTIPLIERS)
+        is_updated = at_minimum | (accepted & exact & is_close)
+        if any_lane(is_updated):
+            _update_multipliers(model, scratch, is_updated)
         converged = at_minimum & (multiplier_change < _MULTIPLIER_TOLERANCE)
         is_settled = accepted & exact & ~was_pinned & (abs(gain) < _NEAR_MINIMUM)
         is_settled &= state[STATE.stiffening] == 0.0
@@ -186,7 +195,7 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         # Accepted points become the base of a new line search. New multipliers change F, so after
         # their update the base gets an infinite value, and the next point is accepted in any case.
         fraction = where(gain > 0.0, _trusted_fraction(model, scratch), 0.0)
-        base_value = where(at_minimum, np.inf, value)
+        base_value = where(is_updated, np.inf, value)
         # Next to a rate of zero the quadratic model promises far more than all of F, and no step
         # could keep that promise. The rate floors can take F a little below zero, hence the margin.
         predicted_gain = where(small, 0.0, minimum(gain * fraction, abs(value) + 1.0))
@@ -195,7 +204,7 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         _adopt_step(model, scratch, fraction, accepted)
         remember_prediction(model, scratch, fraction, accepted)
         # A step that meets too many rate floors can lead uphill. A damped one meets fewer.
-        _stiffen(state, accepted & ratio_test & (gain < -_TOLERANCE))
+        _stiffen(state, accepted & ratio_test & ~(gain > 0.0) & ~stationary)
 
     # The negation makes a length of NaN count as too short.
     length = state[STATE.step_length]
@@ -384,22 +393,30 @@ def _apply_bfgs_update(model: ModelArrays, scratch: Scratch, wanted: Mask, remem
 
 
 @inner
-def _update_multipliers(model: ModelArrays, scratch: Scratch, at_minimum: Mask) -> Lanes:
-    """Update the rate floors' Lagrange multipliers in the lanes that are at a minimum.
+def _multiplier_shift(scratch: Scratch, b: int) -> Lanes:
+    """Return how far the Lagrange multiplier of a rate floor is from its new estimate."""
+    # An empty bin has the residual r = 1 - λ', where λ' is the new estimate of its multiplier.
+    # We take λ' from the residual that is expected after the step, r + weight x rate_change.
+    residual = scratch.residual[b] + scratch.weight[b] * scratch.rate_change[b]
+    shift = maximum(1.0 - residual, 0.0) - scratch.multiplier[b]
+    return where(scratch.counts[b] < NO_EVENTS, shift, 0.0)
 
-    Return the size of the update in units of F. It is 0 once the rates obey their floors.
-    """
+
+@inner
+def _multiplier_change(model: ModelArrays, scratch: Scratch) -> Lanes:
+    """Return what an update of the multipliers is worth in F; 0 if the rates obey their floors."""
     size = splat(0.0)
     for b in range(model.n_bins):
-        # An empty bin has the residual r = 1 - λ', where λ' is the new estimate of its multiplier.
-        # We take λ' from the residual that is expected after the step, r + weight x rate_change.
-        residual_change = scratch.weight[b] * scratch.rate_change[b]
-        estimate = maximum(1.0 - scratch.residual[b] - residual_change, 0.0)
-        is_updated = at_minimum & (scratch.counts[b] < NO_EVENTS)
-        shift = where(is_updated, estimate - scratch.multiplier[b], 0.0)
+        shift = _multiplier_shift(scratch, b)
         size += shift * shift * (0.5 / model.penalty[b])
-        scratch.multiplier[b] += shift
     return size
+
+
+@inner
+def _update_multipliers(model: ModelArrays, scratch: Scratch, lanes: Mask) -> None:
+    """Give the multipliers their new estimates in these lanes."""
+    for b in range(model.n_bins):
+        scratch.multiplier[b] += where(lanes, _multiplier_shift(scratch, b), 0.0)
 
 
 @inner

@@ -44,7 +44,7 @@ _LARGEST_SHRINK = 0.1
 # A pivot that is smaller than this share of its diagonal entry is rounding error, and is raised.
 _LEAST_PIVOT = 1e-15
 # Each round solves a linear system. A step that needs more is taken as far as it has come.
-_ACTIVE_SET_ROUNDS = 10
+_ACTIVE_SET_ROUNDS = 20
 # The ratio test aims just beyond the nearest bound, so that rounding cannot leave it short of it.
 _RELATIVE_OVERSHOOT, _ABSOLUTE_OVERSHOOT = 1e-9, 1e-300
 
