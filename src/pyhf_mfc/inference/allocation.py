@@ -136,6 +136,11 @@ def first_round_size(options: Options) -> int:
     return int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
 
 
+def toys_as_planned(options: Options, thrown: int) -> int:
+    """A result's toys without the later rounds. Side questions get a share of these."""
+    return min(thrown, options.ntoys or first_round_size(options))
+
+
 def null_toys_needed(levels: Levels) -> int:
     """How many background-only toys the threshold needs if toys are not reweighted."""
     return int(np.ceil(FEWEST_IN_TAIL / levels.gamma))

@@ -9,6 +9,7 @@ import numpy as np
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction.cls import ToyCls
 from pyhf_mfc.errors import MFCError
+from pyhf_mfc.inference.allocation import toys_as_planned
 from pyhf_mfc.inference.cls_toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
 from pyhf_mfc.inference.result import about_cls, cls_entry
@@ -21,7 +22,7 @@ from pyhf_mfc.toys.grid import Grid
 FEWEST_FOR_CLS = 6
 # The observed limit has an error, which takes this many to be estimated well.
 ENOUGH_IN_TAIL = 30
-# If an interval's toys leave a tail thin, this share of their number is thrown for it. For the
+# If an interval's toys leave a tail thin, this share of their first round is thrown for it. For the
 # observed limit, that may grow to their whole number.
 _SHARE_FOR_THIN_TAILS = 0.25
 COLUMNS = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
@@ -116,6 +117,6 @@ def _with_deficit_toys(
     def shortfall(toys: ToyCls) -> float:
         return float(ClsLimits.of(toys, alpha).shortfall[0])
 
-    first = max(int(_SHARE_FOR_THIN_TAILS * found.ntoys), FEWEST_TOYS)
+    first = max(int(_SHARE_FOR_THIN_TAILS * toys_as_planned(options, found.ntoys)), FEWEST_TOYS)
     thrown = source.throw(found.seed, first, found.ntoys if limits.is_thin[0] else 0, shortfall)
     return limits.mended_by(ClsLimits.of(thrown.cls, alpha))

@@ -15,7 +15,7 @@ from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.inversion import accepted_by_any
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
-from pyhf_mfc.inference.allocation import first_round_size
+from pyhf_mfc.inference.allocation import toys_as_planned
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.inference.toy_rounds import ToySolution
@@ -57,8 +57,7 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     levels, threshold = options.levels, solution.rule.threshold
     sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
     source = SingleSignalToys(sampler, grid, solution.upper, sigmas, options, "check")
-    planned = min(found.ntoys, options.ntoys or first_round_size(options))
-    budget = max(int(_TOYS_PER_TOY * planned), _FEWEST_TOYS)
+    budget = max(int(_TOYS_PER_TOY * toys_as_planned(options, found.ntoys)), _FEWEST_TOYS)
     # The toys of the rate and of the coverage are counted apart. Those at a distant limit can cost
     # ten times as much, and would do nothing for the rate.
     thrown, sizes = np.zeros(2, dtype=int), np.full(2, min(budget, _FIRST_TOYS))
