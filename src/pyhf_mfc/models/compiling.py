@@ -55,3 +55,8 @@ def inner(function: _Function) -> _Function:
     It needs no wrapper for Python, which saves compile time, and is cached as part of its caller.
     """
     return kernel(cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
+def inlined(function: _Function) -> _Function:
+    """Compile a function into each of its callers, where results that go unused cost nothing."""
+    return kernel(cache=False, inline="always")(function)

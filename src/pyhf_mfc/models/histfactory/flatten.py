@@ -31,6 +31,9 @@ _PENALTY_STRENGTH = 20
 # That variance is kept in this range, so that κ is finite in a bin without histosys, and lets no
 # rate end more than 0.01 events below its floor in a bin with large ones.
 _VARIANCE_RANGE = (1e-8, 100.0)
+# A normsys is strong if it changes a yield by more than this share. The Newton steps take the
+# curvature of the others to first order only, which changes their path but not the minimum.
+_STRONG_NORMSYS = 0.1
 
 
 class _Role(IntEnum):
@@ -80,6 +83,7 @@ class _Cells:
         config = pdf.config
         self.normsys, self.histosys, self.factors = (_ModifierLists() for _ in range(3))
         self.start = [0]
+        self.weak_start: list[int] = []
         self.bin: list[int] = []
         self.nominal: list[float] = []
         self.sample_names: list[str] = []
@@ -114,7 +118,9 @@ class _Cells:
         self.absent_samples[bins] -= 1
         normsys = [_Modifier(param, data["hi"], data["lo"]) for param, data in by_type["normsys"]]
         normsys = [it for it in normsys if (it.hi, it.lo) != (1, 1)]
-        self.normsys.append(normsys)
+        strong = [it for it in normsys if max(abs(it.hi - 1), abs(it.lo - 1)) > _STRONG_NORMSYS]
+        self.weak_start.append(len(self.normsys.entries) + len(strong))
+        self.normsys.append(strong + [it for it in normsys if it not in strong])
         for place, (bin_index, nominal) in enumerate(zip(bins, yields, strict=True)):
             histosys = [
                 _Modifier(param, data["hi_data"][place] - nominal, data["lo_data"][place] - nominal)
@@ -193,6 +199,7 @@ def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers, list[st
         cell_bin=np.array(cells.bin),
         nominal=np.array(cells.nominal, dtype=float),
         normsys_start=np.array(cells.normsys.start),
+        normsys_weak_start=np.array(cells.weak_start),
         normsys_param=normsys_param,
         normsys_polynomial=polynomial.flatten(),
         normsys_log_slope_above=log_slope_above,

@@ -4,7 +4,7 @@ See "The likelihood" and "The rate floor" in docs/kernel.md. In the kernel, ``b`
 bins and ``j`` parameters.
 """
 
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc.models.compiling import inlined, inner
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
@@ -103,6 +103,61 @@ def _fill_basis(model: ModelArrays, scratch: Scratch) -> None:
         basis[at + BASIS.even_slope] = even_slope
         basis[at + BASIS.even_curvature] = even_curvature
         basis[at + BASIS.histosys_even_gradient] = scratch.even_gradient[j] = splat(0.0)
+        basis[at + BASIS.weak_even_gradient] = splat(0.0)
+
+
+@inlined
+def _normsys(model: ModelArrays, scratch: Scratch, entry: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return a normsys factor N as a polynomial and an exponent, and then (ln N)' and (ln N)''.
+
+    Within the polynomial's range the exponent is 0, and beyond it the polynomial is 1.
+    """
+    j, at = model.normsys_param[entry], entry * (NORMSYS_DEGREE + 1)
+    alpha, x = scratch.point[j], scratch.basis[j * BASIS_ROWS + BASIS.polynomial_alpha]
+    inside = scratch.basis[j * BASIS_ROWS + BASIS.in_polynomial_range] > 0.0
+    # Horner's scheme, with its first rounds written out to spare the products with zero
+    polynomial = model.normsys_polynomial
+    leading = polynomial[at + NORMSYS_DEGREE]
+    value = leading * x + polynomial[at + NORMSYS_DEGREE - 1]
+    slope = leading * x + value
+    half_curvature = splat(leading)
+    value = value * x + polynomial[at + NORMSYS_DEGREE - 2]
+    for power in range(NORMSYS_DEGREE - 3, -1, -1):
+        half_curvature = half_curvature * x + slope
+        slope = slope * x + value
+        value = value * x + polynomial[at + power]
+    inverse = 1.0 / value
+    above, below = model.normsys_log_slope_above[entry], model.normsys_log_slope_below[entry]
+    log_slope = where(alpha > 0.0, above, below)
+    slope = where(inside, slope * inverse, log_slope)
+    curvature = where(inside, 2.0 * half_curvature * inverse - slope * slope, 0.0)
+    return value, log_slope * (alpha - x), slope, curvature
+
+
+@inlined
+def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
+    """Return the product of a sample's normsys factors, and fill in their derivatives."""
+    first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
+    first_weak = model.normsys_weak_start[sample]
+    # The exponents are summed, so that a sample needs only one call of exp.
+    norm, exponent, all_slopes = splat(1.0), splat(0.0), splat(_NO_RATE)
+    for entry in range(first, first_weak):
+        value, power, slope, scratch.normsys_curvature[entry] = _normsys(model, scratch, entry)
+        norm, exponent, all_slopes = norm * value, exponent + power, all_slopes + slope * slope
+        scratch.normsys_slope[entry - first] = slope
+    # Most normsys are weak, and leaving out their curvature saves a quarter of a fit's time.
+    for entry in range(first_weak, last):
+        value, power, slope, _ = _normsys(model, scratch, entry)
+        norm, exponent = norm * value, exponent + power
+        scratch.normsys_slope[entry - first] = slope
+    # With u = d ln(norm) / dα, the second derivatives of the norm also have the term u uᵀ, which
+    # bends F along u alone. The diagonal can stand in for it only as far as one α makes up u.
+    # Otherwise it would bend F in all other directions too.
+    inverse = 1.0 / all_slopes
+    for entry in range(first, first_weak):
+        square = scratch.normsys_slope[entry - first] * scratch.normsys_slope[entry - first]
+        scratch.normsys_curvature[entry] += square * (square * inverse)
+    return norm * exp(exponent) if last > first else norm
 
 
 @inner
@@ -110,7 +165,7 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
     """Compute the rate of each bin and the Jacobian, sample by sample."""
     _fill_basis(model, scratch)
     n_bins, n_shared = model.n_bins, model.n_shared
-    basis, jacobian, polynomial = scratch.basis, scratch.jacobian, model.normsys_polynomial
+    basis, jacobian = scratch.basis, scratch.jacobian
     for index in range(n_bins * n_shared + model.n_params):
         jacobian[index] = splat(0.0)
     for b in range(n_bins):
@@ -118,47 +173,8 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
 
     amplified = splat(0.0)
     for sample in range(model.n_samples):
-        # Each normsys is a polynomial times an exponential, of which one is 1. The exponents are
-        # summed, so that a sample needs only one call of exp.
         first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
-        norm, exponent, all_slopes = splat(1.0), splat(0.0), splat(_NO_RATE)
-        for entry in range(first, last):
-            j, at = model.normsys_param[entry], entry * (NORMSYS_DEGREE + 1)
-            alpha, x = scratch.point[j], basis[j * BASIS_ROWS + BASIS.polynomial_alpha]
-            inside = basis[j * BASIS_ROWS + BASIS.in_polynomial_range] > 0.0
-            # Horner's scheme, with its first rounds written out to spare the products with zero
-            leading = polynomial[at + NORMSYS_DEGREE]
-            value = leading * x + polynomial[at + NORMSYS_DEGREE - 1]
-            slope = leading * x + value
-            half_curvature = splat(leading)
-            value = value * x + polynomial[at + NORMSYS_DEGREE - 2]
-            for power in range(NORMSYS_DEGREE - 3, -1, -1):
-                half_curvature = half_curvature * x + slope
-                slope = slope * x + value
-                value = value * x + polynomial[at + power]
-            inverse = 1.0 / value
-            log_slope = where(
-                alpha > 0.0,
-                model.normsys_log_slope_above[entry],
-                model.normsys_log_slope_below[entry],
-            )
-            norm *= value
-            exponent += log_slope * (alpha - x)
-            scratch.normsys_slope[entry - first] = slope = where(inside, slope * inverse, log_slope)
-            all_slopes += slope * slope
-            scratch.normsys_curvature[entry] = where(
-                inside, 2.0 * half_curvature * inverse - slope * slope, 0.0
-            )
-        if last > first:
-            norm *= exp(exponent)
-        # With u = d ln(norm) / dα, the second derivatives of the norm also have the term u uᵀ,
-        # which bends F along u alone. The diagonal can stand in for it only as far as one α makes
-        # up u. Otherwise it would bend F in all other directions too.
-        inverse = 1.0 / all_slopes
-        for entry in range(first, last):
-            square = scratch.normsys_slope[entry - first] * scratch.normsys_slope[entry - first]
-            scratch.normsys_curvature[entry] += square * (square * inverse)
-
+        norm = _normalisation(model, scratch, sample)
         for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
             b = model.cell_bin[cell]
             histosys = range(model.histosys_start[cell], model.histosys_start[cell + 1])
@@ -325,14 +341,23 @@ def add_interpolation_curvature(model: ModelArrays, scratch: Scratch) -> None:
             for entry in range(model.histosys_start[cell], model.histosys_start[cell + 1]):
                 at = model.histosys_param[entry] * BASIS_ROWS + BASIS.histosys_even_gradient
                 basis[at] += shift_gradient * model.histosys_even[entry]
-        for entry in range(model.normsys_start[sample], model.normsys_start[sample + 1]):
+        first_weak = model.normsys_weak_start[sample]
+        for entry in range(model.normsys_start[sample], first_weak):
             j = model.normsys_param[entry]
             scratch.diagonal[j] += norm_gradient * scratch.normsys_curvature[entry]
             scratch.even_gradient[j] += norm_gradient * model.normsys_even[entry]
+        for entry in range(first_weak, model.normsys_start[sample + 1]):
+            at = model.normsys_param[entry] * BASIS_ROWS + BASIS.weak_even_gradient
+            basis[at] += norm_gradient * model.normsys_even[entry]
     for index in range(model.n_interpolated):
         j = model.interpolated[index]
-        even_gradient = basis[j * BASIS_ROWS + BASIS.histosys_even_gradient]
-        scratch.even_gradient[j] += even_gradient
-        curvature = even_gradient * basis[j * BASIS_ROWS + BASIS.even_curvature]
+        at = j * BASIS_ROWS
+        of_histosys = basis[at + BASIS.histosys_even_gradient]
+        of_weak = basis[at + BASIS.weak_even_gradient]
+        scratch.even_gradient[j] += of_histosys + of_weak
+        # To first order in its size, a normsys bends as a code4p histosys does.
+        _, _, bend = code4p_even_part(basis[at + BASIS.polynomial_alpha])
+        curvature = of_histosys * basis[at + BASIS.even_curvature]
+        curvature += of_weak * bend * basis[at + BASIS.in_polynomial_range]
         least = _LEAST_CURVATURE_SHARE * model.precision[j]
         scratch.diagonal[j] = maximum(scratch.diagonal[j] + curvature, least)

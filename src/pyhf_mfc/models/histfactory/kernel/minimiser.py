@@ -203,8 +203,10 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
         state[STATE.predicted_gain] = where(accepted, predicted_gain, state[STATE.predicted_gain])
         _adopt_step(model, scratch, fraction, accepted)
         remember_prediction(model, scratch, fraction, accepted)
-        # A step that meets too many rate floors can lead uphill. A damped one meets fewer.
-        _stiffen(state, accepted & ratio_test & ~(gain > 0.0) & ~stationary)
+        # A step that meets too many bounds and floors gains nothing. A damped one meets fewer.
+        _stiffen(
+            state, accepted & ratio_test & ~(undamped_gain > _TOLERANCE) & ~stationary & ~was_pinned
+        )
 
     # The negation makes a length of NaN count as too short.
     length = state[STATE.step_length]
@@ -262,7 +264,8 @@ def _adapt_damping(state: Rows, rise: Lanes, accepted: Mask, failed: Mask) -> No
     """Let μ and η follow how well the ``rise`` of F over a full step was predicted."""
     damping, stiffening = state[STATE.damping], state[STATE.stiffening]
     is_full = state[STATE.step_length] == 1.0
-    went_well = is_full & ~failed & (rise < -_GOOD_GAIN * state[STATE.predicted_gain])
+    predicted_gain = state[STATE.predicted_gain]
+    went_well = is_full & ~failed & (rise < -_GOOD_GAIN * predicted_gain)
     first_trial = is_full & (state[STATE.corrections] == 0.0) & (damping > 0.0)
     damping = where(first_trial & went_well, (1 / _DAMPING_FACTOR) * damping, damping)
     raised = minimum(_DAMPING_FACTOR * damping + _DAMPING_INCREMENT, _MOST_DAMPING)
@@ -270,7 +273,9 @@ def _adapt_damping(state: Rows, rise: Lanes, accepted: Mask, failed: Mask) -> No
 
     # Unlike a shorter step, one that η has damped still leads back to the floor of a curved valley.
     relaxed = where(stiffening > _LEAST_STIFFENING, (1 / _DAMPING_FACTOR) * stiffening, 0.0)
-    state[STATE.stiffening] = where(accepted & went_well, relaxed, stiffening)
+    state[STATE.stiffening] = where(
+        accepted & went_well & (predicted_gain > 0.0), relaxed, stiffening
+    )
     _stiffen(state, is_full & failed & (rise > _NOTABLE_RISE))
 
 

@@ -79,6 +79,8 @@ class ModelArrays(NamedTuple):
 
     # The normsys of each sample
     normsys_start: Integers
+    normsys_weak_start: Integers
+    """A sample's *strong* normsys come first. From here on they are *weak*: 10 % or less."""
     normsys_param: Integers
     normsys_polynomial: Floats
     """For each entry, the coefficients of α^0 to α^NORMSYS_DEGREE."""

@@ -77,6 +77,8 @@ class _BasisRows(NamedTuple):
     """E''(α)."""
     histosys_even_gradient: int
     """dF / dE(α), summed over the histosys."""
+    weak_even_gradient: int
+    """The same for the weak normsys."""
 
 
 STATE, BASIS = numbered(_StateRows), numbered(_BasisRows)
@@ -109,7 +111,7 @@ class Scratch(NamedTuple):
     normsys_slope: Annotated[Rows, lambda model: np.diff(model.normsys_start).max()]
     """N'(α) / N(α) for each normsys factor N of the sample at hand."""
     normsys_curvature: Annotated[Rows, lambda model: len(model.normsys_param)]
-    """N''(α) / N(α) for each normsys factor of every sample."""
+    """What each strong normsys of every sample adds to the diagonal, for each event."""
     cell_rate: _PerCell
     cell_scale: _PerCell
     """The product of the cell's linear and normsys factors."""
