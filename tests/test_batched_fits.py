@@ -95,9 +95,8 @@ def test_minima_on_and_beside_the_anchors_of_morphing(taken_over):
     )
     toys = model.sample(rng, np.array([1.0, 0, 0]), 12)
     expected = [[exact(it, s, s) for s in KNOTS] - np.float64(exact(it, *POSITIVE)) for it in toys]
-    errors = model.profile(toys, KNOTS, POSITIVE).ratio - expected
-    # The search goes from cell to cell, and can miss a minimum that lies behind a higher cell.
-    assert np.mean(np.abs(errors) < 1e-4) > 0.95
+    # One of these minima lies behind a higher cell.
+    assert model.profile(toys, KNOTS, POSITIVE).ratio == pytest.approx(np.array(expected), abs=1e-4)
     assert model._known_kinks()[1] == pytest.approx(anchors[1:-1], abs=1e-5)
     assert np.isin([model.fit(toy, (0, 0), None)[1:] for toy in toys], [-0.7, 0.0]).any()
     assert not taken_over

@@ -4,7 +4,7 @@ All data sets are fitted at one knot, then at the next, and last with the POI fr
 
 1. starts where the data set's fits at the earlier knots point to;
 2. descends (``descent.py``) with a curvature that is measured on a few of them (``curvature.py``);
-3. looks for a lower minimum beyond the nearest kinks (``kinks.py``);
+3. looks for a lower minimum beyond any kinks (``across_kinks.py``);
 4. is repeated if it has not converged or has come far, at last with a curvature of its own;
 5. goes to iminuit if that does not help (``takeover.py``).
 """
@@ -18,9 +18,9 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.batched import takeover
+from pyhf_mfc.models.batched.across_kinks import CellSearch, descend_across_kinks
 from pyhf_mfc.models.batched.curvature import NUDGE, Curvature, CurvatureMeter, towards_room
-from pyhf_mfc.models.batched.descent import Descents, descend
-from pyhf_mfc.models.batched.kinks import Kinks, cells, starts_beyond_kinks
+from pyhf_mfc.models.batched.kinks import Kinks, cells
 from pyhf_mfc.models.batched.objective import Objective
 from pyhf_mfc.models.protocol import PoiRange, Profiles
 
@@ -33,8 +33,6 @@ _LARGE_GAIN = 4.0
 _SHARED_ROUNDS, _MOST_ROUNDS = 2, 4
 # Two fits that end this close to each other have found the same minimum.
 _SAME = 2e-5
-# A fit may move on to a neighbouring cell this many times.
-_MOST_CROSSINGS = 20
 # dR/ds is a difference over this share of the distance to the nearest knot.
 _SLOPE_STEP = 1e-4
 
@@ -46,12 +44,18 @@ class Care(NamedTuple):
     """A descent makes its last move once that is to gain less than this. Some 5 % of it is left."""
     reach: float = 6.0
     """How many standard deviations from a minimum a lower one beyond a kink is looked for."""
+    relevant_ratio: float = 16.0
+    """Up to this R, a fit amid strong kinks is repeated from other cells. Belts end below it."""
     is_thorough: bool = False
     """Whether each data set has its own curvature, and is profiled from both ends."""
 
 
 # For toys of which only the mean is wanted, for other toys, and for the data and decisive toys
-ROUGH, USUAL, CAREFUL = Care(0.02, reach=0.0), Care(2e-5), Care(1e-7, is_thorough=True)
+ROUGH, USUAL, CAREFUL = (
+    Care(0.02, reach=0.0),
+    Care(2e-5),
+    Care(1e-7, relevant_ratio=np.inf, is_thorough=True),
+)
 
 
 @dataclass
@@ -125,7 +129,9 @@ class BatchFitter:
             if k > 1 and knots[k - 1] != knots[k - 2]:
                 share = (s - knots[k - 1]) / (knots[k - 1] - knots[k - 2])
                 starts.append(starts[0] + share * (starts[0] - points[rows, k - 2]))
-            points[rows, k], values[rows, k] = self._minimise(rows, starts, self._within((s, s)))
+            lowest = np.fmin.reduce(values[rows, :k], axis=1, initial=np.inf)
+            found = self._minimise(rows, starts, self._within((s, s)), lowest)
+            points[rows, k], values[rows, k] = found
             if not self.care.is_thorough and not len(rows := rows[~np.isnan(values[rows, k])]):
                 break
         return points, values
@@ -173,12 +179,23 @@ class BatchFitter:
         return best_fit, lowest
 
     def _minimise(
-        self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
+        self,
+        rows: Integers,
+        starts: list[Floats],
+        bounds: tuple[Floats, Floats],
+        lowest: Floats | float = np.inf,
     ) -> tuple[Floats, Floats]:
-        """Return the minima within ``bounds`` and their values, each from its best start."""
+        """Return the minima within ``bounds`` and their values, each from its best start.
+
+        ``lowest`` is each data set's lowest value at the earlier knots.
+        """
+        ceilings = np.broadcast_to(lowest + self.care.relevant_ratio, len(rows))
         points, values = self._best_starts(rows, starts, bounds)
         free = np.flatnonzero(bounds[0] < bounds[1])
         is_left = np.isfinite(values) & (len(free) > 0)
+        search = CellSearch(
+            self.objective, self.kinks, free, bounds, self.care.tolerance, self.care.reach
+        )
         is_for_iminuit = ~(values > -np.inf)
         for round_ in range(_MOST_ROUNDS):
             if not len(pending := np.flatnonzero(is_left & ~is_for_iminuit)):
@@ -204,7 +221,7 @@ class BatchFitter:
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
                 sides = is_inside * towards_room(here[:, free], low, high)
                 here[:, free] += NUDGE * sides * curvature.steps
-            found = self._descend_across_kinks(rows[pending], here, free, bounds, curvature)
+            found = descend_across_kinks(search, rows[pending], here, curvature, ceilings[pending])
             gains = values[pending] - found.values
             came_far = gains > _LARGE_GAIN
             # If the data sets that gave the curvature came far, it was not that of a minimum.
@@ -254,50 +271,6 @@ class BatchFitter:
                 bad = bad[~np.isfinite(costs)]
         return points, values
 
-    def _descend_across_kinks(
-        self,
-        rows: Integers,
-        starts: Floats,
-        free: Integers,
-        bounds: tuple[Floats, Floats],
-        curvature: Curvature,
-    ) -> Descents:
-        """Descend within each start's cell, and go on in any neighbouring one that is lower."""
-        tolerance = self.care.tolerance
-
-        def in_cells(index: Integers, points: Floats) -> Descents:
-            walls, own = cells(self.kinks, points, free, bounds), curvature.take(index)
-            return descend(self.objective, rows[index], points, free, walls, own, tolerance)
-
-        found = in_cells(np.arange(len(rows)), starts)
-        pending = np.flatnonzero(
-            found.converged & any(index in self.kinks for index in free.tolist())
-        )
-        for _ in range(_MOST_CROSSINGS):
-            if not len(pending):
-                break
-            latest = Descents._make(part[pending] for part in found)
-            places, beyond = starts_beyond_kinks(
-                self.objective,
-                self.kinks,
-                rows[pending],
-                latest,
-                free,
-                bounds,
-                curvature.steps[pending],
-                self.care.reach,
-            )
-            if not len(owners := pending[places]):
-                return found
-            others = in_cells(owners, beyond)
-            best = _lowest_of_each(owners, others.values)
-            best = best[others.values[best] < found.values[owners[best]] - tolerance]
-            for ours, theirs in zip(found, others, strict=True):
-                ours[owners[best]] = theirs[best]
-            pending = owners[best][others.converged[best]]
-        found.converged[pending] = False
-        return found
-
 
 def profile_all(fitters: Iterable[BatchFitter], knots: Floats, poi_range: PoiRange) -> Profiles:
     """Return the profiles of the data sets of all fitters, in their order."""
@@ -311,12 +284,6 @@ def _references(count: int) -> Integers:
     """Return which of ``count`` data sets the shared curvature is measured on."""
     size = min(int(np.clip(count // _TOYS_PER_REFERENCE, *_REFERENCES)), count)
     return np.asarray((np.arange(size) * 2 + 1) * count // (2 * size))
-
-
-def _lowest_of_each(owners: Integers, values: Floats) -> Integers:
-    """Return the place of the lowest value for each distinct owner."""
-    order = np.argsort(values, kind="stable")
-    return order[np.unique(owners[order], return_index=True)[1]]
 
 
 def _off_bounds(points: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 Where the slope jumps up, a minimum often sits on the kink, and Newton's method would never settle.
 Where it jumps down, there can be a minimum on each side. So a descent keeps to one *cell* between
-kinks, in which the cost is smooth, and the fit then looks into the neighbouring cells.
+kinks, in which the cost is smooth, and ``across_kinks.py`` then looks into the others.
 """
 
 from typing import TypeAlias
@@ -11,7 +11,6 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.batched.curvature import measure_steps
-from pyhf_mfc.models.batched.descent import Descents
 from pyhf_mfc.models.batched.objective import Objective
 
 Kinks: TypeAlias = dict[int, Floats]
@@ -35,12 +34,6 @@ _DIFFERENCE, _NARROWEST = 1e-3, 2e-4
 _MOST_PIECES = 80
 # A kink is put on the roundest number within this many steps.
 _PRECISION = 1e-5
-
-# The cost is probed at least this many steps beyond a kink, which leaves less than 1e-5 to gain.
-_LEAST_PROBE = 0.005
-# A probe is followed up if it rose by less than this share of what it would without a kink. The
-# share would be zero, were the curvature known exactly.
-_PROMISING = 0.25
 
 
 @np.errstate(all="ignore")
@@ -152,53 +145,3 @@ def cells(
             cell = np.searchsorted(kinks[index], points[:, index], side="right")
             low[:, column], high[:, column] = ends[cell], ends[cell + 1]
     return low, high
-
-
-def starts_beyond_kinks(
-    objective: Objective,
-    kinks: Kinks,
-    rows: Integers,
-    found: Descents,
-    free: Integers,
-    bounds: tuple[Floats, Floats],
-    steps: Floats,
-    reach: float,
-) -> tuple[Integers, Floats]:
-    """Return starts in neighbouring cells that may hold a lower minimum, and which fit each is for.
-
-    Take a parabola whose slope jumps at some distance from its minimum. It has a lower minimum
-    beyond that kink exactly if it is lower at twice the distance. So one probe there settles it.
-    The other parameters follow along the valley. No probe is more than ``reach`` σ away.
-    """
-    here, (low, high) = found.points[:, free], cells(kinks, found.points, free, bounds)
-    variances = found.inverse.diagonal(axis1=1, axis2=2)
-    is_held = (np.minimum(here - low, high - here) < _LEAST_PROBE * steps) | (variances <= 0)
-    sigmas = steps * np.sqrt(np.where(is_held, 1.0, 2 * variances))
-    # A point on a kink may have come from either side, so both are probed.
-    top = np.where((here == low) & (low > bounds[0][free]), low, high)
-    is_kink = np.stack([low > bounds[0][free], top < bounds[1][free]], axis=2)
-    distances, least = np.stack([here - low, top - here], axis=2), _LEAST_PROBE * steps[:, :, None]
-    lengths = (distances + np.maximum(distances, least)) / sigmas[:, :, None]
-    fit, columns, side = chosen = np.nonzero(is_kink & ((lengths < reach) | (distances < least)))
-    lengths, is_on_kink = lengths[chosen], (distances < least)[chosen]
-
-    shifts = (2 * side - 1) * lengths * sigmas[fit, columns]
-    follows = found.inverse[fit, columns] * steps[fit]
-    follows *= (shifts / (variances * steps)[fit, columns])[:, None]
-    # Parameters on a kink or a bound stay there, and a probe of one of them moves no other.
-    follows[is_held[fit] | is_held[fit, columns, None]] = 0.0
-    there = (here[fit] + follows).clip(low[fit], high[fit])
-    there[np.arange(len(fit)), columns] = here[fit, columns] + shifts
-    probes = found.points[fit]
-    probes[:, free] = there.clip(bounds[0][free], bounds[1][free])
-    rises = objective.values(rows[fit], probes) - found.values[fit]
-    is_promising = rises < _PROMISING * lengths**2
-
-    # Those that were stopped by a kink all cross it in one start, as there may be dozens. If the
-    # cost falls on both sides of one, the lower side gets a start of its own.
-    crosses = is_promising & is_on_kink
-    crosses[:-1] &= ~(crosses[1:] & (np.diff(fit) == 0) & (np.diff(columns) == 0))
-    crossed, moved = found.points.copy(), free[columns[crosses]]
-    crossed[fit[crosses], moved] = probes[crosses, moved]
-    together, alone = np.unique(fit[crosses]), is_promising & ~crosses
-    return np.concatenate([together, fit[alone]]), np.vstack([crossed[together], probes[alone]])
