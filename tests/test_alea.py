@@ -67,6 +67,24 @@ def test_the_likelihood_is_aleas(search, change):
     assert log_likelihood(data, model, days=0.6) == pytest.approx(FROM_ALEA[change], abs=1e-8)
 
 
+@pytest.mark.parametrize("is_binned", [False, True])
+def test_many_toys_at_once_have_the_likelihood_of_each_alone(search, is_binned):
+    if is_binned:
+        models.as_binned(search)
+    _, model = search.read()
+    rng = np.random.default_rng(1)
+    low, high = np.transpose(model.traits.bounds)
+    points = rng.uniform(low, np.minimum(high, 2), (4, len(low)))
+    # Without any source, events are impossible in a binned term and outliers in an unbinned one.
+    points[0] = low
+    toys = model.sample(rng, points[1], 5)
+    alone = [[-model.likelihood.cost(toy)(*at) / 2 for at in points[1:].tolist()] for toy in toys]
+    together = model.log_density(toys, points)
+    assert together[:, 1:] == pytest.approx(np.array(alone), abs=1e-10)
+    assert together[0, 0] == pytest.approx(model.log_density(toys[:1], points[:1])[0, 0])
+    assert np.isinf(together[0, 0]) == is_binned
+
+
 def test_xenonnts_likelihood_is_aleas(public_data):
     data, model = light_wimp(public_data, 6)
     found = log_likelihood(data, model, **dict(zip(model.parameters, OFF_ANCHORS, strict=True)))
@@ -248,6 +266,26 @@ def test_all_constructions_apply_to_lists_of_events(search):
         error = np.hypot(result.upper_error, results["profile"].upper_error)
         assert abs(result.upper - results["profile"].upper) <= 4 * error
         assert result.failed_toys == 0
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_interval(search):
+    from distributed import Client
+
+    data, model = search.read()
+    expected = mfc.interval(data, model, ntoys=400, seed=1, jobs=1)
+    with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        found = mfc.interval(data, model, ntoys=400, seed=1, executor=client)
+    assert found.to_dict() == expected.to_dict()
+
+
+@pytest.mark.slow
+def test_signals_of_one_shape_have_no_look_elsewhere_effect(search):
+    options = "--ntoys", 3000, "--look-elsewhere", "report", "--global-ntoys", 3000, "--seed", 1
+    search.parameters["er_rate_multiplier"]["nominal_value"] = 0.5
+    found = json.loads(run(search, "--set", "mass=10,20", *options).stdout)["look_elsewhere"]
+    assert 0.005 < found["local_p0"] < 0.4
+    assert found["p0"] == pytest.approx(found["local_p0"], abs=4 * found["p0_error"])
 
 
 @pytest.mark.slow

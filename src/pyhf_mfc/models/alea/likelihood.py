@@ -162,6 +162,23 @@ class Likelihood:
 
         return cost
 
+    def log_density(self, datasets: Sequence[Counts], points: Floats) -> Floats:
+        """ln L, with a row for each data set and a column for each point. No term may list bins.
+
+        It agrees with ``cost``, but the logarithms at a point serve all data sets.
+        """
+        measured = np.array([data["measured"] for data in datasets])
+        pulls = (points[:, self.constrained] - measured[:, None]) / self.sigma
+        constants = np.array([[self._constant + data["constant"]] for data in datasets])
+        counts = np.array([np.concatenate(data["counts"]) for data in datasets])
+        expected = np.array([np.concatenate(self.expected(point)) for point in points.tolist()])
+        outliers = np.concatenate([term.outliers for term in self._terms])
+        rates = np.where(expected > 0, expected, outliers)
+        # einsum, unlike BLAS, gives the same digits on any number of cores.
+        logs = np.einsum("nk,mk->nm", counts, np.log(np.where(rates > 0, rates, 1.0)))
+        logs[(counts > 0) @ (rates == 0).T] = -np.inf
+        return np.asarray(constants + logs - expected.sum(axis=1) - (pulls**2).sum(axis=2) / 2)
+
     def _locate(self, xp: Any, point: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return all values by name, and the cell of the grid that holds each shape parameter.
 
@@ -182,7 +199,9 @@ class _Term:
         self.name, self._is_binned = term.name, term.is_binned
         self._lists_bins = not term.is_binned and len(term.volumes) > _MOST_BINS_IN_FULL
         self._log_volumes = np.log(term.volumes)
-        self._outliers = np.minimum(_OUTLIER_DENSITY * term.volumes, _MOST_OUTLIERS)
+        density = 0.0 if term.is_binned else _OUTLIER_DENSITY
+        self.outliers = np.minimum(density * term.volumes, _MOST_OUTLIERS)
+        """The rate of each bin if no source expects anything there."""
         self._groups = [
             _Sources([source for source in term.sources if source.morphs == morphs], anchors)
             for morphs in dict.fromkeys(source.morphs for source in term.sources)
@@ -199,7 +218,7 @@ class _Term:
     def sum_of_logs(self, xp: Any, events: _Events, expected: Any) -> Any:
         """Σ n ln ν."""
         if not self._is_binned:
-            outliers = events.pick(xp.asarray(self._outliers))
+            outliers = events.pick(xp.asarray(self.outliers))
             # Adding keeps the gradient, which tells a fit which way such an event becomes likely.
             expected = expected + xp.where(expected > 0, 0.0, outliers)
         return (events.counts * xp.log(xp.where(events.counts > 0, expected, 1.0))).sum()

@@ -15,7 +15,7 @@ from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.alea.likelihood import Counts, Likelihood
 from pyhf_mfc.models.constraints import Constraints
 from pyhf_mfc.models.minuit import MinuitModel
-from pyhf_mfc.models.protocol import PoiRange
+from pyhf_mfc.models.protocol import Datasets, PoiRange
 
 # Hybrid toys draw a uniform parameter from a normal density that its limits cut off. With a σ of
 # this many times their distance, that density is flat to one part in 100,000.
@@ -49,6 +49,15 @@ class AleaModel(MinuitModel):
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
         """Draw ``size`` data sets at one parameter point."""
         return self.likelihood.draw(rng, np.asarray(params, dtype=float), size)
+
+    def log_density(self, datasets: Datasets, points: Floats) -> Floats:
+        """Return ln L, with a row for each data set and a column for each point."""
+        points, (low, high) = np.asarray(points, dtype=float), np.transpose(self.traits.bounds)
+        # A single product serves many toys. Beyond the limits, the rates could be negative.
+        is_inside = ((low <= points) & (points <= high)).all()
+        if len(datasets) > 1 and not datasets[0]["bins"] and is_inside:
+            return self.likelihood.log_density(list(datasets), points)
+        return super().log_density(datasets, points)
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Fit as any ``MinuitModel`` does, but for a rate that is negative."""
