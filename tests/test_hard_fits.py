@@ -1,5 +1,8 @@
 """Likelihoods with second minima, curved valleys and a significance that saturates."""
 
+from contextlib import contextmanager
+from unittest.mock import patch
+
 import numpy as np
 import pyhf
 import pytest
@@ -7,11 +10,13 @@ from scipy.optimize import minimize
 from workspaces import load, model_of
 
 import pyhf_mfc as mfc
+from pyhf_mfc.construction.uncertainty import MonteCarloErrors
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.models.histfactory.free_fit import finish_free_fit
+from pyhf_mfc.models.histfactory.kernel import fitter
 from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.toys.grid.build import build_grid
 
@@ -63,6 +68,31 @@ def test_toys_reach_it_too_without_iminuit(cancelling, monkeypatch):
     assert (ours.ratio[:, -1] > thorough.ratio[:, -1] + 1).sum() <= 2
 
 
+@pytest.mark.parametrize("s", [30.0, 300.0])
+def test_the_valley_takes_few_steps_however_much_signal_is_cancelled(cancelling, s):
+    problem, grid = cancelling
+    toys = problem.model.sample(np.random.default_rng(1), grid.points[0], 200)
+    starts = np.tile(problem.fit(s, grid.points[-1]), (len(toys), 1))
+    with counted_evaluations() as counts:
+        fits = problem.model.run_kernel(toys, starts, np.empty(0), (s, s))
+    assert fits.converged.all()
+    # Without second-order corrections, the larger signal takes 80.
+    assert sum(counts) / len(toys) < 30
+
+
+@contextmanager
+def counted_evaluations():
+    """Yield a list that receives the kernel's evaluations of -ln L, call by call."""
+    counts, fit_toys = [], fitter.fit_toys
+
+    def counting(*arguments):
+        fit_toys(*arguments)
+        counts.append(arguments[-2]["evaluations"].sum())
+
+    with patch.object(fitter, "fit_toys", counting):
+        yield counts
+
+
 def test_the_result_names_a_sample_that_cancels_the_signal():
     for can_be_negative in (True, False):
         inputs = with_rare_sample(can_be_negative=can_be_negative)
@@ -103,3 +133,20 @@ def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
     assert 0 < result.upper < half_median / 2
     assert 0.02 * result.upper < result.upper_error <= 0.02 * half_median
     assert not any("cap" in sentence for sentence in result.warnings)
+
+
+@pytest.mark.parametrize("batch_size", [2048, 256], ids=["small model", "large model"])
+def test_only_a_large_model_gives_up_the_default_precision_early(monkeypatch, batch_size):
+    """The error is made to be that of a limit which needs 6,000 toys, of a cap of 10,000."""
+
+    def errors(ensembles, solution, *_):
+        return MonteCarloErrors(upper=0.02 * solution.upper * np.sqrt(6000 / ensembles[0].size))
+
+    monkeypatch.setattr("pyhf_mfc.inference.toy_rounds.monte_carlo_errors", errors)
+    monkeypatch.setattr("pyhf_mfc.inference.allocation._FIRST_ROUND_RANGE", (2000, 2000))
+    monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (10_000, 10_000))
+    monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)
+    result = mfc.interval(*load("two_bin"), seed=1)
+    is_given_up = any("up to 4,000 toys by default" in it for it in result.warnings)
+    assert is_given_up == (batch_size == 256) == (result.ntoys < 6000)
+    assert mfc.interval(*load("two_bin"), seed=1, precision=0.02).ntoys >= 6000
