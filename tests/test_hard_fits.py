@@ -136,7 +136,7 @@ def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
 
 
 @pytest.mark.parametrize("batch_size", [2048, 256], ids=["small model", "large model"])
-def test_only_a_large_model_gives_up_the_default_precision_early(monkeypatch, batch_size):
+def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, batch_size):
     """The error is made to be that of a limit which needs 6,000 toys, of a cap of 10,000."""
 
     def errors(ensembles, solution, *_):
@@ -147,6 +147,6 @@ def test_only_a_large_model_gives_up_the_default_precision_early(monkeypatch, ba
     monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (10_000, 10_000))
     monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)
     result = mfc.interval(*load("two_bin"), seed=1)
-    is_given_up = any("up to 4,000 toys by default" in it for it in result.warnings)
+    is_given_up = any("the 4,000 toys that a slow model" in it for it in result.warnings)
     assert is_given_up == (batch_size == 256) == (result.ntoys < 6000)
     assert mfc.interval(*load("two_bin"), seed=1, precision=0.02).ntoys >= 6000

@@ -45,7 +45,7 @@ _SHARE_TO_JUDGE = 0.2
 # An island this many σ or more beyond the other accepted signals is not pursued either. p(s) is
 # flat over such an island, and its toys are the hardest to fit.
 _FAR_ISLAND = 1.0
-# A model with at most this many toys in a batch takes 0.1 ms or more for each. It stops at this
+# A model with at most this many toys in a batch is slow: some 0.1 ms or more each. It stops at this
 # share of the cap, which is four first rounds, so that no signal holds up a whole scan.
 _SLOW_BATCH, _SHARE_IF_SLOW = 256, 0.4
 
@@ -182,7 +182,7 @@ def _for_precision(state: PoolState, shortfall: float) -> ToyRequest:
             count, cause = 0, "is not pursued for the end of a distant segment"
         elif state.batch_size <= _SLOW_BATCH:
             count = min(count, most - toys.size) if (1 + _LEAST_GROWTH) * toys.size < most else 0
-            cause = f"a large model pursues with up to {most:,} toys by default"
+            cause = f"would take more than the {most:,} toys that a slow model gets by default"
     asked = 100 * options.precision
     warning = (
         f"The Monte Carlo error of the upper limit is {shortfall * asked:.2g} %, not the "

@@ -60,6 +60,9 @@ _NOTABLE_SHARE = 0.2
 _MOST_LEARNT_STARTS = 4
 # It is kept if it mends two trial toys, or one whose R is below this, where most belts end.
 _DECISIVE_RATIO = 12.0
+# A toy's best fit leaves about 1/2 in -ln L for each bin. If its fit at the first knot ends this
+# far above the number of bins, it is 10σ away, and a second minimum there would decide nothing.
+_FAR_BEYOND_THRESHOLD = 50.0
 
 _NO_KNOTS = np.empty(0)
 
@@ -82,6 +85,7 @@ class CompiledModel(BinnedModel, LearnsMinima):
         self.rate_slack = _RATE_SLACK / np.sqrt(self.arrays.penalty)
         self._amplifying_moves = amplifying_moves(self.arrays)[:, self.to_pyhf] * ~table.fixed
         self._further_starts: tuple[_FurtherStart, ...] = ()
+        self._first_ceiling = np.inf
 
     @property
     def may_have_second_minima(self) -> bool:
@@ -96,7 +100,9 @@ class CompiledModel(BinnedModel, LearnsMinima):
         if not self.may_have_second_minima:
             return self
         own, null = _FurtherStart(truth[self.table.poi], truth), _FurtherStart(-HUGE, truth)
-        return self._with_starts(own, null)
+        model = self._with_starts(own, null)
+        model._first_ceiling = self.arrays.n_bins + _FAR_BEYOND_THRESHOLD
+        return model
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "CompiledModel":
         """Return a copy that also starts from the minima that the usual fits miss in ``trials``.
@@ -293,6 +299,8 @@ class CompiledModel(BinnedModel, LearnsMinima):
         plans["low"], plans["high"] = np.transpose([*zip(knots, knots, strict=True), poi_range])
         plans["n_starts"] = np.bincount(at, minlength=len(plans))
         plans["first_start"] = np.cumsum(plans["n_starts"]) - plans["n_starts"]
+        plans["ceiling"] = np.inf
+        plans["ceiling"][: len(knots)][:1] = self._first_ceiling
         results = np.zeros((len(data), len(plans)), fitter.FIT_RESULT)
         points = np.zeros((*results.shape, self.arrays.n_params))
         fitter.fit_toys(

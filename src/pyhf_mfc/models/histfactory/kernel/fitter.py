@@ -38,6 +38,7 @@ FIT_PLAN = np.dtype(
         ("high", float),
         ("first_start", np.int64),  # the fit's further starting points, as rows of `starts`
         ("n_starts", np.int64),
+        ("ceiling", float),  # the highest -ln L at which a second minimum is worth looking for
     ],
     align=True,
 )
@@ -74,9 +75,6 @@ _MAX_RESTARTS = 5
 # Where -ln L has risen by this much from an earlier knot, the toy excludes the signal by 5.5σ. It
 # has no weight there, and no candidates are tried, of which a fit under such strain has the most.
 _EXCLUDED = 15.0
-# The first knot has none before it. But a toy's best fit leaves about 1/2 for each bin, so -ln L
-# this far above the number of bins is 10σ or more, which is beyond any threshold.
-_EXCLUDED_AT_FIRST_KNOT = 50.0
 # A fit that still has not converged after this many retries is left to iminuit. They are needed
 # in narrow, curved valleys, and all of them together take a hundredth of iminuit's time.
 _MAX_RETRIES = 12
@@ -213,9 +211,9 @@ def _choose_next_descent(
         task.starts += 1
         return True
     may_restart = (task.improved or not is_revisit) and task.restarts < _MAX_RESTARTS
-    if may_restart and fit < free_fit:
-        highest = results[toy, _best_knot(results, toy, fit)].value + _EXCLUDED
-        may_restart = result.value < (highest if fit else model.n_bins + _EXCLUDED_AT_FIRST_KNOT)
+    may_restart &= not result.value > plans[fit].ceiling
+    if may_restart and 0 < fit < free_fit:
+        may_restart = result.value < results[toy, _best_knot(results, toy, fit)].value + _EXCLUDED
     if may_restart and move_to_restart(model, scratch, lane):
         task.restarts += 1
         return True

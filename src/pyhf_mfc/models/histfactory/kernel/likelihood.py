@@ -145,7 +145,7 @@ def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
         value, power, slope, scratch.normsys_curvature[entry] = _normsys(model, scratch, entry)
         norm, exponent, all_slopes = norm * value, exponent + power, all_slopes + slope * slope
         scratch.normsys_slope[entry - first] = slope
-    # Most normsys are weak, and leaving out their curvature saves a quarter of a fit's time.
+    # Most normsys are weak, and leaving out their curvature saves a fifth of a fit's time.
     for entry in range(first_weak, last):
         value, power, slope, _ = _normsys(model, scratch, entry)
         norm, exponent = norm * value, exponent + power
