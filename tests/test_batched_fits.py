@@ -11,6 +11,8 @@ from iminuit.cost import LeastSquares, NormalConstraint
 from scipy.optimize import lsq_linear
 
 import pyhf_mfc as mfc
+from pyhf_mfc.inference.bounds import widened_problem
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.batched import takeover
 
 POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 2.5, 4.0])
@@ -95,11 +97,15 @@ def test_minima_on_and_beside_the_anchors_of_morphing(taken_over):
     )
     toys = model.sample(rng, np.array([1.0, 0, 0]), 12)
     expected = [[exact(it, s, s) for s in KNOTS] - np.float64(exact(it, *POSITIVE)) for it in toys]
-    # One of these minima lies behind a higher cell.
-    assert model.profile(toys, KNOTS, POSITIVE).ratio == pytest.approx(np.array(expected), abs=1e-4)
+    # One of these minima lies behind a higher cell, and other toys show that there are such.
+    learnt = widened_problem(toys[0], model, Options()).model
+    taken_over.clear()
+    expected = pytest.approx(np.array(expected), abs=1e-4)
+    assert learnt.profile(toys, KNOTS, POSITIVE).ratio == expected
     assert model._known_kinks()[1] == pytest.approx(anchors[1:-1], abs=1e-5)
     assert np.isin([model.fit(toy, (0, 0), None)[1:] for toy in toys], [-0.7, 0.0]).any()
     assert not taken_over
+    assert model.refit(toys, KNOTS, POSITIVE).ratio == expected
 
 
 def test_kinks_are_found_many_steps_from_the_start():

@@ -20,7 +20,7 @@ from pyhf_mfc.inference.memory_needs import check_events_fit
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.problem import Problem, build_problem
-from pyhf_mfc.models.protocol import poi_index
+from pyhf_mfc.models.protocol import FitsRoughly, poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
 from pyhf_mfc.toys.grid.minima import with_learnt_minima
@@ -41,6 +41,9 @@ def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
     check_events_fit(problem, options)
     problem = widened(problem, reweight=options.reweight or options.method != "toys")
+    if options.method != "toys" and isinstance(problem.model, FitsRoughly):
+        # Such a model learns for the fits of toys only, which would double a first look's time.
+        return problem
     # The minima come last. Far out they can rest on a factor at its bound, which would run away if
     # it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
     return with_learnt_minima(problem)

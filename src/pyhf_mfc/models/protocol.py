@@ -129,7 +129,7 @@ class Model(ABC):
 
 
 class LearnsMinima(ABC):
-    """A model of the package's own that can be told where else to start the fits of toys."""
+    """A model of the package's own that can learn how the fits of toys find second minima."""
 
     @property
     @abstractmethod

@@ -17,7 +17,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, constraints_of
 from pyhf_mfc.models.hybrid import HybridModel, Slide, at_centres, responses
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import LearnsMinima, Model, fit_with_retry
+from pyhf_mfc.models.protocol import Model, fit_with_retry
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.minima import trial_toys
 from pyhf_mfc.toys.grid.steps import distance_between
@@ -58,7 +58,7 @@ class ToySampler:
         if self.name != "hybrid":
             return problem.model
         hybrid = hybrid_model(problem, slide_for(problem, base) if base.reweight else None)
-        if knots is None or not isinstance(problem.model, LearnsMinima):
+        if knots is None or not hybrid.may_have_second_minima:
             return hybrid
         # Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
         # them. Their fits can have a second minimum that profile toys hardly ever have.

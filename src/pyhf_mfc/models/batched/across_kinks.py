@@ -2,7 +2,7 @@
 
 A fit descends in the cell that it starts in, and moves on to a neighbouring cell for as long as one
 is lower. That is enough for weak kinks. Strong ones can hide the lowest cell behind a higher one,
-so the fit is then repeated from other cells too.
+so a fit can be told to repeat itself from other cells too.
 """
 
 from typing import NamedTuple
@@ -22,12 +22,15 @@ _LEAST_PROBE = 0.005
 _PROMISING = 0.25
 # A fit may move on to a neighbouring cell this many times.
 _MOST_CROSSINGS = 20
-# A parameter's kinks are strong if the slope of the cost jumps by more than this per σ. Single
-# probes are noisy, so the typical fit of the batch must also have a jump above the second value.
-_STRONG_JUMP, _STRONG_TYPICAL_JUMP = 1.0, 0.7
+# A parameter's kinks are strong if the slope of the cost jumps by more than this per σ.
+_STRONG_JUMP = 1.0
 # The fit is then repeated from this many cells on each side. On XENONnT's likelihood at 3 GeV, that
 # finds 85 % of the hidden minima, and one cell would find 70 %.
 _CELLS_TRIED = 2
+# Two minima are rivals if their costs differ by this much. In other toys, either can be the lower.
+_RIVAL_GAP = (0.01, 10.0)
+# Most repeats end in the same minimum. One replaces the first fit only if it is this much lower.
+_DISTINCT = 1e-4
 
 
 class CellSearch(NamedTuple):
@@ -54,20 +57,22 @@ class _Probes(NamedTuple):
 
 def descend_across_kinks(
     search: CellSearch, rows: Integers, starts: Floats, curvature: Curvature, ceilings: Floats
-) -> Descents:
-    """Return the lowest minimum that is found from each start.
+) -> tuple[Descents, int]:
+    """Return the lowest minimum that is found from each start, and how many fits have a rival.
 
-    A fit that ends above its ceiling matters too little to be repeated from other cells.
+    A *rival* is a second minimum about as low, which a fit reached when it was repeated from
+    another cell. A fit that ends above its ceiling matters too little to be repeated.
     """
     found, jumps = _from_cell_to_cell(search, rows, starts, curvature)
-    if not (search.reach and np.median(jumps.max(axis=1)) > _STRONG_TYPICAL_JUMP):
-        return found
     is_strong = (jumps > _STRONG_JUMP) & (found.values < ceilings)[:, None]
+    if not is_strong.any():
+        return found, 0
     owners, others = _starts_in_other_cells(search, found.points, is_strong, curvature.steps)
-    if len(owners):
-        further, _ = _from_cell_to_cell(search, rows[owners], others, curvature.take(owners))
-        _keep_lower(found, further, owners, search.tolerance)
-    return found
+    further, _ = _from_cell_to_cell(search, rows[owners], others, curvature.take(owners))
+    gaps, (least, most) = np.abs(further.values - found.values[owners]), _RIVAL_GAP
+    is_rival = further.converged & found.converged[owners] & (least < gaps) & (gaps < most)
+    _keep_lower(found, further, owners, max(search.tolerance, _DISTINCT))
+    return found, len(np.unique(owners[is_rival]))
 
 
 def _from_cell_to_cell(
@@ -113,11 +118,10 @@ def _starts_in_other_cells(
 
     Return which fit each of these starts is for, and the starts.
     """
-    owners, starts = [np.empty(0, dtype=np.int64)], [points[:0]]
+    owners, starts = [], []
     shifts = np.r_[-_CELLS_TRIED:0, 1 : _CELLS_TRIED + 1]
-    for column, index in enumerate(search.free.tolist()):
-        if index not in search.kinks or not len(fits := np.flatnonzero(is_strong[:, column])):
-            continue
+    for column in np.flatnonzero(is_strong.any(axis=0)):
+        index, fits = search.free[column], np.flatnonzero(is_strong[:, column])
         kinks = search.kinks[index]
         others = np.searchsorted(kinks, points[fits, index], side="right")[:, None] + shifts
         place, which = np.nonzero((others >= 0) & (others <= len(kinks)))

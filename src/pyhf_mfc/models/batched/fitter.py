@@ -44,18 +44,18 @@ class Care(NamedTuple):
     """A descent makes its last move once that is to gain less than this. Some 5 % of it is left."""
     reach: float = 6.0
     """How many standard deviations from a minimum a lower one beyond a kink is looked for."""
-    relevant_ratio: float = 16.0
-    """Up to this R, a fit amid strong kinks is repeated from other cells. Belts end below it."""
+    repeats_up_to: float = -math.inf
+    """The R up to which a fit amid strong kinks is repeated from other cells."""
     is_thorough: bool = False
     """Whether each data set has its own curvature, and is profiled from both ends."""
 
 
 # For toys of which only the mean is wanted, for other toys, and for the data and decisive toys
-ROUGH, USUAL, CAREFUL = (
-    Care(0.02, reach=0.0),
-    Care(2e-5),
-    Care(1e-7, relevant_ratio=np.inf, is_thorough=True),
-)
+ROUGH, USUAL = Care(0.02, reach=0.0), Care(2e-5)
+CAREFUL = Care(1e-7, repeats_up_to=math.inf, is_thorough=True)
+# For the toys of a model whose kinks hide minima. That takes five times as long, so it stops at an
+# R that lies outside the usual belts.
+SEARCHING = USUAL._replace(repeats_up_to=16.0)
 
 
 @dataclass
@@ -76,6 +76,8 @@ class BatchFitter:
 
     def __post_init__(self) -> None:
         self._meter = CurvatureMeter(self.objective)
+        self.rivals = 0
+        """How many fits so far had a second minimum behind a kink, about as low as the first."""
 
     def fit(self, row: int, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Return the best point of one data set, as ``Model.fit`` does."""
@@ -189,7 +191,7 @@ class BatchFitter:
 
         ``lowest`` is each data set's lowest value at the earlier knots.
         """
-        ceilings = np.broadcast_to(lowest + self.care.relevant_ratio, len(rows))
+        ceilings = np.broadcast_to(lowest + self.care.repeats_up_to, len(rows))
         points, values = self._best_starts(rows, starts, bounds)
         free = np.flatnonzero(bounds[0] < bounds[1])
         is_left = np.isfinite(values) & (len(free) > 0)
@@ -221,7 +223,10 @@ class BatchFitter:
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
                 sides = is_inside * towards_room(here[:, free], low, high)
                 here[:, free] += NUDGE * sides * curvature.steps
-            found = descend_across_kinks(search, rows[pending], here, curvature, ceilings[pending])
+            found, rivals = descend_across_kinks(
+                search, rows[pending], here, curvature, ceilings[pending]
+            )
+            self.rivals += rivals
             gains = values[pending] - found.values
             came_far = gains > _LARGE_GAIN
             # If the data sets that gave the curvature came far, it was not that of a minimum.

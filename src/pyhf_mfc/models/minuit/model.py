@@ -1,5 +1,6 @@
 """An iminuit cost function and a sampler, behind the model protocol."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
@@ -10,7 +11,15 @@ import numpy as np
 
 from pyhf_mfc.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched.fitter import CAREFUL, ROUGH, USUAL, BatchFitter, Care, profile_all
+from pyhf_mfc.models.batched.fitter import (
+    CAREFUL,
+    ROUGH,
+    SEARCHING,
+    USUAL,
+    BatchFitter,
+    Care,
+    profile_all,
+)
 from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
@@ -23,13 +32,21 @@ from pyhf_mfc.models.minuit.extended import (
     ExtendedUnbinned,
 )
 from pyhf_mfc.models.minuit.extended_jax import JaxBinned, JaxUnbinned
-from pyhf_mfc.models.protocol import Datasets, FitsRoughly, PoiRange, Profiles, Traits, poi_index
+from pyhf_mfc.models.protocol import (
+    Datasets,
+    FitsRoughly,
+    LearnsMinima,
+    PoiRange,
+    Profiles,
+    Traits,
+    poi_index,
+)
 from pyhf_mfc.models.sampler_check import beyond_poi_limit
 
 Backend: TypeAlias = Literal["python", "jax"]
 
 
-class MinuitModel(ConstrainedModel, FitsRoughly):
+class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
     """Any iminuit cost function, and a sampler that draws from the same likelihood.
 
     Args:
@@ -109,6 +126,7 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
         self._backend = backend_named(backend, cost, self.parameters)
         self._trial_toys: Datasets | None = None
         self._kinks: Kinks | None = None
+        self._care_for_toys = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
 
     @classmethod
@@ -271,12 +289,33 @@ class MinuitModel(ConstrainedModel, FitsRoughly):
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the data sets side by side, with a curvature that they share."""
-        care = ROUGH if self.traits.rough else USUAL
+        care = ROUGH if self.traits.rough else self._care_for_toys
         return profile_all(self._fitters(datasets, care, knots), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile each data set with its own curvature, from the first knot and from the last."""
         return profile_all(self._fitters(datasets, CAREFUL, knots), knots, poi_range)
+
+    @property
+    def may_have_second_minima(self) -> bool:
+        """Whether there are kinks, behind which the fits of toys do not yet search."""
+        return bool(self._known_kinks()) and self._care_for_toys != SEARCHING
+
+    def near(self, truth: Floats) -> Self:
+        """Return the model itself, whose fits do not start from where a toy was thrown."""
+        return self
+
+    def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
+        """Return a copy that searches behind strong kinks, if ``trials`` have minima there."""
+        if not self.may_have_second_minima:
+            return self
+        fitters = list(self._fitters(trials, SEARCHING._replace(repeats_up_to=math.inf), knots))
+        profile_all(fitters, knots, poi_range)
+        if not any(fitter.rivals for fitter in fitters):
+            return self
+        model = copy.copy(self)
+        model._care_for_toys = SEARCHING
+        return model
 
     def constraints(self, data: Any) -> Constraints | None:
         """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""

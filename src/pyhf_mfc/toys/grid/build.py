@@ -146,8 +146,11 @@ def _walk_up(
     excluded = (span - _EXCLUSION_BELOW_SPAN) ** 2
     while not (path[-1].distance >= span and ratio_at(path[-1]) > excluded):
         last = path[-1]
-        fit = next_fit_along_poi(problem, last, step) if len(path) < _MAX_STEPS else None
-        if fit is None:
+        if len(path) >= _MAX_STEPS:
+            return path, False
+        if (key := (last.distance, last.point.tobytes(), step)) not in problem.steps:
+            problem.steps[key] = next_fit_along_poi(problem, last, step)
+        if (fit := problem.steps[key]) is None:
             return path, False
         step = fit.s - last.s
         if last.distance > SATURATES_FROM and step > last.s - problem.null:
