@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from alea_models import EVENTS, POINT, Search, log_likelihood
 from click.testing import CliRunner
+from clusters import ANY_PORT
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -274,7 +275,7 @@ def test_dask_gives_the_same_interval(search):
 
     data, model = search.read()
     expected = mfc.interval(data, model, ntoys=400, seed=1, jobs=1)
-    with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+    with Client(n_workers=1, threads_per_worker=2, **ANY_PORT) as client:
         found = mfc.interval(data, model, ntoys=400, seed=1, executor=client)
     assert found.to_dict() == expected.to_dict()
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pyhf
 import pytest
+from clusters import ANY_PORT
 from hypothesis import given
 from hypothesis import strategies as st
 from iminuit.cost import ExtendedUnbinnedNLL, NormalConstraint
@@ -260,5 +261,5 @@ def test_the_result_is_the_same_on_any_cores_and_on_dask():
     run = partial(mfc.interval, [0.2, 0.8, 0.9], model, seed=1, ntoys=400)
     expected = run(jobs=1).to_dict()
     assert run(jobs=3).to_dict() == expected
-    with Client(n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+    with Client(n_workers=1, threads_per_worker=2, **ANY_PORT) as client:
         assert run(executor=client).to_dict() == expected

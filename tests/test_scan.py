@@ -8,6 +8,7 @@ import numpy as np
 import pyhf
 import pytest
 from click.testing import CliRunner
+from clusters import ANY_PORT
 from scan_models import QUICK, Channel, channels, patchset, signal_patch, workspace
 
 import pyhf_mfc as mfc
@@ -177,7 +178,7 @@ def test_executors_and_order_do_not_change_the_result():
     expected = run(PATCHES)
     with ThreadPoolExecutor(2) as threads:
         assert run(dict(reversed(PATCHES.items())), executor=threads) == expected
-    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+    with Client(processes=False, n_workers=1, **ANY_PORT) as client:
         assert run(PATCHES, executor=client) == expected
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import pyhf
 import pytest
 import scan_models
+from clusters import ANY_PORT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scan_models import Channel, channels, patchset, signal_patch, workspace
@@ -265,7 +266,7 @@ def test_ctrl_c_ends_the_wait_for_a_cluster_without_workers():
     from distributed import Client
 
     main = threading.main_thread().ident
-    with Client(processes=False, n_workers=0, dashboard_address=None) as client:
+    with Client(processes=False, n_workers=0, **ANY_PORT) as client:
         threading.Timer(1, signal.pthread_kill, [main, signal.SIGINT]).start()
         with pytest.raises(KeyboardInterrupt):
             mfc.scan(BACKGROUND, PATCHES, executor=client, **FEW)
