@@ -126,6 +126,19 @@ def test_a_stalled_free_fit_keeps_to_the_range_of_the_signal():
     assert stalled_free_fit(pdf, np.array(data), 0.1, (0.0, 0.5)).point[0, 0, 0] == 0.5
 
 
+@pytest.mark.parametrize("aux", [-1.1645435, -1.12, -1.3, -2.0])
+def test_a_fit_along_a_valley_without_end_returns_a_minimum(aux):
+    """At α = -1/0.9 the signal vanishes, so any large one explains the three events."""
+    spec = model_of([10.0], [100.0]).spec
+    removes = {"name": "e", "type": "histosys", "data": {"hi_data": [19.0], "lo_data": [1.0]}}
+    spec["channels"][0]["samples"][0]["modifiers"].append(removes)
+    model, data = adapt(pyhf.Model(spec, poi_name="mu")), np.array([103.0, aux])
+    value = model.evaluate(data[None], model.fit(data, ANY, None)[None])[0][0]
+    # The other local minimum has no signal. Which of the two a fit finds is not tested here.
+    in_valley, without_signal = (aux + 1 / 0.9) ** 2 / 2, 103 * np.log(1.03) - 3
+    assert min(abs(value - in_valley), abs(value - without_signal)) < 1e-3
+
+
 def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
     pdf = pyhf.simplemodels.uncorrelated_background([10.0], [100.0], [3.0])
     result = mfc.interval([87, *pdf.config.auxdata], pdf, seed=1)

@@ -43,6 +43,8 @@ _OFF_CENTRE = 0.1
 _RATE_SLACK = 0.005
 # A stalled fit may lie this far below the minimum of -ln L, if it has left a rate under its floor.
 _STALLED_SLACK = 0.05
+# A point at which -ln L lies this far above a fit's result is not that fit's minimum.
+_LEFT_THE_MINIMUM = 1.0
 # In the narrowest valleys a fit still advances when the kernel gives up, and may go on this often.
 _MOST_CONTINUATIONS = 6
 # A fit that has stalled at a knot is approached again from the next knot, in this many steps.
@@ -182,6 +184,11 @@ class CompiledModel(BinnedModel, LearnsMinima):
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
         """Return the best fit of one data set from several starting points; None on failure."""
         best = self._fit_from_many_starts(data, poi_range, start)
+        # The kernel does not evaluate its last step. In a valley without end, a step that gains
+        # next to nothing can be long enough to leave the valley.
+        (there,), _, _ = self.evaluate(data[None], best.point[:, FREE, self.to_pyhf])
+        if there > best.value[0, FREE] + _LEFT_THE_MINIMUM:
+            best.converged[0, FREE] = False
         self._repair_unconverged(best, data[None], _NO_KNOTS, poi_range)
         return best.point[0, FREE, self.to_pyhf] if best.converged.all() else None
 
