@@ -62,6 +62,24 @@ def test_the_warning_gives_the_envelope_free_limit_of_the_same_toys():
     assert "envelope-free" in repr(free)
 
 
+def warns_of_a_falling_limit(result):
+    return any("upper limit depends on the envelope" in sentence for sentence in result.warnings)
+
+
+def test_an_upper_limit_that_drifts_has_an_error_for_that_or_a_warning():
+    inputs = load("histosys_drives_yield_negative")
+    later = mfc.interval(*inputs, seed=0, ntoys=100_000).upper
+    results = [mfc.interval(*inputs, seed=seed, ntoys=10_000) for seed in range(1, 7)]
+    assert any(map(warns_of_a_falling_limit, results))
+    for result in results:
+        assert warns_of_a_falling_limit(result) or result.upper - later < 3 * result.upper_error
+
+
+@pytest.mark.parametrize("name", ["example", "two_bin", "two_bin_low_count"])
+def test_an_upper_limit_that_stays_has_no_such_warning(name):
+    assert not warns_of_a_falling_limit(mfc.interval(*load(name), seed=1))
+
+
 @pytest.mark.slow
 def test_it_covers_with_a_nuisance_parameter():
     ntrials, signals = 8000, [0.3, 1.0, 2.0]

@@ -10,6 +10,7 @@ from scipy.stats import norm
 import pyhf_mfc as mfc
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
+from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.toys.ensembles import samplers_for
@@ -177,6 +178,23 @@ def errors(checks, folder):
             checks.holds(f"{name}, {side}", 1 / 1.5 < ratio < 1.5, detail)
 
 
+def errors_with_drift(checks, folder):
+    """The same over 20 seeds, for a patch of 1lbb whose upper limit follows the envelope"""
+    archive = folder / "hepdata_archives" / "atlas_1lbb.tar.gz"
+    loaded = load_workspace(str(archive), name="C1N2_Wh_hbb_450_50")
+    results = [mfc.interval(loaded.data, loaded.model, cl=0.95, seed=seed) for seed in range(20)]
+    limits, quoted = np.transpose([(it.upper, it.upper_error) for it in results])
+    warned = np.array([any("may fall to" in text for text in it.warnings) for it in results])
+    for result, has_warned in zip(results, warned, strict=True):
+        note = ", with a warning" if has_warned else ""
+        print(f"  {result.ntoys:,} toys: {result.upper:.3f} ± {result.upper_error:.3f}{note}")
+    is_far = np.abs(limits - limits.mean()) > 3 * quoted
+    print(f"  {is_far.sum()} lie over 3 errors from the mean; {warned[is_far].sum()} of them warn")
+    for what, kept in ("all results", slice(None)), ("those without the warning", ~warned):
+        ratio = np.std(limits[kept], ddof=1) / np.sqrt(np.mean(quoted[kept] ** 2))
+        checks.holds(what, 1 / 1.5 < ratio < 1.5, f"{ratio:.2f}; mean {limits[kept].mean():.3f}")
+
+
 def coverage(checks, folder):
     """Coverage of the profile construction: nominal, or as low as docs/validation.md states"""
     low_count, sbottom = load("two_bin_low_count"), load("atlas_sbottom_A", folder)
@@ -232,7 +250,5 @@ def drift(checks, folder):
 
 
 if __name__ == "__main__":
-    run_sections(
-        __doc__,
-        [table, thresholds, missed_minima, fits, hybrid_fits, minima, errors, coverage, drift],
-    )
+    of_fits = [missed_minima, fits, hybrid_fits, minima]
+    run_sections(__doc__, [table, thresholds, *of_fits, errors, errors_with_drift, coverage, drift])

@@ -14,7 +14,7 @@ import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
+from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, in_blocks
 from pyhf_mfc.construction.inversion import Accepted, invert, signal_with_power
 from pyhf_mfc.construction.solution import Levels, Solution, expected_outcomes
 from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves
@@ -28,6 +28,8 @@ _OFFSETS = np.array([0.05, 0.2, 0.5, 1, 2, 4, 8, 16, 32])
 _MAX_CLOSE_CALLS = 8
 # A p-value within this many of its errors of the threshold could be on either side of it.
 _UNDECIDED_ERRORS = 2.5
+# The drift of an upper limit is estimated for this many times the toys.
+MORE_TOYS = 10
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,27 @@ def monte_carlo_errors(
 def is_undecided(p0: float, error: float, gamma: float) -> bool:
     """Whether other toys could well turn the upper limit into a two-sided interval, or back."""
     return abs(p0 - gamma) < _UNDECIDED_ERRORS * error
+
+
+def drifted_upper_limit(solution: Solution) -> float:
+    """Estimate the upper limit, before any power constraint, from ``MORE_TOYS`` times the toys.
+
+    The halves can only lower the envelope, so they miss an envelope that is about to rise into the
+    belt. A tenth of the toys would have put it at about the tenth largest R', and it is taken to
+    rise by as much again.
+    """
+    limit, rule = solution.accepted.upper, solution.rule
+    window = window_around(limit, solution.ensemble.scan)
+    s = np.r_[window[window < limit], limit]
+    data, p = (solution.observed(s), np.array([solution.null_ratio])), np.zeros(len(s))
+    for ensemble in solution.ensembles:
+        for block, toys in in_blocks(ensemble, s):
+            assert isinstance(toys, WeightedOutcomes)
+            candidates = (toys.ratio * (toys.null_ratio <= rule.threshold)).clip(0)
+            earlier = np.partition(candidates, -MORE_TOYS, axis=1)[:, [-MORE_TOYS]]
+            folded = method.Folded(toys, 2 * toys.envelope(rule.threshold) - earlier)
+            p[block] = np.maximum(p[block], folded.p_value(data[0][block], data[1])[:, 0])
+    return _last_crossing(s, p - rule.alpha)
 
 
 def random_halves(rng: np.random.Generator, count: int, size: int) -> Flags:

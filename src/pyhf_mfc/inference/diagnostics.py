@@ -14,7 +14,7 @@ import numpy as np
 from pyhf_mfc.arrays import HUGE
 from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.construction.uncertainty import is_undecided
+from pyhf_mfc.construction.uncertainty import MORE_TOYS, drifted_upper_limit, is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
 from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES, has_passed
@@ -31,6 +31,8 @@ _NOTABLE_DIFFERENCE = 0.1
 # More toys can lift the envelope far. If it is already at this share of the observed R' at the
 # lower limit, they may lift it above the data.
 _ENVELOPE_IS_NEAR = 0.5
+# An upper limit's drift is noted if it exceeds this many errors, and this share of the interval.
+_DRIFT_ERRORS, _DRIFT_SHARE = 2, 0.03
 # The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
 _NOTABLE_SIGMAS = 0.5
 # A default bound is noted if it cuts this share off a constraint's density.
@@ -165,18 +167,32 @@ def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
 
 def _near_the_envelope(result: Result, solution: Solution, problem: Problem) -> list[str]:
     """With nuisance parameters the envelope has no limit: ever rarer toys keep lifting it."""
-    if not (result.envelope and result.two_sided and len(problem.model.parameters) > 1):
+    if not (result.envelope and solution.rule.folded and len(problem.model.parameters) > 1):
         return []
-    belt = result.belt
-    if not belt.envelope(result.lower) > _ENVELOPE_IS_NEAR * belt.observed(result.lower):
+    belt, findings = result.belt, {}
+    if result.two_sided and (
+        belt.envelope(result.lower) > _ENVELOPE_IS_NEAR * belt.observed(result.lower)
+    ):
+        findings["lower"] = (
+            "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
+            "lower it by more than its error"
+        )
+    if result.upper == solution.accepted.upper > result.lower:
+        drifted = max(drifted_upper_limit(solution), solution.floor)
+        length = result.upper - result.lower
+        if result.upper - drifted > max(_DRIFT_ERRORS * result.upper_error, _DRIFT_SHARE * length):
+            findings["upper"] = (
+                "The upper limit depends on the envelope, which is a maximum over toys. With "
+                f"{MORE_TOYS} times as many it may fall to about {drifted:.2g}"
+            )
+    if not findings:
         return []
     rule = replace(solution.rule, by_envelope=False)
     (free,) = invert(solution.ensembles, solution.observed, [rule], solution.best_fit)
     return [
-        "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
-        "lower it by more than its error; the coverage holds either way. The envelope-free rule "
-        f"(envelope=False, --no-envelope) does not drift, and gives {free.lower:.3g} from the same "
-        "toys."
+        f"{finding}; the coverage holds either way. The envelope-free rule (envelope=False, "
+        f"--no-envelope) does not drift, and gives {getattr(free, side):.3g} from the same toys."
+        for side, finding in findings.items()
     ]
 
 
