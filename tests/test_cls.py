@@ -17,6 +17,7 @@ from workspaces import EXAMPLE, load, model_of, one_sided
 
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.cls import cls_limits
+from pyhf_mfc.inference.cls_limits import FEWEST_FOR_CLS, ClsLimits
 from pyhf_mfc.inference.result import about_cls
 from pyhf_mfc.toys.generation import ToyGenerator
 
@@ -68,6 +69,12 @@ def test_a_physical_bound_ends_the_limits():
     cls = mfc.gaussian(0.0, poi_max=2.0).cls
     assert cls["expected_upper"] == pytest.approx([*map(gaussian_limit, (-2, -1, 0)), 2, 2])
     assert "There is no CLs limit" in mfc.counting(0, 3.0, cl=0.95, poi_max=2).warnings[-1]
+
+
+@pytest.mark.parametrize("has_limit", [True, False])
+def test_only_a_limit_that_exists_asks_for_toys_for_its_error(has_limit):
+    limits = ClsLimits(np.ones(6), np.full(6, FEWEST_FOR_CLS + 1.0), 0.0, np.empty(0), has_limit)
+    assert limits.is_thin.tolist() == [has_limit] + 5 * [False]
 
 
 @pytest.mark.parametrize("name", ["two_bin", "example"])

@@ -93,7 +93,8 @@ def test_infinity_and_nan_are_told_apart(changes, file):
 def test_cls_limits_that_are_infinite_or_unsound_come_back_as_such(file, observed, median, is_thin):
     limits = np.r_[observed, median * np.array([0.5, 0.7, 1, 1.4, 2])]
     grid = SimpleNamespace(nodes=np.array([0.0, 10.0]), poi_max=math.inf, reweight=True)
-    cls, warnings = ClsLimits(limits, np.where(is_thin, 1, 100), 0.0, ()).report(grid, "s")
+    found = ClsLimits(limits, np.where(is_thin, 1, 100), 0.0, (), observed < 10)
+    cls, warnings = found.report(grid, "s")
     np.testing.assert_equal(reloaded(replace(EXCESS, cls=cls, warnings=warnings), file).cls, cls)
 
 

@@ -39,17 +39,21 @@ class ClsLimits:
     """That of the observed limit."""
     allowed_again: Floats
     """Signals above the observed limit that are not excluded."""
+    has_observed_limit: bool
+    """False if no signal is excluded up to the end of the belt."""
 
     @classmethod
     def of(cls, toys: ToyCls, alpha: float) -> "ClsLimits":
         limits, again = toys.limits(alpha)
         sizes = [np.min(toys.tail_sizes(s), axis=0)[k] for k, s in enumerate(limits.tolist())]
-        return cls(limits, np.array(sizes), toys.limit_error(float(limits[0]), alpha), again)
+        error, end = toys.limit_error(float(limits[0]), alpha), toys.ensembles[0].scan[-1]
+        return cls(limits, np.array(sizes), error, again, bool(limits[0] < end))
 
     @property
     def shortfall(self) -> Floats:
         """For each limit, how many times as many toys its tail should hold."""
-        wanted = np.r_[ENOUGH_IN_TAIL, [FEWEST_FOR_CLS] * (len(self.sizes) - 1)]
+        wanted = np.full(len(self.sizes), FEWEST_FOR_CLS)
+        wanted[0] = ENOUGH_IN_TAIL if self.has_observed_limit else FEWEST_FOR_CLS
         return np.asarray(wanted / self.sizes.clip(1))
 
     @property
