@@ -44,8 +44,8 @@ class Care(NamedTuple):
     """A descent makes its last move once that is to gain less than this. Some 5 % of it is left."""
     reach: float = 6.0
     """How many standard deviations from a minimum a lower one beyond a kink is looked for."""
-    repeats_up_to: float = -math.inf
-    """The R up to which a fit amid strong kinks is repeated from other cells."""
+    repeats_up_to: float = 0.0
+    """The R up to which a fit amid strong kinks is repeated from other cells; 0 for never."""
     is_thorough: bool = False
     """Whether each data set has its own curvature, and is profiled from both ends."""
 
@@ -191,7 +191,8 @@ class BatchFitter:
 
         ``lowest`` is each data set's lowest value at the earlier knots.
         """
-        ceilings = np.broadcast_to(lowest + self.care.repeats_up_to, len(rows))
+        repeats_up_to = self.care.repeats_up_to
+        ceilings = np.full(len(rows), lowest + repeats_up_to if repeats_up_to else -np.inf)
         points, values = self._best_starts(rows, starts, bounds)
         free = np.flatnonzero(bounds[0] < bounds[1])
         is_left = np.isfinite(values) & (len(free) > 0)

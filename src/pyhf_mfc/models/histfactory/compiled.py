@@ -307,7 +307,8 @@ class CompiledModel(BinnedModel, LearnsMinima):
         plans["n_starts"] = np.bincount(at, minlength=len(plans))
         plans["first_start"] = np.cumsum(plans["n_starts"]) - plans["n_starts"]
         plans["ceiling"] = np.inf
-        plans["ceiling"][: len(knots)][:1] = self._first_ceiling
+        if len(knots):
+            plans["ceiling"][0] = self._first_ceiling
         results = np.zeros((len(data), len(plans)), fitter.FIT_RESULT)
         points = np.zeros((*results.shape, self.arrays.n_params))
         fitter.fit_toys(
