@@ -84,10 +84,10 @@ def measure_scan(folder, every, seed, jobs):
         megabytes = psutil.Process().memory_info().rss / 1e6
         print(f"  {name}: {total:.1f} processor seconds; {megabytes:.0f} MB in use", flush=True)
 
-    def count_batch(seconds, _, _generator, batch):
+    def count_batch(seconds, _, _generator, bundle):
         # On one core the toys are fitted in the main thread, whose time count_patch has.
         if threading.current_thread() is not threading.main_thread():
-            by_seed[batch.seed] += seconds
+            by_seed[bundle.batches[0].seed] += seconds
 
     def count_fits(_, fits, *_arguments):
         counts["fits"] += 0 if fits is None else fits.value.size

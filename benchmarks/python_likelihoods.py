@@ -118,30 +118,41 @@ print(statistics.median(times))
     return float(done.stdout.split()[-1])
 
 
-def interval(checks, folder):
-    """A default interval of read_alea's model on two cores, from the import to the result"""
-    folder = folder / "xenonnt_light_wimp"
+def interval_cost(folder, seed):
+    """Return the seconds and the GB of a default interval, from the import to the result."""
     code = """
 import sys, pyhf_mfc as mfc
-events = {f"SR{run}": f"{sys.argv[1]}/sr{run}.csv" for run in (0, 1)}
-result = mfc.interval(*mfc.read_alea(f"{sys.argv[1]}/model.yaml", events), seed=1, jobs=2)
-print(f"  {result.ntoys:,} toys give an upper limit of {result.upper:.3g}")
+folder, seed = sys.argv[1], int(sys.argv[2])
+events = {f"SR{run}": f"{folder}/sr{run}.csv" for run in (0, 1)}
+result = mfc.interval(*mfc.read_alea(f"{folder}/model.yaml", events), seed=seed, jobs=2)
+print(f"  {result.ntoys:,} toys give an upper limit of {result.upper:.3g}", end="")
 """
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-c", code, folder])
+    process = psutil.Popen([sys.executable, "-c", code, folder, str(seed)])
     while process.poll() is None:
         with suppress(psutil.Error):
             family = [process, *process.children(recursive=True)]
             peak = max(peak, sum(member.memory_info().rss for member in family))
         time.sleep(0.1)
-    seconds = time.perf_counter() - start
-    checks.holds("it ends without an error", process.returncode == 0)
-    checks.at_most("GB in all its processes", peak / 1e9, 1.5)
-    checks.at_most(f"seconds, against 20 fits of {ALEA_SECONDS} s", seconds, 20 * ALEA_SECONDS)
-    if (fit := alea_seconds(folder)) is None:
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, "interval")
+    print(f" in {(seconds := time.perf_counter() - start):.1f} s", flush=True)
+    return seconds, peak / 1e9
+
+
+def interval(checks, folder):
+    """Default intervals of read_alea's model on two cores; the seed sets their number of toys"""
+    folder = folder / "xenonnt_light_wimp"
+    runs = [(*interval_cost(folder, seed), alea_seconds(folder)) for seed in range(1, 6)]
+    seconds, gigabytes, fits = zip(*runs, strict=True)
+    checks.at_most("GB in all its processes", max(gigabytes), 1.5)
+    checks.at_most(f"the slowest, in fits of {ALEA_SECONDS} s", max(seconds) / ALEA_SECONDS, 20)
+    if None in fits:
         checks.skip("alea is not installed")
-    else:
-        checks.at_most(f"in alea's fits, of {fit:.2f} s here", seconds / fit, 20)
+        return
+    fit = np.median(fits)
+    what = f"the median in alea's fits, of {fit:.2f} s here (the slowest {max(seconds) / fit:.1f})"
+    checks.at_most(what, np.median(seconds) / fit, 20)
 
 
 def tight_minimum(cost, start, s=None):

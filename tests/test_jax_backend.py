@@ -91,6 +91,18 @@ def test_padding_leaves_the_likelihood_as_it_is(lengths):
     assert COMPILED.log_density(toys, points) == pytest.approx(expected, rel=1e-12)
 
 
+def test_fits_are_the_same_without_a_client_of_our_own(monkeypatch):
+    def ratio():
+        model = mfc.MinuitModel.unbinned(lambda x, s: (s + 2, 2 * s * x + 2), (0, 1), backend="jax")
+        return mfc.signed_ratio(1.0, [0.2, 0.8, 0.9], model)
+
+    expected = ratio()
+    monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
+    assert jax_cost._in_calling_thread.__wrapped__() == {}
+    monkeypatch.setattr(jax_cost, "_in_calling_thread", dict)
+    assert ratio() == expected
+
+
 def test_the_users_precision_setting_stays():
     assert not jax.config.jax_enable_x64
     toy = PLAIN.sample(np.random.default_rng(2), [1.0, 2.0], 1)

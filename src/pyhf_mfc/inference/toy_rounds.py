@@ -134,10 +134,10 @@ class ToyRounds:
         """Do the batches that are planned."""
         total = sum(batch.size for pool in self.pools for batch in pool.batches)
         for pool, runner in zip(self.pools, self._runners, strict=True):
-            if pending := pool.pending:
+            if pending := pool.pending_bundles(self._problem.model.traits.bundle_size):
                 done = sum(each.size for each in self.pools)
                 bar = progress_bar(total, self._options.track_progress, initial=done)
-                runner.run_with_checkpoints(pending, pool.batches, self._save, bar)
+                runner.run_with_checkpoints(pending, pool.keep, self._save, bar)
 
     def ensembles(self) -> tuple[list[ToyEnsemble], list[str]]:
         """The toys so far, checked, and the warnings of those checks."""

@@ -33,10 +33,11 @@ class UnstoredToys:
 
     def add_at_nodes(self, counts: Integers, seed: int, label: str = "Check") -> ToyEnsemble:
         """Throw this many more toys at each node, and return all so far."""
-        pool = self._pool
-        pool.plan(counts, seed, self._generator.model.traits.batch_size)
+        pool, traits = self._pool, self._generator.model.traits
+        pool.plan(counts, seed, traits.batch_size)
         bar = progress_bar(counts.sum(), self._options.track_progress, desc=label)
-        self._runner.run_with_checkpoints(pool.pending, pool.batches, lambda: None, bar)
+        bundles = pool.pending_bundles(traits.bundle_size)
+        self._runner.run_with_checkpoints(bundles, pool.keep, lambda: None, bar)
         checked = CheckedPool(pool, self._generator, self._base)
         self.warnings = checked.warnings
         return checked.toys

@@ -47,6 +47,8 @@ class Traits:
     """The likelihood has one maximum, so a second fit cannot improve on the first."""
     batch_size: int = 64
     """Toys in one unit of work. It bounds the memory; changing it changes the toys of a seed."""
+    bundle_size: int = 0
+    """Batches share a call of ``profile`` up to this many toys, if a call has a high fixed cost."""
     digest: str = ""
     """A hash of the model's definition, the same on every machine; empty if there is none."""
     notices: tuple[str, ...] = ()

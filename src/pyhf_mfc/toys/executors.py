@@ -100,18 +100,22 @@ class Runner:
                 raise _lost_workers(error) from error
 
     def run_with_checkpoints(
-        self, batches: Iterable[Any], done: dict[Any, Any], save: Callable[[], None], bar: Any
+        self,
+        items: Iterable[Any],
+        keep: Callable[[Any, Any], None],
+        save: Callable[[], None],
+        bar: Any,
     ) -> None:
-        """Put the result of each batch into ``done``, and advance ``bar`` by the batch's size.
+        """Hand each item and its result to ``keep``, and advance ``bar`` by the item's size.
 
         ``save`` is called at the start, from time to time, and at the end, also after an error.
         """
         due = _checkpoint(save)
         try:
-            with bar, closing(self.run(batches)) as outcomes:
-                for batch, result in outcomes:
-                    done[batch] = result
-                    bar.update(batch.size)
+            with bar, closing(self.run(items)) as outcomes:
+                for item, result in outcomes:
+                    keep(item, result)
+                    bar.update(item.size)
                     if time.monotonic() > due:
                         due = _checkpoint(save)
         except BaseException:

@@ -1,4 +1,4 @@
-"""Throwing and fitting one batch of toys, which is the unit of work that a core or worker gets."""
+"""Throwing and fitting batches of toys, which is the work that a core or worker gets."""
 
 import secrets
 from dataclasses import dataclass
@@ -36,6 +36,16 @@ class Batch(NamedTuple):
     size: int
 
 
+class Bundle(NamedTuple):
+    """The batches that one task fits together."""
+
+    batches: tuple[Batch, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(batch.size for batch in self.batches)
+
+
 class FittedToys(NamedTuple):
     """What is kept of toys: a row for each, in single precision to halve the memory.
 
@@ -56,17 +66,23 @@ class FittedToys(NamedTuple):
 
 @dataclass(frozen=True)
 class ToyGenerator:
-    """Turns a ``Batch`` into ``FittedToys``. It holds all that a worker needs to be sent."""
+    """Turns each batch of a bundle into ``FittedToys``. It holds all that a worker needs."""
 
     model: Model
     grid: Grid
     stream: str = "profile"
     """The ensemble that the toys are for, "check" for the nuisance check, or "cls"."""
 
-    def __call__(self, batch: Batch) -> FittedToys:
-        datasets = self._draw(batch)
-        fits = self._model_for(batch).profile(datasets, self.grid.knots, self.grid.poi_range)
-        return self._compress(fits, self._log_densities(datasets, batch.node))
+    def __call__(self, bundle: Bundle) -> dict[Batch, FittedToys]:
+        drawn = [self._draw(batch) for batch in bundle.batches]
+        joined = drawn[0] if len(drawn) == 1 else [data for part in drawn for data in part]
+        model = self._model_for(bundle.batches[0])
+        fits, start, fitted = model.profile(joined, self.grid.knots, self.grid.poi_range), 0, {}
+        for batch, datasets in zip(bundle.batches, drawn, strict=True):
+            own = Profiles._make(part[start : start + batch.size] for part in fits)
+            fitted[batch] = self._compress(own, self._log_densities(datasets, batch.node))
+            start += batch.size
+        return fitted
 
     def refit(self, batch: Batch, rows: Integers, stored: FittedToys) -> FittedToys | None:
         """Draw some toys of a batch again from its seed, and fit them from several starts.

@@ -7,7 +7,7 @@ import numpy as np
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.models.protocol import batch_sizes
 from pyhf_mfc.toys.fingerprint import Fingerprint
-from pyhf_mfc.toys.generation import Batch, FittedToys
+from pyhf_mfc.toys.generation import Batch, Bundle, FittedToys
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.curves import KnotCurves
 from pyhf_mfc.toys.weights import MixtureWeights, PlainWeights
@@ -26,11 +26,6 @@ class Pool:
         return sum(batch.size for batch, fitted in self.batches.items() if fitted is not None)
 
     @property
-    def pending(self) -> list[Batch]:
-        """The batches that are planned and not done."""
-        return [batch for batch, fitted in self.batches.items() if fitted is None]
-
-    @property
     def seeds(self) -> list[int]:
         """The seeds of the toys: several, if the toys of several jobs were merged."""
         return list(dict.fromkeys(batch.seed for batch in self.batches))
@@ -44,6 +39,27 @@ class Pool:
                 planned[Batch(seed, serial + len(planned), node, size)] = None
         # One assignment, so that Ctrl-C cannot leave half a plan to be saved.
         self.batches = self.batches | planned
+
+    def pending_bundles(self, bundle_size: int) -> list[Bundle]:
+        """The pending batches as tasks, with neighbours joined up to ``bundle_size`` toys.
+
+        A toy's last digits depend on its bundle. So the finished batches count in placing the
+        boundaries, which are then the same after an interruption.
+        """
+        groups: list[list[Batch]] = []
+        room = 0
+        for batch, fitted in self.batches.items():
+            if batch.size > room:
+                groups.append([])
+                room = bundle_size
+            room -= batch.size
+            if fitted is None:
+                groups[-1].append(batch)
+        return [Bundle(tuple(group)) for group in groups if group]
+
+    def keep(self, _: Bundle, fitted: dict[Batch, FittedToys]) -> None:
+        """Store the toys of a bundle."""
+        self.batches.update(fitted)
 
     def node_of_toys(self) -> Integers:
         """For each toy, the index of the node at which it was thrown."""

@@ -36,6 +36,10 @@ from pyhf_mfc.models.batched.objective import Objective
 
 # Toys in one batch. The last descents of a batch run nearly alone, so it pays to have many.
 BATCH_SIZE = 512
+# The fits of a batch make some 200 calls, whose fixed cost is that of 150 small toys. So batches
+# are joined up to this many toys, if a data set has at most this many numbers. Larger ones need the
+# memory, and are better spread over many cores.
+BUNDLE_SIZE, SMALL_DATA_SET = 1024, 2000
 # One call evaluates at most this many chunks, and no more than hold this many numbers.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 1024, 2**18
 # It takes this many of them side by side. More are no faster, and waste time on a single data set.
@@ -90,7 +94,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
     jax = import_jax()
     try:
         with ONE_AT_A_TIME:
-            lowered = jax.jit(function).lower(*arguments)
+            lowered = jax.jit(function, **_in_calling_thread()).lower(*arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, InputError) else error
         if cause is None:
@@ -103,6 +107,25 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
             "iminuit.cost, and jnp.where in place of `if` and of masks. Or use backend='python'."
         ) from cause
     return cast(Callable[..., Any], lowered.compile(_known_options()))
+
+
+@cache
+def _in_calling_thread() -> dict[str, Any]:
+    """Return the options of ``jax.jit`` with which the code runs in the thread that calls it.
+
+    JAX's own CPU client passes each call on to other threads, and waking those can take most of
+    what a second core would gain. The switch for that is global, so we make a client of our own.
+    JAX does not promise that interface; without it, the fits are slower but the same.
+    """
+    jax = import_jax()
+    with suppress(Exception):
+        from jaxlib.xla_client import make_cpu_client
+
+        device = make_cpu_client(asynchronous=False).devices()[0]
+        options = {"out_shardings": jax.sharding.SingleDeviceSharding(device)}
+        np.asarray(jax.jit(jax.numpy.negative, **options).lower(0.0).compile()(0.0))
+        return options
+    return {}
 
 
 @cache
@@ -135,7 +158,8 @@ class JaxFunction:
 
     def __call__(self, *arrays: Floats) -> Any:
         with double_precision():
-            return _for_shapes(self, *(array.shape for array in arrays))(*arrays)
+            results = _for_shapes(self, *(array.shape for array in arrays))(*arrays)
+        return import_jax().device_get(results)
 
 
 @lru_cache(maxsize=_KEPT_PROGRAMS)

@@ -41,6 +41,10 @@ class PythonBackend:
         with self.calling():
             return Deviance(self._cost, data, self._names)
 
+    def bundle_size(self, data: Any) -> int:
+        """Return that of ``Traits``, for toys like ``data``."""
+        return 0
+
     def learn_from(self, toys: Datasets) -> None:
         """Take note of what toys look like."""
 
@@ -79,6 +83,10 @@ class JaxBackend(PythonBackend):
     def calling(self) -> Iterator[None]:
         with jax_cost.ONE_AT_A_TIME, jax_cost.double_precision():
             yield
+
+    def bundle_size(self, data: Any) -> int:
+        is_small = sum(leaf.size for leaf in flatten(data).leaves) <= jax_cost.SMALL_DATA_SET
+        return jax_cost.BUNDLE_SIZE if is_small else 0
 
     def learn_from(self, toys: Datasets) -> None:
         self._examples = [flatten(toy) for toy in toys]

@@ -251,7 +251,11 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
         trials = [start, self._start_at(0.0), self._start_at(1.0)]
         values = self.log_density([data], np.array(trials))[0]
         usable = int(np.isfinite(values).argmax())
-        self.traits = replace(self.traits, notices=tuple(deviance.check_observed(trials[usable])))
+        self.traits = replace(
+            self.traits,
+            notices=tuple(deviance.check_observed(trials[usable])),
+            bundle_size=self._backend.bundle_size(data),
+        )
         if np.isnan(values).all():
             raise InputError(
                 f"The cost function is NaN at {deviance.as_text(start)}. Check the data for NaN, "

@@ -114,7 +114,7 @@ def throw(
         runner = Runner(generator, options.jobs, options.executor, threads=threads)
         so_far = ntoys - sum(batch.size for batch in pending)
         bar = progress_bar(ntoys, options.track_progress, initial=so_far, desc="Global")
-        runner.run_with_checkpoints(pending, done, partial(_write, path, done), bar)
+        runner.run_with_checkpoints(pending, done.__setitem__, partial(_write, path, done), bar)
     return _joined([done[batch] for batch in plan])
 
 
