@@ -119,40 +119,45 @@ print(statistics.median(times))
 
 
 def interval_cost(folder, seed):
-    """Return the seconds and the GB of a default interval, from the import to the result."""
+    """Return the seconds of a default interval, and the seconds and GB of its whole process."""
     code = """
-import sys, pyhf_mfc as mfc
+import sys, time, pyhf_mfc as mfc
 folder, seed = sys.argv[1], int(sys.argv[2])
 events = {f"SR{run}": f"{folder}/sr{run}.csv" for run in (0, 1)}
-result = mfc.interval(*mfc.read_alea(f"{folder}/model.yaml", events), seed=seed, jobs=2)
-print(f"  {result.ntoys:,} toys give an upper limit of {result.upper:.3g}", end="")
+inputs, start = mfc.read_alea(f"{folder}/model.yaml", events), time.perf_counter()
+result = mfc.interval(*inputs, seed=seed, jobs=2)
+print(time.perf_counter() - start, result.ntoys, result.upper)
 """
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-c", code, folder, str(seed)])
+    process = psutil.Popen([sys.executable, "-c", code, folder, str(seed)], stdout=subprocess.PIPE)
     while process.poll() is None:
         with suppress(psutil.Error):
             family = [process, *process.children(recursive=True)]
             peak = max(peak, sum(member.memory_info().rss for member in family))
         time.sleep(0.1)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, "interval")
-    print(f" in {(seconds := time.perf_counter() - start):.1f} s", flush=True)
-    return seconds, peak / 1e9
+    whole = time.perf_counter() - start
+    seconds, ntoys, upper = map(float, process.communicate()[0].split())
+    print(f"  {ntoys:,.0f} toys, limit {upper:.3g}: {seconds:.1f} s; the process {whole:.1f} s")
+    return seconds, whole, peak / 1e9
 
 
 def interval(checks, folder):
-    """Default intervals of read_alea's model on two cores; the seed sets their number of toys"""
+    """Default intervals of read_alea's model on two cores, compiling included, for five seeds"""
     folder = folder / "xenonnt_light_wimp"
     runs = [(*interval_cost(folder, seed), alea_seconds(folder)) for seed in range(1, 6)]
-    seconds, gigabytes, fits = zip(*runs, strict=True)
+    seconds, whole, gigabytes, fits = zip(*runs, strict=True)
     checks.at_most("GB in all its processes", max(gigabytes), 1.5)
-    checks.at_most(f"the slowest, in fits of {ALEA_SECONDS} s", max(seconds) / ALEA_SECONDS, 20)
+    checks.at_most(
+        f"the slowest process, in fits of {ALEA_SECONDS} s", max(whole) / ALEA_SECONDS, 20
+    )
     if None in fits:
         checks.skip("alea is not installed")
         return
+    # Like that of the interval, alea's time leaves out its imports and the reading of the model.
     fit = np.median(fits)
-    what = f"the median in alea's fits, of {fit:.2f} s here (the slowest {max(seconds) / fit:.1f})"
-    checks.at_most(what, np.median(seconds) / fit, 20)
+    checks.at_most(f"the median, in alea's fits of {fit:.2f} s here", np.median(seconds) / fit, 20)
+    print(f"  The slowest: {max(seconds) / fit:.1f}")
+    print(f"  The median process, with imports and reading: {np.median(whole) / fit:.1f}")
 
 
 def tight_minimum(cost, start, s=None):
