@@ -20,7 +20,8 @@ from pyhf_mfc.toys.collection import pools_of
 from validation.common import ROOT
 from validation.verdicts import run_sections
 
-MASSES, NTOYS = [3, 6, 12], 20_000
+# At 3 GeV the limit changes fourfold for each σ of the band, so the median needs many toys.
+MASSES, NTOYS = [3, 6, 12], 80_000
 NOMINAL_TOYS = 4000
 # The cross section of the templates, which a rate multiplier of 1 stands for, in cm².
 CROSS_SECTION = 1e-45
@@ -92,6 +93,18 @@ def nominal_median(model, result, toys):
     return float(np.median(rough_upper_limits(solution.ensembles, solution.rule, curves)))
 
 
+def fitted_signal_share(folder, mass):
+    """The signal's events at the fit without signal, as a share of those at the nominal values."""
+    data, model = light_wimp(folder, mass)
+    unit = np.equal(model.parameters, model.poi)
+
+    def signal_events(point):
+        with_signal, without = (model.asimov(it)["counts"] for it in (point + unit, point))
+        return np.concatenate(with_signal).sum() - np.concatenate(without).sum()
+
+    return signal_events(model.fit(data, (0, 0), None)) / signal_events(nominal_point(model, 0.0))
+
+
 def published_rows(folder):
     with (folder / "xenonnt_light_wimp" / "published_limits.csv").open() as file:
         return {float(row["dm_mass_gev"]): row for row in csv.DictReader(file)}
@@ -127,6 +140,10 @@ def limits(checks, folder):
             *pair, median = both_intervals(folder, mass, f"{scratch}/toys.npz")
         modified.append(pair[0])
         plain.append(pair[1])
+        # The band is for the fitted yields, and the published one for the nominal yields.
+        own_median, share = plain[-1].expected_upper[2], fitted_signal_share(folder, mass)
+        excess = own_median * CROSS_SECTION / float(rows[mass][BAND[2]]) - 1
+        print(f"  The band's median is off by {excess:+.0%}, with {share:.0%} of the signal")
         for what, ours, key, tolerance in [
             ("limit", plain[-1].upper, "upper_limit_cm2", LIMIT_TOLERANCE),
             (
@@ -135,7 +152,7 @@ def limits(checks, folder):
                 "unconstrained_upper_limit_cm2",
                 LIMIT_TOLERANCE,
             ),
-            ("median", plain[-1].expected_upper[2], BAND[2], MEDIAN_TOLERANCE),
+            ("median, scaled to the nominal signal", own_median * share, BAND[2], MEDIAN_TOLERANCE),
             ("median at the nominal values", median, BAND[2], MEDIAN_TOLERANCE),
         ]:
             theirs = float(rows[mass][key])
