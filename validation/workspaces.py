@@ -1,6 +1,7 @@
 """Published workspaces: python -m validation.workspaces DATA"""
 
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import pyhf
@@ -171,11 +172,16 @@ def errors(checks, folder):
     for name, inputs in cases.items():
         results = [mfc.interval(*inputs, seed=seed) for seed in range(30)]
         for side in ("lower", "upper")[not results[0].two_sided :]:
-            values = [getattr(result, side) for result in results]
-            quoted = np.sqrt(np.mean([getattr(result, f"{side}_error") ** 2 for result in results]))
-            ratio = np.std(values, ddof=1) / quoted
-            detail = f"{ratio:.2f}; mean limit {np.mean(values):.4g} ± {quoted:.2g}"
-            checks.holds(f"{name}, {side}", 1 / 1.5 < ratio < 1.5, detail)
+            _check_scatter(checks, f"{name}, {side}", results, side)
+
+
+def _check_scatter(checks, what, results, side):
+    """One limit of these results must scatter as its quoted error says."""
+    values = [getattr(result, side) for result in results]
+    quoted = np.sqrt(np.mean([getattr(result, f"{side}_error") ** 2 for result in results]))
+    ratio = np.std(values, ddof=1) / quoted
+    detail = f"{ratio:.2f}; mean limit {np.mean(values):.4g} ± {quoted:.2g}"
+    checks.holds(what, 1 / 1.5 < ratio < 1.5, detail)
 
 
 def errors_with_drift(checks, folder):
@@ -190,9 +196,8 @@ def errors_with_drift(checks, folder):
         print(f"  {result.ntoys:,} toys: {result.upper:.3f} ± {result.upper_error:.3f}{note}")
     is_far = np.abs(limits - limits.mean()) > 3 * quoted
     print(f"  {is_far.sum()} lie over 3 errors from the mean; {warned[is_far].sum()} of them warn")
-    for what, kept in ("all results", slice(None)), ("those without the warning", ~warned):
-        ratio = np.std(limits[kept], ddof=1) / np.sqrt(np.mean(quoted[kept] ** 2))
-        checks.holds(what, 1 / 1.5 < ratio < 1.5, f"{ratio:.2f}; mean {limits[kept].mean():.3f}")
+    _check_scatter(checks, "all results", results, "upper")
+    _check_scatter(checks, "those without the warning", [*compress(results, ~warned)], "upper")
 
 
 def coverage(checks, folder):
