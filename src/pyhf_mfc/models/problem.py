@@ -30,12 +30,11 @@ class Problem:
     """Whether the model is slow, and its grid will serve the asymptotic formulae only."""
     grids: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
     """What ``build_grid`` has built for it. ``replace`` starts anew, as the fits would differ."""
-
     steps: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
     """Likewise the steps along the POI, which the search for minima and the grid both take."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Leave out the grids, which a worker does not need."""
+        """Leave out the grids and steps, which a worker does not need."""
         return Problem, (self.model, self.data, self.poi_range, self.is_first_look)
 
     @property
