@@ -136,7 +136,7 @@ def test_rebuilt_belts_of_a_count_cover_as_the_exact_intervals_do(power_type):
     )
     for name, ends in {
         "modified": [(it.lower, it.upper_unconstrained) for it in exact],
-        "fc": [tuple(it.fc.values()) for it in exact],
+        "fc": [(it.fc["lower"], it.fc["upper"]) for it in exact],
         "power_constrained": [(it.lower, it.upper) for it in exact],
     }.items():
         lower, upper = np.transpose(ends)

@@ -95,7 +95,9 @@ def test_gamma_equal_to_alpha_is_plain_fc(experiment, cl):
     plain = experiment[0](*experiment[1:], cl=cl, discovery_sigma=None)
     other = experiment[0](*experiment[1:], cl=cl, discovery_sigma=4)
     assert [result.lower, result.upper] == [plain.lower, plain.upper]
-    assert other.fc == pytest.approx({"lower": plain.lower, "upper": plain.upper}, abs=2e-3)
+    assert [other.fc["lower"], other.fc["upper"], *other.fc["expected_upper"]] == pytest.approx(
+        [plain.lower, plain.upper, *plain.expected_upper], abs=2e-3
+    )
 
 
 @pytest.mark.slow

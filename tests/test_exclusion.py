@@ -276,7 +276,7 @@ def test_an_undefined_cls_limit_is_neither_a_failure_nor_a_limit():
     header, *rows = csv.reader(io.StringIO(scan.to_csv()))
     assert header[25:29] == ["warnings", "error", "cls_upper", "cls_upper_error"]
     assert [row[27] for row in rows] == ["2.0", "", "", "inf"]
-    assert rows[0][29:] == ["1.0", "1.4", "2.0", "2.8", "4.0"]
+    assert rows[0][29:34] == ["1.0", "1.4", "2.0", "2.8", "4.0"]
     table = [row.split()[-2:] for row in repr(scan).splitlines()[1:6]]
     assert table == [["CLs", "exp."], ["2", "2"], ["?", "4"], ["p2", "failed"], ["inf", "8"]]
     assert "<th>CLs upper</th>" in scan._repr_html_()

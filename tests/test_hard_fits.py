@@ -152,10 +152,11 @@ def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
 def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, batch_size):
     """The error is made to be that of a limit which needs 6,000 toys, of a cap of 10,000."""
 
-    def errors(ensembles, solution, *_):
-        return MonteCarloErrors(upper=0.02 * solution.upper * np.sqrt(6000 / ensembles[0].size))
+    def error(self):
+        return 0.02 * self.solution.upper * np.sqrt(6000 / self.ensembles[0].size)
 
-    monkeypatch.setattr("pyhf_mfc.inference.toy_rounds.monte_carlo_errors", errors)
+    monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
+    monkeypatch.setattr(MonteCarloErrors, "median", 0.0)
     monkeypatch.setattr("pyhf_mfc.inference.allocation._FIRST_ROUND_RANGE", (2000, 2000))
     monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (10_000, 10_000))
     monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)

@@ -71,19 +71,20 @@ def test_toys_without_events_tie():
     assert mfc.interval(data, model, seed=1).upper == pytest.approx(1.87, rel=0.05)
 
 
-def test_a_yield_that_could_go_negative():
+@pytest.mark.parametrize("envelope", [True, False])
+def test_a_yield_that_could_go_negative(envelope):
     """The limit is from enumerating the counts and the auxiliary datum, with fits on a grid.
 
-    In the paper's belt it moves from this value to 1.42 as ever rarer outcomes lift the envelope.
+    With the paper's maximum it moves from this value to 1.42, as rare outcomes lift the envelope.
     """
-    result = solve("histosys_drives_yield_negative", ntoys=20_000, envelope=False)
+    result = solve("histosys_drives_yield_negative", ntoys=20_000, envelope=envelope)
     assert result.upper == pytest.approx(1.81, rel=0.03)
     assert result.discovery_threshold == pytest.approx(8.75, rel=0.03)
     assert result.failed_toys == 0
 
 
 def test_events_without_background():
-    result = solve("zero_background_with_events")
+    result = solve("zero_background_with_events", envelope_tolerance=0)
     assert (result.p0, result.two_sided, result.significance) == (0, True, np.inf)
     # By enumerating the counts, with fits on a grid
     assert [result.lower, result.best_fit, result.upper, result.discovery_threshold] == (

@@ -16,12 +16,15 @@ from pyhf_mfc.models.histfactory.compiled import CompiledModel
 
 KEYS = """lower upper segments two_sided lower_error upper_error best_fit p0 significance p0_method
 discovery_threshold expected_upper upper_unconstrained fc cl discovery_sigma method poi ntoys
-failed_toys seed version warnings construction envelope nuisance_check cls"""
+failed_toys seed version warnings construction envelope nuisance_check cls
+envelope_tolerance p0_error discovery_threshold_error expected_upper_error"""
 
 
 def assert_reference(result, p0, fc, upper, threshold):
     assert result.p0 == pytest.approx(p0, rel=0.1)
-    assert list(result.fc.values()) == pytest.approx(fc, rel=0.05, abs=3 * result.upper_error)
+    assert [result.fc["lower"], result.fc["upper"]] == pytest.approx(
+        fc, rel=0.05, abs=3 * result.upper_error
+    )
     assert (result.lower, result.upper) == (0, pytest.approx(upper, rel=0.05))
     assert result.discovery_threshold == pytest.approx(threshold, rel=0.05)
     assert result.upper_error <= 0.02 * result.upper
@@ -183,7 +186,9 @@ def test_the_methods_guarantees_hold_for_toys(counts, sigma):
     plain = mfc.interval(data, model, cl=0.8, discovery_pvalue=0.2, **options)
     assert narrow.two_sided == (narrow.p0 <= norm.sf(sigma)) == (narrow.lower > 0)
     assert wide.lower <= narrow.lower <= narrow.upper <= wide.upper
-    assert narrow.fc == pytest.approx({"lower": plain.lower, "upper": plain.upper}, abs=0.03)
+    assert [narrow.fc["lower"], narrow.fc["upper"]] == pytest.approx(
+        [plain.lower, plain.upper], abs=0.03
+    )
 
 
 @pytest.mark.slow
@@ -224,9 +229,10 @@ def test_many_failed_toys_are_an_error(monkeypatch):
         mfc.interval(*load("example"), seed=1)
 
 
-def test_a_bad_fit_does_not_move_the_envelope(monkeypatch):
-    data, model = load("example")
-    clean, profile = mfc.interval(data, model, seed=1, ntoys=5000), CompiledModel.profile
+@pytest.mark.parametrize("tolerance", [0, 0.2])
+def test_a_bad_fit_does_not_move_the_envelope(monkeypatch, tolerance):
+    inputs, options = load("example"), {"seed": 1, "ntoys": 5000, "envelope_tolerance": tolerance}
+    clean, profile = mfc.interval(*inputs, **options), CompiledModel.profile
 
     def lying(self, datasets, knots, poi_range):
         fits = profile(self, datasets, knots, poi_range)
@@ -236,7 +242,7 @@ def test_a_bad_fit_does_not_move_the_envelope(monkeypatch):
 
     monkeypatch.setattr(CompiledModel, "profile", lying)
     s = np.linspace(0.1, 1, 10)
-    mended = mfc.interval(data, model, seed=1, ntoys=5000)
+    mended = mfc.interval(*inputs, **options)
     assert mended.belt.envelope(s) == pytest.approx(clean.belt.envelope(s), abs=0.4)
 
 

@@ -54,11 +54,23 @@ def test_the_released_files_are_read(kind):
     assert holds(mfc.load_result(path).to_dict(), json.loads(path.read_text()))
 
 
+@pytest.mark.parametrize(("name", "tolerance"), [("interval", 0), ("envelope_free", 1)])
+def test_the_files_of_the_second_release_are_read(name, tolerance):
+    path = RELEASED.with_name("results_581ce58") / f"{name}.json"
+    result = mfc.load_result(path)
+    assert holds(result.to_dict(), json.loads(path.read_text()))
+    assert result.envelope_tolerance == tolerance
+
+
 def test_the_released_files_keep_their_meaning():
     interval, scan, study = (mfc.load_result(RELEASED / f"{kind}.json") for kind in KINDS)
     assert (interval.significance, interval.cls, interval.envelope) == (math.inf, None, True)
     assert "mass=20      2.29   5.64      1.67  0.358  2.61  3.45e-05     3.98\n" in repr(scan)
     assert scan.to_csv().splitlines()[1].startswith("mass=10,10,0.0,2.1")
+    assert interval.envelope_tolerance == study.envelope_tolerance == 0
+    assert (
+        interval.p0_error is interval.expected_upper_error is interval.fc["expected_upper"] is None
+    )
     assert math.isnan(study.false_discovery_rate)
     with pytest.raises(mfc.InputError, match="has no CLs limits"):
         mfc.plot.exclusion(scan, limit="cls")
@@ -77,7 +89,12 @@ NO_LIMIT = {"upper": math.inf, "upper_unconstrained": math.inf, "segments": [[0.
             "expected_upper": [math.nan] * 5,
             "cls": {"upper": 5.0, "upper_error": 0.1, "expected_upper": [math.nan] * 5},
         },
-        NO_LIMIT | {"expected_upper": [math.inf] * 5, "fc": {"lower": 1.0, "upper": math.inf}},
+        NO_LIMIT
+        | {
+            "expected_upper": [math.inf] * 5,
+            "fc": {"lower": 1.0, "upper": math.inf, "expected_upper": [math.inf] * 5},
+        },
+        {"p0_error": None, "discovery_threshold_error": 0.1, "expected_upper_error": None},
         {
             "nuisance_check": {"discovery_rate": 0.1, "discovery_rate_error": 0.01}
             | {"coverage": math.nan, "coverage_error": math.nan, "parameters": ["jes"]}

@@ -19,7 +19,7 @@ from pyhf_mfc.toys.grid.curves import KnotCurves
 from pyhf_mfc.toys.weights import MixtureWeights
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25)
-RULES = [Rule(0.1, 1.0, True), Rule(0.1, 1.0, True, by_envelope=False), Rule(0.1, 1.0, False)]
+RULES = [*(Rule(0.1, 1.0, True, q) for q in (0.0, 0.2, 0.5, 1.0)), Rule(0.1, 1.0, False)]
 
 
 def random_toys(rng, rows):
@@ -28,7 +28,21 @@ def random_toys(rng, rows):
     weight, null_ratio = rng.random((rows, size)), rng.exponential(size=(1, size)).round(1)
     weight[:, :3], null_ratio[:, :3] = 0.0, np.inf
     ratio = rng.normal(0, 2, (rows, size)).round(1)
+    # Toys that tie have the same counts, so they are all discoveries or none is.
+    ratio += 1e-3 * null_ratio.clip(max=50)
     return ratio, weight / weight.sum(axis=1, keepdims=True), null_ratio, 2e-4, np.ones((rows, 1))
+
+
+class ByDefinition(WeightedOutcomes):
+    """Finds the envelope by trying every level."""
+
+    def envelope(self, threshold, tolerance):
+        is_none, levels = self.null_ratio[0] <= threshold, []
+        for ratio, weight in zip(self.ratio, self.weight, strict=True):
+            trials = np.unique(np.r_[0, ratio.clip(0)])
+            above = (ratio > trials[:, None]) * weight
+            levels.append(trials[(above * is_none).sum(1) <= tolerance * above.sum(1)].min())
+        return np.array(levels)[:, None]
 
 
 @seeded
@@ -36,10 +50,11 @@ def random_toys(rng, rows):
 def test_toys_give_the_probabilities_of_any_weighted_outcomes(seed):
     rng = np.random.default_rng(seed)
     fields = random_toys(rng, rows=3)
-    toys, plain = ToyOutcomes(*fields), WeightedOutcomes(*fields)
+    toys, plain = ToyOutcomes(*fields), ByDefinition(*fields)
     data = rng.normal(0, 3, (3, 5)).round(1), rng.exponential(size=5).round(1)
-    assert (toys.envelope(1.0) == plain.envelope(1.0)).all()
-    assert not toys.envelope(-1.0).any()
+    assert (toys.envelope(1.0, 0.0) == WeightedOutcomes(*fields).envelope(1.0, 0.0)).all()
+    assert not toys.envelope(-1.0, 0.2).any()
+    assert not toys.envelope(1.0, 1.0).any()
     for rule in RULES:
         assert rule.fold(toys).p_value(*data) == pytest.approx(rule.fold(plain).p_value(*data))
         assert (rule.fold(toys).edge(0.1, 20) == rule.fold(plain).edge(0.1, 20)).all()
@@ -54,14 +69,20 @@ def test_each_half_gives_what_its_toys_alone_would(seed):
     halves = HalfOutcomes(ToyOutcomes(*fields), Halves.from_flags(selected))
     data = rng.normal(0, 3, (1, 5)).round(1), rng.exponential(size=5).round(1)
     p = [rule.fold(halves, thresholds).p_value(*data) for rule in RULES]
-    envelope, power = halves.envelope(thresholds), halves.power(thresholds)
+    envelope, power = halves.envelope(thresholds, 0.5), halves.power(thresholds)
+    _, *quantiles = halves.halves.quantiles(ratio[0], weight[0], 0.3)
     for k, (half, own) in enumerate(zip(selected, thresholds[:, 0], strict=True)):
         share = weight[:, half] / weight[:, half].sum()
-        alone = WeightedOutcomes(ratio[:, half], share, null_ratio[:, half], *ties)
-        assert envelope[k] == alone.envelope(own)[0]
+        alone = ByDefinition(ratio[:, half], share, null_ratio[:, half], *ties)
+        assert envelope[k] == alone.envelope(own, 0.5)[0]
+        assert (
+            share[alone.ratio > quantiles[k]].sum()
+            <= 0.3
+            < share[alone.ratio >= quantiles[k]].sum()
+        )
         assert power[k] == pytest.approx(alone.power(own)[0])
         for rule, found in zip(RULES, p, strict=True):
-            expected = Rule(0.1, own, rule.folded, rule.by_envelope).fold(alone).p_value(*data)
+            expected = Rule(0.1, own, rule.folded, rule.tolerance).fold(alone).p_value(*data)
             assert found[k] == pytest.approx(expected[0])
 
 

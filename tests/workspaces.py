@@ -26,9 +26,9 @@ def load(name, edit=None):
     return workspace.data(model), model
 
 
-def model_of(signal, background, modifiers=(), **options):
+def model_of(signal, background, modifiers=(), signal_modifiers=(), **options):
     samples = [
-        {"name": "signal", "data": list(signal), "modifiers": [MU]},
+        {"name": "signal", "data": list(signal), "modifiers": [MU, *signal_modifiers]},
         {"name": "background", "data": list(background), "modifiers": list(modifiers)},
     ]
     return pyhf.Model({"channels": [{"name": "c", "samples": samples}]}, poi_name="mu", **options)
@@ -77,6 +77,18 @@ def generated_model(seed, histosys="code4p", normsys="code4", **clipping):
     settings = {"histosys": {"interpcode": histosys}, "normsys": {"interpcode": normsys}}
     spec = {"channels": channels, "parameters": [lumi]}
     return pyhf.Model(spec, poi_name="mu", modifier_settings=settings, **clipping)
+
+
+def count_with_efficiency(factor, observed=105, background=100.0):
+    """A count whose signal has a log-normal error of this factor, and whose background has 3 %."""
+
+    def normsys(name, size):
+        return {"name": name, "type": "normsys", "data": {"hi": size, "lo": 1 / size}}
+
+    model = model_of(
+        [1.0], [background], [normsys("b", 1.03)], signal_modifiers=[normsys("e", factor)]
+    )
+    return [observed, *model.config.auxdata], model
 
 
 seeds = st.integers(0, 2**32)

@@ -1,10 +1,11 @@
 """The workspaces that the validation scripts and the benchmarks share."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from pyhf_mfc.io.workspace.load import load_workspace
+from pyhf_mfc.io.workspace.load import load_workspace, read_workspace_files
 
 ROOT = Path(__file__).resolve().parents[1]
 # The signal hypothesis that is used with each published background-only workspace.
@@ -30,3 +31,21 @@ def load(name, data_folder=None):
         patch = str(data_folder / name / f"patch.{PATCHES[name]}.json")
         loaded = load_workspace(str(data_folder / name / "BkgOnly.json"), patches=[patch])
     return np.array(loaded.data, dtype=float), loaded.model
+
+
+def patch_names(data_folder, archive):
+    """The signal hypotheses of a HEPData archive."""
+    return [patch.name for patch in _read(data_folder, archive).patchset.patches]
+
+
+def load_patch(data_folder, archive, name):
+    """Return (data, model) of one of them."""
+    loaded = _read(data_folder, archive).load(name)
+    return np.array(loaded.data, dtype=float), loaded.model
+
+
+@cache
+def _read(data_folder, archive):
+    return read_workspace_files(
+        data_folder / "hepdata_archives" / f"{archive}.tar.gz", wanted="all"
+    )

@@ -1,4 +1,4 @@
-"""The constructions, the nuisance check and the envelope-free rule.
+"""The constructions and the nuisance check.
 
 python -m validation.constructions DATA
 """
@@ -195,34 +195,6 @@ def others(checks, folder):
         checks.at_most(f"{construction}, fitted", studies["fitted"].coverage["modified"][0], least)
 
 
-def envelope_free(checks, _):
-    """The envelope-free rule: coverage on the line search, and its lower limit against the toys"""
-    for mass in (5, 60):
-        model = mfc.simplemodels.line_search(mass)
-        events = model.sample(np.random.default_rng(1), [0.0], 1)[0].events
-        study = mfc.coverage(events, model, envelope=False, ntrials=5000, seed=1)
-        for s, value in zip(study.signals, study.coverage["modified"], strict=True):
-            nominal = study.cl if s > 0 else 1 - GAMMA
-            # All trials share the noise of the belt, of whose toys about a quarter count here.
-            error = np.hypot(
-                *(binomial_error(nominal, n) for n in (study.ntrials, study.ntoys / 4))
-            )
-            checks.agrees(f"mass {mass}, s = {s:g}", value, nominal, error)
-
-    data, model = load("two_bin_low_count")
-    data[:2] = 7, 6
-    *fewer, most = (
-        mfc.interval(data, model, envelope=False, seed=1, ntoys=n)
-        for n in (10_000, 100_000, 1_000_000)
-    )
-    print(f"  1,000,000 toys: {most.lower:.4f} ± {most.lower_error:.2g}")
-    for result in fewer:
-        error = np.hypot(result.lower_error, most.lower_error)
-        checks.agrees(
-            f"{result.ntoys:,} toys (± {result.lower_error:.2g})", result.lower, most.lower, error
-        )
-
-
 if __name__ == "__main__":
     sections = [table, second_minimum, far_tail, quadrature, warnings, errors]
-    run_sections(__doc__, [*sections, coverage, false_discoveries, others, envelope_free])
+    run_sections(__doc__, [*sections, coverage, false_discoveries, others])

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,9 @@ REFERENCE = {
 TOLERANCE = 0.03
 # The true signals at which the coverage is measured, by mass.
 SIGNALS = {5: [0, 2, 5, 10, 15, 20, 30, 40, 50], 60: [0, 0.5, 1.5, 3, 5, 7, 10, 14, 20]}
+# The envelope's tolerance: the default, with which the figures are drawn, and the paper's maximum.
+# The coverage is measured without an envelope too.
+DEFAULT, MAXIMUM, ENVELOPE_FREE = 0.2, 0, 1
 TABLE_TOYS, BELT_TOYS, TRIALS = 60_000, 400_000, 20_000
 
 
@@ -31,14 +35,13 @@ def draw(model, signal, seed):
     return model.sample(np.random.default_rng(seed), [signal], 1)[0].events
 
 
-def line_search_table(checks, mass):
+def line_search_table(checks, mass, tolerance):
     """Check the thresholds and median limits, and return the result for each of SIGMAS."""
     model = mfc.simplemodels.line_search(mass)
     data, start = draw(model, 0, seed=1), time.perf_counter()
     toys = mfc.throw_toys(data, model, ntoys=TABLE_TOYS, seed=1)
-    results = [
-        mfc.interval(data, model, toys=toys, ntoys=TABLE_TOYS, discovery_sigma=z) for z in SIGMAS
-    ]
+    options = {"toys": toys, "ntoys": TABLE_TOYS, "envelope_tolerance": tolerance}
+    results = [mfc.interval(data, model, discovery_sigma=z, **options) for z in SIGMAS]
     print(f"  {time.perf_counter() - start:.1f} s")
     thresholds, medians = REFERENCE[mass]
     for z, result, reference in zip(SIGMAS[1:], results[1:], thresholds, strict=True):
@@ -51,13 +54,15 @@ def line_search_table(checks, mass):
     return dict(zip(SIGMAS, results, strict=True))
 
 
-def line_search_coverage(checks, mass, z):
+def line_search_coverage(checks, mass, z, tolerance):
     """Check the coverage with a threshold of z σ, and return the study."""
     model = mfc.simplemodels.line_search(mass)
     data = draw(model, 0, seed=1)
     toys = mfc.throw_toys(data, model, ntoys=1000, seed=1)
     options = {"signals": SIGNALS[mass], "ntrials": TRIALS, "ntoys": BELT_TOYS, "toys": toys}
-    study = mfc.coverage(data, model, discovery_sigma=z, seed=z, **options)
+    study = mfc.coverage(
+        data, model, discovery_sigma=z, envelope_tolerance=tolerance, seed=z, **options
+    )
     at_null, *others = study.coverage["modified"]
     checks.agrees("s = 0", at_null, norm.cdf(z), binomial_error(norm.cdf(z), TRIALS))
     # The belt has noise of its own: about a quarter of its toys count at any one signal.
@@ -113,11 +118,12 @@ def main():
     with checks.section("Gaussian"):
         gaussian_flip_flop(checks)
     for mass in REFERENCE:
-        with checks.section(f"Line search, mass {mass}"):
-            results[mass] = line_search_table(checks, mass)
-        for z in (3, 4):
-            with checks.section(f"Coverage, mass {mass}, {z}σ"):
-                studies[mass][z] = line_search_coverage(checks, mass, z)
+        for q in (MAXIMUM, DEFAULT):
+            with checks.section(f"Line search, mass {mass}, tolerance {q}"):
+                results[mass] = line_search_table(checks, mass, q)
+        for z, q in product((3, 4), (ENVELOPE_FREE, MAXIMUM, DEFAULT)):
+            with checks.section(f"Coverage, mass {mass}, {z}σ, tolerance {q}"):
+                studies[mass][z] = line_search_coverage(checks, mass, z, q)
     with checks.section("The two intervals of figure 5"):
         examples = two_examples(checks)
 

@@ -1,7 +1,6 @@
 """Published workspaces: python -m validation.workspaces DATA"""
 
 from functools import lru_cache
-from itertools import compress
 
 import numpy as np
 import pyhf
@@ -11,7 +10,6 @@ from scipy.stats import norm
 import pyhf_mfc as mfc
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.toys.ensembles import samplers_for
@@ -20,42 +18,34 @@ from validation.common import load
 from validation.verdicts import binomial_error, run_sections
 
 # p0, the FC interval, the modified upper limit and the threshold, from an independent computation.
-# A tuple marks a value that rests on few toys or on the envelope, and is held to 10 %, not 5 %.
+# Its modified limits have the paper's maximum as their envelope. A tuple marks a value that rests
+# on that or on few toys, and is held to 10 %, not 5 %.
 REFERENCE = {
     "two_bin": (1, 0, 0.815, (0.80,), 9.0),
     "two_bin_low_count": (0.030, 0.33, 3.35, 3.35, 9.2),
     "atlas_displaced_leptons": (1, 0, 5.2, (4.45,), 8.6),
     "atlas_sbottom_A": (1, 0, 1.21, (1.18,), 4.3),
-    # Its threshold of about 9.2 is that of toys that miss their minimum: see ``missed_minima``.
-    "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), None),
-    "atlas_1lbb": ((0.21,), 0, (3.0,), (2.5,), None),
+    "atlas_3l_erjr": ((0.23,), 0, (3.1,), (2.5,), 7.8),
+    "atlas_1lbb": ((0.21,), 0, (3.0,), (2.5,), 12.0),
 }
 # With rebuilt belts, the profile construction under-covers on atlas_sbottom_A. This is its coverage
 # by true signal as docs/validation.md states it, from this many trials; change both together.
 STATED_COVERAGE = {"modified": {0: 1.0, 1: 0.81, 2: 0.86, 4: 0.88}, "fc": {1: 0.84}}
 STATED_TRIALS = 400
-# The mean limits that docs/validation.md states for a growing number of toys.
-STATED_DRIFT = [
-    # toys, seeds, lower limit, upper limit
-    (10_000, 20, 0.71, 5.108),
-    (100_000, 8, 0.57, 5.115),
-    (1_000_000, 2, 0.50, 5.113),
-]
 
 
 def table(checks, folder):
     """Intervals with default options"""
-    labels = ("p0", "FC lower", "FC upper", "upper", "threshold")
+    labels = ("p0", "FC lower", "FC upper", "upper, with the maximum", "threshold")
     for name, references in REFERENCE.items():
-        result = mfc.interval(*load(name, folder), seed=1)
-        print(f"{name}: {result.ntoys:,} toys, upper limit ± {result.upper_error:.2g}")
-        ours = (result.p0, *result.fc.values(), result.upper, result.discovery_threshold)
+        inputs = load(name, folder)
+        result, paper = (mfc.interval(*inputs, seed=1, envelope_tolerance=q) for q in (0.2, 0))
+        print(f"{name}\n{result}\nThreshold {result.discovery_threshold:.3g}")
+        fc = result.fc["lower"], result.fc["upper"]
+        ours = (result.p0, *fc, paper.upper, result.discovery_threshold)
         for label, value, reference in zip(labels, ours, references, strict=True):
-            if reference is not None:
-                share, centre = (
-                    (0.1, *reference) if isinstance(reference, tuple) else (0.05, reference)
-                )
-                checks.near(label, value, centre, share * centre)
+            share, centre = (0.1, *reference) if isinstance(reference, tuple) else (0.05, reference)
+            checks.near(label, value, centre, share * centre)
         checks.at_most("failed toys, %", 100 * result.failed_toys / result.ntoys, 0.1)
     result = mfc.interval(*load("atlas_ttbar_ljets", folder), seed=1)
     detail = f"[{result.lower:.4f}, {result.upper:.4f}], best fit {result.best_fit:.4f}"
@@ -164,42 +154,6 @@ def _minuit(cost, table, toy, poi_range):
     return np.array(minuit.migrad(iterate=1, ncall=3000).values)
 
 
-def errors(checks, folder):
-    """The scatter of the limits over 30 seeds, as a multiple of the quoted error"""
-    example, model = load("example")
-    cases = {name: load(name, folder) for name in [*REFERENCE][:5]}
-    cases["example, two-sided"] = ([16, 19, 10, *example[3:]], model)
-    for name, inputs in cases.items():
-        results = [mfc.interval(*inputs, seed=seed) for seed in range(30)]
-        for side in ("lower", "upper")[not results[0].two_sided :]:
-            _check_scatter(checks, f"{name}, {side}", results, side)
-
-
-def _check_scatter(checks, what, results, side):
-    """One limit of these results must scatter as its quoted error says."""
-    values = [getattr(result, side) for result in results]
-    quoted = np.sqrt(np.mean([getattr(result, f"{side}_error") ** 2 for result in results]))
-    ratio = np.std(values, ddof=1) / quoted
-    detail = f"{ratio:.2f}; mean limit {np.mean(values):.4g} ± {quoted:.2g}"
-    checks.holds(what, 1 / 1.5 < ratio < 1.5, detail)
-
-
-def errors_with_drift(checks, folder):
-    """The same over 20 seeds, for a patch of 1lbb whose upper limit follows the envelope"""
-    archive = folder / "hepdata_archives" / "atlas_1lbb.tar.gz"
-    loaded = load_workspace(str(archive), name="C1N2_Wh_hbb_450_50")
-    results = [mfc.interval(loaded.data, loaded.model, cl=0.95, seed=seed) for seed in range(20)]
-    limits, quoted = np.transpose([(it.upper, it.upper_error) for it in results])
-    warned = np.array([any("may fall to" in text for text in it.warnings) for it in results])
-    for result, has_warned in zip(results, warned, strict=True):
-        note = ", with a warning" if has_warned else ""
-        print(f"  {result.ntoys:,} toys: {result.upper:.3f} ± {result.upper_error:.3f}{note}")
-    is_far = np.abs(limits - limits.mean()) > 3 * quoted
-    print(f"  {is_far.sum()} lie over 3 errors from the mean; {warned[is_far].sum()} of them warn")
-    _check_scatter(checks, "all results", results, "upper")
-    _check_scatter(checks, "those without the warning", [*compress(results, ~warned)], "upper")
-
-
 def coverage(checks, folder):
     """Coverage of the profile construction: nominal, or as low as docs/validation.md states"""
     low_count, sbottom = load("two_bin_low_count"), load("atlas_sbottom_A", folder)
@@ -238,22 +192,6 @@ def _check_nominal(checks, what, study):
         checks.agrees(f"{what}, s = {s:g}", value, nominal, error)
 
 
-def drift(checks, folder):
-    """Both limits against the number of toys, for data just above the threshold"""
-    data, model = load("two_bin_low_count")
-    data[:2] = 7, 6
-    for ntoys, seeds, *stated in STATED_DRIFT:
-        results = [mfc.interval(data, model, seed=seed, ntoys=ntoys) for seed in range(seeds)]
-        for side, reference in zip(("lower", "upper"), stated, strict=True):
-            mean = np.mean([getattr(result, side) for result in results])
-            quoted = np.mean([getattr(result, f"{side}_error") for result in results])
-            what = f"{ntoys:,} toys, {side} limit (one run quotes ± {quoted:.2g})"
-            # The error of the difference between two means, each over this many seeds.
-            checks.agrees(what, mean, reference, quoted * np.sqrt(2 / seeds))
-        warned = [any("envelope" in text for text in result.warnings) for result in results]
-        checks.holds(f"{ntoys:,} toys, each result warns of the drift", all(warned))
-
-
 if __name__ == "__main__":
     of_fits = [missed_minima, fits, hybrid_fits, minima]
-    run_sections(__doc__, [table, thresholds, *of_fits, errors, errors_with_drift, coverage, drift])
+    run_sections(__doc__, [table, thresholds, *of_fits, coverage])

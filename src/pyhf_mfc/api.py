@@ -13,7 +13,7 @@ from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.memory_needs import check_toys_fit
-from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
+from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, DEFAULT_TOLERANCE, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.inference.toy_rounds import ToyRounds
 from pyhf_mfc.models.problem import explains_iminuit
@@ -37,6 +37,7 @@ def interval(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
     method: Literal["toys", "asymptotic"] = "toys",
     construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
@@ -70,8 +71,10 @@ def interval(
         power_constraint: Put a floor under the upper limit, at this quantile or probability.
         power_type: With "rejection" the floor is that quantile of background-only limits. With
             "discovery" it is the signal that is discovered with that probability.
-        envelope: True gives the paper's belt. False gives the envelope-free rule, whose lower
-            limit does not drift with the number of toys.
+        envelope: False gives the envelope-free rule, which is an ``envelope_tolerance`` of 1.
+        envelope_tolerance: How much of the probability above the envelope may be no discovery. 0
+            is the paper's maximum over toys, whose limits drift as more are thrown. Every value
+            has the stated coverage.
         method: "toys", or "asymptotic" for a first look. That refuses ``construction`` and
             ``toys``, and warns of ``precision`` and ``ntoys``.
         construction: Where the toys' nuisance parameters come from. With "profile" they are as
@@ -79,7 +82,7 @@ def interval(
             "conservative" accepts a signal if any such ensemble does, and guards against one-sided
             systematics.
         precision: The Monte Carlo error to reach on the upper limit, as a share of the interval's
-            length.
+            length; and likewise on the median expected limit.
         ntoys: A fixed number of toys, in place of ``precision``.
         toys: ``Toys`` to start from, which gain any that must be added. Or the name of a toy file,
             which is read if it exists, and kept up to date.
@@ -129,6 +132,7 @@ def throw_toys(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
     method: Literal["toys", "asymptotic"] = "toys",
     construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
@@ -147,8 +151,9 @@ def throw_toys(
 
     Args:
         data, model, cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint,
-            power_type, envelope, construction, precision, ntoys, toys, reweight, seed, jobs,
-            executor, track_progress, init_pars, par_bounds, fixed_params: As for ``interval``.
+            power_type, envelope, envelope_tolerance, construction, precision, ntoys, toys,
+            reweight, seed, jobs, executor, track_progress, init_pars, par_bounds, fixed_params: As
+            for ``interval``.
         method: It must be "toys". It is here so that one set of options serves both functions.
 
     Returns:
@@ -186,6 +191,7 @@ def counting(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
 ) -> Result:
     """Compute the exact interval on the expected signal, from a count over a known background.
 
@@ -195,7 +201,7 @@ def counting(
         monotonic: Raise the observed upper limits where a larger background would give a higher
             one, as the published Feldman-Cousins tables do.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
-            envelope: As for ``interval``.
+            envelope, envelope_tolerance: As for ``interval``.
 
     Returns:
         The result, whose POI is called "s". It needs no toys.
@@ -226,6 +232,7 @@ def gaussian(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
 ) -> Result:
     """Compute the exact interval on a signal, from one measurement that is normal around it.
 
@@ -233,7 +240,7 @@ def gaussian(
         value: The measured value. It may lie below the null.
         sigma: Its standard deviation.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
-            envelope: As for ``interval``.
+            envelope, envelope_tolerance: As for ``interval``.
 
     Returns:
         The result, whose POI is called "s". It needs no toys.
@@ -269,6 +276,7 @@ def coverage(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
     method: Literal["toys", "asymptotic"] = "toys",
     construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
@@ -300,8 +308,8 @@ def coverage(
             ``rebuild``.
         precision: It only gives a warning here; ``ntoys`` sets the precision of the belt.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
-            envelope, method, construction, toys, reweight, seed, jobs, executor, track_progress,
-            init_pars, par_bounds, fixed_params: As for ``interval``.
+            envelope, envelope_tolerance, method, construction, toys, reweight, seed, jobs,
+            executor, track_progress, init_pars, par_bounds, fixed_params: As for ``interval``.
 
     Returns:
         The coverage of five kinds of interval at each signal, and the false discovery rate, with
@@ -352,6 +360,7 @@ def scan(
     power_constraint: float | None = None,
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
     method: Literal["toys", "asymptotic"] = "toys",
     construction: Literal["profile", "hybrid", "conservative"] = "profile",
     precision: float | None = DEFAULT_PRECISION,
@@ -381,8 +390,8 @@ def scan(
         global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
         toys: A folder for the toy files, from which the same call carries on.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
-            envelope, method, construction, precision, ntoys, reweight, seed, jobs, executor,
-            track_progress: As for ``interval``.
+            envelope, envelope_tolerance, method, construction, precision, ntoys, reweight, seed,
+            jobs, executor, track_progress: As for ``interval``.
 
     Returns:
         A result for each hypothesis. One that fails is listed with its error. To save memory, each

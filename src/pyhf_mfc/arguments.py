@@ -38,6 +38,13 @@ def number(
     return float(value)
 
 
+def fraction(name: str, value: Any) -> float:
+    """Return ``value`` as a float from 0 to 1, both included."""
+    if not 0 <= (checked := number(name, value)) <= 1:
+        raise InputError(f"{name} is {value!r}, but must be a number from 0 to 1.")
+    return checked + 0.0  # Adding zero turns -0.0 into 0.0.
+
+
 def whole_number(name: str, value: Any, low: int, high: int) -> int:
     """Return ``value`` as an int from ``low`` to ``high``. A float such as 1e5 is accepted."""
     is_whole = isinstance(value, Integral) or (

@@ -17,12 +17,13 @@ from pyhf_mfc.arguments import flag, suggests_keywords
 from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.method import Folded, quantile_of_ratio
 from pyhf_mfc.construction.solution import BAND_QUANTILES
+from pyhf_mfc.construction.toys import TIE_TOLERANCE
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.inference.bounds import widened_problem, without_default_bounds
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.memory_needs import check_toys_fit
-from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, Options
+from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, DEFAULT_TOLERANCE, Options
 from pyhf_mfc.inference.result import Result
 from pyhf_mfc.models.problem import Problem, as_model
 from pyhf_mfc.pyhf_cls import ClsCalculator, cls_upper_limits, tensor, warn
@@ -113,14 +114,17 @@ class _RatioDistribution:
     folded: list[Folded]
     """The statistic in each ensemble of the construction."""
     null_ratio: Floats
-    """R'(s0) of the data whose p-values are asked for, which the envelope-free rule needs."""
+    """R'(s0) of the data whose p-values are asked for, which says whether they are a discovery."""
+    own_ratio: float
+    """The data's R'(s). A larger value is of other data, and a discovery if above the envelope."""
 
     def pvalue(self, value: Any) -> Any:
         """The probability of an outcome that the belt ranks at least as extreme as R' = value."""
         ratio = np.clip(np.asarray(value, dtype=float), -HUGE, HUGE)
-        p = np.max(
-            [it.p_value(ratio.reshape(1, -1), self.null_ratio) for it in self.folded], axis=0
-        )
+        row = ratio.reshape(1, -1)
+        is_other = row > self.own_ratio + TIE_TOLERANCE * abs(self.own_ratio)
+        null_ratio = np.where(is_other, np.inf, self.null_ratio)
+        p = np.max([it.p_value(row, null_ratio) for it in self.folded], axis=0)
         return tensor(p.reshape(ratio.shape))
 
     def expected_value(self, nsigma: float) -> Any:
@@ -139,8 +143,8 @@ class ModifiedFCCalculator:
         pdf: The model.
         init_pars, par_bounds, fixed_params: As in pyhf.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
-            envelope, method, construction, precision, ntoys, toys, reweight, seed, jobs, executor,
-            track_progress: As for ``interval``.
+            envelope, envelope_tolerance, method, construction, precision, ntoys, toys, reweight,
+            seed, jobs, executor, track_progress: As for ``interval``.
         test_stat: pyhf's calculators take this. Here the statistic is fixed, so leave it out.
 
     Raises:
@@ -173,6 +177,7 @@ class ModifiedFCCalculator:
         power_constraint: float | None = None,
         power_type: Literal["rejection", "discovery"] = "rejection",
         envelope: bool = True,
+        envelope_tolerance: float = DEFAULT_TOLERANCE,
         method: Literal["toys", "asymptotic"] = "toys",
         construction: Literal["profile", "hybrid", "conservative"] = "profile",
         precision: float | None = DEFAULT_PRECISION,
@@ -230,7 +235,8 @@ class ModifiedFCCalculator:
                 "at its end is used."
             )
         folded = [solution.rule.fold(ensemble.at(s)) for ensemble in solution.ensembles]
-        with_signal = _RatioDistribution(s[0], folded, np.array([solution.null_ratio]))
+        own = solution.observed(s).item() if self._options.envelope else np.inf
+        with_signal = _RatioDistribution(s[0], folded, np.array([solution.null_ratio]), own)
         if belt.s[0] > solution.ensemble.null:
             return with_signal, None
         # The outcomes keep the order that they have under the signal; only their weights change.
@@ -266,9 +272,8 @@ class ModifiedFCCalculator:
         s = np.array([self._options.null, sig_plus_bkg_distribution.s])
         null_ratios, ratios = outcomes(s)[:, :_BAND_SIZE]
         both = (sig_plus_bkg_distribution, bkg_only_distribution)
-        table = np.array(
-            self.pvalues(ratios, *(replace(it, null_ratio=null_ratios) for it in both))
-        )
+        of_band = (replace(it, null_ratio=null_ratios, own_ratio=np.inf) for it in both)
+        table = np.array(self.pvalues(ratios, *of_band))
         return [[tensor(p) for p in row] for row in table[:, np.argsort(table[0], kind="stable")]]
 
 

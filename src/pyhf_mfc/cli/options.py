@@ -70,8 +70,14 @@ LEVELS = (
     click.option(
         "--envelope/--no-envelope",
         default=None,
-        help="The paper's belt; or the envelope-free rule, whose lower limit does not drift with "
-        "the number of toys.  [default: on]",
+        help="--no-envelope is the envelope-free rule, a tolerance of 1.  [default: on]",
+    ),
+    click.option(
+        "--envelope-tolerance",
+        type=SHARE,
+        metavar="Q",
+        help="How much of the probability above the envelope may be no discovery; 0 is the paper's "
+        "maximum, which drifts with the number of toys.  [default: 0.2]",
     ),
 )
 METHOD = (

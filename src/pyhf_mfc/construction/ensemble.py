@@ -91,14 +91,17 @@ class WeightedOutcomes:
         return len(self.ratio)
 
     def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
-        upwards = self._upwards(threshold)
+        upwards = self.ratio
+        if threshold is not None:
+            upwards = np.where(self.null_ratio > threshold, self.ratio, -np.inf)
         columns = [
             self._probability((self.ratio <= below[:, None]) | (upwards >= above[:, None]))
             for below, above in zip(low.T, high.T, strict=True)
         ]
         return np.hstack(columns)
 
-    def envelope(self, threshold: Threshold) -> Floats:
+    def envelope(self, threshold: Threshold, tolerance: float) -> Floats:
+        # This serves counts, which one number orders. Toys have their own, in toy_outcomes.py.
         inside = self.ratio * (self.null_ratio <= threshold)
         return np.asarray(inside.max(axis=1, keepdims=True, initial=0.0))
 
@@ -107,12 +110,6 @@ class WeightedOutcomes:
 
     def slack(self, value: Floats) -> Floats:
         return self.tie_tolerance * (np.abs(value) + self.tie_floor)
-
-    def _upwards(self, threshold: Threshold | None) -> Floats:
-        """R' as the upper edge sees it: with a threshold, only discoveries can lie above."""
-        if threshold is None:
-            return self.ratio
-        return np.where(self.null_ratio > threshold, self.ratio, -np.inf)
 
     def _probability(self, selected: Flags) -> Floats:
         # einsum, unlike BLAS, gives the same digits on any number of cores.

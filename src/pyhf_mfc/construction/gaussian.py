@@ -44,7 +44,7 @@ class _Normal:
         above = np.where((self.u <= 0) & (high <= 0), -np.inf, self._pull(high))
         return np.asarray(np.minimum(ndtr(below + self.shift) + ndtr(-above - self.shift), 1.0))
 
-    def envelope(self, threshold: Threshold) -> Floats:
+    def envelope(self, threshold: Threshold, tolerance: float = 0.0) -> Floats:
         return np.maximum(_signed_ratio(self._critical(threshold), self.u, self.ceiling), 0.0)
 
     def power(self, threshold: Threshold) -> Floats:

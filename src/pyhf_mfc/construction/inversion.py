@@ -21,7 +21,7 @@ _CLOSE_CALL = 0.15
 _FAR_OUTSIDE = 10.0
 # Rough limits only put toys in order. Every third point of the scan, and 16 bisections of the
 # edge, which fix its square root to 0.001, do for that.
-_ROUGH_STRIDE, _ROUGH_STEPS = 3, 16
+_ROUGH_STRIDE, ROUGH_STEPS = 3, 16
 # Bisections of an edge that trials are held against. They misplace about one in 100,000.
 _TRIAL_STEPS = 22
 # The power rises smoothly with s, so every fourth point of the scan brackets a crossing.
@@ -50,8 +50,8 @@ class Rule:
     """The largest R'(s0) for which s0 is accepted."""
     folded: bool
     """False for plain Feldman-Cousins."""
-    by_envelope: bool = True
-    """False for the envelope-free rule."""
+    tolerance: float = 1.0
+    """The envelope's; 1 for none."""
 
     def fold(
         self, distribution: method.Distribution, thresholds: Floats | None = None
@@ -60,11 +60,12 @@ class Rule:
 
         ``thresholds`` is a column that replaces the rule's threshold, if each row has its own.
         """
+        none = np.zeros((len(distribution), 1))
+        if not self.folded:
+            return method.Folded(distribution, none)
         threshold = self.threshold if thresholds is None else thresholds
-        if self.folded and self.by_envelope:
-            return method.Folded(distribution, distribution.envelope(threshold))
-        no_envelope = np.zeros((len(distribution), 1))
-        return method.Folded(distribution, no_envelope, threshold if self.folded else None)
+        envelope = distribution.envelope(threshold, self.tolerance) if self.tolerance < 1 else none
+        return method.Folded(distribution, envelope, threshold)
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,10 @@ class Accepted:
     @property
     def upper(self) -> float:
         return self.segments[-1][1]
+
+    @property
+    def hull(self) -> Floats:
+        return np.array([self.lower, self.upper])
 
 
 def p_values(
@@ -173,6 +178,21 @@ def rough_upper_limits(ensembles: Sequence[Ensemble], rule: Rule, curves: Curves
     return np.asarray(np.max([_rough_limits(it, rule, curves) for it in ensembles], axis=0))
 
 
+def limit_as_ranked(accepted: Accepted, ensemble: Ensemble) -> float:
+    """The upper limit of the outcome that its rough limit has put at a quantile.
+
+    A rough limit misses narrow islands. One that lies far out belongs to that toy alone, and would
+    have given it another rank, so it is left out.
+    """
+    if ensemble.exact:
+        return accepted.upper
+    (starts, ends), s = np.transpose(accepted.segments), ensemble.scan[::_ROUGH_STRIDE]
+    is_seen = ((starts[:, None] <= s) & (s <= ends[:, None])).any(axis=1)
+    steps_to_start, steps_to_end = np.searchsorted(s, [starts, ends])
+    last_seen = steps_to_end[is_seen].max(initial=steps_to_end[0])
+    return float(ends[steps_to_start <= last_seen + 1].max())
+
+
 def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
     """The upper limits in the belt of one ensemble.
 
@@ -185,7 +205,7 @@ def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
     limits, last_s, last_depth = np.full(count, ensemble.null), ensemble.null, np.full(count, -1.0)
     for block, distribution in in_blocks(ensemble, s):
         folded = rule.fold(distribution)
-        edge = folded.edge(rule.alpha, _ROUGH_STEPS)
+        edge = folded.edge(rule.alpha, ROUGH_STEPS)
         depths = edge - folded.statistic(curves(s[block]), null_ratio)
         for here, depth in zip(s[block], depths, strict=True):
             leaving = np.flatnonzero((last_depth >= 0) & (depth < 0))

@@ -1,23 +1,20 @@
 """The modified Feldman-Cousins method (K. D. Morå, arXiv:1809.02024, section 3).
 
 R'(s) is the signed profile likelihood ratio, positive for an excess. Data are a *discovery* when
-R'(s0) is above the threshold that background alone passes with probability γ. The *envelope* E(s)
-is the largest R'(s) of any outcome that is no discovery.
+R'(s0) is above the threshold that background alone passes with probability γ. The paper's
+*envelope* E(s) is the largest R'(s) of any outcome that is no discovery. Its belt is
+R+ = max(E, R_FC), with R- leaving 1 - α between the two. That is the ordinary Neyman construction
+on the folded statistic
 
-The paper's belt is R+ = max(E, R_FC), with R- leaving 1 - α between the two. That is the ordinary
-Neyman construction on the folded statistic
+    T = R'  if R' > E and the data are a discovery,  else  -R'
 
-    T = R'  if R' > max(E, 0),  else  -R'
+whose 1 - α quantile t gives R- = -t and R+ = max(E, t). Plain Feldman-Cousins has T = |R'|.
 
-whose 1 - α quantile t gives R- = -t and R+ = max(E, t). Plain Feldman-Cousins is the case E = 0,
-and a pure upper limit is E = infinity.
-
-With nuisance parameters, ever rarer outcomes keep lifting the envelope. But any fold gives a valid
-construction, so the *envelope-free rule* folds by the discovery test itself:
-
-    T = R'  if R' > 0 and the data are a discovery,  else  -R'
-
-Where one number orders the outcomes, as for a Gaussian or a count, the two rules are the same.
+With nuisance parameters, ever rarer outcomes keep lifting that maximum. But any E gives a valid
+construction, so ours has a *tolerance* q: E is the lowest level, from 0 on, above which outcomes
+that are no discovery make up at most the fraction q of the probability. The paper's maximum is
+q = 0, and the *envelope-free rule*, E = 0, is q = 1. Where one number orders the outcomes, as for a
+Gaussian or a count, every q gives the same intervals.
 
 Arrays have a row for each value of s and, where there are several, a column for each data set.
 """
@@ -48,8 +45,8 @@ class Distribution(Protocol):
     def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
         """P(R' <= low or R' >= high). With a ``threshold``, the second needs R'(s0) above it."""
 
-    def envelope(self, threshold: Threshold) -> Floats:
-        """max(E, 0), as a column: E is the largest R'(s) that has R'(s0) <= threshold."""
+    def envelope(self, threshold: Threshold, tolerance: float) -> Floats:
+        """E as a column. If one number orders the outcomes, the maximum serves every tolerance."""
 
     def power(self, threshold: Threshold) -> Floats:
         """P(R'(s0) > threshold), as a column."""
@@ -82,7 +79,7 @@ class Folded:
     envelope: Floats
     """E as a column: T is +R' only above it."""
     threshold: Threshold | None = None
-    """For the envelope-free rule: T is +R' only if R'(s0) is above this."""
+    """T is +R' only if R'(s0) is above this. Plain Feldman-Cousins has none."""
 
     def statistic(self, ratio: Floats, null_ratio: Floats) -> Floats:
         """T, lowered by its slack: ties count as at least as extreme, and so as accepted."""

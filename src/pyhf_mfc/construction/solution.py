@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -14,12 +14,15 @@ from pyhf_mfc.construction.inversion import (
     Accepted,
     Rule,
     invert,
+    limit_as_ranked,
     rough_upper_limits,
     signal_with_power,
 )
 
 # The expected band: -2σ to +2σ.
 BAND_QUANTILES: Floats = ndtr(np.arange(-2.0, 3.0))
+# The place of the median in it.
+MEDIAN = 2
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,11 @@ class Levels:
     """1 - CL."""
     gamma: float
     """The p-value of the discovery threshold. It is at most α, and α for plain Feldman-Cousins."""
+    tolerance: float
+    """The envelope's: 0 for the paper's maximum, and 1 for the envelope-free rule."""
     power: float | None = None
     """The quantile or probability of the power constraint."""
     power_type: str = "rejection"
-    by_envelope: bool = True
-    """False for the envelope-free rule."""
 
     @property
     def discovery_sigma(self) -> float:
@@ -76,6 +79,16 @@ class Solution:
         """The first ensemble, which gives the background-only outcomes of the expected limits."""
         return self.ensembles[0]
 
+    @cached_property
+    def fc_expected(self) -> list[float]:
+        """``expected`` in the belt of plain Feldman-Cousins. Only a final result needs them."""
+        if not (self.expected and self.rule.folded):
+            return self.expected
+        outcomes = expected_outcomes(self.ensembles, self.fc_rule, BAND_QUANTILES)
+        rules = [self.fc_rule] * len(BAND_QUANTILES)
+        accepted = invert(self.ensembles, outcomes, rules, self.best_fit)
+        return sorted(limit_as_ranked(it, self.ensemble) for it in accepted)
+
     @property
     def two_sided(self) -> bool:
         """Whether the data are a discovery."""
@@ -96,7 +109,7 @@ def make_rules(at_null: Sequence[method.Distribution], levels: Levels) -> tuple[
     plain = Rule(levels.alpha, threshold(levels.alpha), folded=False)
     if levels.gamma >= levels.alpha:
         return plain, plain
-    return Rule(levels.alpha, threshold(levels.gamma), True, levels.by_envelope), plain
+    return Rule(levels.alpha, threshold(levels.gamma), True, levels.tolerance), plain
 
 
 def expected_outcomes(ensembles: Sequence[Ensemble], rule: Rule, quantiles: Floats) -> Curves:
@@ -129,11 +142,12 @@ def solve(
     outcomes = [expected_outcomes(ensembles, rule, np.array(quantiles))] if quantiles else []
     curves = side_by_side([observed, observed, *outcomes])
     rules = [fc_rule] + [rule] * (1 + len(quantiles))
-    fc, accepted, *expected = invert(ensembles, curves, rules, best_fit)
+    fc, accepted, *at_quantiles = invert(ensembles, curves, rules, best_fit)
+    expected = [limit_as_ranked(it, ensemble) for it in at_quantiles]
 
     floor = ensemble.null
     if power is not None and levels.power_type == "rejection":
-        floor = expected[-1].upper
+        floor = expected[-1]
     elif power is not None:
         floor = float(signal_with_power(ensembles, rule.threshold, np.array([power]))[0])
     null_ratio = observed(null)
@@ -149,7 +163,7 @@ def solve(
         p0=p0 if null_ratio > 0 else 1.0,
         accepted=accepted,
         fc=fc,
-        expected=sorted(outcome.upper for outcome in expected[:band_size]),
+        expected=sorted(expected[:band_size]),
         expected_outcomes=outcomes[0] if band_size else None,
         floor=min(floor, float(ensemble.scan[-1])),
     )

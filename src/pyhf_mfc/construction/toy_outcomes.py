@@ -1,7 +1,6 @@
 """The distribution of R'(s) over the toys of a pool, and over its random halves.
 
-An interval asks for a few thousand sums over all toys, so these are compiled loops. They compute
-what ``WeightedOutcomes`` states in NumPy.
+An interval asks for a few thousand sums over all toys, so these are compiled loops.
 """
 
 from dataclasses import dataclass
@@ -13,6 +12,9 @@ from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.method import Threshold
 from pyhf_mfc.models.lazy_compiling import compiled
 
+# Added to each weight, so that at a tolerance of 0 even a toy without weight lifts the envelope.
+_LEAST_WEIGHT = 1e-300
+
 
 class ToyOutcomes(WeightedOutcomes):
     """A ``Distribution`` of toys. They are the same at every s, so ``null_ratio`` has one row."""
@@ -20,23 +22,37 @@ class ToyOutcomes(WeightedOutcomes):
     def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
         result = np.empty((len(self), low.shape[1]))
         low, high = (np.full(result.shape, edge, dtype=float) for edge in (low, high))
-        upwards = self._upwards(threshold)
-        compiled(_outside, any_order=True)(self.ratio, upwards, self.weight, low, high, result)
+        toys = self.ratio, self.null_ratio[0], self.weight
+        belts = low, high, _for_rows(threshold, len(self))
+        compiled(_outside, any_order=True)(*toys, *belts, result)
         return result
 
-    def envelope(self, threshold: Threshold) -> Floats:
-        result = np.zeros((len(self), 1))
-        thresholds = np.full((len(self), 1), threshold, dtype=float)
-        # Positive numbers have the order of their bits as integers, and negative ones lie below 0.
-        # The compiler uses vector instructions for the maximum of integers, but not of floats.
-        ratio, largest = self.ratio.view(np.int64), result.view(np.int64)
-        compiled(_envelope)(ratio, self.null_ratio[0], thresholds, largest)
-        return result
+    def envelope(self, threshold: Threshold, tolerance: float) -> Floats:
+        thresholds = _for_rows(threshold, len(self))[:, None]
+        whole = np.ones(self.ratio.shape[1], dtype=np.int64)
+        rows = zip(self.ratio, self.weight, thresholds, strict=True)
+        levels = [
+            _envelopes(ratio, self.null_ratio[0], weight, whole, own, tolerance)
+            for ratio, weight, own in rows
+        ]
+        return np.reshape(levels, (-1, 1))
+
+    def raised(self, envelope: Floats, threshold: float, ceiling: Floats) -> Floats:
+        """Raise an envelope past the toys that are no discovery, up to the first that is one.
+
+        That changes no toy's T. The envelope then meets the threshold at the null, and for a
+        Gaussian or a count it is the paper's. It stays below ``ceiling``, a column.
+        """
+        is_discovery = self.null_ratio > threshold
+        is_above = is_discovery & (self.ratio > envelope + self.slack(envelope))
+        first = self.ratio.min(axis=1, keepdims=True, initial=np.inf, where=is_above)
+        is_passed = ~is_discovery & (self.ratio < np.minimum(first, ceiling))
+        return np.asarray(np.maximum(envelope, (self.ratio * is_passed).max(axis=1, keepdims=True)))
 
 
 @dataclass(frozen=True)
 class Halves:
-    """Random halves of a pool, of which there may be up to 63."""
+    """Random halves of a pool, of which there may be up to 62."""
 
     count: int
     members: Integers
@@ -50,6 +66,12 @@ class Halves:
             members <<= 1
             members |= flags
         return cls(len(selected), members)
+
+    def quantiles(self, ratio: Floats, weight: Floats, tail: float) -> Floats:
+        """The lowest R' with at most ``tail`` above it: among all toys, and then in each half."""
+        result, members = np.zeros(1 + self.count), self.members << 1 | 1
+        compiled(_quantiles)(np.argsort(-ratio), ratio, weight, members, tail, result)
+        return result
 
 
 @dataclass(frozen=True)
@@ -67,19 +89,18 @@ class HalfOutcomes:
         return self.halves.count
 
     def outside(self, low: Floats, high: Floats, threshold: Threshold | None = None) -> Floats:
-        thresholds = self._for_each(-np.inf if threshold is None else threshold)
+        thresholds = _for_rows(threshold, len(self))
         tail, total = np.zeros((2, low.shape[1], len(self)))
         toys = self.whole.ratio[0], self.whole.null_ratio[0], self.whole.weight[0]
         for k, (below, above) in enumerate(zip(low.T, high.T, strict=True)):
-            belts = self._for_each(below), self._for_each(above), thresholds
+            belts = _for_rows(below, len(self)), _for_rows(above, len(self)), thresholds
             compiled(_outside_of_halves)(*toys, self.halves.members, *belts, tail[k], total[k])
         return np.asarray(tail / np.maximum(total, 1e-300)).T
 
-    def envelope(self, threshold: Threshold) -> Floats:
-        thresholds, result = self._for_each(threshold), np.zeros(len(self))
-        toys = self.whole.ratio[0], self.whole.null_ratio[0], self.halves.members
-        compiled(_envelope_of_halves)(*toys, thresholds, thresholds.max(), result)
-        return result[:, None]
+    def envelope(self, threshold: Threshold, tolerance: float) -> Floats:
+        toys = self.whole.ratio[0], self.whole.null_ratio[0], self.whole.weight[0]
+        thresholds = _for_rows(threshold, len(self))
+        return _envelopes(*toys, self.halves.members, thresholds, tolerance)[:, None]
 
     def power(self, threshold: Threshold) -> Floats:
         no_edge = np.full((len(self), 1), -np.inf)
@@ -88,31 +109,96 @@ class HalfOutcomes:
     def slack(self, value: Floats) -> Floats:
         return self.whole.slack(value)
 
-    def _for_each(self, value: Threshold) -> Floats:
-        return np.full(len(self), np.ravel(value), dtype=float)
+
+def _for_rows(value: Threshold | None, rows: int) -> Floats:
+    """One value for each row. Without a threshold, every toy passes it."""
+    return np.full(rows, np.ravel(-np.inf if value is None else value), dtype=float)
+
+
+def _envelopes(
+    ratio: Floats,
+    null_ratio: Floats,
+    weight: Floats,
+    members: Integers,
+    thresholds: Floats,
+    tolerance: float,
+) -> Floats:
+    """E at one s, for each of some subsets of the toys. They are given as in ``Halves``."""
+    result = np.zeros(len(thresholds))
+    # At large s all excesses are discoveries, and the costly sort is not needed.
+    if ((ratio > 0) & (null_ratio <= thresholds.max())).any():
+        excesses = np.flatnonzero(ratio > 0)
+        descending = excesses[np.argsort(-ratio[excesses])]
+        toys = descending, ratio, null_ratio, weight + _LEAST_WEIGHT, members
+        compiled(_lowest_levels)(*toys, thresholds, tolerance, result)
+    return result
+
+
+def _lowest_levels(
+    descending: Integers,
+    ratio: Floats,
+    null_ratio: Floats,
+    weight: Floats,
+    members: Integers,
+    thresholds: Floats,
+    tolerance: float,
+    levels: Floats,
+) -> None:
+    """Go down in R' to 0, and leave in ``levels`` the last at which the tolerance was kept.
+
+    It is kept while the surplus, P(above and no discovery) - tolerance P(above), is not positive.
+    """
+    surplus = np.zeros(len(levels))
+    for n in descending:
+        value, at_null, own, bits = ratio[n], null_ratio[n], weight[n], members[n]
+        for k in range(len(levels)):
+            levels[k] = value if surplus[k] <= 0 else levels[k]
+            part = (1.0 if at_null <= thresholds[k] else 0.0) - tolerance
+            surplus[k] += own * part if (bits >> k) & 1 else 0.0
+    for k in range(len(levels)):
+        levels[k] = 0.0 if surplus[k] <= 0 else levels[k]
+
+
+def _quantiles(
+    descending: Integers,
+    ratio: Floats,
+    weight: Floats,
+    members: Integers,
+    tail: float,
+    result: Floats,
+) -> None:
+    """Go down in R', and leave in ``result`` the toy at which each subset's tail is used up."""
+    left = np.zeros(len(result))
+    for n in range(len(ratio)):
+        own, bits = tail * weight[n], members[n]
+        for k in range(len(result)):
+            left[k] += own if (bits >> k) & 1 else 0.0
+    for n in descending:
+        value, own, bits = ratio[n], weight[n], members[n]
+        for k in range(len(result)):
+            result[k] = value if left[k] >= 0 else result[k]
+            left[k] -= own if (bits >> k) & 1 else 0.0
 
 
 def _outside(
-    ratio: Floats, upwards: Floats, weight: Floats, low: Floats, high: Floats, result: Floats
+    ratio: Floats,
+    null_ratio: Floats,
+    weight: Floats,
+    low: Floats,
+    high: Floats,
+    thresholds: Floats,
+    result: Floats,
 ) -> None:
-    """Fill ``result`` with the weight of the toys that have ratio <= low or upwards >= high."""
+    """Fill ``result`` with the weight of toys up to ``low`` and of discoveries from ``high``."""
     for row in range(low.shape[0]):
         for column in range(low.shape[1]):
-            below, above, tail = low[row, column], high[row, column], 0.0
+            below, above, threshold = low[row, column], high[row, column], thresholds[row]
+            tail = 0.0
             for n in range(ratio.shape[1]):
-                own = weight[row, n]
-                tail += own if (ratio[row, n] <= below) | (upwards[row, n] >= above) else 0.0
+                value, own = ratio[row, n], weight[row, n]
+                is_outside = (value <= below) | ((value >= above) & (null_ratio[n] > threshold))
+                tail += own if is_outside else 0.0
             result[row, column] = tail if tail < 1 else 1.0
-
-
-def _envelope(ratio: Integers, null_ratio: Floats, thresholds: Floats, result: Integers) -> None:
-    """Fill ``result`` with the largest R' of any toy that is no discovery, or with 0."""
-    for row in range(len(ratio)):
-        threshold, largest = thresholds[row, 0], 0
-        for n in range(len(null_ratio)):
-            value = ratio[row, n] * (null_ratio[n] <= threshold)
-            largest = value if value > largest else largest
-        result[row, 0] = largest
 
 
 def _outside_of_halves(
@@ -134,24 +220,3 @@ def _outside_of_halves(
             is_outside = (value <= low[k]) | ((value >= high[k]) & (at_null > thresholds[k]))
             total[k] += counted
             tail[k] += counted if is_outside else 0.0
-
-
-def _envelope_of_halves(
-    ratio: Floats,
-    null_ratio: Floats,
-    members: Integers,
-    thresholds: Floats,
-    highest_threshold: float,
-    envelopes: Floats,
-) -> None:
-    """Raise the envelope of each half to the largest R' of its toys that are no discovery."""
-    lowest = 0.0
-    for n in range(len(ratio)):
-        # Nearly all toys lie below every envelope so far, or are a discovery in every half.
-        if ratio[n] > lowest and null_ratio[n] <= highest_threshold:
-            lowest = np.inf
-            for k in range(len(envelopes)):
-                is_inside = (members[n] >> k) & 1 and null_ratio[n] <= thresholds[k]
-                if is_inside and ratio[n] > envelopes[k]:
-                    envelopes[k] = ratio[n]
-                lowest = envelopes[k] if envelopes[k] < lowest else lowest

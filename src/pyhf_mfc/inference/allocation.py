@@ -6,15 +6,14 @@ read off:
 * **At the upper limit** (and the lower one), whose error is what ``precision`` bounds.
 * **Up to the threshold.** Background alone passes 3σ once in 740 toys, but a signal of 3σ does so
   every second time. Such toys, weighted back to the null, measure the threshold and p0. The same
-  toys hold the envelope and the expected limits.
+  toys hold the expected limits.
 * **At the null**, since the expected limits are those of background-only toys.
 
 The first round must guess the limits from the best fit. Later rounds know them, and are planned
 in ``toy_requests.py``.
 
 The weights allow for any allocation, and the coverage holds for all. So the constants here are
-judgements that decide how soon a result is precise. The one number that depends on them is the
-envelope, a maximum over toys, which rises as more are thrown near the threshold.
+judgements that decide how soon a result is precise.
 """
 
 import numpy as np
@@ -24,6 +23,7 @@ from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.memory_needs import can_throw
 from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options
+from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
 
 # --- The size of a round ---
@@ -84,7 +84,7 @@ def toy_cap(options: Options) -> int:
 
 def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     """The number of toys at each node. The limits are guessed as for a Gaussian."""
-    levels, null_toys = options.levels, extra_null_toys(grid, options.levels, options.ntoys)
+    levels, null_toys = options.levels, extra_null_toys(grid, options, options.ntoys)
     total = first_round_size(options)
     if options.ntoys:
         total = int((1.0 if is_only_round else _FIRST_SHARE_OF_NTOYS) * (options.ntoys - null_toys))
@@ -107,17 +107,17 @@ def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
     return counts
 
 
-def even_round(grid: Grid, levels: Levels, total: int, highest_signal: float) -> Integers:
+def even_round(grid: Grid, options: Options, total: int, highest_signal: float) -> Integers:
     """Toys for a belt that is equally good at all signals up to one, as a coverage study needs."""
     if total <= 0:
         return np.zeros(0, dtype=np.int64)
     end = max(
         float(grid.distance(highest_signal)) + _BEYOND_SIGNALS,
-        levels.discovery_sigma + _BEYOND_OBSERVED,
+        options.levels.discovery_sigma + _BEYOND_OBSERVED,
     )
     shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * shares_at_null(grid)
     counts = whole_numbers(shares, total)
-    counts[0] += extra_null_toys(grid, levels, None)
+    counts[0] += extra_null_toys(grid, options, None)
     return counts
 
 
@@ -146,24 +146,27 @@ def null_toys_needed(levels: Levels) -> int:
     return int(np.ceil(FEWEST_IN_TAIL / levels.gamma))
 
 
-def extra_null_toys(grid: Grid, levels: Levels, ntoys: int | None) -> int:
+def extra_null_toys(grid: Grid, options: Options, ntoys: int | None) -> int:
     """The background-only toys to add for the threshold, which is none if toys are reweighted."""
-    check_threshold_is_affordable(grid, levels, ntoys)
-    return 0 if grid.reweight or not grid.starts_at_null else null_toys_needed(levels)
+    check_threshold_is_affordable(grid, options, ntoys)
+    return 0 if grid.reweight or not grid.starts_at_null else null_toys_needed(options.levels)
 
 
-def check_threshold_is_affordable(grid: Grid, levels: Levels, ntoys: int | None) -> None:
+def check_threshold_is_affordable(grid: Grid, options: Options, ntoys: int | None) -> None:
     """Refuse a threshold that would take too many toys without reweighting."""
     if grid.reweight or not grid.starts_at_null:
         return
-    needed = null_toys_needed(levels)
+    needed = null_toys_needed(levels := options.levels)
     if needed > (_MOST_NULL_SHARE * ntoys if ntoys else _MOST_NULL_TOYS):
         advised = int(_ADVISED_MULTIPLE * needed)
-        remedy = f"Pass ntoys={advised} or more" if can_throw(advised) else "Keep reweighting on"
+        cause, remedy = "", "Keep reweighting on"
+        if options.reweight:
+            cause, remedy = f"{HYBRID_NOT_REWEIGHTED} ", "Use construction='profile'"
+        remedy = f"Pass ntoys={advised} or more" if can_throw(advised) else remedy
         raise InputError(
-            f"Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
-            f"background-only toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, or lower the "
-            "threshold."
+            f"{cause}Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs "
+            f"{needed:,} background-only toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, or "
+            "lower the threshold."
         )
 
 

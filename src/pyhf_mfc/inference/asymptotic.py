@@ -53,10 +53,8 @@ def solve_asymptotically(
     return solve_on_grid([ensemble], grid, levels, with_expected=with_expected)
 
 
-def expected_far_from_null(
-    problem: Problem, grid: Grid, levels: Levels
-) -> tuple[list[float], list[float]]:
-    """The expected limits and CLs limits, if the data's grid lies far from the null.
+def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list[list[float]]:
+    """The bands of the modified, plain FC and CLs limits, if the data lie far from the null.
 
     They are NaN if fits fail. Otherwise they are those of a background-only data set with the
     nuisance parameters of the best fit. The fit at the null would not do, since it has bent them to
@@ -72,10 +70,11 @@ def expected_far_from_null(
         near_null = build_grid(background, span_for(levels), reweight=True)
         solution = solve_asymptotically(background, near_null, levels)
     except ComputationError:
-        return [np.nan] * len(BAND_QUANTILES), [np.nan] * len(BAND_QUANTILES)
+        return [[np.nan] * len(BAND_QUANTILES) for _ in range(3)]
     end = near_null.nodes[-1] if near_null.nodes[-1] < grid.poi_max else np.inf
-    expected = [limit if limit < end else np.inf for limit in solution.expected]
-    return expected, gaussian_cls(solution)[0]["expected_upper"]
+    bands = solution.expected, solution.fc_expected
+    bounded = [[limit if limit < end else np.inf for limit in band] for band in bands]
+    return [*bounded, gaussian_cls(solution)[0]["expected_upper"]]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, in_blocks
 from pyhf_mfc.construction.inversion import Rule, discovery_power, invert, p_values
 from pyhf_mfc.construction.solution import Solution
+from pyhf_mfc.construction.toy_outcomes import ToyOutcomes
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
@@ -56,22 +57,44 @@ class Belt:
     def upper_edge(self, s: ArrayLike) -> Any:
         """R+(s): the greater of the envelope and the Feldman-Cousins edge.
 
-        Under the envelope-free rule it binds discoveries only; other data have no upper edge.
+        It binds discoveries only. So where observed data that are none lie higher, it follows
+        them; except under the envelope-free rule, whose belt is open upwards for such data.
         """
-        return self._along(s, lambda part: self._edges(part, self._solution.rule)[1])
+        solution = self._solution
+        rule = solution.rule
+        edge = self._along(s, lambda part, _: self._edge(part, rule))
+        if not rule.folded or rule.tolerance == 1:
+            return np.maximum(edge, 0.0)
+        edge = np.maximum(edge, self.envelope(s))
+        return edge if solution.two_sided else np.maximum(edge, self.observed(s))
 
     def lower_edge(self, s: ArrayLike) -> Any:
         """R-(s): it leaves the confidence level between itself and R+."""
-        return -self._along(s, lambda part: -self._edges(part, self._solution.rule)[0])
+        return -self._along(s, lambda part, _: self._edge(part, self._solution.rule))
 
     def fc_edge(self, s: ArrayLike) -> Any:
         """The edge of plain Feldman-Cousins, whose belt runs from minus this to this."""
-        return self._along(s, lambda part: self._edges(part, self._solution.fc_rule)[1])
+        edge = self._along(s, lambda part, _: self._edge(part, self._solution.fc_rule))
+        return np.maximum(edge, 0.0)
 
     def envelope(self, s: ArrayLike) -> Any:
-        """The largest R'(s) of outcomes that are no discovery, or 0 if that is negative."""
-        rule = replace(self._solution.rule, by_envelope=True)
-        return self._along(s, lambda part: rule.fold(part).envelope)
+        """E(s): the R'(s) above which outcomes are discoveries, but for the tolerance; or 0.
+
+        The envelope-free rule has none of its own, and gives the paper's maximum to compare with.
+        """
+        solution = self._solution
+        rule = solution.rule if solution.rule.tolerance < 1 else replace(solution.rule, tolerance=0)
+
+        def at(distribution: method.Distribution, values: Floats) -> Floats:
+            level = rule.fold(distribution).envelope
+            if not (rule.folded and isinstance(distribution, ToyOutcomes)):
+                return level
+            # Observed data that are a discovery must stay on their side of the envelope.
+            data = solution.observed(values)
+            ceiling = np.where(solution.two_sided & (data > level), data, np.inf)
+            return distribution.raised(level, rule.threshold, ceiling)
+
+        return self._along(s, at)
 
     def weight(self, s: ArrayLike) -> Any:
         """The paper's w(s): 1 where R+ is the discovery threshold, 0 where it is the FC edge."""
@@ -129,14 +152,14 @@ class Belt:
             )
         return accepted.lower, max(accepted.upper, solution.floor)
 
-    def _edges(self, distribution: method.Distribution, rule: Rule) -> tuple[Floats, Floats]:
-        """R- and R+."""
-        folded = rule.fold(distribution)
+    def _edge(self, distribution: method.Distribution, rule: Rule) -> Floats:
+        """t, the quantile of the folded statistic."""
         steps = _EXACT_STEPS if self._solution.ensemble.exact else _TOY_STEPS
-        t = folded.edge(rule.alpha, steps)
-        return -t, np.maximum(folded.envelope, t)
+        return rule.fold(distribution).edge(rule.alpha, steps)
 
-    def _along(self, s: ArrayLike, quantity: Callable[[method.Distribution], Floats]) -> Any:
+    def _along(
+        self, s: ArrayLike, quantity: Callable[[method.Distribution, Floats], Floats]
+    ) -> Any:
         """A quantity of the distribution at each s, in the shape of ``s``.
 
         Of several ensembles the largest is taken, since the belt is the union of theirs.
@@ -145,7 +168,7 @@ class Belt:
         result = np.full((len(values), 1), -np.inf)
         for ensemble in self._solution.ensembles:
             for block, distribution in in_blocks(ensemble, values):
-                result[block] = np.maximum(result[block], quantity(distribution))
+                result[block] = np.maximum(result[block], quantity(distribution, values[block]))
         return result.reshape(np.shape(s))[()]
 
     def _checked(self, s: ArrayLike) -> Floats:

@@ -56,7 +56,7 @@ class ClsTest:
         found = ClsLimits.of(thrown.cls, levels.alpha)
         entry, warnings = found.report(grid, self._problem.model.poi)
         if not grid.starts_at_null:
-            _, entry["expected_upper"] = expected_far_from_null(self._problem, grid, levels)
+            *_, entry["expected_upper"] = expected_far_from_null(self._problem, grid, levels)
             warnings.append(
                 "The best fit is far from the null, so the band is asymptotic, and has the "
                 "nuisance parameters of the best fit."

@@ -11,28 +11,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE
+from pyhf_mfc.arrays import HUGE, Floats
 from pyhf_mfc.construction.inversion import invert
-from pyhf_mfc.construction.solution import Levels, Solution
-from pyhf_mfc.construction.uncertainty import MORE_TOYS, drifted_upper_limit, is_undecided
+from pyhf_mfc.construction.solution import MEDIAN, Levels, Solution
+from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.allocation import null_toys_needed
 from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES, has_passed
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result, percent
+from pyhf_mfc.inference.result import Result, describe_check, percent
 from pyhf_mfc.inference.toy_rounds import ToySolution
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
 
 # Limits from toys and from the asymptotic formulae that differ by more than this share are noted.
 _NOTABLE_DIFFERENCE = 0.1
-# More toys can lift the envelope far. If it is already at this share of the observed R' at the
-# lower limit, they may lift it above the data.
-_ENVELOPE_IS_NEAR = 0.5
-# An upper limit's drift is noted if it exceeds this many errors, and this share of the interval.
-_DRIFT_ERRORS, _DRIFT_SHARE = 2, 0.03
+# The envelope is named as a cause if at most this fraction of the difference is left without it.
+_LEFT_WITHOUT_ENVELOPE = 0.75
+# An upper limit under this fraction of the median expected one has no power. A Gaussian at 90 %
+# excludes such a signal 17 % of the time if it is absent, and 10 % of the time if it is there.
+_FRACTION_WITHOUT_POWER = 0.2
 # The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
 _NOTABLE_SIGMAS = 0.5
 # A default bound is noted if it cuts this share off a constraint's density.
@@ -43,13 +44,18 @@ ASYMPTOTIC_ONLY = (
     "systematics. Confirm it with toys before you publish."
 )
 
+ENVELOPE_DRIFTS = (
+    "With envelope_tolerance=0 the envelope is a maximum over toys, so the limits drift as more "
+    "are thrown, by more than their errors. The coverage holds. The default does not drift."
+)
+
 
 def about_any_result(result: Result, options: Options) -> list[str]:
     """The warnings that every method shares."""
     return [
         *options.warnings,
         *_separate_segments(result),
-        *_only_the_null(result, options),
+        *_without_power(result, options),
         *_power_constraint(result, options),
         *_no_upper_limit(result, options),
     ]
@@ -70,11 +76,11 @@ def about_toys(
         *found.warnings,
         *_p0_beyond_toys(result, found),
         *_on_the_threshold(found, levels),
-        *_near_the_envelope(result, found.solution, problem),
+        *[ENVELOPE_DRIFTS] * (found.solution.rule.tolerance == 0),
         *_unweighted_threshold(found, levels),
         *(doubts or _inconclusive_nuisance_check(result, levels)),
         *_truncated_constraints(result, problem),
-        *_unlike_asymptotic(result, approximate, advice),
+        *_unlike_asymptotic(found.solution, approximate, advice),
         *_unlike_asymptotic_significance(result, found.solution, advice),
     ]
 
@@ -98,13 +104,19 @@ def _separate_segments(result: Result) -> list[str]:
     ]
 
 
-def _only_the_null(result: Result, options: Options) -> list[str]:
-    if result.upper != options.null:
+def _without_power(result: Result, options: Options) -> list[str]:
+    null, median = options.null, result.expected_upper[MEDIAN]
+    is_low = result.upper - null < _FRACTION_WITHOUT_POWER * (median - null) < math.inf
+    if result.upper == null:
+        finding = f"Only {result.poi} = {null:g} is accepted"
+    elif is_low and options.power_constraint is None:
+        finding = f"The upper limit is {result.upper:.3g}, where {median:.3g} is expected"
+    else:
         return []
     return [
-        f"Only {result.poi} = {options.null:g} is accepted: the data lie far below the background. "
-        "That is the method's answer, but it excludes signals that the experiment cannot see; "
-        "consider a power constraint (power_constraint=0.16)."
+        f"{finding}: the data lie far below the background. That is the method's answer, but it "
+        "excludes signals that the experiment has no power to see; consider a power constraint "
+        "(power_constraint=0.16, or 0.5 for the median)."
     ]
 
 
@@ -156,6 +168,8 @@ def _p0_beyond_toys(result: Result, found: ToySolution) -> list[str]:
 
 
 def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
+    if not found.grid.starts_at_null:
+        return []
     p0, error = found.solution.p0, found.errors.p0
     if not is_undecided(p0, error, levels.gamma):
         return []
@@ -165,47 +179,16 @@ def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
     ]
 
 
-def _near_the_envelope(result: Result, solution: Solution, problem: Problem) -> list[str]:
-    """With nuisance parameters the envelope has no limit: ever rarer toys keep lifting it."""
-    if not (result.envelope and solution.rule.folded and len(problem.model.parameters) > 1):
-        return []
-    belt, findings = result.belt, {}
-    if result.two_sided and (
-        belt.envelope(result.lower) > _ENVELOPE_IS_NEAR * belt.observed(result.lower)
-    ):
-        findings["lower"] = (
-            "The lower limit is close to the envelope, which is a maximum over toys. More toys can "
-            "lower it by more than its error"
-        )
-    if result.upper == solution.accepted.upper > result.lower:
-        drifted = max(drifted_upper_limit(solution), solution.floor)
-        length = result.upper - result.lower
-        if result.upper - drifted > max(_DRIFT_ERRORS * result.upper_error, _DRIFT_SHARE * length):
-            findings["upper"] = (
-                "The upper limit depends on the envelope, which is a maximum over toys. With "
-                f"{MORE_TOYS} times as many it may fall to about {drifted:.2g}"
-            )
-    if not findings:
-        return []
-    rule = replace(solution.rule, by_envelope=False)
-    (free,) = invert(solution.ensembles, solution.observed, [rule], solution.best_fit)
-    return [
-        f"{finding}; the coverage holds either way. The envelope-free rule (envelope=False, "
-        f"--no-envelope) does not drift, and gives {getattr(free, side):.3g} from the same toys."
-        for side, finding in findings.items()
-    ]
-
-
 def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
     pools = [found.pools.by_ensemble[name] for name in found.ensembles]
     counts = [(pool.node_of_toys() == 0).sum() for pool in pools if not pool.grid.reweight]
-    if not (counts and found.grid.starts_at_null):
-        return []
-    cause = "The hybrid toys of neighbouring signals differ too much to be reweighted. "
-    return [
-        f"{cause if found.grid.reweight else ''}Without reweighting, the threshold needs "
-        f"{null_toys_needed(levels):,} background-only toys; it has {min(counts):,}."
-    ]
+    sentences = [HYBRID_NOT_REWEIGHTED] if counts and found.grid.reweight else []
+    if counts and found.grid.starts_at_null:
+        sentences.append(
+            f"Without reweighting, the threshold needs {null_toys_needed(levels):,} "
+            f"background-only toys; it has {min(counts):,}."
+        )
+    return [" ".join(sentences)] if sentences else []
 
 
 def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
@@ -237,16 +220,14 @@ def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
 
 
 def _inconclusive_nuisance_check(result: Result, levels: Levels) -> list[str]:
-    """A discovery must not rest on a check that has too few toys to find a fault."""
+    """A check that has too few toys to find a fault must not read as one that found none."""
     check = result.nuisance_check
-    if not (check and result.two_sided and result.construction == "profile"):
-        return []
-    if has_passed(check, levels):
+    if not check or result.construction != "profile" or has_passed(check, levels):
         return []
     return [
-        "The nuisance check is inconclusive: its toys put the rate of false discoveries at "
-        f"{percent(check['discovery_rate'], check['discovery_rate_error'])}. Throw more toys, or "
-        "confirm the discovery with construction='conservative'."
+        f"The nuisance check is inconclusive ({describe_check(check)}): its toys cannot tell "
+        "whether the result depends on the true values of the nuisance parameters. Throw more "
+        "toys, or use construction='conservative'."
     ]
 
 
@@ -295,18 +276,33 @@ def _unlike_asymptotic_significance(result: Result, solution: Solution, advice: 
     ]
 
 
-def _unlike_asymptotic(result: Result, approximate: Solution | None, advice: str) -> list[str]:
+def _unlike_asymptotic(solution: Solution, approximate: Solution | None, advice: str) -> list[str]:
     if approximate is None:
         return ["The asymptotic interval could not be fitted to compare with."]
-    null = approximate.ensemble.null
-    ours = np.array([result.lower, result.upper_unconstrained])
-    theirs = np.array([approximate.accepted.lower, approximate.accepted.upper])
-    if ours[1] == np.inf or not (np.abs(theirs - ours) > _NOTABLE_DIFFERENCE * (ours - null)).any():
+    ours, theirs = solution.accepted.hull, approximate.accepted.hull
+    differs = np.abs(theirs - ours) > _NOTABLE_DIFFERENCE * (ours - solution.ensemble.null)
+    end = solution.ensemble.scan[-1]
+    if end <= ours[1] < solution.poi_max or not differs.any():
         return []
+    cause = ""
+    if solution.rule.tolerance < 1:
+        free, their_free = _envelope_free(solution), _envelope_free(approximate)
+        shrinks = np.abs(their_free - free) < _LEFT_WITHOUT_ENVELOPE * np.abs(theirs - ours)
+        if (differs & shrinks).any():
+            cause = (
+                "The envelope is a cause of that: the envelope-free rule (envelope=False, "
+                f"--no-envelope) gives [{free[0]:.3g}, {free[1]:.3g}] from the same toys, and "
+                f"[{their_free[0]:.3g}, {their_free[1]:.3g}] asymptotically. "
+            )
     return [
         f"The asymptotic interval, [{theirs[0]:.3g}, {theirs[1]:.3g}], differs from this one by "
-        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. {advice}"
+        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. {cause}{advice}"
     ]
+
+
+def _envelope_free(solution: Solution) -> Floats:
+    rule = replace(solution.rule, tolerance=1.0)
+    return invert(solution.ensembles, solution.observed, [rule], solution.best_fit)[0].hull
 
 
 def _beyond_stated_poi_bound(result: Result, problem: Problem) -> list[str]:

@@ -62,12 +62,15 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
         p0 = min(float(ndtr(-np.sqrt(solution.null_ratio))), levels.gamma)
         solution = replace(solution, p0=p0)
     cls, about_cls = cls_of_interval(problem, options, found)
-    result = _result_on_grid(problem, options, grid, solution, cls)
+    result, errors = _result_on_grid(problem, options, grid, solution, cls), found.errors
     result = replace(
         result,
         p0_method="asymptotic" if is_beyond_toys else result.p0_method,
-        lower_error=found.errors.lower,
-        upper_error=found.errors.upper,
+        lower_error=errors.lower,
+        upper_error=errors.upper,
+        p0_error=errors.p0 if grid.starts_at_null and not is_beyond_toys else None,
+        discovery_threshold_error=errors.threshold if grid.starts_at_null else None,
+        expected_upper_error=errors.expected or None,
         ntoys=found.ntoys,
         failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
         seed=found.seed,
@@ -94,8 +97,9 @@ def _result_on_grid(
     belt = Belt(solution, partial(fit_other_data, problem, grid), float(grid.nodes[0]))
     result = make_result(solution, options, belt, problem.model.poi, options.method)
     if not grid.starts_at_null:
-        expected, of_cls = asymptotic.expected_far_from_null(problem, grid, options.levels)
-        result = replace(result, p0_method="asymptotic", expected_upper=expected)
+        expected, of_fc, of_cls = asymptotic.expected_far_from_null(problem, grid, options.levels)
+        fc = result.fc | {"expected_upper": of_fc}
+        result = replace(result, p0_method="asymptotic", expected_upper=expected, fc=fc)
         cls = cls | {"expected_upper": of_cls}
     result = replace(result, cls=cls)
     return warn(result, *diagnostics.about_any_result(result, options))

@@ -92,11 +92,14 @@ def _measure(toys: ToyEnsemble, solution: Solution, grid: Grid) -> dict[str, flo
 
 
 def has_passed(check: dict[str, Any], levels: Levels) -> bool:
-    """Whether false discoveries are shown to be rare enough, and not merely unseen."""
-    return (
-        not check["discovery_rate"] + check["discovery_rate_error"]
-        > MOST_DISCOVERIES * levels.gamma
-    )
+    """Whether false discoveries and misses are shown to be rare enough, and not merely unseen."""
+    misses = 1 - check["coverage"] + check["coverage_error"]
+    return _rate_has_passed(check, levels) and not misses > MOST_MISSES * levels.alpha
+
+
+def _rate_has_passed(check: dict[str, Any], levels: Levels) -> bool:
+    rate = check["discovery_rate"] + check["discovery_rate_error"]
+    return not rate > MOST_DISCOVERIES * levels.gamma
 
 
 def _rate_is_rough(check: dict[str, float], levels: Levels) -> bool:
@@ -104,7 +107,7 @@ def _rate_is_rough(check: dict[str, float], levels: Levels) -> bool:
     rate, error = check["discovery_rate"], check["discovery_rate_error"]
     if rate > levels.gamma / 2 and error > _PRECISION * rate:
         return True
-    return not has_passed(check, levels) and rate - error < levels.gamma / 2
+    return not _rate_has_passed(check, levels) and rate - error < levels.gamma / 2
 
 
 def _coverage_is_rough(check: dict[str, float], levels: Levels) -> bool:

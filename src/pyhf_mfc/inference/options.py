@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.special import ndtr, ndtri
 
-from pyhf_mfc.arguments import choice, flag, number, whole_number
+from pyhf_mfc.arguments import choice, flag, fraction, number, whole_number
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import CONSTRUCTIONS
@@ -29,17 +29,18 @@ _ROUNDING = 1e-9
 class _Default(float):
     """A default that reads as a number in a signature, yet can be told from a given number.
 
-    Two options have an alternative that replaces them. Giving both is an error, even if the given
+    Three options have an alternative that replaces them. Giving both is an error, even if the given
     value happens to be the default.
     """
 
 
 DEFAULT_SIGMA: float = _Default(3.0)
 DEFAULT_PRECISION: float = _Default(0.02)
+DEFAULT_TOLERANCE: float = _Default(0.2)
 
 
 def is_given(value: float | None) -> bool:
-    """Whether the user chose this ``discovery_sigma`` or ``precision``."""
+    """Whether the user chose this ``discovery_sigma``, ``precision`` or ``envelope_tolerance``."""
     return value is not None and not isinstance(value, _Default)
 
 
@@ -55,6 +56,7 @@ class Options:
     power_constraint: float | None = None
     power_type: str = "rejection"
     envelope: bool = True
+    envelope_tolerance: float = DEFAULT_TOLERANCE
     method: str = "toys"
     construction: str = "profile"
     precision: float = DEFAULT_PRECISION
@@ -94,7 +96,8 @@ class Options:
             checked["discovery_sigma"] = number(
                 "discovery_sigma", self.discovery_sigma, 0, _HIGHEST_SIGMA, hint
             )
-        checked["envelope"] = flag("envelope", self.envelope)
+        tolerance = self._checked_tolerance()
+        checked |= {"envelope": tolerance < 1, "envelope_tolerance": tolerance}
         checked["null"] = number("null", self.null)
         is_unbounded = isinstance(self.poi_max, float) and self.poi_max == math.inf
         if self.poi_max is not None and not is_unbounded:
@@ -107,6 +110,15 @@ class Options:
         return checked | {
             "power_type": choice("power_type", power_type, ("rejection", "discovery"))
         }
+
+    def _checked_tolerance(self) -> float:
+        """The envelope's tolerance, of which ``envelope=False`` is the value 1."""
+        tolerance = fraction("envelope_tolerance", self._or_default("envelope_tolerance"))
+        if flag("envelope", self.envelope):
+            return tolerance
+        if is_given(self.envelope_tolerance) and tolerance < 1:
+            raise InputError("Give envelope_tolerance or envelope=False, not both.")
+        return 1.0
 
     def _checked_computation(self) -> dict[str, Any]:
         """The options that say how it is computed. The model checks pyhf's three itself."""
@@ -173,7 +185,7 @@ class Options:
         """What the construction needs of the options."""
         alpha, gamma = 1 - self.cl, self.threshold_pvalue
         gamma = gamma if gamma < alpha * (1 - _ROUNDING) else alpha
-        return Levels(alpha, gamma, self.power_constraint, self.power_type, self.envelope)
+        return Levels(alpha, gamma, self.envelope_tolerance, self.power_constraint, self.power_type)
 
     @property
     def pyhf_overrides(self) -> dict[str, Any]:

@@ -12,10 +12,10 @@ from scipy.special import ndtr, ndtri
 
 from pyhf_mfc._version import __version__
 from pyhf_mfc.arrays import HUGE
-from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
+from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.belt import Belt
-from pyhf_mfc.inference.options import Options, is_weaker_than_fc
+from pyhf_mfc.inference.options import DEFAULT_TOLERANCE, Options, is_weaker_than_fc
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,8 @@ class Result:
         expected_upper: Background-only upper limits at -2, -1, 0, +1 and +2σ, before any power
             constraint.
         upper_unconstrained: The upper limit before the power constraint.
-        fc: "lower" and "upper" of plain Feldman-Cousins, from the same toys.
+        fc: "lower", "upper" and the five "expected_upper" of plain Feldman-Cousins, from the same
+            toys.
         cl: The confidence level.
         discovery_sigma: The threshold in standard deviations; None for plain Feldman-Cousins.
         method: "toys", "exact" or "asymptotic".
@@ -51,13 +52,18 @@ class Result:
         belt: The confidence belt.
         version: The release of pyhf-mfc that computed the result.
         construction: "profile", "hybrid" or "conservative", as asked for.
-        envelope: True for the paper's belt, and False for the envelope-free rule.
+        envelope: False for the envelope-free rule.
         nuisance_check: How the result fares if the nuisance parameters are spread as their
             constraints say. "discovery_rate" is how often background alone passes its threshold,
             and "coverage" how often its belt holds a true signal at the upper limit; each has its
             "_error". "parameters" names those that bias it most. None without toys or constraints.
         cls: The CLs limit at ``cl``: "upper", its "upper_error", and the five "expected_upper". A
             limit is infinite if there is none, and NaN if too few toys reach it.
+        envelope_tolerance: As asked for: 0 is the paper's maximum, and 1 the envelope-free rule.
+        p0_error: The Monte Carlo standard error of ``p0``; 0 without toys. It is None if the toys
+            do not reach that number, or if it was saved without an error.
+        discovery_threshold_error: The same for ``discovery_threshold``.
+        expected_upper_error: The same for the five ``expected_upper``.
 
     Example:
         >>> import pyhf_mfc as mfc
@@ -79,7 +85,7 @@ class Result:
     discovery_threshold: float
     expected_upper: list[float]
     upper_unconstrained: float
-    fc: dict[str, float]
+    fc: dict[str, Any]
     cl: float
     discovery_sigma: float | None
     method: str
@@ -94,6 +100,10 @@ class Result:
     envelope: bool = True
     nuisance_check: dict[str, Any] | None = None
     cls: dict[str, Any] | None = None
+    envelope_tolerance: float = 0.0
+    p0_error: float | None = None
+    discovery_threshold_error: float | None = None
+    expected_upper_error: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -115,15 +125,16 @@ class Result:
     def _rows(self) -> list[tuple[str, str]]:
         """The summary, as pairs of a label and a text."""
 
-        def show(value: float) -> str:
-            return format_limit(value, self, 4 if self.method == "exact" else 3)
+        def show(value: float, error: float = self.upper_error) -> str:
+            digits = 4 if self.method == "exact" else 3
+            return to_error(value, error, format_limit(value, self, digits))
 
         poi = printable(self.poi)
         level = f"at {100 * self.cl:.10g} % CL"
         if self.two_sided:
             head = (
                 "Two-sided interval",
-                f"{show(self.lower)} < {poi} < {show(self.upper)} {level}",
+                f"{show(self.lower, self.lower_error)} < {poi} < {show(self.upper)} {level}",
             )
         else:
             relation = "<" if self.upper > self.lower else "="
@@ -135,25 +146,35 @@ class Result:
         if self.p0 >= 1:
             why = f"there is no excess (p0 = 1) to pass {threshold}"
         else:
-            size = f"{self.significance:.2f}σ, " if self.significance < math.inf else ""
             verdict = "passes" if self.two_sided else "does not reach"
-            why = f"the excess ({size}p0 = {self.p0:.3g}) {verdict} {threshold}"
-        rows = [head, ("Because", why), ("Best fit", show(self.best_fit))]
+            why = f"the excess ({self._excess()}) {verdict} {threshold}"
+        rows = [head, ("Because", why), ("Best fit", show(self.best_fit, 0.0))]
         if self.upper_unconstrained < self.upper:
             rows.append(("Unconstrained", f"{poi} < {show(self.upper_unconstrained)}"))
-        if not math.isnan(self.expected_upper[2]):
-            low, median, high = (f"{value:.3g}" for value in self.expected_upper[1:4])
+        errors = self.expected_upper_error or [0.0] * len(BAND_QUANTILES)
+        if not math.isnan(self.expected_upper[MEDIAN]):
+            _, low, median, high, _ = map(to_error, self.expected_upper, errors)
             rows.append(("Expected limit", f"{median} without signal, 68 % within [{low}, {high}]"))
         rows.append(("Plain FC", f"[{show(self.fc['lower'])}, {show(self.fc['upper'])}]"))
         if self.cls:
-            rows.append(("CLs limit", _describe_cls(self.cls, poi, show)))
-        if self.nuisance_check and (found := _describe_check(self.nuisance_check)):
+            rows.append(("CLs limit", _describe_cls(self.cls, poi, show, errors[MEDIAN])))
+        if self.nuisance_check and (found := describe_check(self.nuisance_check)):
             rows.append(("Nuisance check", found))
         rows.append(("Method", self._method()))
         return rows + [("Warning", printable(sentence)) for sentence in self.warnings]
 
+    def _excess(self) -> str:
+        """The significance and p0."""
+        error, sigmas = self.p0_error or 0.0, self.significance
+        p0 = f"p0 = {to_error(self.p0, error)}"
+        if sigmas == math.inf:
+            return p0
+        # An error of p0 moves the significance by that error over the normal density.
+        moved = error and error * math.sqrt(2 * math.pi) * math.exp(min(sigmas**2 / 2, 700))
+        return f"{to_error(sigmas, moved, f'{sigmas:.2f}')}σ, {p0}"
+
     def _method(self) -> str:
-        variant = describe_variant(self.construction, self.envelope)
+        variant = variant_of(self)
         if self.method != "toys":
             return self.method + variant
         errors = f"{self.lower_error:.2g} and " if self.two_sided else ""
@@ -163,10 +184,33 @@ class Result:
         )
 
 
-def describe_variant(construction: str, envelope: bool) -> str:
+def describe_variant(construction: str, tolerance: float = DEFAULT_TOLERANCE) -> str:
     """Name what differs from the default construction, to follow a noun; empty if nothing does."""
     named = f", {construction} construction" if construction != "profile" else ""
-    return named if envelope else f"{named}, envelope-free"
+    if tolerance == DEFAULT_TOLERANCE:
+        return named
+    return named + (", envelope-free" if tolerance == 1 else f", envelope tolerance {tolerance:g}")
+
+
+def variant_of(result: Result) -> str:
+    """The same for a result. Without toys, all tolerances below 1 have one belt."""
+    if result.method != "toys" and result.envelope:
+        return describe_variant(result.construction)
+    return describe_variant(result.construction, result.envelope_tolerance)
+
+
+def to_error(value: float, error: float, otherwise: str = "") -> str:
+    """Write a number down to the first digit of its error, and with one digit at the least.
+
+    Without an error it has three digits, or is written as ``otherwise``.
+    """
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return otherwise or f"{value:.3g}"
+    first_of_value, first_of_error = (math.floor(math.log10(abs(it))) for it in (value, error))
+    place = min(first_of_error, first_of_value)
+    if -5 < first_of_value < 6:
+        return f"{round(value, -place):.{max(-place, 0)}f}"
+    return f"{value:.{first_of_value - place}e}"
 
 
 def percent(share: float, error: float) -> str:
@@ -175,21 +219,28 @@ def percent(share: float, error: float) -> str:
     return f"{100 * share:.{decimals}f} ± {100 * error:.{decimals}f} %"
 
 
-def _describe_check(check: dict[str, Any]) -> str:
-    parts = [
-        f"{label} {percent(check[key], check[f'{key}_error'])}"
-        for label, key in [("false discoveries", "discovery_rate"), ("coverage", "coverage")]
-        if not math.isnan(check[key])
-    ]
+def describe_check(check: dict[str, Any]) -> str:
+    """The numbers of a nuisance check. A rate that is within its error of 0 is only a bound."""
+    rate, error, parts = check["discovery_rate"], check["discovery_rate_error"], []
+    if rate < error:
+        parts.append(f"false discoveries below about {100 * (rate + error):.2g} %")
+    elif not math.isnan(rate):
+        parts.append(f"false discoveries {percent(rate, error)}")
+    if not math.isnan(check["coverage"]):
+        parts.append(f"coverage {percent(check['coverage'], check['coverage_error'])}")
     return ", ".join(parts)
 
 
-def _describe_cls(cls: dict[str, Any], poi: str, show: Callable[[float], str]) -> str:
-    upper, (low, median, high) = cls["upper"], cls["expected_upper"][1:4]
-    found = "unknown" if math.isnan(upper) else f"{poi} < {show(upper)}"
-    if np.isnan([low, median, high]).any():
+def _describe_cls(
+    cls: dict[str, Any], poi: str, show: Callable[[float, float], str], band_error: float
+) -> str:
+    """The CLs limits. Their band has no errors, so it is rounded as the modified median is."""
+    upper, error, band = cls["upper"], cls["upper_error"], cls["expected_upper"][1:4]
+    found = "unknown" if math.isnan(upper) else f"{poi} < {show(upper, error)}"
+    if np.isnan(band).any():
         return found
-    return f"{found}; expected {median:.3g}, 68 % within [{low:.3g}, {high:.3g}]"
+    low, median, high = (to_error(limit, band_error) for limit in band)
+    return f"{found}; expected {median}, 68 % within [{low}, {high}]"
 
 
 def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float) -> dict[str, Any]:
@@ -242,6 +293,10 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
             "parameters far from their constraints explain much of the excess; check the model, or "
             "state bounds for them."
         )
+
+    def band(limits: list[float]) -> list[float]:
+        return [limit(it) for it in limits] or [math.nan] * len(BAND_QUANTILES)
+
     segments = [list(segment) for segment in solution.accepted.segments]
     segments[-1][1] = limit(solution.upper)
     return Result(
@@ -256,9 +311,13 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
         significance=_significance(solution),
         p0_method=method,
         discovery_threshold=round(solution.rule.threshold, 8),
-        expected_upper=[limit(it) for it in solution.expected] or [math.nan] * len(BAND_QUANTILES),
+        expected_upper=band(solution.expected),
         upper_unconstrained=limit(solution.accepted.upper),
-        fc={"lower": solution.fc.lower, "upper": limit(solution.fc.upper)},
+        fc={
+            "lower": solution.fc.lower,
+            "upper": limit(solution.fc.upper),
+            "expected_upper": band(solution.fc_expected),
+        },
         cl=options.cl,
         discovery_sigma=options.threshold_sigma,
         method=method,
@@ -270,6 +329,10 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
         belt=belt,
         construction=options.construction,
         envelope=options.envelope,
+        envelope_tolerance=options.envelope_tolerance,
+        p0_error=0.0,
+        discovery_threshold_error=0.0,
+        expected_upper_error=[0.0] * len(BAND_QUANTILES),
     )
 
 

@@ -1,4 +1,4 @@
-"""What is checked before toys are believed: their fits, their sampler, and the envelope."""
+"""What is checked before toys are believed: their fits and their sampler."""
 
 import numpy as np
 
@@ -89,8 +89,8 @@ def refit_decisive_toys(
 ) -> list[str]:
     """Refit the toys of which a single one moves the result, and return any warning.
 
-    The envelope is a maximum, which one fit in a local minimum would move. Mending one toy may put
-    another on the envelope, so this is repeated until nothing changes.
+    One toy in a local minimum can move the threshold if it has a large weight, and the envelope if
+    that is a maximum. Mending one may bring up another, so this is repeated until nothing changes.
     """
     for _ in range(_MAX_REFIT_ROUNDS):
         at_null = [pool.toys.at(np.array([pool.toys.null])) for pool in pools]
@@ -101,25 +101,25 @@ def refit_decisive_toys(
         ]
         if None in outcomes:
             return [
-                "Toys cannot be drawn again from their seeds, so those on the envelope were not "
+                "Toys cannot be drawn again from their seeds, so the decisive ones were not "
                 "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
                 "since the toys were stored, throw new ones."
             ]
         if not any(outcomes):
             return []
     return [
-        "Refits kept finding better minima for the toys on the envelope. Coverage holds, but a "
-        "lower limit just above the threshold is uncertain."
+        "Refits kept finding better minima for the decisive toys. Coverage holds, but a lower "
+        "limit just above the threshold is uncertain."
     ]
 
 
 def _decisive_toys(toys: ToyEnsemble, null_weight: Floats, rule: Rule, levels: Levels) -> Integers:
-    """The toys that are on the envelope, or heavy in the tail beyond the threshold."""
+    """The toys that are heavy in the tail beyond the threshold, or make the paper's maximum."""
     if not rule.folded:
         return np.empty(0, dtype=np.int64)
     below = (toys.curves.null_ratio <= rule.threshold) & ~toys.failed
     found = np.flatnonzero(~below & (null_weight > _HEAVY_SHARE_OF_TAIL * levels.gamma)).tolist()
-    rows = np.flatnonzero(below & (toys.curves.best_fit > toys.null) & rule.by_envelope)
+    rows = np.flatnonzero(below & (toys.curves.best_fit > toys.null) & (rule.tolerance == 0))
     candidates = toys.curves.take(rows)
     # One toy holds the envelope over a stretch of s, so every second point of the scan will do.
     for s in toys.scan[2::2] if len(rows) else ():

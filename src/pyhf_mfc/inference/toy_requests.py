@@ -13,7 +13,8 @@ import numpy as np
 from pyhf_mfc.arrays import HUGE, Floats, Integers
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Ensemble, effective_size
-from pyhf_mfc.construction.solution import Levels, Solution
+from pyhf_mfc.construction.inversion import ROUGH_STEPS
+from pyhf_mfc.construction.solution import MEDIAN, Levels, Solution
 from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
 from pyhf_mfc.inference.allocation import (
@@ -52,12 +53,9 @@ _SLOW_BATCH, _SHARE_IF_SLOW = 256, 0.4
 # --- The upper limit: the nodes that reduce its noise most get a part of 1 ---
 # The toys so far may misjudge those nodes, so this part goes to the limit itself.
 _AT_LIMIT_PART = 0.5
-# If the envelope moves the limit, this part goes to where the envelope's toys come from.
-_ENVELOPE_PART = 0.5
-# Those are the toys next to the threshold, and this many of them are asked for their best fit.
-_TOYS_AT_THRESHOLD = 30
-# A power constraint is a property of background-only toys, so it sends this part to the null.
-_POWER_FLOOR_PART = 0.7
+# An expected limit or a power floor is a property of background-only toys, so this part goes to
+# the null.
+_NULL_PART = 1.5
 # In the last round of a fixed number of toys, the limit asks for this share, beside thin tails.
 _LIMIT_SHARE_OF_LAST_ROUND = 0.5
 # Only this many of the largest terms of a sum are asked where its noise comes from, to save time.
@@ -148,47 +146,57 @@ def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
 
 def last_round(state: PoolState) -> Integers:
     """Place the rest of a fixed number of toys: on the upper limit, and on any thin tail."""
-    requests = open_requests(state, MonteCarloErrors())
-    shares = _for_upper_limit(state.toys, state.solution, state.grid)
+    requests = open_requests(state, None)
+    solution = state.solution
+    shares = _for_upper_limit(state, solution.upper, solution.floor > solution.accepted.upper)
     requests.append(ToyRequest(_LIMIT_SHARE_OF_LAST_ROUND * state.room, shares))
     return _share_out(requests, state.room)
 
 
-def open_requests(state: PoolState, errors: MonteCarloErrors) -> list[ToyRequest]:
-    """What the result still lacks of this pool."""
+def open_requests(state: PoolState, errors: MonteCarloErrors | None) -> list[ToyRequest]:
+    """What the result still lacks of this pool. Without ``errors``, only thin tails count."""
     grid, solution, options = state.grid, state.solution, state.options
     requests = _for_thin_limits(state.toys, solution, grid, options.levels)
     if grid.starts_at_null:
-        requests += _for_discovery_test(state, errors.p0)
+        requests += _for_discovery_test(state, errors.p0 if errors else 0.0)
+    if options.ntoys or not errors:
+        return requests
     target = options.precision * _scale_of_limit(solution)
-    if errors.upper > target > 0 and not options.ntoys and state.bears_on_upper_limit():
-        requests.append(_for_precision(state, errors.upper / target))
+    if errors.upper > target > 0 and state.bears_on_upper_limit():
+        requests.append(_for_precision(state, errors.upper / target, is_expected=False))
+    # With the paper's maximum the expected limits drift, so no number of toys would fix them.
+    if solution.expected and (options.envelope_tolerance > 0 or not solution.rule.folded):
+        target = options.precision * (solution.expected[MEDIAN] - grid.null)
+        if errors.median > target > 0:
+            requests.append(_for_precision(state, errors.median / target, is_expected=True))
     return requests
 
 
-def _for_precision(state: PoolState, shortfall: float) -> ToyRequest:
-    """The request of an upper limit whose error is ``shortfall`` times too large."""
+def _for_precision(state: PoolState, shortfall: float, *, is_expected: bool) -> ToyRequest:
+    """The request of the observed or median limit, whose error is ``shortfall`` times too large."""
     toys, grid, solution, options = state.toys, state.grid, state.solution, state.options
+    limit = solution.expected[MEDIAN] if is_expected else solution.upper
     growth = _VARIANCE_MARGIN * shortfall**2 - 1
     # An aimed toy does about as much as an effective one: it has less weight at the limit, but lies
     # in the tail more often.
-    count, cap = toys.effective_size(solution.upper) * growth, toy_cap(options)
+    count, cap = toys.effective_size(limit) * growth, toy_cap(options)
     cause = f"would take more than the cap of {cap:,} toys"
     if not is_given(options.precision) and toys.size >= _SHARE_TO_JUDGE * cap:
         most = int(_SHARE_IF_SLOW * cap)
         if toys.size + count > cap:
             count = 0
-        elif _ends_on_far_island(solution, grid):
+        elif not is_expected and _ends_on_far_island(solution, grid):
             count, cause = 0, "is not pursued for the end of a distant segment"
         elif state.batch_size <= _SLOW_BATCH:
             count = min(count, most - toys.size) if (1 + _LEAST_GROWTH) * toys.size < most else 0
             cause = f"would take more than the {most:,} toys that a slow model gets by default"
-    asked = 100 * options.precision
+    asked, name = 100 * options.precision, "median expected" if is_expected else "upper"
     warning = (
-        f"The Monte Carlo error of the upper limit is {shortfall * asked:.2g} %, not the "
+        f"The Monte Carlo error of the {name} limit is {shortfall * asked:.2g} %, not the "
         f"{asked:.2g} % asked for, which {cause}. For more, pass ntoys in place of precision."
     )
-    return ToyRequest(count, _for_upper_limit(toys, solution, grid), warning)
+    is_of_background = is_expected or solution.floor > solution.accepted.upper
+    return ToyRequest(count, _for_upper_limit(state, limit, is_of_background), warning)
 
 
 def _ends_on_far_island(solution: Solution, grid: Grid) -> bool:
@@ -205,7 +213,7 @@ def _scale_of_limit(solution: Solution) -> float:
     length, null = solution.upper - solution.accepted.lower, solution.ensemble.null
     if not solution.expected:
         return length
-    return max(length, (float(np.median(solution.expected)) - null) / 2)
+    return max(length, (solution.expected[MEDIAN] - null) / 2)
 
 
 def _for_thin_limits(
@@ -265,25 +273,20 @@ def _for_discovery_test(state: PoolState, p0_error: float) -> list[ToyRequest]:
     return requests
 
 
-def _for_upper_limit(toys: ToyEnsemble, solution: Solution, grid: Grid) -> Floats:
-    """Shares for the toys that reduce the error of the upper limit."""
-    s, rule = np.array([max(solution.upper, toys.scan[0])]), solution.rule
+def _for_upper_limit(state: PoolState, limit: float, is_of_background: bool) -> Floats:
+    """Shares for the toys that reduce the error of the observed or an expected upper limit."""
+    toys, grid, rule = state.toys, state.grid, state.solution.rule
+    s = np.array([max(limit, toys.scan[0])])
     at_limit = toys.at(s)
     folded = rule.fold(at_limit)
-    observed = folded.statistic(solution.observed(s), np.array([solution.null_ratio]))
-    in_tail = folded.statistic(at_limit.ratio, at_limit.null_ratio) >= observed
+    edge = folded.edge(rule.alpha, ROUGH_STEPS)
+    in_tail = folded.statistic(at_limit.ratio, at_limit.null_ratio) >= edge
     # The limit is where p(s) - α vanishes, which is the sum of these terms.
     terms = (at_limit.weight * (in_tail - rule.alpha))[0]
     shares = _AT_LIMIT_PART * shares_around_signal(grid, s[0])
     shares += _for_least_noise(toys, grid, terms, float(s[0]))
-    if solution.accepted.upper < solution.fc.upper and grid.reweight:
-        nearest = np.argsort(np.abs(toys.curves.null_ratio - rule.threshold), kind="stable")
-        best_fit = np.median(toys.curves.best_fit[nearest[:_TOYS_AT_THRESHOLD]])
-        shares += _ENVELOPE_PART * shares_around_signal(grid, best_fit)
-    if solution.floor > solution.accepted.upper:
-        shares += _POWER_FLOOR_PART * shares_at_null(grid) + _for_null_tail(
-            toys, grid, rule.threshold
-        )
+    if is_of_background:
+        shares += _NULL_PART * shares_at_null(grid)
     return np.asarray(shares / shares.sum())
 
 

@@ -15,7 +15,7 @@ from pyhf_mfc.arrays import Integers
 from pyhf_mfc.atomic import check_writable
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
-from pyhf_mfc.construction.uncertainty import MonteCarloErrors, monte_carlo_errors
+from pyhf_mfc.construction.uncertainty import MonteCarloErrors
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference import allocation, toy_checks, toy_requests
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
@@ -99,7 +99,7 @@ class ToyRounds:
             if self._options.ntoys and any(state.room for state in states):
                 self.throw([toy_requests.last_round(state) for state in states])
                 continue
-            errors = monte_carlo_errors(ensembles, solution, levels, grid.starts_at_null)
+            errors = MonteCarloErrors(ensembles, solution, levels, grid.starts_at_null)
             requests = [toy_requests.open_requests(state, errors) for state in states]
             counts = list(map(toy_requests.next_round, states, requests))
             if not any(each.any() for each in counts):
@@ -118,7 +118,7 @@ class ToyRounds:
             if pool.batches:
                 # Without reweighting, stored toys may be too few for a higher threshold.
                 ntoys = options.ntoys and max(options.ntoys, pool.size)
-                allocation.check_threshold_is_affordable(pool.grid, options.levels, ntoys)
+                allocation.check_threshold_is_affordable(pool.grid, options, ntoys)
                 counts.append(np.zeros(0, dtype=np.int64))
             else:
                 counts.append(allocation.first_round(pool.grid, options, is_only_round))

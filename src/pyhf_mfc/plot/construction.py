@@ -56,7 +56,7 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     belt, threshold = result.belt, solution.rule.threshold
     start, end = _around_envelope(result, solution)
     s = curve_points(result, start, end)
-    curves, discovered = _outcomes(solution, s)
+    curves, discovered = _outcomes(solution, s, belt.envelope)
     ratio = curves(s)
     for chosen, colour, label in [
         (~discovered, style.MUTED, "No discovery"),
@@ -97,17 +97,18 @@ def _around_envelope(result: Result, solution: Solution) -> tuple[float, float]:
     return float(s[0]), float(min(s[0] + 1.2 * width, s[-1]))
 
 
-def _outcomes(solution: Solution, s: Floats) -> tuple[Curves, Flags]:
+def _outcomes(solution: Solution, s: Floats, envelope: Curves) -> tuple[Curves, Flags]:
     """Return the curves of some outcomes that cross the picture, and which are discoveries."""
     ensemble, threshold = solution.ensemble, solution.rule.threshold
     curves: Curves
     if isinstance(ensemble, ToyEnsemble):
         toys, usable = ensemble.curves, np.flatnonzero(~ensemble.failed)
         chosen = np.random.default_rng(0).permutation(usable)[:_TOY_CURVES]
-        # Add the few toys that define the envelope, or it would float above those that are drawn.
+        # Add a few toys that touch the envelope, or it would float above those that are drawn.
         inside = usable[toys.null_ratio[usable] <= threshold]
         if len(inside):
-            chosen = np.union1d(chosen, inside[toys.take(inside)(s[::16]).argmax(axis=1)])
+            gaps = np.abs(toys.take(inside)(s[::16]) - envelope(s[::16])[:, None])
+            chosen = np.union1d(chosen, inside[gaps.argmin(axis=1)])
         curves = toys.take(chosen)
     elif isinstance(ensemble, GaussianEnsemble):
         # From 2σ below the smallest signal in view to 3σ above the largest; likewise for a count.

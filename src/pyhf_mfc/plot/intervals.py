@@ -14,7 +14,7 @@ from pyhf_mfc.arrays import Floats
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.belt import solution_of
-from pyhf_mfc.inference.result import Result, describe_variant, format_limit
+from pyhf_mfc.inference.result import Result, format_limit, variant_of
 from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:
@@ -221,6 +221,6 @@ def belt_name(result: Result) -> str:
     name = "Feldman-Cousins"
     if solution_of(result.belt).rule.folded:
         name = f"Modified FC, {result.discovery_sigma:.3g}σ"
-    variant = describe_variant(result.construction, not is_envelope_free(result))
+    variant = variant_of(result)
     # A second line keeps the legend as narrow as the figure.
     return name + variant.replace(" construction", "").replace(", ", "\n", 1)

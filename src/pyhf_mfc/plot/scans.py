@@ -117,7 +117,7 @@ def _title(scan: ScanResult, limit: str) -> str:
     """State which limits these are, at what level, and for which threshold."""
     first = next(point.result for point in scan.points if point.result)
     if limit == "cls":
-        what = f"CLs limits at {style.level(first.cl)}{describe_variant(first.construction, True)}"
+        what = f"CLs limits at {style.level(first.cl)}{describe_variant(first.construction)}"
         return what + style.caveat(first)
     rule = "plain FC"
     if scan.discovery_sigma is not None:

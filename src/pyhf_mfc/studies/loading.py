@@ -115,14 +115,22 @@ def _interval(saved: Entry) -> Result:
     is_undefined &= expected.value == [None] * len(_BAND_NAMES)
     null = math.nan if is_undefined else math.inf
     segments = [segment.items(2) for segment in saved["segments"].items()]
+
+    def band(limits: Entry) -> list[float]:
+        return [limit.number(null) for limit in limits.items(len(_BAND_NAMES))]
+
+    fc: dict[str, Any] = saved["fc"].numbers(["lower"]) | saved["fc"].numbers(["upper"], math.inf)
     return Result(
         **numbers,
         **_settings(saved),
         segments=[[low.number(), high.number(math.inf)] for low, high in segments],
         two_sided=two_sided,
         p0_method=saved["p0_method"].text(),
-        expected_upper=[limit.number(null) for limit in expected.items(len(_BAND_NAMES))],
-        fc=saved["fc"].numbers(["lower"]) | saved["fc"].numbers(["upper"], math.inf),
+        expected_upper=band(expected),
+        fc=fc | {"expected_upper": saved["fc"].get("expected_upper").optional(band)},
+        p0_error=saved.get("p0_error").optional(Entry.number),
+        discovery_threshold_error=saved.get("discovery_threshold_error").optional(Entry.number),
+        expected_upper_error=saved.get("expected_upper_error").optional(band),
         method=saved["method"].text(),
         failed_toys=saved["failed_toys"].count(),
         seed=saved["seed"].optional(Entry.count),
@@ -136,12 +144,15 @@ def _settings(saved: Entry) -> dict[str, Any]:
     """The keys that an interval and a coverage study share."""
     if not 0 < saved["cl"].number() < 1:
         raise saved["cl"].refusal("between 0 and 1")
+    has_envelope = saved.get("envelope", True).flag()
     return {
         "poi": saved["poi"].text(),
         "cl": saved["cl"].number(),
         "discovery_sigma": saved["discovery_sigma"].optional(Entry.number),
         "construction": saved.get("construction", "profile").text(),
-        "envelope": saved.get("envelope", True).flag(),
+        "envelope": has_envelope,
+        # Results without this key have the paper's maximum, or no envelope.
+        "envelope_tolerance": saved.get("envelope_tolerance", 0 if has_envelope else 1).number(),
         "ntoys": saved["ntoys"].count(),
         "warnings": saved["warnings"].texts(),
         "version": saved["version"].text(),
@@ -174,7 +185,7 @@ def _scan(saved: Entry) -> ScanResult:
     if not results:
         raise saved["points"].refusal("a list in which some hypothesis has a result")
     # A table or a figure states these once for all points, which joining two files could falsify.
-    for key in ("cl", "method", "construction", "envelope"):
+    for key in ("cl", "method", "construction", "envelope", "envelope_tolerance"):
         if len(values := dict.fromkeys(getattr(result, key) for result in results)) > 1:
             raise InputError(
                 f"The points of {saved.where} differ in {key!r} ({listing(values)}), so they are "

@@ -25,6 +25,10 @@ from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 
 CONSTRUCTIONS = ("profile", "hybrid", "conservative")
 ENSEMBLES = ("profile", "hybrid", "nominal")
+HYBRID_NOT_REWEIGHTED = (
+    "The hybrid toys are not reweighted: the data fix the nuisance parameters far better than "
+    "their constraints do, so a toy thrown at one signal is all but impossible at the next."
+)
 
 # Hybrid toys can tell two signals apart better than profile toys do. Where their neighbouring nodes
 # are more than this many σ apart, nodes are added so that the weights still carry over.

@@ -22,7 +22,7 @@ class CoverageResult:
         error: The binomial errors of ``coverage``, with the share of failed trials added.
         median_upper: The median background-only limits of "modified" and "fc", for a fixed belt.
         cl, discovery_sigma, power_constraint, rebuild, ntrials, seed, construction, envelope,
-            ensemble: The options of the study.
+            envelope_tolerance, ensemble: The options of the study.
         false_discovery_rate: The share of background-only trials that are a discovery; NaN if the
             belt lies far from the null.
         false_discovery_rate_error: Its error.
@@ -52,6 +52,7 @@ class CoverageResult:
     ensemble: str = "fixed"
     false_discovery_rate: float = math.nan
     false_discovery_rate_error: float = math.nan
+    envelope_tolerance: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values."""
@@ -60,10 +61,10 @@ class CoverageResult:
     def __repr__(self) -> str:
         belt = "rebuilt for each" if self.rebuild else "fixed"
         drawn = "nuisance parameters drawn, " if self.ensemble == "hybrid" else ""
+        variant = describe_variant(self.construction, self.envelope_tolerance)
         lines = [
             f"Coverage at {100 * self.cl:.10g} % CL: {self.ntrials:,} pseudo-experiments a signal, "
-            f"{drawn}belt {belt}{describe_variant(self.construction, self.envelope)}, "
-            f"seed {self.seed}",
+            f"{drawn}belt {belt}{variant}, seed {self.seed}",
             f"{printable(self.poi):>10}" + "".join(f"{name:>19}" for name in METHODS),
         ]
         for row, signal in enumerate(self.signals):

@@ -12,8 +12,7 @@ import numpy as np
 
 from pyhf_mfc.arguments import number, whole_number
 from pyhf_mfc.arrays import Flags, Floats
-from pyhf_mfc.construction.inversion import invert
-from pyhf_mfc.construction.solution import Solution, expected_outcomes
+from pyhf_mfc.construction.solution import MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import allocation, asymptotic
 from pyhf_mfc.inference.bounds import about_bounds
@@ -83,7 +82,7 @@ def measure_coverage(
         # This refuses a model that the construction cannot serve, before every trial does.
         samplers_for(problem, options.construction)
         grid = build_grid(problem, span_for(options.levels), reweight=options.reweight)
-        allocation.check_threshold_is_affordable(grid, options.levels, options.ntoys)
+        allocation.check_threshold_is_affordable(grid, options, options.ntoys)
         wanted, ntoys = _signals(signals, grid, is_fixed=False), options.ntoys or 0
     else:
         solution, grid, wanted, ntoys, warnings = _fixed_belt(
@@ -141,6 +140,7 @@ def measure_coverage(
         ],
         construction=options.construction,
         envelope=options.envelope,
+        envelope_tolerance=options.envelope_tolerance,
         ensemble=ensemble,
         false_discovery_rate=float(1 - covers_null),
         false_discovery_rate_error=float(error_at_null),
@@ -237,7 +237,7 @@ def _fixed_belt(
     sizes = share_of_toys(ntoys, count)
     rounds.throw(
         [
-            allocation.even_round(pool.grid, options.levels, size - pool.size, values.max())
+            allocation.even_round(pool.grid, options, size - pool.size, values.max())
             for pool, size in zip(rounds.pools, sizes, strict=True)
         ]
     )
@@ -257,9 +257,7 @@ def _median_limits(solution: Solution, grid: Grid) -> dict[str, float]:
     """The median background-only limits of the modified and the plain belt."""
     if not grid.starts_at_null:
         return dict.fromkeys(METHODS[:2], np.nan)
-    median = expected_outcomes(solution.ensembles, solution.fc_rule, np.array([0.5]))
-    (fc,) = invert(solution.ensembles, median, [solution.fc_rule], solution.best_fit)
-    return {"modified": solution.expected[2], "fc": fc.upper}
+    return {"modified": solution.expected[MEDIAN], "fc": solution.fc_expected[MEDIAN]}
 
 
 def _plan(signals: int, ntrials: int, size: int, seed: int) -> list[Trials]:

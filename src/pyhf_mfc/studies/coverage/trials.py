@@ -61,7 +61,7 @@ class Fitter:
 def three_belts(rule: Rule, fc_rule: Rule) -> list[Rule]:
     """The belts that make up all METHODS: the modified one, plain FC, and a pure upper limit."""
     # No outcome passes this threshold, so none is ever refused for being an excess.
-    return [rule, fc_rule, Rule(rule.alpha, HUGE, folded=True, by_envelope=False)]
+    return [rule, fc_rule, Rule(rule.alpha, HUGE, folded=True)]
 
 
 def by_method(

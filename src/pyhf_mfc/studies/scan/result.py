@@ -10,7 +10,7 @@ from typing import Any
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import Result, describe_variant, format_limit, json_safe, printable
+from pyhf_mfc.inference.result import Result, format_limit, json_safe, printable, variant_of
 
 Values = dict[str, float | str]
 
@@ -24,6 +24,8 @@ _CSV_COLUMNS = (
     # Scripts may count columns, so new ones go at the end.
     *("cls_upper", "cls_upper_error"),
     *(f"cls_expected_{band}" for band in _BANDS),
+    "p0_error",
+    *(f"expected_{band}_error" for band in _BANDS),
 )
 
 
@@ -138,7 +140,7 @@ class ScanResult:
                 f"two-sided from a {'global' if is_global else 'local'} {self.discovery_sigma:.3g}σ"
             )
         method = f"toys, seed {self.seed}" if first.method == "toys" else first.method
-        variant = describe_variant(first.construction, first.envelope)
+        variant = variant_of(first)
         return f"Intervals at {100 * first.cl:.10g} % CL, {rule} ({method}{variant})"
 
     def _table(self) -> list[list[str]]:
@@ -215,8 +217,10 @@ def _flattened(result: Result) -> dict[str, Any]:
         return numbers | {f"expected_{band}": limit for band, limit in bands}
 
     cls = with_band(result.cls) if result.cls else {}
+    errors = zip(_BANDS, result.expected_upper_error or (), strict=False)
     return {
         **with_band(vars(result)),
+        **{f"expected_{band}_error": error for band, error in errors},
         **{f"cls_{key}": value for key, value in cls.items()},
         **{f"fc_{end}": limit for end, limit in result.fc.items()},
         "warnings": " ".join(result.warnings),

@@ -28,8 +28,8 @@ _TRIAL_TOYS_PER_SIGMA = 6
 # The asymptotic formulae need the curve of the data and a smooth mean, for which one toy in this
 # many will do.
 _FIRST_LOOK_THINNING = 12
-# Beyond this R, a toy has no weight at s. Under a threshold above 6σ it can be on the envelope,
-# which is then less exact; but the coverage holds for any envelope.
+# Beyond this R, a toy has no weight at s. Under a threshold above 6σ the envelope is then less
+# exact next to the null; but the coverage holds for any envelope.
 _RELEVANT_RATIO = 36.0
 # In standard deviations. No spacing resolves the kink where a fit changes its minimum, so the
 # division must stop somewhere.
