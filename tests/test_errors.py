@@ -61,8 +61,12 @@ def test_numbers_that_toys_do_not_reach_have_no_error():
 def test_a_far_island_of_one_toy_is_no_expected_limit():
     toys = solution_of(mfc.interval(*load("two_bin"), seed=1, ntoys=1000).belt).ensemble
     s, none = toys.scan, np.empty(0)
-    assert limit_as_ranked(Accepted([(0, s[20]), (s[40], s[41])], none), toys) == s[20]
-    assert limit_as_ranked(Accepted([(0, s[20]), (s[22], s[23])], none), toys) == s[23]
+
+    def island(step):
+        return tuple(np.interp([0.3, 0.6], [0, 1], s[step : step + 2]))
+
+    assert limit_as_ranked(Accepted([(0, s[20]), island(40)], none), toys) == s[20]
+    assert limit_as_ranked(Accepted([(0, s[20]), island(22)], none), toys) > s[22]
     assert limit_as_ranked(Accepted([(0, s[20]), (s[40], s[45])], none), toys) == s[45]
 
 

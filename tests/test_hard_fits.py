@@ -156,7 +156,7 @@ def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, bat
         return 0.02 * self.solution.upper * np.sqrt(6000 / self.ensembles[0].size)
 
     monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
-    monkeypatch.setattr(MonteCarloErrors, "median", 0.0)
+    monkeypatch.setattr(MonteCarloErrors, "expected", [0.0] * 5)
     monkeypatch.setattr("pyhf_mfc.inference.allocation._FIRST_ROUND_RANGE", (2000, 2000))
     monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (10_000, 10_000))
     monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)

@@ -8,12 +8,15 @@ import pytest
 from hypothesis import given, settings
 from scipy.interpolate import CubicHermiteSpline
 from scipy.stats import norm, poisson
-from workspaces import seeds
+from workspaces import load, seeds
 
+import pyhf_mfc as mfc
+from pyhf_mfc.construction.band_errors import limits_in_halves
 from pyhf_mfc.construction.ensemble import WeightedOutcomes
-from pyhf_mfc.construction.inversion import Rule
+from pyhf_mfc.construction.inversion import Rule, invert
 from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves, ToyOutcomes
 from pyhf_mfc.construction.uncertainty import random_halves
+from pyhf_mfc.inference.belt import solution_of
 from pyhf_mfc.toys.grid import curves as curves_module
 from pyhf_mfc.toys.grid.curves import KnotCurves
 from pyhf_mfc.toys.weights import MixtureWeights
@@ -27,9 +30,9 @@ def random_toys(rng, rows):
     size = rng.integers(40, 200)
     weight, null_ratio = rng.random((rows, size)), rng.exponential(size=(1, size)).round(1)
     weight[:, :3], null_ratio[:, :3] = 0.0, np.inf
-    ratio = rng.normal(0, 2, (rows, size)).round(1)
+    ratio = rng.normal(0, 2, (rows, size)).round(1).clip(max=5)
     # Toys that tie have the same counts, so they are all discoveries or none is.
-    ratio += 1e-3 * null_ratio.clip(max=50)
+    ratio += 0.05 * (null_ratio > 1)
     return ratio, weight / weight.sum(axis=1, keepdims=True), null_ratio, 2e-4, np.ones((rows, 1))
 
 
@@ -65,12 +68,15 @@ def test_toys_give_the_probabilities_of_any_weighted_outcomes(seed):
 def test_each_half_gives_what_its_toys_alone_would(seed):
     rng = np.random.default_rng(seed)
     ratio, weight, null_ratio, *ties = fields = random_toys(rng, rows=1)
-    selected, thresholds = random_halves(rng, 32, ratio.size), rng.uniform(0, 2, (32, 1)).round(1)
+    selected, thresholds = (
+        random_halves(rng, 32, ratio.size),
+        rng.choice([-1.0, 1.0, 99.0], (32, 1)),
+    )
     halves = HalfOutcomes(ToyOutcomes(*fields), Halves.from_flags(selected))
     data = rng.normal(0, 3, (1, 5)).round(1), rng.exponential(size=5).round(1)
     p = [rule.fold(halves, thresholds).p_value(*data) for rule in RULES]
     envelope, power = halves.envelope(thresholds, 0.5), halves.power(thresholds)
-    _, *quantiles = halves.halves.quantiles(ratio[0], weight[0], 0.3)
+    quantiles = halves.halves.quantiles(ratio, weight[0], np.array([0.7]))
     for k, (half, own) in enumerate(zip(selected, thresholds[:, 0], strict=True)):
         share = weight[:, half] / weight[:, half].sum()
         alone = ByDefinition(ratio[:, half], share, null_ratio[:, half], *ties)
@@ -84,6 +90,19 @@ def test_each_half_gives_what_its_toys_alone_would(seed):
         for rule, found in zip(RULES, p, strict=True):
             expected = Rule(0.1, own, rule.folded, rule.tolerance).fold(alone).p_value(*data)
             assert found[k] == pytest.approx(expected[0])
+
+
+@pytest.mark.parametrize("name", ["example", "zero_observed_ties"])
+@pytest.mark.parametrize("sigma", [3, None])
+def test_the_limits_of_many_toys_are_those_of_each_by_itself(name, sigma):
+    result = mfc.interval(*load(name), seed=1, ntoys=4000, discovery_sigma=sigma)
+    solution = solution_of(result.belt)
+    toys, rule = solution.ensemble, solution.rule
+    data, whole = toys.curves.take(np.arange(0, 800, 20)), Halves(1, np.ones(toys.size, dtype=int))
+    limits = limits_in_halves(toys, whole, rule, np.array([[rule.threshold]]), data)
+    each = [it.upper for it in invert([toys], data, [rule] * len(limits), 0.0)]
+    assert np.median(np.abs(limits[:, 0] - each)) < 0.01 * toys.sigma
+    assert limits[:, 0] == pytest.approx(each, abs=0.2 * toys.sigma)
 
 
 @seeded

@@ -19,9 +19,11 @@ from pyhf_mfc.search import bisect
 _CLOSE_CALL = 0.15
 # A data set whose T lies this far beyond the edge of the belt accepts no larger signal.
 _FAR_OUTSIDE = 10.0
-# Rough limits only put toys in order. Every third point of the scan, and 16 bisections of the
-# edge, which fix its square root to 0.001, do for that.
-_ROUGH_STRIDE, ROUGH_STEPS = 3, 16
+# Rough limits only put toys in order. 16 bisections of the edge, which fix its square root to
+# 0.001, do for that.
+ROUGH_STEPS = 16
+# An island is far from the other accepted signals beyond this many steps of the scan, or 0.4σ.
+_FAR_ISLAND_STEPS = 6
 # Bisections of an edge that trials are held against. They misplace about one in 100,000.
 _TRIAL_STEPS = 22
 # The power rises smoothly with s, so every fourth point of the scan brackets a crossing.
@@ -181,16 +183,16 @@ def rough_upper_limits(ensembles: Sequence[Ensemble], rule: Rule, curves: Curves
 def limit_as_ranked(accepted: Accepted, ensemble: Ensemble) -> float:
     """The upper limit of the outcome that its rough limit has put at a quantile.
 
-    A rough limit misses narrow islands. One that lies far out belongs to that toy alone, and would
-    have given it another rank, so it is left out.
+    A rough limit misses islands between the points of the scan. One that lies far out belongs to
+    that toy alone, and would have given it another rank, so it is left out.
     """
     if ensemble.exact:
         return accepted.upper
-    (starts, ends), s = np.transpose(accepted.segments), ensemble.scan[::_ROUGH_STRIDE]
+    (starts, ends), s = np.transpose(accepted.segments), ensemble.scan
     is_seen = ((starts[:, None] <= s) & (s <= ends[:, None])).any(axis=1)
     steps_to_start, steps_to_end = np.searchsorted(s, [starts, ends])
     last_seen = steps_to_end[is_seen].max(initial=steps_to_end[0])
-    return float(ends[steps_to_start <= last_seen + 1].max())
+    return float(ends[steps_to_start <= last_seen + _FAR_ISLAND_STEPS].max())
 
 
 def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
@@ -199,7 +201,8 @@ def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
     The edge of the belt is found once for each s, and each limit is interpolated linearly from how
     far inside the belt its data set lies.
     """
-    s = ensemble.scan[::_ROUGH_STRIDE]
+    # The paper's maximum is there to repeat earlier results, whose toys were ranked more coarsely.
+    s = ensemble.scan[:: 3 if rule.tolerance == 0 else 1]
     null_ratio = curves(np.array([ensemble.null]))[0]
     count = len(null_ratio)
     limits, last_s, last_depth = np.full(count, ensemble.null), ensemble.null, np.full(count, -1.0)

@@ -83,7 +83,7 @@ class Folded:
 
     def statistic(self, ratio: Floats, null_ratio: Floats) -> Floats:
         """T, lowered by its slack: ties count as at least as extreme, and so as accepted."""
-        is_excess = ratio > self._least_excess
+        is_excess = ratio > self.least_excess
         if self.threshold is not None:
             is_excess = is_excess & (null_ratio > self.threshold)
         folded = np.where(is_excess, ratio, -ratio)
@@ -91,7 +91,7 @@ class Folded:
 
     def tail(self, t: Floats) -> Floats:
         """P(T >= t): the probability outside the belt with R- = -t and R+ = max(E, t)."""
-        return self.distribution.outside(-t, np.maximum(t, self._least_excess), self.threshold)
+        return self.distribution.outside(-t, np.maximum(t, self.least_excess), self.threshold)
 
     def p_value(self, ratio: Floats, null_ratio: Floats) -> Floats:
         """p(s) of these data. The interval holds s > s0 when p(s) > α, which is when T <= t."""
@@ -102,7 +102,8 @@ class Folded:
         return _last_above(self.tail, alpha, len(self.envelope), steps)
 
     @property
-    def _least_excess(self) -> Floats:
+    def least_excess(self) -> Floats:
+        """The lowest R' that lies above the envelope, and does not tie with it."""
         return self.envelope + self.distribution.slack(self.envelope)
 
 

@@ -14,6 +14,10 @@ from pyhf_mfc.models.lazy_compiling import compiled
 
 # Added to each weight, so that at a tolerance of 0 even a toy without weight lifts the envelope.
 _LEAST_WEIGHT = 1e-300
+# Sorting all toys at each s would be most of the work, so they are put in bins of R' in its place.
+# A factor of 2 has 2⁷ bins, each some 0.5 % wide, and they run from 1/64 to 256, which is 16σ.
+_BIN_BITS, _LOWEST_POWER, _HIGHEST_POWER = 7, -6, 8
+BINS = (_HIGHEST_POWER - _LOWEST_POWER) << _BIN_BITS
 
 
 class ToyOutcomes(WeightedOutcomes):
@@ -67,10 +71,17 @@ class Halves:
             members |= flags
         return cls(len(selected), members)
 
-    def quantiles(self, ratio: Floats, weight: Floats, tail: float) -> Floats:
-        """The lowest R' with at most ``tail`` above it: among all toys, and then in each half."""
-        result, members = np.zeros(1 + self.count), self.members << 1 | 1
-        compiled(_quantiles)(np.argsort(-ratio), ratio, weight, members, tail, result)
+    def with_whole(self) -> "Halves":
+        """The same, after a first "half" that has all toys."""
+        return Halves(self.count + 1, self.members << 1 | 1)
+
+    def quantiles(self, values: Floats, weight: Floats, levels: Floats) -> Floats:
+        """The weighted quantiles (columns) in each half (row). ``values`` has a row for each."""
+        result = np.empty((self.count, len(levels)))
+        for k, own in enumerate(np.broadcast_to(values, (self.count, len(weight)))):
+            order = np.argsort(own)
+            running = np.cumsum((weight * (self.members >> k & 1))[order])
+            result[k] = own[order[np.searchsorted(running, levels * running[-1])]]
         return result
 
 
@@ -115,6 +126,13 @@ def _for_rows(value: Threshold | None, rows: int) -> Floats:
     return np.full(rows, np.ravel(-np.inf if value is None else value), dtype=float)
 
 
+def bins_of(values: Floats) -> Integers:
+    """The bin of each value. A float's leading bits are its power of 2, and then its digits."""
+    first = np.float64(2.0**_LOWEST_POWER).view(np.int64)
+    inside = values.clip(2.0**_LOWEST_POWER, np.nextafter(2.0**_HIGHEST_POWER, 0))
+    return np.asarray((inside.view(np.int64) - first) >> (52 - _BIN_BITS))
+
+
 def _envelopes(
     ratio: Floats,
     null_ratio: Floats,
@@ -125,17 +143,15 @@ def _envelopes(
 ) -> Floats:
     """E at one s, for each of some subsets of the toys. They are given as in ``Halves``."""
     result = np.zeros(len(thresholds))
-    # At large s all excesses are discoveries, and the costly sort is not needed.
+    # At large s all excesses are discoveries.
     if ((ratio > 0) & (null_ratio <= thresholds.max())).any():
-        excesses = np.flatnonzero(ratio > 0)
-        descending = excesses[np.argsort(-ratio[excesses])]
-        toys = descending, ratio, null_ratio, weight + _LEAST_WEIGHT, members
+        toys = bins_of(ratio), ratio, null_ratio, weight, members
         compiled(_lowest_levels)(*toys, thresholds, tolerance, result)
     return result
 
 
 def _lowest_levels(
-    descending: Integers,
+    bins: Integers,
     ratio: Floats,
     null_ratio: Floats,
     weight: Floats,
@@ -144,40 +160,28 @@ def _lowest_levels(
     tolerance: float,
     levels: Floats,
 ) -> None:
-    """Go down in R' to 0, and leave in ``levels`` the last at which the tolerance was kept.
+    """Fill ``levels`` with the lowest R' above which the tolerance is kept.
 
-    It is kept while the surplus, P(above and no discovery) - tolerance P(above), is not positive.
+    It is kept if the surplus, P(above and no discovery) - tolerance P(above), is not positive. The
+    levels that are tried are 0 and, in each bin, the highest toy that is no discovery.
     """
-    surplus = np.zeros(len(levels))
-    for n in descending:
-        value, at_null, own, bits = ratio[n], null_ratio[n], weight[n], members[n]
-        for k in range(len(levels)):
-            levels[k] = value if surplus[k] <= 0 else levels[k]
-            part = (1.0 if at_null <= thresholds[k] else 0.0) - tolerance
-            surplus[k] += own * part if (bits >> k) & 1 else 0.0
-    for k in range(len(levels)):
-        levels[k] = 0.0 if surplus[k] <= 0 else levels[k]
-
-
-def _quantiles(
-    descending: Integers,
-    ratio: Floats,
-    weight: Floats,
-    members: Integers,
-    tail: float,
-    result: Floats,
-) -> None:
-    """Go down in R', and leave in ``result`` the toy at which each subset's tail is used up."""
-    left = np.zeros(len(result))
+    surplus, highest = np.zeros((BINS, len(levels))), np.zeros((BINS, len(levels)))
     for n in range(len(ratio)):
-        own, bits = tail * weight[n], members[n]
-        for k in range(len(result)):
-            left[k] += own if (bits >> k) & 1 else 0.0
-    for n in descending:
-        value, own, bits = ratio[n], weight[n], members[n]
-        for k in range(len(result)):
-            result[k] = value if left[k] >= 0 else result[k]
-            left[k] -= own if (bits >> k) & 1 else 0.0
+        if ratio[n] > 0:
+            place, value, at_null, bits = bins[n], ratio[n], null_ratio[n], members[n]
+            own = weight[n] + _LEAST_WEIGHT
+            for k in range(len(levels)):
+                is_member = float((bits >> k) & 1)
+                is_none = is_member if at_null <= thresholds[k] else 0.0
+                surplus[place, k] += own * (is_none - tolerance * is_member)
+                highest[place, k] = max(highest[place, k], value * is_none)
+    above = np.zeros(len(levels))
+    for place in range(BINS - 1, -1, -1):
+        for k in range(len(levels)):
+            is_kept = (above[k] <= 0) & (highest[place, k] > 0)
+            levels[k] = highest[place, k] if is_kept else levels[k]
+            above[k] += surplus[place, k]
+    levels[above <= 0] = 0.0
 
 
 def _outside(

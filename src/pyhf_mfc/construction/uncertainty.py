@@ -4,17 +4,18 @@ A half has twice the variance of the whole, so it differs from the whole by as m
 does from the truth. Each half has its own threshold, envelope and background-only quantiles.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from pyhf_mfc.arrays import Flags, Floats
 from pyhf_mfc.construction import method
-from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
+from pyhf_mfc.construction.band_errors import limits_in_halves
+from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.inversion import signal_with_power
-from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Levels, Solution
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution
 from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves
 from pyhf_mfc.construction.toys import TIE_TOLERANCE, ToyEnsemble
 
@@ -88,10 +89,10 @@ class MonteCarloErrors:
     def upper(self) -> float:
         solution = self.solution
         if solution.floor <= solution.accepted.upper:
-            return self._observed_error(solution.accepted.upper, upper=True)
+            return self._limit_error(solution.accepted.upper, upper=True)
         assert self.levels.power is not None
         if self.levels.power_type == "rejection":
-            return self._expected_error(solution.floor, self.levels.power)
+            return float(self._expected_errors(np.array([self.levels.power]))[0])
         return self._discovery_floor_error(self.levels.power)
 
     @cached_property
@@ -99,7 +100,7 @@ class MonteCarloErrors:
         solution = self.solution
         if not solution.two_sided:
             return 0.0
-        return self._observed_error(solution.accepted.lower, upper=False)
+        return self._limit_error(solution.accepted.lower, upper=False)
 
     @cached_property
     def p0(self) -> float:
@@ -108,7 +109,7 @@ class MonteCarloErrors:
             method.discovery_p(HalfOutcomes(at_null, own), ratio)
             for at_null, own in zip(self._at_null, self._halves, strict=True)
         ]
-        scatter = half_sample_error(np.max(halves, axis=0), self.solution.p0)
+        scatter = half_sample_error(np.max(halves, axis=0)[1:], self.solution.p0)
         return float(np.hypot(scatter, self._failed_at_null / 2))
 
     @cached_property
@@ -118,21 +119,13 @@ class MonteCarloErrors:
             # The toys whose fits failed may all lie beyond the threshold.
             rest = max(self.levels.gamma - self._failed_at_null, 0.0)
             highest = max(method.discovery_threshold(each, rest) for each in self._at_null)
-        scatter = half_sample_error(self._thresholds, threshold)
+        scatter = half_sample_error(self._thresholds[1:], threshold)
         return float(np.hypot(scatter, (highest - threshold) / 2))
 
     @cached_property
-    def median(self) -> float:
-        """The error of the median expected limit."""
-        return self._expected_error(self.solution.expected[MEDIAN], 0.5)
-
-    @property
     def expected(self) -> list[float]:
         """The errors of the band; none if the solution has no band."""
-        return [
-            self.median if place == MEDIAN else self._expected_error(limit, BAND_QUANTILES[place])
-            for place, limit in enumerate(self.solution.expected)
-        ]
+        return self._expected_errors(BAND_QUANTILES).tolist() if self.solution.expected else []
 
     @cached_property
     def _failed_at_null(self) -> float:
@@ -144,63 +137,66 @@ class MonteCarloErrors:
 
     @cached_property
     def _halves(self) -> list[Halves]:
-        return halves_of(self.ensembles)
+        """The halves of each pool. Each result of theirs has that of the whole pool first."""
+        return [halves.with_whole() for halves in halves_of(self.ensembles)]
+
+    @property
+    def _pools(self) -> Iterator[tuple[ToyEnsemble, Halves]]:
+        return zip(self.ensembles, self._halves, strict=True)
 
     @cached_property
     def _thresholds(self) -> Floats:
         """The threshold that each half's own toys give, as a column."""
-        if not self.starts_at_null:
-            return np.full((_HALVES, 1), self.solution.rule.threshold)
-        thresholds = [
-            halves.quantiles(at_null.ratio[0], at_null.weight[0], self.levels.gamma)[1:]
-            for at_null, halves in zip(self._at_null, self._halves, strict=True)
-        ]
-        return np.asarray(np.max(thresholds, axis=0)[:, None] * (1 + TIE_TOLERANCE))
+        thresholds = np.full((1 + _HALVES, 1), self.solution.rule.threshold)
+        if self.starts_at_null:
+            # Sums from the top keep their digits in a tail of 1e-20.
+            level = np.array([self.levels.gamma])
+            each = [
+                -halves.quantiles(-at_null.ratio, at_null.weight[0], level)
+                for at_null, halves in zip(self._at_null, self._halves, strict=True)
+            ]
+            thresholds[1:] = np.max(each, axis=0)[1:] * (1 + TIE_TOLERANCE)
+        return thresholds
 
-    def _observed_error(self, limit: float, *, upper: bool) -> float:
+    def _expected_errors(self, quantiles: Floats) -> Floats:
+        """The errors of the background-only upper limits at these quantiles."""
+        limits, weight, halves = self._background_limits
+        # The toys whose fits failed may lie on either side of a quantile.
+        levels = (quantiles + self._failed_at_null / 2 * np.array([[0], [-1], [1]])).clip(0, 1)
+        found = halves.quantiles(limits.T, weight, levels.ravel()).astype(float)
+        found = found.reshape(halves.count, *levels.shape)
+        (whole, least, most), others = found[0], found[1:, 0]
+        return np.asarray(np.hypot(np.sqrt(np.mean((others - whole) ** 2, 0)), (most - least) / 2))
+
+    @cached_property
+    def _background_limits(self) -> tuple[Floats, Floats, Halves]:
+        """The limits of the likely background-only toys, their weights, and who has them."""
+        first, weight, own = self.ensembles[0], self._at_null[0].weight[0], self._halves[0]
+        likely = first.likely_at_null(weight, min(BAND_QUANTILES[0], 1 - (self.levels.power or 0)))
+        belt = self.solution.rule, self._thresholds, first.curves.take(likely)
+        each = (limits_in_halves(toys, halves, *belt) for toys, halves in self._pools)
+        return reduce(np.maximum, each), weight[likely], Halves(own.count, own.members[likely])
+
+    def _p_values(self, toys: ToyEnsemble, halves: Halves, s: Floats) -> Floats:
+        """p(s) of the data, with a row for each half."""
         solution = self.solution
+        folds = (
+            solution.rule.fold(HalfOutcomes(toys.at(at), halves), self._thresholds)
+            for at in s[:, None]
+        )
+        ratios, null_ratio = solution.observed(s)[:, None], np.array([solution.null_ratio])
+        return np.hstack([it.p_value(r, null_ratio) for it, r in zip(folds, ratios, strict=True)])
+
+    def _limit_error(self, limit: float, *, upper: bool) -> float:
+        """The error of the data's upper or lower limit."""
+        solution, scan = self.solution, self.ensembles[0].scan
+        if limit >= scan[-1]:
+            return 0.0
         calls = solution.accepted.close_calls
         calls = calls[(calls > solution.best_fit) == upper]
-        window = window_around(limit, self.ensembles[0].scan)
-        s = np.union1d(window, calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
-        return self._limit_error(solution.observed, limit, s if upper else s[::-1])
-
-    def _expected_error(self, limit: float, quantile: float) -> float:
-        """The error of the background-only upper limit at a quantile.
-
-        That is the limit of data whose R' lies at the same quantile at each s. The quantile and the
-        belt come from the same toys, and their errors partly cancel, so each half finds both.
-        """
-        toys, weight, halves = self.ensembles[0], self._at_null[0].weight[0], self._halves[0]
-
-        def curves(s: Floats) -> Floats:
-            ratios = (toys.curves(here)[0] for here in s[:, None])
-            return np.array([halves.quantiles(ratio, weight, 1 - quantile) for ratio in ratios])
-
-        s = np.union1d(window_around(limit, toys.scan), toys.scan[[0, -1]])
-        return self._limit_error(curves, limit, s)
-
-    def _p_values(self, toys: ToyEnsemble, halves: Halves, s: Floats, data: Floats) -> Floats:
-        """p(s) of the whole pool and of each half. ``data`` has R'(s0), and then each R'(s)."""
-        rule, (null_ratio, *ratios), columns = self.solution.rule, data[..., None], []
-        for here, ratio in zip(s[:, None], ratios, strict=True):
-            whole = toys.at(here)
-            of_halves = rule.fold(HalfOutcomes(whole, halves), self._thresholds)
-            p = rule.fold(whole).p_value(ratio[:1], null_ratio[:1])
-            columns.append(np.vstack([p, of_halves.p_value(ratio[1:], null_ratio[1:])]))
-        return np.hstack(columns)
-
-    def _limit_error(self, curves: Curves, limit: float, s: Floats) -> float:
-        """The error of a limit, which each half looks for in ``s``, from the inside outwards.
-
-        ``curves`` has one data set for all, or one for the whole pool and then one for each half.
-        """
-        first = self.ensembles[0]
-        if limit >= first.scan[-1]:
-            return 0.0
-        data = np.broadcast_to(curves(np.r_[first.null, s]), (1 + len(s), 1 + _HALVES))
-        pools = zip(self.ensembles, self._halves, strict=True)
-        p = np.max([self._p_values(toys, halves, s, data) for toys, halves in pools], axis=0)
+        s = np.union1d(window_around(limit, scan), calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
+        s = s if upper else s[::-1]
+        p = np.max([self._p_values(*pool, s) for pool in self._pools], axis=0)
         lost = np.max([toys.failed_share(s) for toys in self.ensembles], axis=0)
         extremes = p[0] * (1 - lost), p[0] * (1 - lost) + lost
         return scatter_of_limit(s, self.levels.alpha, p[0], p[1:], extremes)
@@ -216,7 +212,7 @@ class MonteCarloErrors:
         end = toys.scan[-1]
         floors = signal_with_power(ensembles, solution.rule.threshold, powers).clip(max=end)
         # Every third of the sorted thresholds shows their spread, at a third of the cost.
-        thresholds = np.sort(self._thresholds[:, 0])[1::3]
+        thresholds = np.sort(self._thresholds[1:, 0])[1::3]
         moved = np.ravel([signal_with_power(ensembles, it, np.array([power])) for it in thresholds])
         of_threshold = half_sample_error(moved.clip(max=end), solution.floor)
         return float(np.hypot(np.ptp(floors) / 2, of_threshold))

@@ -167,8 +167,8 @@ def open_requests(state: PoolState, errors: MonteCarloErrors | None) -> list[Toy
     # With the paper's maximum the expected limits drift, so no number of toys would fix them.
     if solution.expected and (options.envelope_tolerance > 0 or not solution.rule.folded):
         target = options.precision * (solution.expected[MEDIAN] - grid.null)
-        if errors.median > target > 0:
-            requests.append(_for_precision(state, errors.median / target, is_expected=True))
+        if (error := errors.expected[MEDIAN]) > target > 0:
+            requests.append(_for_precision(state, error / target, is_expected=True))
     return requests
 
 
