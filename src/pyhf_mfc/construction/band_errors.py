@@ -5,16 +5,23 @@ their errors partly cancel, so a half must find both. Where nuisance parameters 
 signal, a toy may accept large signals again, so the whole scan counts.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pyhf_mfc.arrays import Floats, Integers
 from pyhf_mfc.construction.ensemble import Curves
-from pyhf_mfc.construction.inversion import Rule
+from pyhf_mfc.construction.inversion import ROUGH_STEPS, Rule
 from pyhf_mfc.construction.toy_outcomes import BINS, HalfOutcomes, Halves, bins_of
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.models.lazy_compiling import compiled
+
+# The bins of |R'| reach this factor to either side of the belt's edge. They are then 0.1 % wide,
+# which tells apart toys that have the same counts and differ in their auxiliary data alone.
+_AROUND_EDGE, _BITS = 4, 9
+# An edge of 0 has no logarithm.
+_LEAST_EDGE = 1e-9
 
 
 def limits_in_halves(
@@ -32,12 +39,12 @@ def limits_in_halves(
         whole, tails = toys.at(s), np.zeros((BINS, halves.count))
         folded = rule.fold(HalfOutcomes(whole, halves), thresholds)
         belts = folded.least_excess[:, 0], np.where(rule.folded, thresholds[:, 0], -np.inf)
-        # Next to the null all values of R' shrink with s, and so must the bins.
-        ratio, scale = whole.ratio[0], whole.tie_floor.item()
-        pool = bins_of(np.abs(ratio) / scale), ratio, whole.null_ratio[0], whole.weight[0]
+        edge = rule.fold(whole).edge(rule.alpha, ROUGH_STEPS).item()
+        bins = partial(bins_of, lowest=max(edge, _LEAST_EDGE) / _AROUND_EDGE, bits=_BITS)
+        ratio, deficit = whole.ratio[0], -data(s)
+        pool = bins(np.abs(ratio)), ratio, whole.null_ratio[0], whole.weight[0]
         compiled(_tails)(*pool, halves.members, *belts, tails)
-        deficit = -data(s)[0]
-        places = bins_of((deficit - whole.slack(deficit)[0]) / scale)
+        places = bins((deficit - whole.slack(deficit))[0])
         compiled(_advance)(tails - rule.alpha, places, before, here, margins, limits)
     return np.asarray(limits)
 

@@ -15,9 +15,9 @@ from pyhf_mfc.models.lazy_compiling import compiled
 # Added to each weight, so that at a tolerance of 0 even a toy without weight lifts the envelope.
 _LEAST_WEIGHT = 1e-300
 # Sorting all toys at each s would be most of the work, so they are put in bins of R' in its place.
-# A factor of 2 has 2⁷ bins, each some 0.5 % wide, and they run from 1/64 to 256, which is 16σ.
-_BIN_BITS, _LOWEST_POWER, _HIGHEST_POWER = 7, -6, 8
-BINS = (_HIGHEST_POWER - _LOWEST_POWER) << _BIN_BITS
+BINS = 2048
+# For the envelope the bins are some 0.5 % wide, and run from 0.008 to 512, which is 22σ.
+_LOWEST_LEVEL, _BITS_OF_LEVEL = 2.0**-7, 7
 
 
 class ToyOutcomes(WeightedOutcomes):
@@ -126,11 +126,13 @@ def _for_rows(value: Threshold | None, rows: int) -> Floats:
     return np.full(rows, np.ravel(-np.inf if value is None else value), dtype=float)
 
 
-def bins_of(values: Floats) -> Integers:
-    """The bin of each value. A float's leading bits are its power of 2, and then its digits."""
-    first = np.float64(2.0**_LOWEST_POWER).view(np.int64)
-    inside = values.clip(2.0**_LOWEST_POWER, np.nextafter(2.0**_HIGHEST_POWER, 0))
-    return np.asarray((inside.view(np.int64) - first) >> (52 - _BIN_BITS))
+def bins_of(values: Floats, lowest: float, bits: int) -> Integers:
+    """Logarithmic bins from ``lowest`` on, 2 ** ``bits`` to a factor of 2. The ends take the rest.
+
+    Read as an integer, a positive float is its power of 2 followed by its binary digits.
+    """
+    steps = np.maximum(values, lowest).view(np.int64) - np.float64(lowest).view(np.int64)
+    return np.asarray(np.minimum(steps >> (52 - bits), BINS - 1))
 
 
 def _envelopes(
@@ -145,7 +147,7 @@ def _envelopes(
     result = np.zeros(len(thresholds))
     # At large s all excesses are discoveries.
     if ((ratio > 0) & (null_ratio <= thresholds.max())).any():
-        toys = bins_of(ratio), ratio, null_ratio, weight, members
+        toys = bins_of(ratio, _LOWEST_LEVEL, _BITS_OF_LEVEL), ratio, null_ratio, weight, members
         compiled(_lowest_levels)(*toys, thresholds, tolerance, result)
     return result
 
