@@ -20,7 +20,7 @@ import pyhf
 import pyhf_mfc as mfc
 from benchmarks.peers import best_time
 from pyhf_mfc.inference import intervals
-from pyhf_mfc.inference.cls_test import ClsTest
+from pyhf_mfc.inference.cls.alone import ClsTest
 from pyhf_mfc.inference.options import Options
 from validation.common import PATCHES, ROOT, load
 from validation.verdicts import run_sections

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.plot import style
 
 DOCS = Path(__file__).resolve().parent

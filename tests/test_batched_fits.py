@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 import pyhf_mfc as mfc
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.models.batched import takeover
+from pyhf_mfc.models.fitting.batched import takeover
 
 POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 2.5, 4.0])
 

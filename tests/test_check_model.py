@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pyhf_mfc import InputError
-from pyhf_mfc.models.check import check_model
+from pyhf_mfc.models.checks.model import check_model
 
 OnOff = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_framework.py"))["OnOff"]
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pyhf_mfc import InputError, Model
+from pyhf_mfc.models.checks.sampler import calibration_pull, check_sampler
 from pyhf_mfc.models.minuit import MinuitModel
-from pyhf_mfc.models.sampler_check import calibration_pull, check_sampler
 
 POSITIVE = (0.0, np.inf)
 

@@ -17,8 +17,8 @@ from workspaces import EXAMPLE, load, model_of, one_sided
 
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.cls import cls_limits
-from pyhf_mfc.inference.cls_limits import FEWEST_FOR_CLS, ClsLimits
-from pyhf_mfc.inference.result import about_cls
+from pyhf_mfc.inference.cls.limits import FEWEST_FOR_CLS, ClsLimits
+from pyhf_mfc.inference.result.result import about_cls
 from pyhf_mfc.toys.generation import ToyGenerator
 
 OPTIONS = {"calctype": "mfc-cls", "seed": 1}

@@ -18,11 +18,11 @@ from workspaces import DATA, EXAMPLE, generated_model, load, model_of, one_sided
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
 from pyhf_mfc.construction.ensemble import effective_size
-from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.io.workspace.load import load_workspace
-from pyhf_mfc.models.constraints import Constraints
+from pyhf_mfc.models.checks.sampler import calibration_pull
+from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.problem import build_problem
-from pyhf_mfc.models.sampler_check import calibration_pull
 from pyhf_mfc.toys.ensembles import hybrid_model, samplers_for
 from pyhf_mfc.toys.generation import ToyGenerator
 from pyhf_mfc.toys.grid.build import build_grid

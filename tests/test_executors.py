@@ -16,7 +16,7 @@ from workspaces import EXAMPLE, load
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
-from pyhf_mfc.toys.executors import Runner
+from pyhf_mfc.toys.parallel.executors import Runner
 
 OPTIONS = {"seed": 1, "ntoys": 6000}
 

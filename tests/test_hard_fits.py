@@ -157,8 +157,8 @@ def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, bat
 
     monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
     monkeypatch.setattr(MonteCarloErrors, "expected", [0.0] * 5)
-    monkeypatch.setattr("pyhf_mfc.inference.allocation._FIRST_ROUND_RANGE", (2000, 2000))
-    monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (10_000, 10_000))
+    monkeypatch.setattr("pyhf_mfc.inference.rounds.allocation._FIRST_ROUND_RANGE", (2000, 2000))
+    monkeypatch.setattr("pyhf_mfc.inference.rounds.allocation._CAP_RANGE", (10_000, 10_000))
     monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)
     result = mfc.interval(*load("two_bin"), seed=1)
     is_given_up = any("the 4,000 toys that a slow model" in it for it in result.warnings)

@@ -162,7 +162,7 @@ def test_precision_is_met_or_the_cap_is_reported(monkeypatch):
     precise = mfc.interval(*load("example"), seed=1, precision=0.003)
     assert precise.upper_error <= 0.003 * precise.upper
     assert precise.ntoys > 20_000
-    monkeypatch.setattr("pyhf_mfc.inference.allocation._CAP_RANGE", (21_000, 21_000))
+    monkeypatch.setattr("pyhf_mfc.inference.rounds.allocation._CAP_RANGE", (21_000, 21_000))
     capped = mfc.interval(*load("example"), seed=1, precision=0.001)
     assert capped.ntoys == 21_000
     assert any("cap of 21,000 toys" in sentence for sentence in capped.warnings)

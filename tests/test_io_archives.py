@@ -20,7 +20,7 @@ import pyhf_mfc as mfc
 from pyhf_mfc import InputError
 from pyhf_mfc.cli import main
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.workspace.archive import read_archive
+from pyhf_mfc.io.archive.choosing import read_archive
 from pyhf_mfc.io.workspace.load import load_workspace, read_workspace_files
 
 

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyhf_mfc import InputError, MFCWarning
-from pyhf_mfc.io import limits, root
+from pyhf_mfc.io import limits
 from pyhf_mfc.io.events import read_events
+from pyhf_mfc.io.root import files as root
 
 
 @pytest.fixture(scope="module")

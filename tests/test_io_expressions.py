@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pyhf_mfc import InputError, read_events
-from pyhf_mfc.io.expressions import Expression
+from pyhf_mfc.io.formulas.expressions import Expression
 
 NAN = np.nan
 COLUMNS = {

@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from iminuit.cost import ExtendedUnbinnedNLL, NormalConstraint
 
 import pyhf_mfc as mfc
-from pyhf_mfc.models.batched import jax_cost
-from pyhf_mfc.models.batched.jax_data import flatten, rebuild
+from pyhf_mfc.models.fitting.jax import cost as jax_cost
+from pyhf_mfc.models.fitting.jax.data import flatten, rebuild
 
 POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 3.0, 7.0])
 

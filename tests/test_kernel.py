@@ -108,7 +108,7 @@ def test_the_kernel_takes_no_code_from_outside_its_folder():
     sources = "".join(path.read_text() for path in Path(kernel.__file__).parent.glob("*.py"))
     imported = set(re.findall(r"^\s*(?:from|import) (pyhf_mfc[\w.]*)", sources, re.MULTILINE))
     outside = {name for name in imported if not name.startswith(kernel.__name__)}
-    assert outside == {"pyhf_mfc.arrays", "pyhf_mfc.models.compiling"}
+    assert outside == {"pyhf_mfc._util.arrays", "pyhf_mfc._util.compiling"}
 
 
 def test_toys_fluctuate_as_the_likelihood_says():

@@ -17,7 +17,7 @@ from scan_models import QUICK, Channel, channels
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
-from pyhf_mfc.inference.cls_limits import ClsLimits
+from pyhf_mfc.inference.cls.limits import ClsLimits
 
 # What the first release wrote.
 RELEASED = Path(__file__).parent / "data" / "results_0.1.0"

@@ -11,7 +11,7 @@ import pytest
 from workspaces import DATA, EXAMPLE, load
 
 import pyhf_mfc as mfc
-from pyhf_mfc import memory
+from pyhf_mfc._util import memory
 from pyhf_mfc.inference import memory_needs
 from pyhf_mfc.inference.options import Options
 

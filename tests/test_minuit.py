@@ -12,8 +12,8 @@ from iminuit.cost import ExtendedBinnedNLL, LeastSquares, NormalConstraint
 from scipy import special, stats
 
 from pyhf_mfc import InputError
-from pyhf_mfc.models.check import check_model
-from pyhf_mfc.models.migrad import minimise
+from pyhf_mfc.models.checks.model import check_model
+from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.minuit import MinuitModel
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
 

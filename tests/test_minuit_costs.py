@@ -12,8 +12,8 @@ from scipy.special import xlogy
 import pyhf_mfc as mfc
 from pyhf_mfc import InputError, MinuitModel
 from pyhf_mfc.inference.bounds import about_bounds
+from pyhf_mfc.models.checks.sampler import check_sampler
 from pyhf_mfc.models.problem import build_problem
-from pyhf_mfc.models.sampler_check import check_sampler
 
 OPTIONS = {"init": {"b": 8.0}, "limits": {"b": (0, None)}}
 EDGES, COUNTS = np.linspace(0, 1, 4), np.array([3.0, 5.0, 9.0])

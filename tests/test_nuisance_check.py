@@ -11,7 +11,7 @@ from workspaces import load, model_of, one_sided
 
 import pyhf_mfc as mfc
 from pyhf_mfc.inference import nuisance_check
-from pyhf_mfc.inference.single_signal import SingleSignalToys
+from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys
 
 FAILS = "depends on the true values of the nuisance parameters"
 
@@ -129,7 +129,7 @@ def test_a_model_that_fails_at_drawn_values_keeps_its_interval(monkeypatch):
         raise mfc.InputError("The rate is negative.")
 
     expected = mfc.interval(*load("example"), seed=1, ntoys=1000)
-    monkeypatch.setattr("pyhf_mfc.models.hybrid.HybridModel.sample", refuse)
+    monkeypatch.setattr("pyhf_mfc.models.hybrid.model.HybridModel.sample", refuse)
     result = mfc.interval(*load("example"), seed=1, ntoys=1000)
     assert (result.upper, result.nuisance_check) == (expected.upper, None)
     assert said(result, "could not be made. The rate is negative.")

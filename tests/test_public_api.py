@@ -12,14 +12,14 @@ ModifiedFCCalculator Result Toys UnbinnedModel __version__ build_workspace check
 coverage gaussian interval load_result load_toys merge_toys plot read_events register scan
 signed_ratio simplemodels throw_toys read_alea"""
 LAYERS = [
-    "_version errors arrays arguments atomic memory search",
+    "_version errors _util",
     "io",
     "models simplemodels",
     "toys",
     "construction",
     "inference",
     "studies",
-    "api pyhf_plugin pyhf_cls plot",
+    "api pyhf_plugin plot",
     "cli __init__ __main__",
 ]
 

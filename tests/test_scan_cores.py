@@ -23,11 +23,11 @@ from hypothesis import strategies as st
 from scan_models import Channel, channels, patchset, signal_patch, workspace
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.io.workspace import checks
 from pyhf_mfc.studies.scan import study
-from pyhf_mfc.toys.cores import Cores, Share
 from pyhf_mfc.toys.generation import FittedToys, ToyGenerator
+from pyhf_mfc.toys.parallel.cores import Cores, Share
 
 DATA = np.array([0.5, 3.2, 1.0])
 RATE = {"name": "rate", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}

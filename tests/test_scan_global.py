@@ -8,7 +8,7 @@ from scipy.stats import norm, poisson
 
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.method import discovery_p
-from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.studies.look_elsewhere.shared_bins import SharedBins
 from pyhf_mfc.studies.look_elsewhere.shared_data import Member

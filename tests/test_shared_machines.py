@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 import pyhf_mfc as mfc
-from pyhf_mfc.atomic import replacing
-from pyhf_mfc.models import compile_cache, compiling
-from pyhf_mfc.models.migrad import minimise
+from pyhf_mfc._util import compile_cache, compiling
+from pyhf_mfc._util.atomic import replacing
+from pyhf_mfc.models.fitting.migrad import minimise
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd and file modes")
 
@@ -80,7 +80,7 @@ def test_fits_leave_the_warning_filters_alone():
 
 
 KERNEL = """
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc._util.compiling import kernel
 
 @kernel
 def double(x):

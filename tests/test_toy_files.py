@@ -10,8 +10,8 @@ import pytest
 from workspaces import DATA, EXAMPLE, load
 
 import pyhf_mfc as mfc
-from pyhf_mfc.toys import executors
 from pyhf_mfc.toys.generation import ToyGenerator
+from pyhf_mfc.toys.parallel import executors
 
 
 @pytest.fixture(scope="module")

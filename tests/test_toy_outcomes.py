@@ -16,7 +16,7 @@ from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.inversion import Rule, invert
 from pyhf_mfc.construction.toy_outcomes import HalfOutcomes, Halves, ToyOutcomes
 from pyhf_mfc.construction.uncertainty import random_halves
-from pyhf_mfc.inference.belt import solution_of
+from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.toys.grid import curves as curves_module
 from pyhf_mfc.toys.grid.curves import KnotCurves
 from pyhf_mfc.toys.weights import MixtureWeights

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from scipy.integrate import trapezoid
 
 from pyhf_mfc import InputError
-from pyhf_mfc.models.check import check_model
+from pyhf_mfc.models.checks.model import check_model
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
 from pyhf_mfc.simplemodels import line_search
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyhf
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference.cls_test import ClsTest
+from pyhf_mfc.inference.cls.alone import ClsTest
 from pyhf_mfc.inference.options import Options
 from validation.common import load
 from validation.verdicts import binomial_error, run_sections

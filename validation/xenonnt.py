@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.inversion import rough_upper_limits
-from pyhf_mfc.inference.belt import solution_of
-from pyhf_mfc.toys.collection import pools_of
+from pyhf_mfc.inference.result.belt import solution_of
+from pyhf_mfc.toys.storage.collection import pools_of
 from validation.common import ROOT
 from validation.verdicts import run_sections
 

@@ -13,44 +13,46 @@ from pyhf_mfc.errors import ComputationError, InputError, MFCError, MFCWarning
 if TYPE_CHECKING:
     from pyhf_mfc import plot, simplemodels
     from pyhf_mfc.api import counting, coverage, gaussian, interval, scan, throw_toys
-    from pyhf_mfc.inference.belt import Belt
-    from pyhf_mfc.inference.result import Result
+    from pyhf_mfc.inference.result.belt import Belt
+    from pyhf_mfc.inference.result.result import Result
     from pyhf_mfc.io.events import read_events
     from pyhf_mfc.io.workspace.build import build_workspace
     from pyhf_mfc.models.alea import read_alea
-    from pyhf_mfc.models.check import check_model
+    from pyhf_mfc.models.checks.model import check_model
     from pyhf_mfc.models.minuit import MinuitModel
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
-    from pyhf_mfc.pyhf_plugin import ModifiedFCCalculator, register, signed_ratio
+    from pyhf_mfc.pyhf_plugin.calculator import ModifiedFCCalculator
+    from pyhf_mfc.pyhf_plugin.registration import register
+    from pyhf_mfc.pyhf_plugin.statistic import signed_ratio
     from pyhf_mfc.studies.loading import load_result
-    from pyhf_mfc.toys.collection import Toys, load_toys, merge_toys
+    from pyhf_mfc.toys.storage.collection import Toys, load_toys, merge_toys
 
 # The module of each public name, which for some is the name itself.
 _HOMES = {
-    "Belt": "inference.belt",
+    "Belt": "inference.result.belt",
     "Component": "models.unbinned",
     "MinuitModel": "models.minuit",
     "Model": "models.protocol",
-    "ModifiedFCCalculator": "pyhf_plugin",
-    "Result": "inference.result",
-    "Toys": "toys.collection",
+    "ModifiedFCCalculator": "pyhf_plugin.calculator",
+    "Result": "inference.result.result",
+    "Toys": "toys.storage.collection",
     "UnbinnedModel": "models.unbinned",
     "build_workspace": "io.workspace.build",
-    "check_model": "models.check",
+    "check_model": "models.checks.model",
     "counting": "api",
     "coverage": "api",
     "gaussian": "api",
     "interval": "api",
     "load_result": "studies.loading",
-    "load_toys": "toys.collection",
-    "merge_toys": "toys.collection",
+    "load_toys": "toys.storage.collection",
+    "merge_toys": "toys.storage.collection",
     "plot": "plot",
     "read_alea": "models.alea",
     "read_events": "io.events",
-    "register": "pyhf_plugin",
+    "register": "pyhf_plugin.registration",
     "scan": "api",
-    "signed_ratio": "pyhf_plugin",
+    "signed_ratio": "pyhf_plugin.statistic",
     "simplemodels": "simplemodels",
     "throw_toys": "api",
 }

@@ -7,20 +7,20 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from pyhf_mfc.arguments import choice, flag, suggests_keywords
+from pyhf_mfc._util.arguments import choice, flag, suggests_keywords
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, DEFAULT_TOLERANCE, Options
-from pyhf_mfc.inference.result import Result
-from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.rounds.interval_toys import ToyRounds
 from pyhf_mfc.models.problem import explains_iminuit
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
-from pyhf_mfc.toys.collection import Toys, ToySource
+from pyhf_mfc.toys.storage.collection import Toys, ToySource
 
 
 @suggests_keywords

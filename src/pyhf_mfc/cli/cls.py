@@ -37,7 +37,7 @@ def cls(workspace: WorkspaceInput, test_poi: float, **flags: Any) -> None:
 
     For the asymptotic CLs limit, use interval --method asymptotic.
     """
-    from pyhf_mfc.inference.cls_test import ClsTest
+    from pyhf_mfc.inference.cls.alone import ClsTest
     from pyhf_mfc.inference.options import Options
 
     flags["plot"] = None

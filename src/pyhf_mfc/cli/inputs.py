@@ -14,7 +14,7 @@ import click
 from pyhf_mfc.cli.options import with_options
 
 if TYPE_CHECKING:
-    from pyhf_mfc.io.workspace.archive import Wanted
+    from pyhf_mfc.io.archive.choosing import Wanted
     from pyhf_mfc.io.workspace.load import LoadedWorkspace, WorkspaceFiles
 
 
@@ -47,7 +47,7 @@ class WorkspaceInput:
 
     def list_patches(self) -> None:
         """Print the names of the patchset's patches, one a line."""
-        from pyhf_mfc.inference.result import printable
+        from pyhf_mfc.inference.result.result import printable
 
         if self.names or (patchset := self.read("all").patchset) is None:
             raise click.UsageError(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pyhf_mfc.atomic import check_writable, is_stream, replacing
+from pyhf_mfc._util.atomic import check_writable, is_stream, replacing
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from pyhf_mfc.atomic import replacing
+from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
 from pyhf_mfc.cli.parsing import WHOLE_NUMBER

@@ -11,7 +11,7 @@ from pyhf_mfc.cli.options import LEVELS, PYHF, TOYS, python_options, with_option
 from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
-    from pyhf_mfc.toys.collection import Toys
+    from pyhf_mfc.toys.storage.collection import Toys
 
 
 @click.command()
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
     """Throw toys into a file. Give each job of an array its own --seed and file."""
     from pyhf_mfc.api import throw_toys
-    from pyhf_mfc.toys.collection import load_toys, pools_of
+    from pyhf_mfc.toys.storage.collection import load_toys, pools_of
 
     if flags["seed"] is not None and Path(output_file).exists():
         seeds = pools_of(load_toys(output_file)).seeds
@@ -44,8 +44,8 @@ def toys(workspace: WorkspaceInput, output_file: str, **flags: Any) -> None:
 @click.option("--output-file", metavar="FILE", required=True, help="The toy file to write.")
 def merge(files: tuple[str, ...], output_file: str) -> None:
     """Combine toy files that were thrown with different seeds."""
-    from pyhf_mfc.memory import require_memory
-    from pyhf_mfc.toys.collection import load_toys, merge_toys, pools_of
+    from pyhf_mfc._util.memory import require_memory
+    from pyhf_mfc.toys.storage.collection import load_toys, merge_toys, pools_of
 
     size = sum(path.stat().st_size for path in map(Path, files) if path.is_file())
     # The toys are held once as they were read, and once more to be written.
@@ -66,7 +66,7 @@ def merge(files: tuple[str, ...], output_file: str) -> None:
 
 def _describe(thrown: "Toys", path: str) -> None:
     """Say what a toy file holds, in words and as JSON."""
-    from pyhf_mfc.toys.collection import pools_of
+    from pyhf_mfc.toys.storage.collection import pools_of
 
     pools = pools_of(thrown)
     failed = sum(int(batch.failed.sum()) for batch in pools.finished().values())

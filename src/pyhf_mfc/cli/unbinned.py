@@ -57,7 +57,7 @@ def unbinned(
     from pyhf_mfc.cli.report import report_interval
     from pyhf_mfc.io.events import collect_events
     from pyhf_mfc.io.files import expand
-    from pyhf_mfc.io.root import is_root_file
+    from pyhf_mfc.io.root.files import is_root_file
     from pyhf_mfc.io.samples import SampleReader
     from pyhf_mfc.models.unbinned.from_files import model_from_files
 

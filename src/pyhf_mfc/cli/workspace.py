@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from pyhf_mfc.atomic import replacing
+from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.cli.inputs import group_by_name, sample_options
 from pyhf_mfc.cli.report import check_output
 from pyhf_mfc.errors import InputError

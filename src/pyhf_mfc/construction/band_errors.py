@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.lazy_compiling import compiled
 from pyhf_mfc.construction.ensemble import Curves
 from pyhf_mfc.construction.inversion import ROUGH_STEPS, Rule
 from pyhf_mfc.construction.toy_outcomes import BINS, HalfOutcomes, Halves, bins_of
 from pyhf_mfc.construction.toys import ToyEnsemble
-from pyhf_mfc.models.lazy_compiling import compiled
 
 # The bins of |R'| reach this factor to either side of the belt's edge. They are then 0.1 % wide,
 # which tells apart toys that have the same counts and differ in their auxiliary data alone.

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, effective_size, in_blocks
 from pyhf_mfc.construction.method import Distribution
 from pyhf_mfc.construction.solution import BAND_QUANTILES
@@ -29,7 +30,6 @@ from pyhf_mfc.construction.uncertainty import (
     scatter_of_limit,
     window_around,
 )
-from pyhf_mfc.search import bisect
 
 # CLs has no narrow islands, so every fourth point of a scan brackets its crossing.
 _STRIDE = 4

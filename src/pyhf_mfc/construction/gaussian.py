@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import erfcx, ndtr, ndtri
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.ensemble import Curves
 from pyhf_mfc.construction.method import Threshold
 

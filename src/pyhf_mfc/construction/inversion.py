@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, Ensemble, in_blocks
-from pyhf_mfc.search import bisect
 
 # Where p(s) is within this share of α, a narrow island or gap may hide between points of the scan.
 _CLOSE_CALL = 0.15

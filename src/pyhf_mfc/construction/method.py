@@ -25,8 +25,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
-from pyhf_mfc.search import bisect
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.search import bisect
 
 # No quantile that we look for lies beyond this many standard deviations.
 _SEARCH_RANGE = 32.0

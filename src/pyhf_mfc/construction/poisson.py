@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import gammaln, pdtr, pdtrik, xlog1py
 
-from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc._util.arrays import HUGE, Floats
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes
 
 # At most this many counts are enumerated. If the distribution is wider, only every n-th count is,

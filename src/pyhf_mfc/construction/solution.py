@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, Ensemble, side_by_side
 from pyhf_mfc.construction.inversion import (

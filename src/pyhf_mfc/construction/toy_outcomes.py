@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.lazy_compiling import compiled
 from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.method import Threshold
-from pyhf_mfc.models.lazy_compiling import compiled
 
 # Added to each weight, so that at a tolerance of 0 even a toy without weight lifts the envelope.
 _LEAST_WEIGHT = 1e-300

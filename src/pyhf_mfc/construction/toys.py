@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, effective_size
 from pyhf_mfc.construction.toy_outcomes import ToyOutcomes
 from pyhf_mfc.toys.grid.curves import KnotCurves

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.band_errors import limits_in_halves
 from pyhf_mfc.construction.ensemble import WeightedOutcomes

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution
 from pyhf_mfc.errors import ComputationError

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.memory_needs import check_events_fit
 from pyhf_mfc.inference.options import Options

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from scipy.special import gammainc, ndtri
 
-from pyhf_mfc.arguments import number, rounded_counts, whole_number
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arguments import number, rounded_counts, whole_number
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction.cls import cls_limits
 from pyhf_mfc.construction.ensemble import Curves, side_by_side
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.poisson import PoissonEnsemble
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution, solve
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.belt import Belt, DataReader
-from pyhf_mfc.inference.diagnostics import about_any_result
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result, about_cls, cls_entry, make_result, warn
-from pyhf_mfc.search import bisect
+from pyhf_mfc.inference.result.belt import Belt, DataReader
+from pyhf_mfc.inference.result.diagnostics import about_any_result
+from pyhf_mfc.inference.result.result import Result, about_cls, cls_entry, make_result, warn
 
 # Beyond these, double precision no longer resolves an interval.
 _LARGEST_COUNT, _LARGEST_PULL = 10**12, 1e9

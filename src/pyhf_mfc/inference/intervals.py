@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from pyhf_mfc.arrays import HUGE
+from pyhf_mfc._util.arrays import HUGE
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError, MFCError
-from pyhf_mfc.inference import asymptotic, diagnostics
-from pyhf_mfc.inference.belt import Belt, fit_other_data
-from pyhf_mfc.inference.cls_limits import cls_of_interval
+from pyhf_mfc.inference import asymptotic
+from pyhf_mfc.inference.cls.limits import cls_of_interval
 from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options, without_toys
-from pyhf_mfc.inference.result import Result, make_result, warn
-from pyhf_mfc.inference.toy_rounds import ToyRounds, ToySolution
-from pyhf_mfc.models.constraints import constraints_of
+from pyhf_mfc.inference.result import diagnostics
+from pyhf_mfc.inference.result.belt import Belt, fit_other_data
+from pyhf_mfc.inference.result.result import Result, make_result, warn
+from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, ToySolution
+from pyhf_mfc.models.hybrid.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import FitsRoughly
-from pyhf_mfc.toys.collection import ToySource
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
+from pyhf_mfc.toys.storage.collection import ToySource
 
 # With fewer effective toys than this beyond the data, the asymptotic p0 is the better estimate.
 _FEWEST_TOYS_FOR_P0 = 3

@@ -13,10 +13,10 @@ from typing import Any
 import loky
 import numpy as np
 
+from pyhf_mfc._util.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, MOST_TOYS_FOR_PRECISION, Options
-from pyhf_mfc.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.toys.collection import Toys
+from pyhf_mfc.toys.storage.collection import Toys
 
 # What is kept of a toy is its curve at the knots and its density at the nodes, whose numbers vary
 # little between models. Both sizes were measured on the example, which has 7 knots and 19 nodes,

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags
+from pyhf_mfc._util.arrays import Flags
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.inversion import accepted_by_any
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
-from pyhf_mfc.inference.allocation import toys_as_planned
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
-from pyhf_mfc.inference.toy_rounds import ToySolution
-from pyhf_mfc.models.constraints import ConstrainedModel
-from pyhf_mfc.models.hybrid import responses
+from pyhf_mfc.inference.rounds.allocation import toys_as_planned
+from pyhf_mfc.inference.rounds.interval_toys import ToySolution
+from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
+from pyhf_mfc.models.hybrid.constraints import ConstrainedModel
+from pyhf_mfc.models.hybrid.model import responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
 from pyhf_mfc.toys.grid import Grid

@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.special import ndtr, ndtri
 
-from pyhf_mfc.arguments import choice, flag, fraction, number, whole_number
+from pyhf_mfc._util.arguments import choice, flag, fraction, number, whole_number
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import CONSTRUCTIONS

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import rounded_counts
-from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc._util.arguments import rounded_counts
+from pyhf_mfc._util.arrays import HUGE, Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io import limits, root_histograms
+from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import bin_numbers, listing
+from pyhf_mfc.io.root import histograms as root_histograms
 
 # Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.

@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags
+from pyhf_mfc._util.arrays import Flags
 from pyhf_mfc.errors import MFCWarning
 
 # A longer list of names would bury the rest of the message.

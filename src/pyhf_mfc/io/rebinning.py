@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.histograms import Axis, Histogram
 from pyhf_mfc.io.messages import listing

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import rounded_counts
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arguments import rounded_counts
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.events import Selection
-from pyhf_mfc.io.expressions import Chunk, Expression
 from pyhf_mfc.io.files import Source, check_distinct, expand
+from pyhf_mfc.io.formulas.expressions import Chunk, Expression
 from pyhf_mfc.io.histograms import (
     Axis,
     Histogram,
@@ -24,7 +24,7 @@ from pyhf_mfc.io.histograms import (
 )
 from pyhf_mfc.io.messages import Notices, bin_numbers, listing
 from pyhf_mfc.io.rebinning import CommonBins, in_label_order, merged_in_groups, merged_to_edges
-from pyhf_mfc.io.root import (
+from pyhf_mfc.io.root.files import (
     is_root_file,
     is_tree,
     open_object,
@@ -32,8 +32,8 @@ from pyhf_mfc.io.root import (
     reading,
     weight_columns,
 )
-from pyhf_mfc.io.tables import TextTable
-from pyhf_mfc.io.yield_tables import YieldTables
+from pyhf_mfc.io.text.tables import TextTable
+from pyhf_mfc.io.text.yield_tables import YieldTables
 
 # Unweighted counts equal their variances. This relative tolerance allows for single precision.
 _UNWEIGHTED_TOLERANCE = 1e-5

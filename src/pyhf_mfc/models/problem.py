@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
 

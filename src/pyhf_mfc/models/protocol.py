@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 
 Datasets: TypeAlias = Sequence[Any] | np.ndarray[Any, Any]
 PoiRange: TypeAlias = tuple[float, float]

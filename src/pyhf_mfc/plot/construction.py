@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import number
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arguments import number
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.construction.ensemble import Curves
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.poisson import PoissonEnsemble
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
-from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.intervals import (
     around_interval,

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import flag
+from pyhf_mfc._util.arguments import flag
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.plot import style
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.scan_limits import MEDIAN, MINUS_ONE, MINUS_TWO, PLUS_ONE, PLUS_TWO, ScanLimits
 from pyhf_mfc.plot.surface import LOGARITHMIC_SPAN

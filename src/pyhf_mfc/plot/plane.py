@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.scan_limits import MEDIAN, MINUS_ONE, PLUS_ONE, PLUS_TWO, ScanLimits
 from pyhf_mfc.plot.surface import Mesh, spans_plane

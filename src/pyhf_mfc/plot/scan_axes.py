@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.plot.surface import spans_plane
@@ -118,7 +118,7 @@ def _evaluate(scan: ScanResult, name: str, formula: str) -> Floats:
         values = columns[formula]
     else:
         # Formulae need awkward, which is slow to import.
-        from pyhf_mfc.io.expressions import Expression, check_formula
+        from pyhf_mfc.io.formulas.expressions import Expression, check_formula
 
         check_formula(name, formula)
         expression = Expression(formula)

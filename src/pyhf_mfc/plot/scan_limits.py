@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.studies.scan.result import ScanResult
 

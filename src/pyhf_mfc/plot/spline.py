@@ -8,7 +8,7 @@ scipy's RBFInterpolator would need a new fit for each point that is left out.
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 
 # The smoothings to choose from, in units of the area per point. The first all but interpolates.
 # Beyond the last, the points of ATLAS' stau search are predicted no better.

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.text import Text
 
-    from pyhf_mfc.inference.result import Result
+    from pyhf_mfc.inference.result.result import Result
 
 # Each kind of curve has one colour in all plots. They are from the palette of Okabe and Ito, which
 # colour-blind readers can tell apart. The expected bands have the customary green and yellow.
@@ -58,7 +58,7 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def short(name: object) -> str:
     """A user's name, on one line and short enough to leave room for the plot."""
-    from pyhf_mfc.inference.result import printable
+    from pyhf_mfc.inference.result.result import printable
 
     text, half = printable(str(name)), _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"

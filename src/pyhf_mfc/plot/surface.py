@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.plot.spline import smooth
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.belt import Belt
-from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.result.belt import Belt
+from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.io.files import display_name, read_json
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.io.records import Entry

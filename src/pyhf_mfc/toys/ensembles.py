@@ -1,7 +1,7 @@
 """The ensembles of toys that each construction takes, and the grids that they are thrown on.
 
 * ``profile``: the nuisance parameters are as fitted to the data at s; auxiliary data fluctuate.
-* ``hybrid``: each toy draws the constrained ones from their constraint terms (models/hybrid.py).
+* ``hybrid``: each toy draws the constrained ones from their constraint terms.
 * ``nominal``: as ``profile``, but the fit is to the data with the nominal auxiliary data.
 
 All are fitted at the same knots, and compared with the same observed curve.
@@ -12,10 +12,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, constraints_of
-from pyhf_mfc.models.hybrid import HybridModel, Slide, at_centres, responses
+from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints, constraints_of
+from pyhf_mfc.models.hybrid.model import HybridModel, Slide, at_centres, responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Model, fit_with_retry
 from pyhf_mfc.toys.grid import Grid

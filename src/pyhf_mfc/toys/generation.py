@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Flags, Floats, Integers
+from pyhf_mfc._util.arrays import HUGE, Flags, Floats, Integers
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.checks.sampler import beyond_poi_limit
 from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
-from pyhf_mfc.models.sampler_check import beyond_poi_limit
 from pyhf_mfc.toys.grid import Grid
 
 # If a larger share of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %

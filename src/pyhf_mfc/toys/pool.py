@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.protocol import batch_sizes
-from pyhf_mfc.toys.fingerprint import Fingerprint
 from pyhf_mfc.toys.generation import Batch, Bundle, FittedToys
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.curves import KnotCurves
+from pyhf_mfc.toys.storage.fingerprint import Fingerprint
 from pyhf_mfc.toys.weights import MixtureWeights, PlainWeights
 
 

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.lazy_compiling import compiled
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.lazy_compiling import compiled
 
 # Densities are stored at the nodes only. In between, the log weight is a cubic through four nodes:
 # a *piece* of this many intervals. For a Gaussian the log weight is quadratic, so that is exact.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.alea.document import block, entry, load_yaml, numbers, require_one_of

@@ -7,10 +7,10 @@ from typing import Any
 import pyhf
 from numpy.typing import ArrayLike
 
-from pyhf_mfc.arguments import choice, flag, whole_number
+from pyhf_mfc._util.arguments import choice, flag, whole_number
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.expressions import Expression, check_formula
+from pyhf_mfc.io.formulas.expressions import Expression, check_formula
 from pyhf_mfc.io.messages import nearest, warn_caller
 from pyhf_mfc.io.workspace.parameters import Parameters, Variations
 from pyhf_mfc.io.workspace.regions import DEFAULT_CHANNEL, Region, WorkspaceBuilder

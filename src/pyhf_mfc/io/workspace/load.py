@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arguments import number
+from pyhf_mfc._util.arguments import number
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.archive.choosing import Wanted, read_archive
+from pyhf_mfc.io.archive.unpacking import is_archive
 from pyhf_mfc.io.files import (
     Location,
     decode,
@@ -21,8 +23,6 @@ from pyhf_mfc.io.files import (
     uncompressed,
 )
 from pyhf_mfc.io.messages import brief, listing, nearest
-from pyhf_mfc.io.unpacking import is_archive
-from pyhf_mfc.io.workspace.archive import Wanted, read_archive
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import (
     Patch,

@@ -10,7 +10,7 @@ import numpy as np
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices, listing
 from pyhf_mfc.io.samples import SampleReader
-from pyhf_mfc.io.tables import TextTable
+from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.workspace import systematics
 from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, Parameters

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Source, expand
 from pyhf_mfc.io.messages import Notices

@@ -5,8 +5,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from pyhf_mfc.arguments import rounded_counts
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arguments import rounded_counts
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.clipping import note_clipping

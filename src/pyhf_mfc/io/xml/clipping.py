@@ -7,7 +7,7 @@ systematics far enough.
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.io.messages import Notices
 
 # The pulls that are tried, in σ, and their wording. ROOT lets no systematic go beyond the last.

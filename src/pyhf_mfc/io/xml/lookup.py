@@ -8,12 +8,12 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Source
 from pyhf_mfc.io.histograms import Histogram, from_root, without_flow
 from pyhf_mfc.io.messages import Notices
-from pyhf_mfc.io.root import find_object, is_tree, open_file, reading
+from pyhf_mfc.io.root.files import find_object, is_tree, open_file, reading
 from pyhf_mfc.io.xml.elements import describe, required
 
 # Turns a path in the XML into a local one, using the base folder and the mounts.

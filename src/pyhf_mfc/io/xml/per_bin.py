@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.lookup import Template
 from pyhf_mfc.io.xml.parameters import Parameter

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from scipy.special import gammaln
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.io.alea.parameters import Normal, Parameter, Uniform
 from pyhf_mfc.io.alea.sources import TemplateSource
 from pyhf_mfc.io.alea.terms import Term

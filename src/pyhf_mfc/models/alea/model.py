@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.alea.parameters import Parameter, Uniform
 from pyhf_mfc.io.alea.terms import Term
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.alea.likelihood import Counts, Likelihood
-from pyhf_mfc.models.constraints import Constraints
+from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.minuit import MinuitModel
 from pyhf_mfc.models.protocol import Datasets, PoiRange
 

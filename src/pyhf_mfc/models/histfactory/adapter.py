@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel

@@ -8,7 +8,7 @@ move together, which random starting points hardly ever do.
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays
 
 # A sample's normsys are moved by this many standard deviations in all, added in quadrature. A

@@ -6,12 +6,12 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 
-from pyhf_mfc.arguments import rounded_counts
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arguments import rounded_counts
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.constraints import ConstrainedModel, Constraints, log_poisson
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
+from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints, log_poisson
 from pyhf_mfc.models.protocol import Datasets
 
 # A parameter without a constraint gets this share of its value as its rough width, and a value

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.workspace.sharing import check_sharing, unmatched_settings, uses_by_name

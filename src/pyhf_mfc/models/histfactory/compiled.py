@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Floats, Integers
+from pyhf_mfc._util.arrays import HUGE, Floats, Integers
+from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.histfactory.amplified import amplifying_moves
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.flatten import flatten
@@ -22,7 +23,6 @@ from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH
 from pyhf_mfc.models.histfactory.kernel.scratch import allocate_scratch
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.histfactory.toy_fits import FREE, ToyFits, as_profiles, best_of, interleaved
-from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import Datasets, LearnsMinima, PoiRange, Profiles
 
 # The kernel returns every parameter of every fit, so this limits the memory of one call.

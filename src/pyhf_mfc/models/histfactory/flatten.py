@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyhf
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     CODE0,
     CODE2,

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc._util.arrays import HUGE, Floats
 from pyhf_mfc.models.histfactory.kernel.fitter import DISTINCT_MINIMA
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI
 from pyhf_mfc.models.histfactory.toy_fits import ToyFits

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.parameters import Parameters
-from pyhf_mfc.models.migrad import minimise
 from pyhf_mfc.models.protocol import PoiRange
 
 # A negative rate adds its square times this to -2 ln L. That keeps fitted rates well within

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.workspace.sharing import INTERPOLATED
 

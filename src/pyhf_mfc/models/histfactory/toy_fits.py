@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI
 from pyhf_mfc.models.protocol import Profiles
 

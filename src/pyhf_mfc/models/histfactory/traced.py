@@ -12,10 +12,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pyhf.tensor import manager
 
-from pyhf_mfc.arrays import Floats
-from pyhf_mfc.models.batched.fitter import CAREFUL, USUAL, BatchFitter, Care, profile_all
-from pyhf_mfc.models.batched.jax_cost import JaxCost, JaxFunction, import_jax
-from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc.models.fitting.batched.fitter import CAREFUL, USUAL, BatchFitter, Care, profile_all
+from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.fitting.jax.cost import JaxCost, JaxFunction, import_jax
 from pyhf_mfc.models.histfactory.generic import LEAST_RATE, NEGATIVE_RATE_PENALTY, GenericModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched import jax_cost
-from pyhf_mfc.models.batched.jax_data import Flat, flatten
-from pyhf_mfc.models.batched.objective import Objective
+from pyhf_mfc.models.fitting.batched.objective import Objective
+from pyhf_mfc.models.fitting.jax import cost as jax_cost
+from pyhf_mfc.models.fitting.jax.data import Flat, flatten
 from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
 from pyhf_mfc.models.minuit.deviance import Deviance
 from pyhf_mfc.models.protocol import Datasets, Traits

@@ -15,7 +15,7 @@ import numpy as np
 from iminuit import cost as costs
 from scipy.special import betaln
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import bin_numbers
 

@@ -8,7 +8,7 @@ import numpy as np
 from iminuit import cost as costs
 from iminuit.util import describe, gradient
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.minuit.builtin_costs import (
     SINGLE_PRECISION,

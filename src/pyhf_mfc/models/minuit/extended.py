@@ -13,10 +13,10 @@ import numpy as np
 from iminuit.cost import Cost, CostSum, ExtendedBinnedNLL, ExtendedUnbinnedNLL, NormalConstraint
 from iminuit.util import describe
 
-from pyhf_mfc.arguments import rounded_counts
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arguments import rounded_counts
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.memory import require_memory
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.memory import require_memory
 from pyhf_mfc.models.minuit.deviance import array_advice
 from pyhf_mfc.models.protocol import Traits
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range

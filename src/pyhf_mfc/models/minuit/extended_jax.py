@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from iminuit.util import describe
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched.jax_cost import BATCH_SIZE, JaxFunction, import_jax
+from pyhf_mfc.models.fitting.jax.cost import BATCH_SIZE, JaxFunction, import_jax
 from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
 from pyhf_mfc.models.minuit.extended import (
     ExtendedBinned,

@@ -9,9 +9,10 @@ from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.batched.fitter import (
+from pyhf_mfc.models.checks.sampler import beyond_poi_limit
+from pyhf_mfc.models.fitting.batched.fitter import (
     CAREFUL,
     ROUGH,
     SEARCHING,
@@ -20,8 +21,8 @@ from pyhf_mfc.models.batched.fitter import (
     Care,
     profile_all,
 )
-from pyhf_mfc.models.batched.kinks import Kinks, find_kinks
-from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
 from pyhf_mfc.models.minuit.deviance import user_error
@@ -41,7 +42,6 @@ from pyhf_mfc.models.protocol import (
     Traits,
     poi_index,
 )
-from pyhf_mfc.models.sampler_check import beyond_poi_limit
 
 Backend: TypeAlias = Literal["python", "jax"]
 

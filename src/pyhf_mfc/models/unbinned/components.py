@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import flag
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arguments import flag
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.histograms import Histogram, from_shape
 from pyhf_mfc.models.unbinned.table import DensityTable

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.components import Shape
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.compiling import kernel
 
 # These fastmath flags let the compiler reorder sums and products, and so use vector instructions.
 # Full fastmath would also assume that no value is infinite, but impossible data give -ln L = inf.

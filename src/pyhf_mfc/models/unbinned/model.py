@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.compiling import kernel
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
-from pyhf_mfc.models.compiling import kernel
-from pyhf_mfc.models.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits
 from pyhf_mfc.models.unbinned.components import Component, build_shape, common_span
 from pyhf_mfc.models.unbinned.events import (

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats, Integers
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
+from pyhf_mfc._util.compiling import kernel
 from pyhf_mfc.models.unbinned.likelihood import (
     FitInput,
     derivatives,

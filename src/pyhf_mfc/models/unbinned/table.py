@@ -12,8 +12,8 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.compiling import kernel
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.compiling import kernel
 
 # A *guide table* speeds up the search for a point's cell. It cuts the axis into this many equal
 # parts, and holds the cell in which each part starts. More parts leave fewer cells to search, but

@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.table import DensityTable, tent_areas
 

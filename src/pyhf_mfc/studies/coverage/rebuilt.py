@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.construction.inversion import Rule, accepted_by_any, discovery_power, p_values
 from pyhf_mfc.construction.solution import make_rules
 from pyhf_mfc.construction.toys import TIE_TOLERANCE, ToyEnsemble
@@ -23,8 +23,8 @@ from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.bounds import widened, widened_for
 from pyhf_mfc.inference.on_grid import solve_on_grid
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.single_signal import SingleSignalToys, knots_for
-from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
+from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
+from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Profiles, for_toys_at
 from pyhf_mfc.studies.coverage.trials import (

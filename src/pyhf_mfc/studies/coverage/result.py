@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import describe_variant, json_safe, printable
+from pyhf_mfc.inference.result.result import describe_variant, json_safe, printable
 from pyhf_mfc.studies.coverage.trials import METHODS
 
 

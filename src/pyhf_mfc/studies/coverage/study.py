@@ -10,28 +10,29 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc.arguments import number, whole_number
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arguments import number, whole_number
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.construction.solution import MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.inference import allocation, asymptotic
+from pyhf_mfc.inference import asymptotic
 from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.memory_needs import check_trials_fit
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import MOST_TOYS, Options, is_given, without_toys
-from pyhf_mfc.inference.toy_rounds import ToyRounds, share_of_toys
+from pyhf_mfc.inference.rounds import allocation
+from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
 from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
 from pyhf_mfc.studies.coverage.rebuilt import Rebuilder
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS, Experimenter, Fitter, Trials, covered
-from pyhf_mfc.toys.collection import ToySource
 from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_for
-from pyhf_mfc.toys.executors import Runner, progress_bar
 from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
+from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
+from pyhf_mfc.toys.storage.collection import ToySource
 
 # The power constraint to compare with, if the user has none: the -1σ convention.
 _DEFAULT_POWER = 0.16

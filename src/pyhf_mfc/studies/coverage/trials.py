@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Flags, Floats
+from pyhf_mfc._util.arrays import HUGE, Flags, Floats
 from pyhf_mfc.construction.ensemble import Curves, side_by_side
 from pyhf_mfc.construction.inversion import Rule, accepted_by_any
 from pyhf_mfc.construction.solution import Solution
-from pyhf_mfc.models.hybrid import HybridToys
+from pyhf_mfc.models.hybrid.model import HybridToys
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from pyhf_mfc.arrays import HUGE, Flags, Floats
+from pyhf_mfc._util.arrays import HUGE, Flags, Floats
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.protocol import Datasets, batch_sizes
@@ -21,8 +21,8 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import (
     not_shared,
 )
 from pyhf_mfc.studies.look_elsewhere.shared_hybrid import HybridBins, HybridObjects
-from pyhf_mfc.toys.executors import Runner, progress_bar
-from pyhf_mfc.toys.file import reading_archive, write_archive
+from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
+from pyhf_mfc.toys.storage.file import reading_archive, write_archive
 
 # The share of toys that are thrown without a signal. No weight can exceed its inverse, so a large
 # global p-value costs at most three times the toys that it would without reweighting.

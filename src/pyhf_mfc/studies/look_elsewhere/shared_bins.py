@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtr, pdtr
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.studies.look_elsewhere.shared_data import Drawn, Member, not_shared
 

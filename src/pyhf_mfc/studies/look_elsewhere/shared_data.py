@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.hybrid import Slide
+from pyhf_mfc.models.hybrid.model import Slide
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, Model, poi_index
 

@@ -10,9 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.hybrid import HybridModel, HybridToys, Slide
+from pyhf_mfc.models.hybrid.model import HybridModel, HybridToys, Slide
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.studies.look_elsewhere.shared_data import (
     Drawn,
@@ -27,7 +27,7 @@ class HybridBins:
     """The hybrid ``SharedData`` of pyhf models.
 
     A signal is mixed in as extra events on the reference's background, whose nuisance parameters
-    slide as they do for that hypothesis' own toys (see models/hybrid.py).
+    slide as they do for that hypothesis' own toys (see models/hybrid/model.py).
     """
 
     def __init__(self, members: Sequence[Member], reference: Member) -> None:

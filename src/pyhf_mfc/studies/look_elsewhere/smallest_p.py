@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.ensemble import WeightedOutcomes, effective_size
 from pyhf_mfc.construction.toys import TAIL_EDGE
 from pyhf_mfc.construction.uncertainty import half_sample_error, random_halves

@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pyhf_mfc.arguments import choice, whole_number
-from pyhf_mfc.arrays import HUGE, Floats
+from pyhf_mfc._util.arguments import choice, whole_number
+from pyhf_mfc._util.arrays import HUGE, Floats
 from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.inference.allocation import FEWEST_IN_TAIL
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, Options
-from pyhf_mfc.inference.result import Result
-from pyhf_mfc.inference.toy_checks import LARGEST_PULL
-from pyhf_mfc.inference.toy_rounds import ToySolution
-from pyhf_mfc.models.hybrid import HybridModel
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.rounds.allocation import FEWEST_IN_TAIL
+from pyhf_mfc.inference.rounds.checks import LARGEST_PULL
+from pyhf_mfc.inference.rounds.interval_toys import ToySolution
+from pyhf_mfc.models.hybrid.model import HybridModel
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.studies.look_elsewhere import global_toys

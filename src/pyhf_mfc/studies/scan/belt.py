@@ -12,14 +12,14 @@ import numpy as np
 
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.inference.belt import Belt, DataReader
 from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result import Result
+from pyhf_mfc.inference.result.belt import Belt, DataReader
+from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.scan.hypotheses import Built, prepare
-from pyhf_mfc.toys.collection import Toys, load_toys, pools_of
 from pyhf_mfc.toys.pool import Pool, Pools
+from pyhf_mfc.toys.storage.collection import Toys, load_toys, pools_of
 
 # A belt that is rebuilt must give the same limits to this share of the interval's length, which
 # allows for the rounding of another processor, and lies far below any Monte Carlo error.

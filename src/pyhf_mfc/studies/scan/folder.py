@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from pyhf_mfc.atomic import replacing
+from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.generation import random_seed
 

@@ -10,7 +10,7 @@ from typing import Any
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result import Result, format_limit, json_safe, printable, variant_of
+from pyhf_mfc.inference.result.result import Result, format_limit, json_safe, printable, variant_of
 
 Values = dict[str, float | str]
 

@@ -16,8 +16,8 @@ import loky
 
 from pyhf_mfc.inference.memory_needs import can_throw
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.toys.cores import Cores, Share
-from pyhf_mfc.toys.executors import MOST_INTERVALS_AT_ONCE, progress_bar
+from pyhf_mfc.toys.parallel.cores import Cores, Share
+from pyhf_mfc.toys.parallel.executors import MOST_INTERVALS_AT_ONCE, progress_bar
 
 Step = Callable[[str, Share | None], None]
 """Does something for the hypothesis of that name; without a ``Share`` if it runs alone."""

@@ -12,13 +12,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pyhf_mfc.atomic import replacing
+from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import Options, without_toys
-from pyhf_mfc.inference.result import Result, warn
-from pyhf_mfc.inference.toy_rounds import ToyRounds
+from pyhf_mfc.inference.result.result import Result, warn
+from pyhf_mfc.inference.rounds.interval_toys import ToyRounds
 from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
@@ -27,10 +27,10 @@ from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_
 from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare
 from pyhf_mfc.studies.scan.result import Point, ScanResult
 from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
-from pyhf_mfc.toys.collection import Toys
-from pyhf_mfc.toys.cores import Share
-from pyhf_mfc.toys.executors import Runner
+from pyhf_mfc.toys.parallel.cores import Share
+from pyhf_mfc.toys.parallel.executors import Runner
 from pyhf_mfc.toys.pool import Pools
+from pyhf_mfc.toys.storage.collection import Toys
 
 
 def run_scan(

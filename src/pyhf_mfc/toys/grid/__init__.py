@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Floats, Integers
+from pyhf_mfc._util.arrays import HUGE, Floats, Integers
 from pyhf_mfc.toys.grid.curves import FIT_NOISE, KnotCurves, without_noise
 
 # p(s) is computed this many standard deviations apart. With few events it has gaps of about 0.1σ.

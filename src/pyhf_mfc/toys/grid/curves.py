@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_mfc.arrays import HUGE, Floats, Integers
-from pyhf_mfc.models.lazy_compiling import compiled_if_worthwhile
+from pyhf_mfc._util.arrays import HUGE, Floats, Integers
+from pyhf_mfc._util.lazy_compiling import compiled_if_worthwhile
 
 # R is infinite where a negative signal has used up a rate. This stands in for it: large enough to
 # be excluded at any level, and small enough to interpolate to.

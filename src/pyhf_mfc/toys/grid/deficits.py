@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
-from pyhf_mfc.models.constraints import constraints_of
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc.models.checks.sampler import check_sampler
+from pyhf_mfc.models.hybrid.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, Model, poi_index
-from pyhf_mfc.models.sampler_check import check_sampler
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 

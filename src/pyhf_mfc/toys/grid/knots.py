@@ -6,7 +6,7 @@ Wherever the interpolated curves miss those fits, a knot is added.
 
 import numpy as np
 
-from pyhf_mfc.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Profiles

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.search import StepSearch
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
-from pyhf_mfc.search import StepSearch
 from pyhf_mfc.toys.grid import NO_DISTANCE
 
 # These toys at each point measure a distance to some 15 %, and a step need not be any more exact.

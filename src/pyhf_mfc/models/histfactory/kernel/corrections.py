@@ -6,7 +6,7 @@ or becomes infinite. A *correction* is the shortest move that restores the bins'
 ones that the step predicted. See "The line search" in docs/kernel.md.
 """
 
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import Lanes, Mask, log, maximum, where
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, empty_bin_term
 from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pyhf_mfc.arrays import Floats, Integers
-from pyhf_mfc.models.compiling import inner, kernel
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.compiling import inner, kernel
 from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH, get, put
 from pyhf_mfc.models.histfactory.kernel.likelihood import evaluate, fill_gradient
 from pyhf_mfc.models.histfactory.kernel.minimiser import advance, start_descent

@@ -20,8 +20,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from pyhf_mfc.arrays import Floats
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.compiling import inner
 
 # Eight doubles fill the widest vector registers, those of AVX-512.
 WIDTH = 8

@@ -4,7 +4,7 @@ See "The likelihood" and "The rate floor" in docs/kernel.md. In the kernel, ``b`
 bins and ``j`` parameters.
 """
 
-from pyhf_mfc.models.compiling import inlined, inner
+from pyhf_mfc._util.compiling import inlined, inner
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,

@@ -8,7 +8,7 @@ See "The descent" in docs/kernel.md.
 
 import numpy as np
 
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.corrections import (
     aim_at_targets,
     corrected_rise,

@@ -13,7 +13,7 @@ bins, the *local* ones, which act on one bin at most, and last the fixed ones.
 
 from typing import Any, NamedTuple, TypeVar
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 
 # The index of the parameter of interest
 POI = 0

@@ -7,7 +7,7 @@ among the shared parameters, whichever are fewer. Parameters that are held at a 
 comments use.
 """
 
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pyhf_mfc.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.lanes import ROWS, Rows, allocate
 from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays, numbered
 

@@ -9,7 +9,7 @@ See "Second minima" in docs/kernel.md. These functions work on one lane at a tim
 
 import numpy as np
 
-from pyhf_mfc.models.compiling import inner
+from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import get, put
 from pyhf_mfc.models.histfactory.kernel.likelihood import code4p_even_part
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays

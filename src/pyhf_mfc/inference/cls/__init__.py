@@ -1,0 +1,1 @@
+"""CLs from toys: its limits, and its value at one signal."""

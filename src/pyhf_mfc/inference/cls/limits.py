@@ -1,0 +1,126 @@
+"""CLs limits from toys: from those of an interval, or from toys of their own."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc.construction.cls import ToyCls
+from pyhf_mfc.errors import MFCError
+from pyhf_mfc.inference.cls.toys import ClsToys, ThrownCls
+from pyhf_mfc.inference.options import FEWEST_TOYS, Options
+from pyhf_mfc.inference.result.result import about_cls, cls_entry
+from pyhf_mfc.inference.rounds.allocation import toys_as_planned
+from pyhf_mfc.inference.rounds.interval_toys import ToySolution
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.toys.grid import Grid
+
+# CLs is the mean weight of the toys in a tail, and those weights differ by about half. So this many
+# effective toys fix it to 20 %, and a limit to 7 %. With fewer, no limit is given.
+FEWEST_FOR_CLS = 6
+# The observed limit has an error, which takes this many to be estimated well.
+ENOUGH_IN_TAIL = 30
+# If an interval's toys leave a tail thin, this share of their first round is thrown for it. For the
+# observed limit, that may grow to their whole number.
+_SHARE_FOR_THIN_TAILS = 0.25
+COLUMNS = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
+
+
+@dataclass(frozen=True)
+class ClsLimits:
+    """The observed limit and those of the band, as far as some toys tell them."""
+
+    limits: Floats
+    sizes: Floats
+    """For each limit, the effective toys in the thinner of its two tails."""
+    error: float
+    """That of the observed limit."""
+    allowed_again: Floats
+    """Signals above the observed limit that are not excluded."""
+    has_observed_limit: bool
+    """False if no signal is excluded up to the end of the belt."""
+
+    @classmethod
+    def of(cls, toys: ToyCls, alpha: float) -> "ClsLimits":
+        limits, again = toys.limits(alpha)
+        sizes = [np.min(toys.tail_sizes(s), axis=0)[k] for k, s in enumerate(limits.tolist())]
+        error, end = toys.limit_error(float(limits[0]), alpha), toys.ensembles[0].scan[-1]
+        return cls(limits, np.array(sizes), error, again, bool(limits[0] < end))
+
+    @property
+    def shortfall(self) -> Floats:
+        """For each limit, how many times as many toys its tail should hold."""
+        wanted = np.full(len(self.sizes), FEWEST_FOR_CLS)
+        wanted[0] = ENOUGH_IN_TAIL if self.has_observed_limit else FEWEST_FOR_CLS
+        return np.asarray(wanted / self.sizes.clip(1))
+
+    @property
+    def is_thin(self) -> Flags:
+        return self.shortfall > 1
+
+    def mended_by(self, other: "ClsLimits") -> "ClsLimits":
+        """Replace each thin limit by the other's, if that rests on more toys."""
+        take = self.is_thin & (other.sizes > self.sizes)
+        limits, sizes = np.where(take, [other.limits, other.sizes], [self.limits, self.sizes])
+        return replace(other if take[0] else self, limits=limits, sizes=sizes)
+
+    def report(self, grid: Grid, poi: str) -> tuple[dict[str, Any], list[str]]:
+        """Return a result's ``cls``, and the warnings about it."""
+        is_sound = self.sizes >= FEWEST_FOR_CLS
+        limits = np.where(is_sound, self.limits, np.nan)
+        # A limit of the band rises with its quantile. Noise must not show it otherwise.
+        limits[1:][is_sound[1:]] = np.sort(limits[1:][is_sound[1:]])
+        entry = cls_entry(limits.tolist(), self.error, grid.nodes[-1], grid.poi_max)
+        warnings = []
+        if missing := [COLUMNS[k] for k in np.flatnonzero(~is_sound)]:
+            remedy = "Throw more toys" + ("" if grid.reweight else ", or keep reweighting on")
+            warnings.append(
+                f"Too few toys are as deep a deficit as CLs needs, so these CLs limits are not "
+                f"given: {', '.join(missing)}. {remedy}."
+            )
+        again = self.allowed_again if is_sound[0] else ()
+        return entry, warnings + about_cls(entry, again, poi, grid.nodes[-1], grid.poi_max)
+
+
+def cls_of_interval(
+    problem: Problem, options: Options, found: ToySolution
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the ``cls`` of an interval from toys, and the warnings about it."""
+    grid, alpha = found.grid, options.levels.alpha
+    toys = ToyCls([*found.ensembles.values()], found.solution.observed, grid.starts_at_null)
+    limits = ClsLimits.of(toys, alpha)
+    # A fixed number of toys is exceeded only if there would be no observed limit at all.
+    is_lacking = limits.sizes[0] < FEWEST_FOR_CLS if options.ntoys else limits.is_thin.any()
+    if is_lacking and grid.reweight and grid.starts_at_null:
+        # The interval stands even if these toys fail, and the warning then says what is missing.
+        with suppress(MFCError):
+            limits = _with_deficit_toys(limits, problem, options, found)
+    return limits.report(grid, problem.model.poi)
+
+
+def throw_for_limits(problem: Problem, options: Options, grid: Grid, seed: int) -> ThrownCls:
+    """Throw toys until the CLs limit has the precision that the options ask for."""
+
+    def shortfall(toys: ToyCls) -> float:
+        found = ClsLimits.of(toys, options.levels.alpha)
+        target = options.precision * (found.limits[0] - grid.null)
+        return float(max(found.shortfall.max(), (found.error / target) ** 2))
+
+    return ClsToys(problem, options, grid).throw_as_asked(seed, shortfall)
+
+
+def _with_deficit_toys(
+    limits: ClsLimits, problem: Problem, options: Options, found: ToySolution
+) -> ClsLimits:
+    source, alpha = ClsToys(problem, options, found.grid), options.levels.alpha
+    if not (source.reaches_deficits or limits.is_thin[0]):
+        return limits
+
+    def shortfall(toys: ToyCls) -> float:
+        return float(ClsLimits.of(toys, alpha).shortfall[0])
+
+    first = max(int(_SHARE_FOR_THIN_TAILS * toys_as_planned(options, found.ntoys)), FEWEST_TOYS)
+    thrown = source.throw(found.seed, first, found.ntoys if limits.is_thin[0] else 0, shortfall)
+    return limits.mended_by(ClsLimits.of(thrown.cls, alpha))

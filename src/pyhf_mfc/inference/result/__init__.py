@@ -1,0 +1,1 @@
+"""What users get: the result, its belt and its warnings."""

@@ -1,0 +1,369 @@
+"""The result: its numbers, as attributes and as JSON, and how it reads."""
+
+import html
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pyhf_mfc._util.arrays import HUGE
+from pyhf_mfc._version import __version__
+from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Solution
+from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.inference.options import DEFAULT_TOLERANCE, Options, is_weaker_than_fc
+from pyhf_mfc.inference.result.belt import Belt
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """An upper limit or a two-sided interval. Printing it says which, and why.
+
+    Every attribute but ``belt`` is a key of ``to_dict()`` and of the commands' JSON.
+
+    Attributes:
+        lower: The lower limit; the null value unless the result is two-sided.
+        upper: The upper limit; infinite if the data give none.
+        segments: The accepted pieces of the interval. With few events there can be gaps.
+        two_sided: Whether the excess passes the discovery threshold, so that the null is excluded.
+        lower_error: The Monte Carlo standard error of ``lower``; 0 without toys.
+        upper_error: The same for ``upper``.
+        best_fit: The POI of the free fit.
+        p0: The discovery p-value; 1 without an excess.
+        significance: ``p0`` in standard deviations; 0 without an excess.
+        p0_method: Where ``p0`` comes from: "toys", "exact" or "asymptotic".
+        discovery_threshold: The largest R'(s0) that is no discovery.
+        expected_upper: Background-only upper limits at -2, -1, 0, +1 and +2σ, before any power
+            constraint.
+        upper_unconstrained: The upper limit before the power constraint.
+        fc: "lower", "upper" and the five "expected_upper" of plain Feldman-Cousins, from the same
+            toys.
+        cl: The confidence level.
+        discovery_sigma: The threshold in standard deviations; None for plain Feldman-Cousins.
+        method: "toys", "exact" or "asymptotic".
+        poi: The name of the parameter of interest.
+        ntoys: The number of toys.
+        failed_toys: How many of them have a fit that failed.
+        seed: The seed that repeats the result; None without toys.
+        warnings: Sentences to read before quoting a number.
+        belt: The confidence belt.
+        version: The release of pyhf-mfc that computed the result.
+        construction: "profile", "hybrid" or "conservative", as asked for.
+        envelope: False for the envelope-free rule.
+        nuisance_check: How the result fares if the nuisance parameters are spread as their
+            constraints say. "discovery_rate" is how often background alone passes its threshold,
+            and "coverage" how often its belt holds a true signal at the upper limit; each has its
+            "_error". "parameters" names those that bias it most. None without toys or constraints.
+        cls: The CLs limit at ``cl``: "upper", its "upper_error", and the five "expected_upper". A
+            limit is infinite if there is none, and NaN if too few toys reach it.
+        envelope_tolerance: As asked for: 0 is the paper's maximum, and 1 the envelope-free rule.
+        p0_error: The Monte Carlo standard error of ``p0``; 0 without toys. It is None if the toys
+            do not reach that number, or if it was saved without an error.
+        discovery_threshold_error: The same for ``discovery_threshold``.
+        expected_upper_error: The same for the five ``expected_upper``.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> result = mfc.gaussian(4.0)
+        >>> result.two_sided, round(result.lower, 2), result.to_dict()["cl"]
+        (True, 2.36, 0.9)
+    """
+
+    lower: float
+    upper: float
+    segments: list[list[float]]
+    two_sided: bool
+    lower_error: float
+    upper_error: float
+    best_fit: float
+    p0: float
+    significance: float
+    p0_method: str
+    discovery_threshold: float
+    expected_upper: list[float]
+    upper_unconstrained: float
+    fc: dict[str, Any]
+    cl: float
+    discovery_sigma: float | None
+    method: str
+    poi: str
+    ntoys: int
+    failed_toys: int
+    seed: int | None
+    warnings: list[str]
+    belt: Belt = field(compare=False)
+    version: str = __version__
+    construction: str = "profile"
+    envelope: bool = True
+    nuisance_check: dict[str, Any] | None = None
+    cls: dict[str, Any] | None = None
+    envelope_tolerance: float = 0.0
+    p0_error: float | None = None
+    discovery_threshold_error: float | None = None
+    expected_upper_error: list[float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return strict JSON values: None where a number is infinite or undefined."""
+        return {f.name: json_safe(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(label) for label, _ in rows)
+        return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for label, text in self._rows()
+        )
+        return f"<table>{rows}</table>"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        """The summary, as pairs of a label and a text."""
+
+        def show(value: float, error: float = self.upper_error) -> str:
+            digits = 4 if self.method == "exact" else 3
+            return to_error(value, error, format_limit(value, self, digits))
+
+        poi = printable(self.poi)
+        level = f"at {100 * self.cl:.10g} % CL"
+        if self.two_sided:
+            head = (
+                "Two-sided interval",
+                f"{show(self.lower, self.lower_error)} < {poi} < {show(self.upper)} {level}",
+            )
+        else:
+            relation = "<" if self.upper > self.lower else "="
+            head = ("Upper limit", f"{poi} {relation} {show(self.upper)} {level}")
+        if not self.discovery_sigma or is_weaker_than_fc(ndtr(-self.discovery_sigma), self.cl):
+            threshold = f"plain Feldman-Cousins' threshold of p0 = {1 - self.cl:.3g}"
+        else:
+            threshold = f"the {self.discovery_sigma:.3g}σ discovery threshold"
+        if self.p0 >= 1:
+            why = f"there is no excess (p0 = 1) to pass {threshold}"
+        else:
+            verdict = "passes" if self.two_sided else "does not reach"
+            why = f"the excess ({self._excess()}) {verdict} {threshold}"
+        rows = [head, ("Because", why), ("Best fit", show(self.best_fit, 0.0))]
+        if self.upper_unconstrained < self.upper:
+            rows.append(("Unconstrained", f"{poi} < {show(self.upper_unconstrained)}"))
+        errors = self.expected_upper_error or [0.0] * len(BAND_QUANTILES)
+        if not math.isnan(self.expected_upper[MEDIAN]):
+            _, low, median, high, _ = map(to_error, self.expected_upper, errors)
+            rows.append(("Expected limit", f"{median} without signal, 68 % within [{low}, {high}]"))
+        rows.append(("Plain FC", f"[{show(self.fc['lower'])}, {show(self.fc['upper'])}]"))
+        if self.cls:
+            rows.append(("CLs limit", _describe_cls(self.cls, poi, show, errors[MEDIAN])))
+        if self.nuisance_check and (found := describe_check(self.nuisance_check)):
+            rows.append(("Nuisance check", found))
+        rows.append(("Method", self._method()))
+        return rows + [("Warning", printable(sentence)) for sentence in self.warnings]
+
+    def _excess(self) -> str:
+        """The significance and p0."""
+        error, sigmas = self.p0_error or 0.0, self.significance
+        p0 = f"p0 = {to_error(self.p0, error)}"
+        if sigmas == math.inf:
+            return p0
+        # An error of p0 moves the significance by that error over the normal density.
+        moved = error and error * math.sqrt(2 * math.pi) * math.exp(min(sigmas**2 / 2, 700))
+        return f"{to_error(sigmas, moved, f'{sigmas:.2f}')}σ, {p0}"
+
+    def _method(self) -> str:
+        variant = variant_of(self)
+        if self.method != "toys":
+            return self.method + variant
+        errors = f"{self.lower_error:.2g} and " if self.two_sided else ""
+        return (
+            f"{self.ntoys:,} toys{variant}, seed {self.seed}; Monte Carlo error {errors}"
+            f"{self.upper_error:.2g}"
+        )
+
+
+def describe_variant(construction: str, tolerance: float = DEFAULT_TOLERANCE) -> str:
+    """Name what differs from the default construction, to follow a noun; empty if nothing does."""
+    named = f", {construction} construction" if construction != "profile" else ""
+    if tolerance == DEFAULT_TOLERANCE:
+        return named
+    return named + (", envelope-free" if tolerance == 1 else f", envelope tolerance {tolerance:g}")
+
+
+def variant_of(result: Result) -> str:
+    """The same for a result. Without toys, all tolerances below 1 have one belt."""
+    if result.method != "toys" and result.envelope:
+        return describe_variant(result.construction)
+    return describe_variant(result.construction, result.envelope_tolerance)
+
+
+def to_error(value: float, error: float, otherwise: str = "") -> str:
+    """Write a number down to the first digit of its error, and with one digit at the least.
+
+    Without an error it has three digits, or is written as ``otherwise``.
+    """
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return otherwise or f"{value:.3g}"
+    first_of_value, first_of_error = (math.floor(math.log10(abs(it))) for it in (value, error))
+    place = min(first_of_error, first_of_value)
+    if -5 < first_of_value < 6:
+        return f"{round(value, -place):.{max(-place, 0)}f}"
+    return f"{value:.{first_of_value - place}e}"
+
+
+def percent(share: float, error: float) -> str:
+    """Write a probability and its error in per cent, to the error's second digit."""
+    decimals = max(1 - math.floor(math.log10(100 * error)), 0) if error > 0 else 0
+    return f"{100 * share:.{decimals}f} ± {100 * error:.{decimals}f} %"
+
+
+def describe_check(check: dict[str, Any]) -> str:
+    """The numbers of a nuisance check. A rate that is within its error of 0 is only a bound."""
+    rate, error, parts = check["discovery_rate"], check["discovery_rate_error"], []
+    if rate < error:
+        parts.append(f"false discoveries below about {100 * (rate + error):.2g} %")
+    elif not math.isnan(rate):
+        parts.append(f"false discoveries {percent(rate, error)}")
+    if not math.isnan(check["coverage"]):
+        parts.append(f"coverage {percent(check['coverage'], check['coverage_error'])}")
+    return ", ".join(parts)
+
+
+def _describe_cls(
+    cls: dict[str, Any], poi: str, show: Callable[[float, float], str], band_error: float
+) -> str:
+    """The CLs limits. Their band has no errors, so it is rounded as the modified median is."""
+    upper, error, band = cls["upper"], cls["upper_error"], cls["expected_upper"][1:4]
+    found = "unknown" if math.isnan(upper) else f"{poi} < {show(upper, error)}"
+    if np.isnan(band).any():
+        return found
+    low, median, high = (to_error(limit, band_error) for limit in band)
+    return f"{found}; expected {median}, 68 % within [{low}, {high}]"
+
+
+def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float) -> dict[str, Any]:
+    """Return a result's ``cls``, from the observed and expected limits of a scan up to ``end``."""
+    # Python takes an object to equal itself in a list, so with this one NaN two results are equal.
+    upper, *expected = (math.nan if math.isnan(it) else _limit(it, end, poi_max) for it in limits)
+    return {
+        "upper": upper,
+        "upper_error": math.nan if math.isnan(upper) else error,
+        "expected_upper": expected or [math.nan] * len(BAND_QUANTILES),
+    }
+
+
+def about_cls(
+    entry: dict[str, Any], allowed_again: Any, poi: str, end: float, poi_max: float
+) -> list[str]:
+    """The warnings for CLs limits that are infinite, or do not exclude all larger signals."""
+    if entry["upper"] >= min(end, poi_max):
+        where = "poi_max" if end >= poi_max else "the end of the belt"
+        return [f"There is no CLs limit: no signal up to {poi} = {end:.3g}, {where}, is excluded."]
+    warnings = []
+    if len(allowed_again):
+        warnings.append(
+            f"The CLs limit is where CLs first excludes a signal. But larger ones, around {poi} = "
+            f"{np.median(allowed_again):.3g} and up to {max(allowed_again):.3g}, are not excluded: "
+            "nuisance parameters can cancel them."
+        )
+    if math.inf in entry["expected_upper"]:
+        warnings.append("An expected CLs limit lies beyond the belt, and is given as infinite.")
+    return warnings
+
+
+def _limit(value: float, end: float, poi_max: float) -> float:
+    """If the end of the belt is still accepted and is no physical bound, there is no limit."""
+    return math.inf if end <= value < poi_max else value
+
+
+def make_result(solution: Solution, options: Options, belt: Belt, poi: str, method: str) -> Result:
+    """Return the numbers of a solution. The caller adds the toys' part, and the warnings."""
+    null, poi_max = options.poi_range
+    limit = partial(_limit, end=belt.s[-1], poi_max=poi_max)
+    if belt.s[0] > null and solution.fc.lower <= belt.s[1]:
+        raise ComputationError(
+            f"The lower limit lies below {poi} = {belt.s[0]:g}, where no toys were thrown. The "
+            "likelihood is far from Gaussian there; try a lower confidence level."
+        )
+    if max(solution.fc.lower, solution.accepted.lower) > belt.s[-1]:
+        raise ComputationError(
+            f"The lower limit lies above {poi} = {belt.s[-1]:g}, where the belt ends. Nuisance "
+            "parameters far from their constraints explain much of the excess; check the model, or "
+            "state bounds for them."
+        )
+
+    def band(limits: list[float]) -> list[float]:
+        return [limit(it) for it in limits] or [math.nan] * len(BAND_QUANTILES)
+
+    segments = [list(segment) for segment in solution.accepted.segments]
+    segments[-1][1] = limit(solution.upper)
+    return Result(
+        lower=solution.accepted.lower,
+        upper=limit(solution.upper),
+        segments=segments,
+        two_sided=solution.two_sided,
+        lower_error=0.0,
+        upper_error=0.0,
+        best_fit=solution.best_fit,
+        p0=solution.p0,
+        significance=_significance(solution),
+        p0_method=method,
+        discovery_threshold=round(solution.rule.threshold, 8),
+        expected_upper=band(solution.expected),
+        upper_unconstrained=limit(solution.accepted.upper),
+        fc={
+            "lower": solution.fc.lower,
+            "upper": limit(solution.fc.upper),
+            "expected_upper": band(solution.fc_expected),
+        },
+        cl=options.cl,
+        discovery_sigma=options.threshold_sigma,
+        method=method,
+        poi=poi,
+        ntoys=0,
+        failed_toys=0,
+        seed=None,
+        warnings=[],
+        belt=belt,
+        construction=options.construction,
+        envelope=options.envelope,
+        envelope_tolerance=options.envelope_tolerance,
+        p0_error=0.0,
+        discovery_threshold_error=0.0,
+        expected_upper_error=[0.0] * len(BAND_QUANTILES),
+    )
+
+
+def _significance(solution: Solution) -> float:
+    """p0 in standard deviations. Beyond 37σ p0 underflows, and the asymptotic value is given."""
+    if solution.p0 < 1e-300 and solution.null_ratio < HUGE:
+        return math.sqrt(solution.null_ratio)
+    return max(0.0, float(-ndtri(solution.p0)))
+
+
+def warn(result: Result, *sentences: str) -> Result:
+    """Return the result with these warnings added."""
+    return replace(result, warnings=[*result.warnings, *sentences])
+
+
+def format_limit(value: float, result: Result, digits: int) -> str:
+    """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
+    width = result.upper - result.lower
+    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
+    return f"{value:.{digits + round(extra)}g}"
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a name from a user's file cannot move the cursor."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def json_safe(value: Any) -> Any:
+    """Replace infinity and NaN, which JSON lacks, by None, at any depth."""
+    if isinstance(value, dict):
+        return {key: json_safe(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [json_safe(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

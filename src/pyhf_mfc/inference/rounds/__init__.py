@@ -1,0 +1,1 @@
+"""Throwing toys in rounds, until each number is as precise as asked."""

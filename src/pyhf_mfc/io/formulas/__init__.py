@@ -1,0 +1,1 @@
+"""The formulae of columns that give a variable, a weight or a cut."""

@@ -1,0 +1,1 @@
+"""ROOT files: their trees and their histograms."""

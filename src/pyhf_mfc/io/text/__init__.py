@@ -1,0 +1,1 @@
+"""Text and CSV tables, of events or of binned yields."""

@@ -1,0 +1,1 @@
+"""Tests of a user's model: of the whole protocol, and of its sampler."""

@@ -1,0 +1,1 @@
+"""The minimisers that several kinds of model share."""

@@ -1,0 +1,74 @@
+"""Quasi-Newton descents to a local minimum within bounds, for many data sets side by side."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
+from pyhf_mfc.models.fitting.batched.curvature import Curvature, towards_room
+from pyhf_mfc.models.fitting.batched.objective import Objective
+
+# Most descents take three to five evaluations. One that takes this many needs a better curvature.
+_MOST_EVALUATIONS = 25
+# The last move is kept unless the cost rises by more than this share of the tolerance.
+_ROUNDING = 1e-6
+
+
+class Descents(NamedTuple):
+    """Where the descents ended, with a row for each."""
+
+    points: Floats
+    values: Floats
+    converged: Flags
+    inverse: Floats
+    """The inverse Hessian after the updates, with zeros for the parameters that a bound holds."""
+
+
+def descend(
+    objective: Objective,
+    rows: Integers,
+    starts: Floats,
+    free: Integers,
+    bounds: tuple[Floats, Floats],
+    curvature: Curvature,
+    tolerance: float,
+) -> Descents:
+    """Descend until less than ``tolerance`` is to gain. ``bounds`` are each row's, for ``free``."""
+    # Importing numba takes a second, which a script that fits nothing need not wait for.
+    from pyhf_mfc.models.fitting.batched.moves import FIRST_RADIUS, MARGIN, State, advance
+
+    # Arrays of one memory layout need only one compilation.
+    lower, upper, steps, inverse = map(np.ascontiguousarray, (*bounds, *curvature[:2]))
+    count, margins = len(rows), np.minimum(MARGIN * steps, (upper - lower) / 4)
+    trials = starts.copy()
+    trials[:, free] = trials[:, free].clip(lower + margins, upper - margins)
+    state = State(
+        *(lower, upper, margins, steps),
+        first_inverse=inverse,
+        inverse=inverse.copy(),
+        points=trials.copy(),
+        values=np.full(count, np.inf),
+        gradients=np.zeros(steps.shape),
+        trials=trials,
+        moves=np.zeros(steps.shape),
+        shares=np.ones(count),
+        radii=np.full(count, FIRST_RADIUS),
+        is_running=np.ones(count, dtype=bool),
+        converged=np.zeros(count, dtype=bool),
+        matrix=np.empty(inverse.shape[1:]),
+        scratch=np.empty((6, len(free))),
+        is_held=np.empty(len(free), dtype=bool),
+    )
+    for _ in range(_MOST_EVALUATIONS):
+        if not len(active := state.is_running.nonzero()[0]):
+            break
+        signed = (steps * towards_room(trials[:, free], lower, upper))[active]
+        values, gradients = objective.gradients(rows[active], trials[active], free, signed)
+        advance(state, free, active, values.copy(), gradients.copy(), tolerance)
+
+    done = state.converged.nonzero()[0]
+    values = objective.values(rows[done], trials[done])
+    is_lower = values <= state.values[done] + _ROUNDING * tolerance
+    done = done[is_lower]
+    state.points[done], state.values[done] = trials[done], values[is_lower]
+    return Descents(state.points, state.values, state.converged, state.inverse)

@@ -1,0 +1,1 @@
+"""Likelihoods that are compiled by JAX."""

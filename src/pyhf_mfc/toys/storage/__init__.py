@@ -1,0 +1,1 @@
+"""The toys that users hold, and their file."""
