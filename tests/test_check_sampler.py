@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pyhf_mfc import InputError, Model
+from pyhf_mfc.models.base import as_base_model
 from pyhf_mfc.models.checks.sampler import calibration_pull, check_sampler
 from pyhf_mfc.models.minuit import MinuitModel
 
@@ -114,7 +115,7 @@ class Efficiency(Model):
 
 
 def test_bounds_need_not_be_known():
-    check_sampler(Efficiency(20), np.array([2.0, 1.0]), POSITIVE)
+    check_sampler(as_base_model(Efficiency(20)), np.array([2.0, 1.0]), POSITIVE)
     with pytest.raises(InputError, match="'efficiency'"):
         check_sampler(Efficiency(18), np.array([2.0, 0.97]), POSITIVE)
 

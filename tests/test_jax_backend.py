@@ -219,7 +219,7 @@ def test_the_recipes_draw_and_fit_as_iminuit_does(build):
     toys, others = (model.sample(np.random.default_rng(3), point, 8) for model in (plain, compiled))
     for toy, other in zip(toys, others, strict=True):
         assert toy.data == pytest.approx(other.data, abs=1e-9)
-    plain.prepare(toys[0]), compiled.prepare(toys[0])
+    plain, compiled = (model.bind(toys[0], (0, np.inf)) for model in (plain, compiled))
     assert compiled.traits.bounds == plain.traits.bounds
     assert_same_fits(plain, compiled, toys)
 

@@ -176,6 +176,9 @@ def test_parameters_are_matched_by_name_fixed_and_limited():
     init = {"mu": 0, "d": 0, "c": 1, "a": 0.5}
     model = MinuitModel(cost, no_toys, "mu", init, {"d": (4, 4)}, fixed=["c"])
     assert model.fit(model.prepare(6), POSITIVE, None) == pytest.approx([7, 4, 1, 1], abs=3e-3)
+    # The annotations are those of one data set's cost, so the user's model does not keep them.
+    assert model.traits.poi_bounds == (-np.inf, np.inf)
+    model = model.bind(6, POSITIVE)
     assert model.traits.poi_bounds == (-np.inf, 2)
     assert model.traits.bounds[1:] == ((4, 4), (1, 1), (0, 1))
 

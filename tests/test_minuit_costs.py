@@ -293,8 +293,8 @@ def test_a_bin_without_simulated_events_is_left_out_with_a_notice():
     components = [1e10 * shares * [1, 0, 1] for shares in (SIGNAL, FLAT)]
     model = MinuitModel(lambda n: template("da", components, n), no_toys, **OPTIONS)
     assert_same_likelihood(model, COUNTS, lambda s, b: binned(1.5 * s, 1.5 * b, [0, 2]))
-    assert "Every template is empty in bin 2" in model.traits.notices[0]
-    model.prepare([3, 0, 9])
+    assert "Every template is empty in bin 2" in model.bind(COUNTS, (0, np.inf)).traits.notices[0]
+    assert not model.bind([3, 0, 9], (0, np.inf)).traits.notices
     assert not model.traits.notices
 
 

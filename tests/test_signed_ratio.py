@@ -181,8 +181,11 @@ def test_a_subclass_with_its_own_likelihood_is_refused():
     spec = {
         "channels": [{"name": "c", "samples": [{"name": "s", "data": [99.0], "modifiers": [MU]}]}]
     }
-    with pytest.raises(mfc.InputError, match="Tempered changes pyhf's likelihood"):
-        mfc.signed_ratio(1.0, [90], Tempered(spec, poi_name="mu"))
+    model = Tempered(spec, poi_name="mu")
+    # Compiled models are kept, and a second call must not find this one among them.
+    for _ in range(2):
+        with pytest.raises(mfc.InputError, match="Tempered changes pyhf's likelihood"):
+            mfc.signed_ratio(1.0, [90], model)
 
 
 @pytest.mark.parametrize(
@@ -192,6 +195,7 @@ def test_a_subclass_with_its_own_likelihood_is_refused():
         (1.0, [3.0, 1.0], "needs 1 bins"),
         (1.0, [-3.0], "bin 1 of channel 'c' is -3"),
         (1.0, [[3.0], [np.nan]], "is nan"),
+        (1.0, np.empty((0, 1)), "no rows"),
         (1.0, "three", "array of numbers"),
     ],
 )

@@ -17,7 +17,7 @@ from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets, FitsRoughly, batch_sizes, poi_index
+from pyhf_mfc.models.protocol import Datasets, batch_sizes, poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from pyhf_mfc.toys.grid.curves import KnotCurves
@@ -100,8 +100,7 @@ def _asimov_curve(problem: Problem, grid: Grid, null_toys: KnotCurves | None) ->
 
 def _fit_null_toys(problem: Problem, grid: Grid) -> KnotCurves:
     """Throw and fit background-only toys, with a fixed seed so that the result has none."""
-    model, rng = problem.model, np.random.default_rng(0)
-    model = model.roughly() if isinstance(model, FitsRoughly) else model
+    model, rng = problem.model.roughly(), np.random.default_rng(0)
     parts = []
     for size in batch_sizes(_AVERAGED_TOYS, model.traits.batch_size):
         toys: Datasets = model.sample(rng, grid.points[0], size)

@@ -16,11 +16,11 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import ComputationError
-from pyhf_mfc.inference.memory_needs import check_events_fit
+from pyhf_mfc.inference.memory_needs import check_data_sets_fit
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.problem import Problem, build_problem
-from pyhf_mfc.models.protocol import FitsRoughly, poi_index
+from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
 from pyhf_mfc.toys.grid.minima import with_learnt_minima
@@ -39,11 +39,11 @@ _SIDES = ("lower", "upper")
 def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     """Check the data and the model, lift the bounds that hold a fit, and find second minima."""
     problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
-    check_events_fit(problem, options)
+    check_data_sets_fit(problem, options)
     problem = widened(problem, reweight=options.reweight or options.method != "toys")
-    if options.method != "toys" and isinstance(problem.model, FitsRoughly):
+    if options.method != "toys" and problem.model.roughly() is not problem.model:
         # Such a model learns for the fits of toys only, which would double a first look's time.
-        return problem
+        return replace(problem, is_first_look=True)
     # The minima come last. Far out they can rest on a factor at its bound, which would run away if
     # it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
     return with_learnt_minima(problem)
@@ -81,12 +81,7 @@ def without_default_bounds(problem: Problem) -> Problem:
 
 
 def _lifted(problem: Problem, which: Flags) -> Problem:
-    if not which.any():
-        return problem
-    # Only pyhf models have default bounds, and other models need not wait for pyhf's import.
-    from pyhf_mfc.models.histfactory.adapter import lift_bounds
-
-    return replace(problem, model=lift_bounds(problem.model, which))  # type: ignore[arg-type]
+    return replace(problem, model=problem.model.lift_bounds(which)) if which.any() else problem
 
 
 def _free_and_null_fits(problem: Problem) -> Floats:

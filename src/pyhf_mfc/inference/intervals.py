@@ -21,9 +21,7 @@ from pyhf_mfc.inference.result import diagnostics
 from pyhf_mfc.inference.result.belt import Belt, fit_other_data
 from pyhf_mfc.inference.result.result import Result, make_result, warn
 from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, ToySolution
-from pyhf_mfc.models.hybrid.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import FitsRoughly
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
 from pyhf_mfc.toys.storage.collection import ToySource
@@ -40,8 +38,6 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
         return toy_result(problem, options, ToyRounds(problem, options, toys).run())
     if toys is not None:
         raise without_toys("toys")
-    if isinstance(problem.model, FitsRoughly):
-        problem = replace(problem, is_first_look=True)
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     cls, about_cls = gaussian_cls(solution, problem.model.poi)
@@ -76,7 +72,7 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
         failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
         seed=found.seed,
     )
-    if constraints_of(problem.model, problem.data):
+    if problem.model.constraints(problem.data):
         try:
             result = replace(result, nuisance_check=check_nuisances(problem, options, found))
         except MFCError as error:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import loky
-import numpy as np
 
 from pyhf_mfc._util.memory import available_memory, fits_in_memory, require_memory
 from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS, MOST_TOYS_FOR_PRECISION, Options
@@ -34,8 +33,6 @@ _BYTES_PER_GLOBAL_FIT = 40
 # Few data reach a precision with less than this / precision² toys.
 _LEAST_TOYS_FACTOR = 2
 
-# An event of an unbinned toy takes a double for each axis and each parameter, and this many more.
-_MORE_DOUBLES_PER_EVENT = 3
 # The grid is tried on toys from about this many signals at once, whatever the method.
 _TRIAL_SIGNALS = 10
 # The advised number of toys leaves this share of the memory free, as other jobs come and go.
@@ -95,26 +92,8 @@ def _fewer_toys(options: Options, per_toy: int) -> str:
     return f"Pass ntoys={int(most // digit) * digit} or less{in_place}, or use a larger machine."
 
 
-def check_events_fit(problem: Problem, options: Options) -> None:
-    """Refuse an unbinned model whose toys have more events than the memory holds."""
-    if not problem.model.traits.compiled:
-        return
-    # Importing numba takes a second, which models in plain Python need not wait for.
-    from pyhf_mfc.models.unbinned import UnbinnedModel
-
-    if not isinstance(model := problem.model, UnbinnedModel):
-        return
-    # Toys have the fitted rates. Those of the nuisance check have the measured ones.
-    point, terms = problem.fit(None), model.constraints(problem.data)
-    if options.method == "toys":
-        point[terms.indices] = np.maximum(point[terms.indices], terms.centre)
-    expected = model.asimov(point)
-    events = float(np.sum(np.asarray(expected.weights)))
-    axes = math.prod(expected.events.shape[1:])
-    per_event = 8 * (axes + len(model.parameters) + _MORE_DOUBLES_PER_EVENT)
+def check_data_sets_fit(problem: Problem, options: Options) -> None:
+    """Refuse a model whose toys are so large that those in hand at one time exceed the memory."""
     at_once = max(_TRIAL_SIGNALS, 0 if options.executor else options.jobs or loky.cpu_count())
-    require_memory(
-        events * per_event * at_once,
-        f"Toys of {events:.3g} events each, beside the {len(problem.data.events):,} observed,",
-        "Check the rates, which are numbers of events. If they are right, use a binned model.",
-    )
+    hybrid = options.method == "toys"
+    problem.model.check_memory(problem.data, problem.poi_range, at_once, hybrid=hybrid)

@@ -19,7 +19,6 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.rounds.allocation import toys_as_planned
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution
 from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel
 from pyhf_mfc.models.hybrid.model import responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
@@ -142,7 +141,6 @@ def _most_biasing(problem: Problem, grid: Grid, ntoys: int) -> list[str]:
     linear. A model without Asimov data spends about ``ntoys`` toys on them.
     """
     model, terms = problem.model, known_constraints(problem, "hybrid")
-    assert isinstance(model, ConstrainedModel)
     best = 0.0 if grid.starts_at_null else grid.distance(grid.observed.best_fit)
     node = max(int(grid.node_near(best + _BIAS_DISTANCE)), 1)
     point, knots = grid.points[node], knots_for(grid, float(grid.nodes[node]))

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.models.base import BaseModel, as_base_model
 from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
 
 # At this share of the best-fit signal, nuisance parameters have all but reached their values at 0.
@@ -21,13 +22,13 @@ _Result = TypeVar("_Result")
 class Problem:
     """What an interval is computed for. Unlike a toy's, a fit to its data must not fail."""
 
-    model: Model
+    model: BaseModel
     data: Any
     """The observed data set, as ``model.prepare`` returns it."""
     poi_range: PoiRange
     """From the null value to the physical bound."""
     is_first_look: bool = False
-    """Whether the model is slow, and its grid will serve the asymptotic formulae only."""
+    """Whether only the asymptotic formulae are wanted, and the model can save time on them."""
     grids: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
     """What ``build_grid`` has built for it. ``replace`` starts anew, as the fits would differ."""
     steps: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -111,14 +112,14 @@ def explains_iminuit(function: Callable[_Arguments, _Result]) -> Callable[_Argum
     return explaining
 
 
-def as_model(model: Any, overrides: dict[str, Any]) -> Model:
+def as_model(model: Any, overrides: dict[str, Any]) -> BaseModel:
     """Return ``model`` behind the protocol; ``overrides`` are pyhf's init_pars and its kin."""
     if isinstance(model, Model):
         if given := [name for name, value in overrides.items() if value is not None]:
             raise InputError(f"{given[0]} is for pyhf models. Set it on the model itself.")
         if model.poi not in model.parameters:
             raise InputError(f"The POI {model.poi!r} is not among {list(model.parameters)}.")
-        return model
+        return as_base_model(model)
     if not hasattr(model, "main_model"):
         refuse_iminuit(model)
         raise InputError(
@@ -138,8 +139,4 @@ def build_problem(data: Any, model: Any, poi_range: PoiRange, overrides: dict[st
         refuse_iminuit(data)
     ours = as_model(model, overrides)
     data = ours.prepare(data)
-    if ours is not model:
-        from pyhf_mfc.models.histfactory.adapter import with_data
-
-        ours = with_data(ours, data, poi_range)  # type: ignore[arg-type]
-    return Problem(ours, data, poi_range)
+    return Problem(ours.bind(data, poi_range), data, poi_range)

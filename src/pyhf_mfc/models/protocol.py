@@ -1,10 +1,8 @@
 """The ``Model`` protocol: what throwing and fitting toys need of a likelihood."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -33,40 +31,6 @@ class Profiles(NamedTuple):
     """(n,): whether a fit of this data set did not converge."""
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What the package knows about one of its own models. Not part of the public protocol."""
-
-    compiled: bool = False
-    """The work releases the GIL, so threads serve better than processes."""
-    exact_slopes: bool = False
-    """dR/ds comes from a gradient and not from finite differences, so a single knot will do."""
-    exact_sampler: bool = False
-    """The sampler draws from the likelihood by construction and needs no check."""
-    single_minimum: bool = False
-    """The likelihood has one maximum, so a second fit cannot improve on the first."""
-    batch_size: int = 64
-    """Toys in one unit of work. It bounds the memory; changing it changes the toys of a seed."""
-    bundle_size: int = 0
-    """Batches share a call of ``profile`` up to this many toys, if a call has a high fixed cost."""
-    digest: str = ""
-    """A hash of the model's definition, the same on every machine; empty if there is none."""
-    notices: tuple[str, ...] = ()
-    """Sentences for the result's warnings."""
-    poi_bounds: PoiRange = (-np.inf, np.inf)
-    """Bounds that the user stated for the POI. Fits ignore them; a result beyond them warns."""
-    bounds: tuple[tuple[float, float], ...] = ()
-    """Each parameter's bounds, equal where it is fixed, for the checks; empty if not known."""
-    stated_bounds: tuple[tuple[float, float], ...] = ()
-    """Each parameter's bounds if the user chose them, else infinite. A fit on one warns."""
-    default_bounds: tuple[tuple[float, float], ...] = ()
-    """Each parameter's bounds if they are just pyhf's, else infinite. A fit on one lifts it."""
-    lifted: tuple[str, ...] = ()
-    """The names of the parameters that have lost a default bound."""
-    rough: bool = False
-    """Toys may be fitted roughly, as no more than their mean curve is wanted."""
-
-
 class Model(ABC):
     """A likelihood and its sampler. Subclass it to connect a framework.
 
@@ -92,7 +56,6 @@ class Model(ABC):
     """The name of the parameter of interest."""
     parameters: Sequence[str]
     """The names of all parameters, the POI among them."""
-    traits: Traits = Traits()
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> Datasets:
@@ -128,41 +91,6 @@ class Model(ABC):
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Do what ``profile`` does, trying harder to escape local minima."""
         return _profile_by_fits(self, datasets, knots, poi_range, both_ways=True)
-
-
-class LearnsMinima(ABC):
-    """A model of the package's own that can learn how the fits of toys find second minima."""
-
-    @property
-    @abstractmethod
-    def may_have_second_minima(self) -> bool:
-        """Whether other starting points are worth their time."""
-
-    @abstractmethod
-    def near(self, truth: Floats) -> Model:
-        """Return the model for fitting toys that were thrown at ``truth``."""
-
-    @abstractmethod
-    def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Model:
-        """Return the model for fitting toys that have the second minima of these ``trials``.
-
-        It is the model itself if there is nothing to learn.
-        """
-
-
-class FitsRoughly(Model):
-    """A slow model of the package's own, which takes short cuts for the asymptotic formulae."""
-
-    def roughly(self) -> Self:
-        """Return a copy with the trait ``rough``. Its fits to the data are as exact as before."""
-        model = copy.copy(self)
-        model.traits = replace(self.traits, rough=True)
-        return model
-
-
-def for_toys_at(model: Model, truth: Floats) -> Model:
-    """Return the model for fitting toys that were thrown at ``truth``."""
-    return model.near(truth) if isinstance(model, LearnsMinima) else model
 
 
 def batch_sizes(total: int, largest: int) -> list[int]:

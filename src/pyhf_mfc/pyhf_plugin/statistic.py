@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc._util.arguments import flag
-from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.bounds import without_default_bounds
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.problem import Problem, as_model
+from pyhf_mfc.models.protocol import Model
 
 
 def signed_ratio(
@@ -56,11 +57,13 @@ def signed_ratio(
     options = Options.among(locals())
     return_fitted_pars = flag("return_fitted_pars", return_fitted_pars)
     poi_range, mu = options.poi_range, options.in_range("mu", mu)
-    model, knots = as_model(pdf, options.pyhf_overrides), np.array([mu])
-    is_batch = model is not pdf and np.ndim(data) == 2
+    knots, is_batch = np.array([mu]), not isinstance(pdf, Model) and np.ndim(data) == 2
+    model = as_model(pdf, options.pyhf_overrides)
     model = without_default_bounds(Problem(model, data, poi_range)).model
     if is_batch:
         rows = model.prepare_rows(data)  # type: ignore[attr-defined]
+        if not len(rows):
+            raise InputError("The data have no rows. Give one data set, or a row for each.")
         fits = model.profile(rows, knots, poi_range)
         if fits.failed.any():
             raise ComputationError(
@@ -69,6 +72,8 @@ def signed_ratio(
             )
     else:
         rows = [model.prepare(data)]
+        # A pyhf model is not bound, as pyhf's statistics take data that an interval would refuse.
+        model = model.bind(rows[0], poi_range) if isinstance(pdf, Model) else model
         fits = Problem(model, rows[0], poi_range).profile(knots)
 
     # Adding zero turns -0.0 into 0.0.

@@ -14,10 +14,11 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints, constraints_of
+from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.hybrid.model import HybridModel, Slide, at_centres, responses
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, fit_with_retry
+from pyhf_mfc.models.protocol import fit_with_retry
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.minima import trial_toys
 from pyhf_mfc.toys.grid.steps import distance_between
@@ -56,7 +57,7 @@ class ToySampler:
     problem: Problem
     """With the data whose conditional fits give the parameters at each node."""
 
-    def model(self, base: Grid, knots: Floats | None = None) -> Model:
+    def model(self, base: Grid, knots: Floats | None = None) -> BaseModel:
         """The model that throws the toys. With ``knots``, it is made ready to fit them there."""
         problem = self.problem
         if self.name != "hybrid":
@@ -90,7 +91,6 @@ def samplers_for(problem: Problem, construction: str) -> list[ToySampler]:
         return [profile]
     if construction == "hybrid":
         return [hybrid]
-    assert isinstance(problem.model, ConstrainedModel)
     nominal = replace(problem, data=problem.model.with_auxiliary(problem.data, None))
     # A workspace that went through a file may have lost the last digits of its auxiliary data.
     shift = known_constraints(nominal, construction).centre - terms.centre
@@ -102,7 +102,6 @@ def samplers_for(problem: Problem, construction: str) -> list[ToySampler]:
 def hybrid_model(problem: Problem, slide: Slide | None = None) -> HybridModel:
     """The hybrid ensemble of a problem that has constrained parameters."""
     terms = known_constraints(problem, "hybrid")
-    assert isinstance(problem.model, ConstrainedModel)
     return HybridModel(problem.model, problem.data, terms, slide)
 
 
@@ -113,7 +112,6 @@ def slide_for(problem: Problem, base: Grid) -> Slide | None:
     signal's Asimov data. Toys with the signal stand for those values at the null.
     """
     model, terms = problem.model, known_constraints(problem, "hybrid")
-    assert isinstance(model, ConstrainedModel)
     node = max(int(base.node_near(_ONE_SIDED_DISTANCE)), 1)
     if model.asimov(base.points[node]) is None:
         return None
@@ -146,7 +144,7 @@ def reaches_threshold(problem: Problem, base: Grid, sigmas: float) -> bool:
 
 def known_constraints(problem: Problem, purpose: str) -> Constraints:
     """The problem's constraint terms. Refuse a model that does not state them."""
-    if (terms := constraints_of(problem.model, problem.data)) is None:
+    if (terms := problem.model.constraints(problem.data)) is None:
         raise InputError(
             f"{purpose!r} draws the nuisance parameters from their constraint terms, but this "
             "model does not say which terms of its likelihood those are, or has one on the POI "

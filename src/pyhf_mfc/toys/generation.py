@@ -8,8 +8,9 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import HUGE, Flags, Floats, Integers
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit
-from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
+from pyhf_mfc.models.protocol import Datasets, Profiles
 from pyhf_mfc.toys.grid import Grid
 
 # If a larger share of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
@@ -68,7 +69,7 @@ class FittedToys(NamedTuple):
 class ToyGenerator:
     """Turns each batch of a bundle into ``FittedToys``. It holds all that a worker needs."""
 
-    model: Model
+    model: BaseModel
     grid: Grid
     stream: str = "profile"
     """The ensemble that the toys are for, "check" for the nuisance check, or "cls"."""
@@ -107,8 +108,8 @@ class ToyGenerator:
         rng = np.random.default_rng(np.random.SeedSequence(batch.seed, spawn_key=key))
         return self.model.sample(rng, self.grid.points[batch.node].copy(), batch.size)
 
-    def _model_for(self, batch: Batch) -> Model:
-        return for_toys_at(self.model, self.grid.points[batch.node])
+    def _model_for(self, batch: Batch) -> BaseModel:
+        return self.model.near(self.grid.points[batch.node])
 
     def _log_densities(self, datasets: Datasets, node: int) -> Floats:
         grid = self.grid

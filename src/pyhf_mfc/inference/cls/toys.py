@@ -17,8 +17,9 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.rounds import allocation
 from pyhf_mfc.inference.rounds.interval_toys import share_of_toys
 from pyhf_mfc.inference.rounds.unstored_toys import UnstoredToys
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, poi_index
+from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.ensembles import ToySampler, samplers_for
 from pyhf_mfc.toys.generation import ToyGenerator
 from pyhf_mfc.toys.grid import Grid
@@ -56,8 +57,7 @@ class ClsToys:
         self, problem: Problem, options: Options, base: Grid, s: float | None = None
     ) -> None:
         self._options, self._base, self._s = options, base, s
-        if hasattr(problem.model, "continued_below"):
-            problem = replace(problem, model=problem.model.continued_below(problem.null))
+        problem = replace(problem, model=problem.model.continued_below(problem.null))
         own = base
         if s is not None:
             knots = np.array([problem.null, s])
@@ -66,7 +66,7 @@ class ClsToys:
         self._observed, self._starts_at_null = own.observed_curve(), own.starts_at_null
         can_go_below = base.reweight and base.starts_at_null
         below = deficit_points(problem, base) if can_go_below else np.empty(0)
-        self._ensembles: list[tuple[Model, Grid, Grid]] = []
+        self._ensembles: list[tuple[BaseModel, Grid, Grid]] = []
         for sampler in samplers_for(problem, options.construction):
             model = sampler.model(base, own.knots)
             grid = sampler.grid(base) if s is None else _grid_for_signal(sampler, base, own)
@@ -126,7 +126,7 @@ class ClsToys:
             growth = np.clip(factor - 1, _LEAST_GROWTH, _MOST_GROWTH)
             size = min(round(growth * thrown), most - thrown)
 
-    def _pool(self, model: Model, grid: Grid) -> UnstoredToys:
+    def _pool(self, model: BaseModel, grid: Grid) -> UnstoredToys:
         generator = ToyGenerator(model, grid, "cls")
         return UnstoredToys(generator, self._base, self._shares(grid), self._options)
 

@@ -22,7 +22,6 @@ from pyhf_mfc.inference.result.result import Result, describe_check, percent
 from pyhf_mfc.inference.rounds.allocation import null_toys_needed
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution
 from pyhf_mfc.io.messages import listing
-from pyhf_mfc.models.hybrid.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
@@ -233,7 +232,7 @@ def _inconclusive_nuisance_check(result: Result, levels: Levels) -> list[str]:
 
 def _truncated_constraints(result: Result, problem: Problem) -> list[str]:
     """pyhf's default bound of 10 on a factor is arbitrary, and can cut deep into a wide term."""
-    terms, model = constraints_of(problem.model, problem.data), problem.model
+    terms, model = problem.model.constraints(problem.data), problem.model
     if result.construction == "profile" or not (terms and model.traits.default_bounds):
         return []
     _, default = np.array(model.traits.default_bounds)[terms.indices].T
@@ -251,7 +250,7 @@ def _which_to_quote(result: Result, problem: Problem, levels: Levels, *, is_in_d
     """Toys deserve more trust than the asymptotic formulae only if the nuisance check passes."""
     if is_in_doubt:
         return "The toys fail the nuisance check, so quote neither as it is."
-    terms = constraints_of(problem.model, problem.data)
+    terms = problem.model.constraints(problem.data)
     if result.construction == "hybrid" and terms:
         return "Hybrid toys hold only on average over the constraints; try 'conservative'."
     check, is_guarded = result.nuisance_check, result.construction == "conservative"

@@ -7,9 +7,9 @@ from pyhf_mfc.construction.inversion import Rule
 from pyhf_mfc.construction.solution import Levels, make_rules
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit, calibration_pull, check_sampler
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model
 from pyhf_mfc.toys.generation import MOST_FAILED, FittedToys, ToyGenerator
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.pool import Pool
@@ -145,7 +145,7 @@ def _check_failures(fitted: FittedToys, thrown_at: Floats, poi: str) -> list[str
     return []
 
 
-def _check_weights(log_density: Floats, node: Integers, grid: Grid, model: Model) -> None:
+def _check_weights(log_density: Floats, node: Integers, grid: Grid, model: BaseModel) -> None:
     """Repeat the sampler's test with the pool itself, for each node and the one 1σ above it."""
     for first in range(len(grid.nodes) - 1):
         second = min(

@@ -17,6 +17,7 @@ from pyhf_mfc._util.arguments import number
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.search import StepSearch
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import BaseModel, as_base_model
 from pyhf_mfc.models.checks.sampler import check_sampler
 from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.problem import refuse_iminuit
@@ -80,9 +81,10 @@ def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
     """
     null = number("null", null)
     _check_names(model)
+    model, whole = as_base_model(model), (null, math.inf)
     with _blame("prepare"):
         data = model.prepare(data)
-    whole = (null, math.inf)
+    model = model.bind(data, whole)
     best = _fit(model, data, whole)
     sigma = _poi_sigma(model, data, best)
     point = _fit(model, data, (null + sigma, null + sigma))
@@ -125,7 +127,7 @@ def _check_names(model: Model) -> None:
         )
 
 
-def _log_density(model: Model, datasets: Datasets, points: Floats) -> Floats:
+def _log_density(model: BaseModel, datasets: Datasets, points: Floats) -> Floats:
     """Call the model's ``log_density``, and check the shape and the values of the result."""
     points = np.atleast_2d(points)
     with _blame("log_density"):
@@ -143,12 +145,12 @@ def _log_density(model: Model, datasets: Datasets, points: Floats) -> Floats:
     return values
 
 
-def _deviance(model: Model, data: Any, point: Floats) -> float:
+def _deviance(model: BaseModel, data: Any, point: Floats) -> float:
     """Return -2 ln L of one data set at one point."""
     return -2 * float(_log_density(model, [data], point)[0, 0])
 
 
-def _fit(model: Model, data: Any, poi_range: PoiRange, start: Floats | None = None) -> Floats:
+def _fit(model: BaseModel, data: Any, poi_range: PoiRange, start: Floats | None = None) -> Floats:
     """Call the model's ``fit``, and check that it gives a whole point with the POI in range."""
     call = f"fit with the POI in [{poi_range[0]:g}, {poi_range[1]:g}]"
     with _blame(call):
@@ -163,7 +165,7 @@ def _fit(model: Model, data: Any, poi_range: PoiRange, start: Floats | None = No
     return point
 
 
-def _poi_sigma(model: Model, data: Any, best: Floats) -> float:
+def _poi_sigma(model: BaseModel, data: Any, best: Floats) -> float:
     """A rough standard deviation of the POI: the distance above the fit at which R is about 1."""
     lowest, origin = _deviance(model, data, best), float(best[poi_index(model)])
     if lowest == math.inf:
@@ -184,7 +186,7 @@ def _poi_sigma(model: Model, data: Any, best: Floats) -> float:
     )
 
 
-def _check_sampling(model: Model, point: Floats) -> Datasets:
+def _check_sampling(model: BaseModel, point: Floats) -> Datasets:
     """Require toys to depend on the seed alone, and ln L not on the batch. Return some toys."""
 
     def draw(seed: int) -> Datasets:
@@ -216,7 +218,7 @@ def _check_sampling(model: Model, point: Floats) -> Datasets:
     return toys
 
 
-def _check_pickling(model: Model, point: Floats, toys: Datasets) -> None:
+def _check_pickling(model: BaseModel, point: Floats, toys: Datasets) -> None:
     """Require the model and its toys to work as before when sent to a worker process."""
     try:
         copy, copied_toys = pickle.loads(cloudpickle.dumps((model, list(toys))))
@@ -232,7 +234,7 @@ def _check_pickling(model: Model, point: Floats, toys: Datasets) -> None:
         raise InputError("The model behaves differently after pickling. Check its __getstate__.")
 
 
-def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -> None:
+def _check_maximum(model: BaseModel, data: Any, poi_range: PoiRange, sigma: float) -> None:
     """Require that neither the model's fits from other starts, nor Migrad, find a better point."""
     point = _fit(model, data, poi_range)
     index = poi_index(model)
@@ -262,7 +264,7 @@ def _check_maximum(model: Model, data: Any, poi_range: PoiRange, sigma: float) -
             raise _no_maximum(point, found, -deviance(found))
 
 
-def _known_region(model: Model, point: Floats, sigma: float) -> Floats:
+def _known_region(model: BaseModel, point: Floats, sigma: float) -> Floats:
     """Return a row of (low, high) for each parameter, within which it is known to be free.
 
     A model need not state its bounds, so the span of its fits to toys stands in for them.
@@ -286,7 +288,7 @@ def _no_maximum(point: Floats, better: Floats, gain: float) -> InputError:
 
 
 def _check_profile(
-    model: Model, method: str, datasets: Datasets, knots: Floats, sigma: float
+    model: BaseModel, method: str, datasets: Datasets, knots: Floats, sigma: float
 ) -> None:
     """Require ``profile`` or ``refit``, as ``method`` says, to agree with single fits."""
     whole = (float(knots[0]), math.inf)
@@ -330,7 +332,7 @@ def _check_profile(
             )
 
 
-def _check_asimov(model: Model, point: Floats, whole: PoiRange) -> None:
+def _check_asimov(model: BaseModel, point: Floats, whole: PoiRange) -> None:
     """Require a point's Asimov data set, if there is one, to be fitted best by that point."""
     with _blame("asimov"):
         data = model.asimov(point.copy())

@@ -14,7 +14,8 @@ from scipy.special import expit, log_expit
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc._util.search import StepSearch
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.protocol import Model, PoiRange, batch_sizes, poi_index
+from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.protocol import PoiRange, batch_sizes, poi_index
 
 # The check has a seed of its own, the paper's arXiv number, so it changes no toy of a result.
 _SEED = 1809_02024
@@ -79,7 +80,7 @@ def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
     return pull
 
 
-def check_sampler(model: Model, point: Floats, poi_range: PoiRange) -> None:
+def check_sampler(model: BaseModel, point: Floats, poi_range: PoiRange) -> None:
     """Raise InputError if toys near ``point`` do not follow the likelihood.
 
     Each free parameter is moved by 1 to 2σ in turn, and the POI in both directions.
@@ -185,7 +186,7 @@ def _second_point(
 
 
 def _pull(
-    model: Model, rng: np.random.Generator, first: Floats, second: Floats, limit: float
+    model: BaseModel, rng: np.random.Generator, first: Floats, second: Floats, limit: float
 ) -> float:
     """Return the pull of toys at two points, from more toys if it is suspicious but not clear."""
     points = np.array([first, second])
@@ -204,7 +205,7 @@ def _pull(
     return pull
 
 
-def beyond_poi_limit(model: Model, s: float) -> str:
+def beyond_poi_limit(model: BaseModel, s: float) -> str:
     """Return the opening of an error about toys at ``s``, if that is above the POI's stated limit.
 
     A fraction's likelihood and sampler agree only up to 1, and neither is at fault beyond it.
@@ -218,7 +219,7 @@ def beyond_poi_limit(model: Model, s: float) -> str:
     )
 
 
-def _mismatch(model: Model, s: float, finding: str) -> InputError:
+def _mismatch(model: BaseModel, s: float, finding: str) -> InputError:
     """Return the error for a sampler that fails the check up to ``s``, with the usual causes."""
     return InputError(
         f"{beyond_poi_limit(model, s)}The sampler does not draw from the likelihood: {finding}. "

@@ -4,19 +4,20 @@ In this folder, ``pdf`` is pyhf's model, and ``table`` holds its ``Parameters``.
 sentence that ends up among a result's warnings.
 """
 
-import copy
 import hashlib
 import json
 from contextlib import suppress
-from dataclasses import astuple, replace
+from dataclasses import astuple
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyhf
 
-from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import Traits
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
@@ -24,16 +25,18 @@ from pyhf_mfc.models.histfactory.flatten import is_expressible
 from pyhf_mfc.models.histfactory.generic import GenericModel, pyhf_rates
 from pyhf_mfc.models.histfactory.parameters import Parameters, read_parameters
 from pyhf_mfc.models.histfactory.traced import TracedModel
-from pyhf_mfc.models.protocol import PoiRange, Traits
+from pyhf_mfc.models.protocol import PoiRange
 
-_JAX_NOTICE = (
+_JAX_NOTICE = Notice(
+    "slow-model",
     "The compiled kernel cannot express this model (custom modifiers?), so the fits run through "
-    "JAX, which is slower."
+    "JAX, which is slower.",
 )
-_SLOW_NOTICE = (
+_SLOW_NOTICE = Notice(
+    "slow-model",
     "The compiled kernel cannot express this model (custom modifiers?), so the fits run through "
     "pyhf and iminuit, which is far slower. JAX would speed them up, if it is installed and the "
-    "modifiers compute with pyhf's tensorlib alone."
+    "modifiers compute with pyhf's tensorlib alone.",
 )
 # The kernel's rates must match pyhf's to this relative precision, which allows for the rounding
 # of a backend with 64-bit or with 32-bit floats.
@@ -72,8 +75,7 @@ def adapt(
     points = checks.probe_points(table)
     model: BinnedModel
     if compiled := _compile(pdf, table, points):
-        model = _LAST_COMPILED[pdf] = compiled
-        batch_size = _batch_size(compiled)
+        model, batch_size = compiled, _batch_size(compiled)
     elif traced := _trace(pdf, table, points):
         model, batch_size = traced, _MEDIUM_MODEL_BATCH
         notices.append(_JAX_NOTICE)
@@ -86,6 +88,7 @@ def adapt(
         compiled=type(model) is not GenericModel,
         exact_slopes=compiled is not None,
         exact_sampler=True,
+        defined_below_null=True,
         batch_size=batch_size,
         digest=_digest(pdf, table),
         notices=tuple(notices),
@@ -93,37 +96,9 @@ def adapt(
         stated_bounds=table.unphysical_bounds(stated=True),
         default_bounds=table.unphysical_bounds(stated=False),
     )
-    return model
-
-
-def with_data(model: BinnedModel, data: Floats, poi_range: PoiRange) -> BinnedModel:
-    """Check the model against the observed data; return a copy with the resulting notices."""
-    null, _ = poi_range
-    checks.check_poi_range(model, null)
-    notices = checks.check_data(model, data, null)
-    model = copy.copy(model)
-    model.traits = replace(model.traits, notices=(*model.traits.notices, *notices))
-    return model
-
-
-def lift_bounds(model: BinnedModel, which: Flags) -> BinnedModel:
-    """Return a copy without some default bounds; ``which`` has two flags for each parameter."""
-    lower = np.where(which[:, 0], -np.inf, model.table.lower)
-    upper = np.where(which[:, 1], np.inf, model.table.upper)
-    model = copy.copy(model)
-    model.table = table = replace(model.table, lower=lower, upper=upper)
-    if isinstance(model, CompiledModel):
-        model.update_bounds()
-    # No default bound is infinite, so these are all that this and earlier calls have lifted.
-    lifted = np.isinf([lower, upper]) & ~table.is_stated
-    # Toy files hold this hash. Its first part stays, so that a refusal can name its cause.
-    original, _, _ = model.traits.digest.partition("+")
-    model.traits = replace(
-        model.traits,
-        digest=f"{original}+{hashlib.sha256(lifted.tobytes()).hexdigest()[:16]}",
-        default_bounds=table.unphysical_bounds(stated=False),
-        lifted=tuple(table.names[index] for index in np.flatnonzero(lifted.any(axis=0))),
-    )
+    # Only now has the model passed every check. One that was refused must be refused again.
+    if compiled:
+        _LAST_COMPILED[pdf] = compiled
     return model
 
 

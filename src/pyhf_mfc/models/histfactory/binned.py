@@ -1,25 +1,29 @@
 """What all pyhf models share: Poisson bins and constraint terms, given the bins' rates."""
 
 import copy
+import hashlib
 from abc import abstractmethod
-from typing import Any, SupportsIndex
+from dataclasses import replace
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 
 from pyhf_mfc._util.arguments import rounded_counts
-from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints, log_poisson
-from pyhf_mfc.models.protocol import Datasets
+from pyhf_mfc.models.hybrid.constraints import Constraints, log_poisson
+from pyhf_mfc.models.protocol import Datasets, PoiRange
 
 # A parameter without a constraint gets this share of its value as its rough width, and a value
 # below _SMALL_VALUE counts as that. Minuit needs only the order of magnitude.
 _UNCONSTRAINED_WIDTH, _SMALL_VALUE = 0.1, 0.1
 
 
-class BinnedModel(ConstrainedModel):
+class BinnedModel(BaseModel):
     """A pyhf model, apart from how its rates are computed and how it is fitted.
 
     A data set is pyhf's data vector: the bins' counts, and then the auxiliary data.
@@ -82,6 +86,32 @@ class BinnedModel(ConstrainedModel):
                 "finite and not negative."
             )
         return values
+
+    def bind(self, data: Floats, poi_range: PoiRange) -> Self:
+        """Check the model against the observed data; return a copy with the resulting notices."""
+        null, _ = poi_range
+        checks.check_poi_range(self, null)
+        notices, model = checks.check_data(self, data, null), copy.copy(self)
+        model.traits = replace(self.traits, notices=(*self.traits.notices, *notices))
+        return model
+
+    def lift_bounds(self, which: Flags) -> Self:
+        """Return a copy without some of pyhf's default bounds; each parameter has two flags."""
+        lower = np.where(which[:, 0], -np.inf, self.table.lower)
+        upper = np.where(which[:, 1], np.inf, self.table.upper)
+        model = copy.copy(self)
+        model.table = table = replace(self.table, lower=lower, upper=upper)
+        # No default bound is infinite, so these are all that this and earlier calls have lifted.
+        lifted = np.isinf([lower, upper]) & ~table.is_stated
+        # Toy files hold this hash. Its first part stays, so that a refusal can name its cause.
+        original, _, _ = self.traits.digest.partition("+")
+        model.traits = replace(
+            self.traits,
+            digest=f"{original}+{hashlib.sha256(lifted.tobytes()).hexdigest()[:16]}",
+            default_bounds=table.unphysical_bounds(stated=False),
+            lifted=tuple(table.names[index] for index in np.flatnonzero(lifted.any(axis=0))),
+        )
+        return model
 
     def describe_bin(self, index: SupportsIndex) -> str:
         """Name a bin and its channel, for a message. As in ROOT, the first bin is 1."""
@@ -171,7 +201,7 @@ class BinnedModel(ConstrainedModel):
         model._added_rates = added
         return model
 
-    def continued_below(self, null: float) -> "BinnedModel":
+    def continued_below(self, null: float) -> Self:
         """Return a copy in which, below the null, a negative rate is 0 and not impossible."""
         model = copy.copy(self)
         model._clipped_below = null

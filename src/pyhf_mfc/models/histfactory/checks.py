@@ -1,7 +1,7 @@
 """Faults of a HistFactory model that would otherwise end in a wrong or an obscure result."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,9 +9,11 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.workspace.sharing import check_sharing, unmatched_settings, uses_by_name
-from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
+
+if TYPE_CHECKING:
+    from pyhf_mfc.models.histfactory.binned import BinnedModel
 
 # Not far above this, a double can no longer hold every whole number.
 _LARGEST_COUNT = 1e15
@@ -144,7 +146,7 @@ def probe_points(table: Parameters) -> Floats:
     return np.asarray(np.clip(points, *table.bounds((-np.inf, np.inf))))
 
 
-def check_poi_range(model: BinnedModel, null: float) -> None:
+def check_poi_range(model: "BinnedModel", null: float) -> None:
     """Refuse a null value that lies outside the POI's bounds."""
     table = model.table
     low, high = table.lower[table.poi], table.upper[table.poi]
@@ -157,7 +159,7 @@ def check_poi_range(model: BinnedModel, null: float) -> None:
         )
 
 
-def check_data(model: BinnedModel, data: Floats, null: float) -> list[str]:
+def check_data(model: "BinnedModel", data: Floats, null: float) -> list[str]:
     """Refuse a model that cannot explain or use the data; return notices about the data."""
     table, counts = model.table, data[: len(model.bins)]
     # The rates without signal, with a small one and with a large one, each at several points

@@ -8,11 +8,12 @@ points" and "Fits that do not converge" in docs/kernel.md.
 import copy
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pyhf_mfc._util.arrays import HUGE, Floats, Integers
+from pyhf_mfc._util.arrays import HUGE, Flags, Floats, Integers
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.histfactory.amplified import amplifying_moves
 from pyhf_mfc.models.histfactory.binned import BinnedModel
@@ -23,7 +24,7 @@ from pyhf_mfc.models.histfactory.kernel.lanes import WIDTH
 from pyhf_mfc.models.histfactory.kernel.scratch import allocate_scratch
 from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.histfactory.toy_fits import FREE, ToyFits, as_profiles, best_of, interleaved
-from pyhf_mfc.models.protocol import Datasets, LearnsMinima, PoiRange, Profiles
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 
 # The kernel returns every parameter of every fit, so this limits the memory of one call.
 _MAX_TOYS_PER_CALL = 1024
@@ -76,7 +77,7 @@ class _FurtherStart(NamedTuple):
     point: Floats
 
 
-class CompiledModel(BinnedModel, LearnsMinima):
+class CompiledModel(BinnedModel):
     """A pyhf model with pyhf's own modifiers only. Its methods take points in pyhf's order."""
 
     def __init__(self, pdf: Any, table: Parameters) -> None:
@@ -145,12 +146,14 @@ class CompiledModel(BinnedModel, LearnsMinima):
         if amplified.any(axis=1).mean() < _NOTABLE_SHARE:
             return self
         cell = int(np.bincount(amplified[amplified > 0]).argmax()) - 1
-        notice = (
+        notice = Notice(
+            "signal-cancelled",
             f"Systematics can make the sample {self._cell_samples[cell]!r} negative in "
             f"{self.describe_bin(self.arrays.cell_bin[cell])}, and multiply it until it cancels "
             "the signal. pyhf allows that, and the fits follow it, which weakens the expected "
             "limits above all. Remove that sample's histosys there. Or clip it at zero as ROOT "
-            "does, with --clip-sample-data 0; toys are then much slower."
+            "does, with --clip-sample-data 0; toys are then much slower.",
+            self._cell_samples[cell],
         )
         if notice in self.traits.notices:
             return self
@@ -163,10 +166,12 @@ class CompiledModel(BinnedModel, LearnsMinima):
         model._further_starts = (*self._further_starts, *starts)
         return model
 
-    def update_bounds(self) -> None:
-        """Hand the bounds of a new ``table`` to the kernel."""
-        lower, upper = (it[self.to_kernel] for it in self.table.bounds((-np.inf, np.inf)))
-        self.arrays = self.arrays._replace(lower=lower, upper=upper)
+    def lift_bounds(self, which: Flags) -> Self:
+        """Return a copy without some of pyhf's default bounds, in the kernel too."""
+        model = super().lift_bounds(which)
+        lower, upper = (it[self.to_kernel] for it in model.table.bounds((-np.inf, np.inf)))
+        model.arrays = self.arrays._replace(lower=lower, upper=upper)
+        return model
 
     def evaluate(self, data: Floats, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return -ln L, the rates and the gradient, for each data vector at its own point."""

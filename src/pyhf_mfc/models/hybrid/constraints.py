@@ -1,6 +1,5 @@
 """A model's constraint terms, read as probability densities of its nuisance parameters."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,6 @@ from scipy.special import gammainc, gammaincinv, ndtr, ndtri, xlogy
 
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import ComputationError
-from pyhf_mfc.models.protocol import Datasets, Model
 
 # Correlated values that leave their bounds are drawn again, at most this many times.
 _MAX_REDRAWS = 2000
@@ -39,6 +37,11 @@ class Constraints:
     upper: Floats
     cholesky: Floats | None = None
     """The Cholesky factor of the covariance, if the terms are Gaussian and correlated."""
+
+    @classmethod
+    def none(cls) -> "Constraints":
+        """Those of a model without constrained parameters."""
+        return cls(np.empty(0, np.int64), *np.empty((5, 0)))
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -165,40 +168,3 @@ def log_poisson(count: Floats, expected: Floats) -> Floats:
     """ln P(count | expected) less its maximum, which keeps the precision at large counts."""
     expected = np.maximum(expected, 0.0)
     return np.asarray(xlogy(count, expected / np.where(count > 0, count, 1.0)) + (count - expected))
-
-
-class ConstrainedModel(Model):
-    """A model of the package's own, which can tell its auxiliary data from its main measurement.
-
-    The hybrid construction needs that. The last two methods serve any model, one toy at a time.
-    """
-
-    @abstractmethod
-    def constraints(self, data: Any) -> Constraints | None:
-        """Return the constraint terms around the auxiliary data in ``data``; None if unknown."""
-
-    @abstractmethod
-    def with_auxiliary(self, data: Any, source: Any | None) -> Any:
-        """Return ``data`` with the auxiliary data of ``source``, or with the nominal ones."""
-
-    def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Datasets:
-        """Draw one main measurement at each point. The auxiliary data are those of ``source``."""
-        return [self.with_auxiliary(self.sample(rng, point, 1)[0], source) for point in points]
-
-    def log_density_each(self, datasets: Datasets, points: Floats) -> Floats:
-        """Return ln L of each data set at points of its own: ``points[i]`` has a row for each.
-
-        All the data sets have the same auxiliary data.
-        """
-        pairs = zip(datasets, points, strict=True)
-        return np.array([self.log_density([data], own)[0] for data, own in pairs])
-
-
-def constraints_of(model: Model, data: Any) -> Constraints | None:
-    """The constraint terms of any model; None if it has nuisance parameters and does not say."""
-    known = model.constraints(data) if isinstance(model, ConstrainedModel) else None
-    bounds = model.traits.bounds or [(0.0, 1.0)] * len(model.parameters)
-    floating = {name for name, (a, b) in zip(model.parameters, bounds, strict=True) if a < b}
-    if known is None and floating <= {model.poi}:
-        return Constraints(np.empty(0, np.int64), *np.empty((5, 0)))
-    return known

@@ -21,16 +21,9 @@ import numpy as np
 from scipy.special import log_expit
 
 from pyhf_mfc._util.arrays import Flags, Floats
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints
-from pyhf_mfc.models.protocol import (
-    Datasets,
-    LearnsMinima,
-    Model,
-    PoiRange,
-    Profiles,
-    for_toys_at,
-    poi_index,
-)
+from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.hybrid.constraints import Constraints
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, poi_index
 
 # A one-sided parameter at z standard deviations slides the positive way with the odds exp(this z).
 # At 3σ that leaves 1 % on the wrong side. Steeper odds would make the weights less even.
@@ -94,7 +87,7 @@ def _as_batch(toys: Datasets) -> HybridToys:
     return HybridToys([toy.data for toy in toys], offsets, signs)
 
 
-class HybridModel(Model, LearnsMinima):
+class HybridModel(BaseModel):
     """Throws the hybrid toys of ``model`` around the auxiliary data of ``observed``.
 
     A parameter point gives the POI and the unconstrained parameters. Its constrained ones do not
@@ -104,7 +97,7 @@ class HybridModel(Model, LearnsMinima):
 
     def __init__(
         self,
-        model: ConstrainedModel,
+        model: BaseModel,
         observed: Any,
         constraints: Constraints,
         slide: Slide | None = None,
@@ -112,26 +105,25 @@ class HybridModel(Model, LearnsMinima):
         self._model, self._observed, self._constraints = model, observed, constraints
         self.slide = slide
         self._one_sided = slide.one_sided if slide else np.zeros(len(constraints), dtype=bool)
-        self.fitter: Model = model
+        self.fitter = model
         """What fits the toys' data sets."""
         self.poi, self.parameters, self.traits = model.poi, model.parameters, model.traits
 
     @property
     def may_have_second_minima(self) -> bool:
         """As for the model that fits."""
-        return isinstance(self.fitter, LearnsMinima) and self.fitter.may_have_second_minima
+        return self.fitter.may_have_second_minima
 
     def near(self, truth: Floats) -> "HybridModel":
         """Pass the second starting point on to the model that fits."""
         hybrid = copy.copy(self)
-        hybrid.fitter = for_toys_at(self.fitter, truth)
+        hybrid.fitter = self.fitter.near(truth)
         return hybrid
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> "HybridModel":
         """Pass the trial toys on to the model that fits."""
         hybrid = copy.copy(self)
-        if isinstance(self.fitter, LearnsMinima):
-            hybrid.fitter = self.fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
+        hybrid.fitter = self.fitter.learn_minima(_as_batch(trials).datasets, knots, poi_range)
         return hybrid
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> HybridToys:
@@ -195,7 +187,7 @@ class HybridModel(Model, LearnsMinima):
 
 
 def responses(
-    model: ConstrainedModel,
+    model: BaseModel,
     observed: Any,
     terms: Constraints,
     point: Floats,

@@ -10,12 +10,13 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import Traits
 from pyhf_mfc.models.fitting.batched.objective import Objective
 from pyhf_mfc.models.fitting.jax import cost as jax_cost
 from pyhf_mfc.models.fitting.jax.data import Flat, flatten
 from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
 from pyhf_mfc.models.minuit.deviance import Deviance
-from pyhf_mfc.models.protocol import Datasets, Traits
+from pyhf_mfc.models.protocol import Datasets
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
 
@@ -27,7 +28,7 @@ class PythonBackend:
     trial_toys = 2
     """How many toys show the shape of the likelihood, before any is fitted."""
     needs_trial_toys = False
-    """Whether ``learn_from`` must have seen them before the cost is evaluated."""
+    """Whether ``learn_from`` must still see them before the cost is evaluated."""
 
     def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
         self._cost, self._names = cost, names
@@ -89,7 +90,7 @@ class JaxBackend(PythonBackend):
         return jax_cost.BUNDLE_SIZE if is_small else 0
 
     def learn_from(self, toys: Datasets) -> None:
-        self._examples = [flatten(toy) for toy in toys]
+        self._examples, self.needs_trial_toys = [flatten(toy) for toy in toys], False
 
     def objective(self, datasets: Datasets, probes: Floats) -> tuple[Objective, list[Limits]]:
         if self._limits is None:

@@ -17,8 +17,8 @@ from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.memory import require_memory
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import Traits
 from pyhf_mfc.models.minuit.deviance import array_advice
-from pyhf_mfc.models.protocol import Traits
 from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate

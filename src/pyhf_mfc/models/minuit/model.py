@@ -11,6 +11,7 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import BaseModel, Bounds, Traits
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit
 from pyhf_mfc.models.fitting.batched.fitter import (
     CAREFUL,
@@ -22,7 +23,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     profile_all,
 )
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints
+from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
 from pyhf_mfc.models.minuit.deviance import user_error
@@ -33,20 +34,12 @@ from pyhf_mfc.models.minuit.extended import (
     ExtendedUnbinned,
 )
 from pyhf_mfc.models.minuit.extended_jax import JaxBinned, JaxUnbinned
-from pyhf_mfc.models.protocol import (
-    Datasets,
-    FitsRoughly,
-    LearnsMinima,
-    PoiRange,
-    Profiles,
-    Traits,
-    poi_index,
-)
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, poi_index
 
 Backend: TypeAlias = Literal["python", "jax"]
 
 
-class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
+class MinuitModel(BaseModel):
     """Any iminuit cost function, and a sampler that draws from the same likelihood.
 
     Args:
@@ -124,8 +117,8 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
         if poi in self._fixed:
             raise InputError(f"The POI {poi!r} cannot be fixed. Remove it from fixed.")
         self._backend = backend_named(backend, cost, self.parameters)
-        self._trial_toys: Datasets | None = None
-        self._kinks: Kinks | None = None
+        # Copies of the model use the same dict, so the kinks within some bounds are found once.
+        self._kinks: dict[Bounds, Kinks] = {}
         self._care_for_toys = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
 
@@ -243,16 +236,20 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
         """Check that the data give a usable cost function, and return them in the toys' form."""
         if self._extended is not None:
             data = self._extended.prepare(data)
-        deviance = self._backend.deviance(data)
-        # Limits in annotations are known only once a cost function has been built.
-        self.traits = self._with_bounds(self.traits, deviance.limits)
-        start = np.clip(self._init, *np.transpose(self.traits.bounds))
+        self.bind(data, (0.0, math.inf))
+        return data
+
+    def bind(self, data: Any, poi_range: PoiRange) -> Self:
+        """Check the data's cost function; return a copy with the limits in its annotations."""
+        deviance, model = self._backend.deviance(data), copy.copy(self)
+        model.traits = self._with_bounds(self.traits, deviance.limits)
+        start = np.clip(self._init, *np.transpose(model.traits.bounds))
         # The POI's starting value is not used in fits, so a NaN there alone is no fault.
-        trials = [start, self._start_at(0.0), self._start_at(1.0)]
-        values = self.log_density([data], np.array(trials))[0]
+        trials = [start, model._start_at(0.0), model._start_at(1.0)]
+        values = model.log_density([data], np.array(trials))[0]
         usable = int(np.isfinite(values).argmax())
-        self.traits = replace(
-            self.traits,
+        model.traits = replace(
+            model.traits,
             notices=tuple(deviance.check_observed(trials[usable])),
             bundle_size=self._backend.bundle_size(data),
         )
@@ -262,8 +259,8 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
                 "and give init values at which the likelihood is positive."
             )
         if values[usable] == -math.inf or deviance.impossible_events(trials[usable]):
-            deviance.check_possible(self.fit(data, (0.0, math.inf), None), trials[-1])
-        return data
+            deviance.check_possible(model.fit(data, (0.0, math.inf), None), trials[-1])
+        return model
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
         """Draw ``size`` data sets at one parameter point, by the user's ``sample``."""
@@ -293,8 +290,7 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the data sets side by side, with a curvature that they share."""
-        care = ROUGH if self.traits.rough else self._care_for_toys
-        return profile_all(self._fitters(datasets, care, knots), knots, poi_range)
+        return profile_all(self._fitters(datasets, self._care_for_toys, knots), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile each data set with its own curvature, from the first knot and from the last."""
@@ -305,9 +301,11 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
         """Whether there are kinks, behind which the fits of toys do not yet search."""
         return bool(self._known_kinks()) and self._care_for_toys != SEARCHING
 
-    def near(self, truth: Floats) -> Self:
-        """Return the model itself, whose fits do not start from where a toy was thrown."""
-        return self
+    def roughly(self) -> Self:
+        """Return a copy that fits toys to a wider tolerance. Its fits to the data are as exact."""
+        model = copy.copy(self)
+        model._care_for_toys = ROUGH
+        return model
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
         """Return a copy that searches behind strong kinks, if ``trials`` have minima there."""
@@ -324,11 +322,11 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
     def constraints(self, data: Any) -> Constraints | None:
         """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""
         if self._extended is None:
-            return None
+            return super().constraints(data)
         precision, weighted = self._extended.joint_constraint(data, list(self.parameters))
         lower, upper = np.transpose(self.traits.bounds)
         if precision[poi_index(self)].any():
-            return None
+            return super().constraints(data)
         free = np.flatnonzero((lower < upper) & (np.diag(precision) > 0))
         # A fixed parameter shifts the density of those that it is correlated with.
         weighted = weighted - precision @ np.where(lower < upper, 0.0, lower)
@@ -376,15 +374,13 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
 
     def _trials(self) -> Datasets:
         """Return a few toys without signal, the same for any data; none if the sampler fails."""
-        if self._trial_toys is None:
-            toys: Datasets = []
-            # A statistic needs no sampler, and toys will report its fault in their turn.
-            with suppress(Exception):
-                rng, size = np.random.default_rng(0), self._backend.trial_toys
-                toys = self.sample(rng, self._without_signal(), size)
-            self._backend.learn_from(toys)
-            self._trial_toys = toys
-        return self._trial_toys
+        toys: Datasets = []
+        # A statistic needs no sampler, and toys will report its fault in their turn.
+        with suppress(Exception):
+            rng, size = np.random.default_rng(0), self._backend.trial_toys
+            toys = self.sample(rng, self._without_signal(), size)
+        self._backend.learn_from(toys)
+        return toys
 
     def _start_at(self, s: float) -> Floats:
         """Return the starting point within the limits, with the POI at ``s``."""
@@ -412,7 +408,7 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
 
     def _known_kinks(self) -> Kinks:
         """Return the kinks of the trial toys, which are looked for once."""
-        if self._kinks is None:
+        if self.traits.bounds not in self._kinks:
             kinks: Kinks = {}
             if len(toys := self._trials()):
                 with suppress(InputError):
@@ -420,9 +416,8 @@ class MinuitModel(ConstrainedModel, FitsRoughly, LearnsMinima):
                     lower, upper = self._bounds(limits[0]).T
                     start = self._without_signal().clip(lower, upper)
                     kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
-            # A user's toys may be large, or impossible to send to a worker.
-            self._kinks, self._trial_toys = kinks, []
-        return self._kinks
+            self._kinks[self.traits.bounds] = kinks
+        return self._kinks[self.traits.bounds]
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""

@@ -1,6 +1,7 @@
 """The extended unbinned likelihood of components with fixed shapes, as a ``Model``."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc._util.compiling import kernel
+from pyhf_mfc._util.memory import require_memory
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
-from pyhf_mfc.models.hybrid.constraints import ConstrainedModel, Constraints
-from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, Traits
+from pyhf_mfc.models.base import BaseModel, Traits
+from pyhf_mfc.models.hybrid.constraints import Constraints
+from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 from pyhf_mfc.models.unbinned.components import Component, build_shape, common_span
 from pyhf_mfc.models.unbinned.events import (
     Dataset,
@@ -43,7 +46,7 @@ _VANISHING_SIGNAL = 1e-12
 _DIGEST_POINTS = 16
 
 
-class UnbinnedModel(ConstrainedModel):
+class UnbinnedModel(BaseModel):
     """An extended unbinned likelihood of one signal and any number of backgrounds.
 
     The parameter of interest (POI) scales the signal's rate, and the shapes are fixed. Pass the
@@ -154,6 +157,24 @@ class UnbinnedModel(ConstrainedModel):
                 "background, free ones too, a rate near its number of events."
             )
         return Dataset(as_events(points), given.measurements, given.weights)
+
+    def check_memory(self, data: Any, poi_range: PoiRange, at_once: int, *, hybrid: bool) -> None:
+        """Refuse rates at which ``at_once`` toys have more events than the memory holds."""
+        if (point := self.fit(data, poi_range, None)) is None:
+            return  # The interval's own fit will fail too, and say so.
+        if hybrid:
+            # Most toys have the fitted rates, but hybrid ones have the measured rates.
+            terms = self.constraints(data)
+            point[terms.indices] = np.maximum(point[terms.indices], terms.centre)
+        expected = self.asimov(point)
+        events = float(np.sum(np.asarray(expected.weights)))
+        # An event takes a double for each axis and each parameter, and three more for the fit.
+        doubles = math.prod(expected.events.shape[1:]) + len(self.parameters) + 3
+        require_memory(
+            events * 8 * doubles * at_once,
+            f"Toys of {events:.3g} events each, beside the {len(data.events):,} observed,",
+            "Check the rates, which are numbers of events. If they are right, use a binned model.",
+        )
 
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> EventBatch:
         """Draw toy data sets.

@@ -26,7 +26,7 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
 from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Profiles, for_toys_at
+from pyhf_mfc.models.protocol import Profiles
 from pyhf_mfc.studies.coverage.trials import (
     METHODS,
     Experimenter,
@@ -125,7 +125,7 @@ def _is_well_inside(
     column = int(np.searchsorted(knots, s))
     for sampler in samplers:
         (point,), thrown, beyond = sampler.points_at(at, grid), 0, 0
-        model = for_toys_at(sampler.model(unweighted, knots), point)
+        model = sampler.model(unweighted, knots).near(point)
         for size in _FIRST_LOOKS:
             fits = model.profile(model.sample(rng, point.copy(), size), knots, grid.poi_range)
             is_beyond = fits.ratio[:, column].clip(0) >= abs(ratio) * (1 - TIE_TOLERANCE)

@@ -22,8 +22,9 @@ from pyhf_mfc.inference.options import MOST_TOYS, Options, is_given, without_toy
 from pyhf_mfc.inference.rounds import allocation
 from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
 from pyhf_mfc.io.messages import nearest
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
+from pyhf_mfc.models.protocol import batch_sizes, poi_index
 from pyhf_mfc.studies.coverage.rebuilt import Rebuilder
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS, Experimenter, Fitter, Trials, covered
@@ -180,7 +181,7 @@ def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Fl
     return values
 
 
-def _true_model(problem: Problem, ensemble: str, nuisance: Mapping[str, float]) -> Model:
+def _true_model(problem: Problem, ensemble: str, nuisance: Mapping[str, float]) -> BaseModel:
     """What the trials are drawn from. The names of the chosen true values are checked here."""
     chosen = {name: _nuisance_index(problem, name) for name in nuisance}
     if ensemble == "fixed":

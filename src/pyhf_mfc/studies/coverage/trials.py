@@ -10,9 +10,10 @@ from pyhf_mfc._util.arrays import HUGE, Flags, Floats
 from pyhf_mfc.construction.ensemble import Curves, side_by_side
 from pyhf_mfc.construction.inversion import Rule, accepted_by_any
 from pyhf_mfc.construction.solution import Solution
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.hybrid.model import HybridToys
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets, Model, Profiles, for_toys_at
+from pyhf_mfc.models.protocol import Datasets, Profiles
 
 # The kinds of interval that are compared; docs/coverage.md defines them.
 METHODS = ("modified", "fc", "fc_upper_only", "flip_flop", "power_constrained")
@@ -33,7 +34,7 @@ class Experimenter:
     """Draws pseudo-experiments from a stream of random numbers that no belt's toys use."""
 
     problem: Problem
-    truth: Model
+    truth: BaseModel
     """What they are drawn from: the problem's model, or its hybrid ensemble."""
     points: Floats
     """The true parameters at each signal."""
@@ -54,7 +55,7 @@ class Fitter:
 
     def __call__(self, trials: Trials) -> Profiles:
         problem = self.source.problem
-        model = for_toys_at(problem.model, self.source.points[trials.signal])
+        model = problem.model.near(self.source.points[trials.signal])
         return model.profile(self.source.datasets(trials), self.knots, problem.poi_range)
 
 

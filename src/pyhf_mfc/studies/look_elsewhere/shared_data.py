@@ -12,9 +12,10 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.hybrid.model import Slide
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets, Model, poi_index
+from pyhf_mfc.models.protocol import Datasets, poi_index
 
 # Two samplers are taken to draw the same background if they agree on this many toys.
 _PROBES = 64
@@ -30,11 +31,11 @@ class Member:
     signals: tuple[Floats, ...] = ()
     slide: Slide | None = None
     """For hybrid toys: how its nuisance parameters slide with its signal."""
-    fitter: Model | None = None
+    fitter: BaseModel | None = None
     """For hybrid toys: its model, with the second minima that those have."""
 
     @property
-    def model(self) -> Model:
+    def model(self) -> BaseModel:
         return self.problem.model
 
     def background_of(self, reference: "Member") -> Floats:
@@ -111,7 +112,7 @@ def log_ratio_to_first(density: Floats) -> Floats:
     return np.where(is_possible, density[:, 1:] - np.where(is_possible, density[:, :1], 0), np.inf)
 
 
-def _probes(model: Model, point: Floats) -> list[Any]:
+def _probes(model: BaseModel, point: Floats) -> list[Any]:
     """Toys with a seed each, so that a signal's random numbers in one do not shift the next."""
     rngs = map(np.random.default_rng, range(_PROBES))
     return [model.sample(rng, point.copy(), 1)[0] for rng in rngs]

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.checks.sampler import check_sampler
-from pyhf_mfc.models.hybrid.constraints import constraints_of
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Datasets, Model, poi_index
+from pyhf_mfc.models.protocol import Datasets, poi_index
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.weights import INTERVALS_PER_PIECE
 
@@ -68,7 +68,7 @@ def _line_below_null(problem: Problem, base: Grid) -> Callable[[float], Floats]:
     at_null = base.points[0]
     slope = (base.points[node] - at_null) / (base.nodes[node] - base.null)
     bounds = np.array(model.traits.bounds or [(-np.inf, np.inf)] * len(at_null))
-    if terms := constraints_of(model, problem.data):
+    if terms := model.constraints(problem.data):
         bounds[terms.indices] = np.column_stack([terms.lower, terms.upper])
     bounds[poi_index(model)] = -np.inf, np.inf
     return lambda s: np.asarray((at_null + (s - base.null) * slope).clip(*bounds.T))
@@ -96,7 +96,7 @@ def _walk_down(problem: Problem, base: Grid, point_at: Callable[[float], Floats]
     return signals[1:]
 
 
-def _trial_toys(model: Model, point: Floats) -> Datasets | None:
+def _trial_toys(model: BaseModel, point: Floats) -> Datasets | None:
     """Return some toys from a point, if they can be thrown there and have a density."""
     # A model need not be defined below the null, and a user's code can fail there in any way.
     try:
@@ -107,10 +107,9 @@ def _trial_toys(model: Model, point: Floats) -> Datasets | None:
         return None
 
 
-def _sampler_fails(model: Model, null: float, point: Floats) -> bool:
+def _sampler_fails(model: BaseModel, null: float, point: Floats) -> bool:
     """Whether the sampler leaves the likelihood at this point, as by clipping a rate at 0."""
-    if model.traits.default_bounds:
-        # Only pyhf models list these, and they clip a rate in the sampler and the density alike.
+    if model.traits.defined_below_null:
         return False
     try:
         with np.errstate(all="ignore"):

@@ -12,8 +12,9 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import LearnsMinima, Model, poi_index
+from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, fits_along_poi
 from pyhf_mfc.toys.grid.steps import evenly_spaced
 
@@ -38,7 +39,7 @@ def with_learnt_minima(problem: Problem) -> Problem:
     searched_up_to, near_null = 0.0, None
     for _ in range(_MOST_SEARCHES):
         model = problem.model
-        if not (isinstance(model, LearnsMinima) and model.may_have_second_minima):
+        if not model.may_have_second_minima:
             break
         try:
             path = fits_along_poi(problem, DEFAULT_SPAN)
@@ -61,14 +62,13 @@ def with_learnt_minima(problem: Problem) -> Problem:
 def _with_minima_at_null(problem: Problem, points: Floats) -> Problem:
     """Look for the minima in which a background explains an excess, with toys from these points."""
     model = problem.model
-    assert isinstance(model, LearnsMinima)
     trials = trial_toys(model, np.repeat(points, _REPEATS_AT_NULL, axis=0))
     knots = np.array([problem.null, points[0, poi_index(model)]])
     learnt = model.learn_minima(trials, knots, problem.poi_range)
     return problem if learnt is model else replace(problem, model=learnt)
 
 
-def trial_toys(model: Model, points: Floats) -> list[object]:
+def trial_toys(model: BaseModel, points: Floats) -> list[object]:
     """A few toys from each of the points, the same ones every time."""
     rng = np.random.default_rng(0)
     return [toy for point in points for toy in model.sample(rng, point.copy(), _TRIAL_TOYS)]

@@ -13,8 +13,9 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.search import StepSearch
 from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
-from pyhf_mfc.models.protocol import Model, batch_sizes, poi_index
+from pyhf_mfc.models.protocol import batch_sizes, poi_index
 from pyhf_mfc.toys.grid import NO_DISTANCE
 
 # These toys at each point measure a distance to some 15 %, and a step need not be any more exact.
@@ -142,9 +143,8 @@ def _effect_of_poi(problem: Problem, here: Floats, there: Floats) -> float:
     """
     model, index = problem.model, poi_index(problem.model)
     fits, signals = [here, there], [there[index], here[index]]
-    if model.traits.default_bounds:
-        # A large negative signal shows its size only in a step backwards. Only pyhf models, which
-        # alone list default bounds, are sure to be defined there.
+    if model.traits.defined_below_null:
+        # A large negative signal shows its size only in a step backwards.
         fits, signals = [*fits, here], [*signals, 2 * here[index] - there[index]]
     points = np.array(fits * 2)
     points[len(fits) :, index] = signals
@@ -176,7 +176,7 @@ def _best_compromise(start: ConditionalFit, tried: list[ConditionalFit]) -> Cond
     return min(far_enough, key=lambda it: abs(it.s - start.s))
 
 
-def distance_between(model: Model, here: Floats, there: Floats, *, upwards: bool) -> float:
+def distance_between(model: BaseModel, here: Floats, there: Floats, *, upwards: bool) -> float:
     """How many standard deviations apart two parameter points are."""
     points = np.array([here, there])
     log_ratio = _log_ratios(model, here, points)
@@ -192,7 +192,7 @@ def distance_between(model: Model, here: Floats, there: Floats, *, upwards: bool
     return float(np.sqrt(-8 * np.log(overlap)))
 
 
-def _log_ratios(model: Model, truth: Floats, points: Floats) -> Floats:
+def _log_ratios(model: BaseModel, truth: Floats, points: Floats) -> Floats:
     """ln L(second point) - ln L(first point), for toys thrown at ``truth``."""
     rng, sizes = np.random.default_rng(0), batch_sizes(_TOYS, model.traits.batch_size)
     density = np.vstack([model.log_density(model.sample(rng, truth, n), points) for n in sizes])
