@@ -117,7 +117,7 @@ class Efficiency(Model):
 def test_bounds_need_not_be_known():
     check_sampler(as_base_model(Efficiency(20)), np.array([2.0, 1.0]), POSITIVE)
     with pytest.raises(InputError, match="'efficiency'"):
-        check_sampler(Efficiency(18), np.array([2.0, 0.97]), POSITIVE)
+        check_sampler(as_base_model(Efficiency(18)), np.array([2.0, 0.97]), POSITIVE)
 
 
 def gaussian_ratios(rng, counts, distance, width=1.0):

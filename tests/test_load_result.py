@@ -35,6 +35,11 @@ def reloaded(result, file):
     return mfc.load_result(file)
 
 
+def as_released(result):
+    new = ("undefined", "warning_codes")
+    return {key: value for key, value in result.to_dict().items() if key not in new}
+
+
 def attributes(result):
     return {key: value for key, value in vars(result).items() if key != "belt"}
 
@@ -104,6 +109,16 @@ NO_LIMIT = {"upper": math.inf, "upper_unconstrained": math.inf, "segments": [[0.
 def test_infinity_and_nan_are_told_apart(changes, file):
     result = replace(EXCESS, **changes)
     np.testing.assert_equal(attributes(reloaded(result, file)), attributes(result))
+    file.write_text(json.dumps(as_released(result)))
+    np.testing.assert_equal(attributes(mfc.load_result(file)), attributes(result))
+
+
+def test_warnings_keep_their_codes_or_get_unknown_ones(file):
+    result = mfc.gaussian(-3.0, cl=0.1)
+    assert reloaded(result, file).warning_codes == ["unusual-cl", "no-power"]
+    file.write_text(json.dumps(as_released(result)))
+    older = mfc.load_result(file)
+    assert (older.warnings, older.warning_codes) == (result.warnings, ["unknown"] * 2)
 
 
 @given(st.floats(1, 20), st.floats(1, 20), st.lists(st.booleans(), min_size=6, max_size=6))
@@ -112,7 +127,11 @@ def test_cls_limits_that_are_infinite_or_unsound_come_back_as_such(file, observe
     grid = SimpleNamespace(nodes=np.array([0.0, 10.0]), poi_max=math.inf, reweight=True)
     found = ClsLimits(limits, np.where(is_thin, 1, 100), 0.0, (), observed < 10)
     cls, warnings = found.report(grid, "s")
-    np.testing.assert_equal(reloaded(replace(EXCESS, cls=cls, warnings=warnings), file).cls, cls)
+    result = replace(EXCESS, cls=cls)
+    np.testing.assert_equal(reloaded(result, file).cls, cls)
+    # Earlier releases wrote no key "undefined", but named those limits in a warning.
+    file.write_text(json.dumps(as_released(result) | {"warnings": warnings}))
+    np.testing.assert_equal(mfc.load_result(file).cls, cls)
 
 
 @pytest.mark.slow

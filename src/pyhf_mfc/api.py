@@ -15,7 +15,7 @@ from pyhf_mfc.inference.intervals import compute_interval
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, DEFAULT_TOLERANCE, Options
 from pyhf_mfc.inference.result.result import Result
-from pyhf_mfc.inference.rounds.interval_toys import ToyRounds
+from pyhf_mfc.inference.rounds.interval_toys import solve_with_toys
 from pyhf_mfc.models.problem import explains_iminuit
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
@@ -174,7 +174,7 @@ def throw_toys(
         raise InputError("method='asymptotic' has no toys to throw.")
     check_toys_fit(options, toys)
     problem = widened_problem(data, model, options)
-    return Toys(ToyRounds(problem, options, toys).run().pools)
+    return Toys(solve_with_toys(problem, options, toys).pools)
 
 
 @suggests_keywords

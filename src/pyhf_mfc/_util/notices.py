@@ -46,8 +46,6 @@ CODES = (
     "failed-fits",
     "not-reweighted",
     "slow-model",
-    # A warning of a result that was saved without codes.
-    "unknown",
 )
 
 
@@ -73,9 +71,13 @@ class Notice(str):
         return self.code, str(self)
 
 
-def warn(result: _Result, notices: Iterable[Notice]) -> _Result:
+def most_serious_first(notices: Iterable[Notice]) -> list[Notice]:
+    """Sort by the codes, and keep each sentence once."""
+    return sorted(dict.fromkeys(notices), key=lambda notice: CODES.index(notice.code))
+
+
+def warn(result: _Result, *notices: Notice) -> _Result:
     """Return an interval, a scan or a coverage study with these notices among its warnings."""
-    codes = dict(zip(result.warnings, result.warning_codes, strict=True))
-    codes |= {str(notice): getattr(notice, "code", "unknown") for notice in notices}
-    sentences = sorted(codes, key=lambda sentence: CODES.index(codes[sentence]))
-    return replace(result, warnings=sentences, warning_codes=[codes[it] for it in sentences])
+    merged = most_serious_first([*map(Notice, result.warning_codes, result.warnings), *notices])
+    codes = [notice.code for notice in merged]
+    return replace(result, warnings=list(map(str, merged)), warning_codes=codes)

@@ -88,13 +88,12 @@ class ToyCls:
     """CLs from toys. Call it with values of s.
 
     Of the several ensembles of the conservative construction, the largest CLs counts. The first
-    gives the background-only data sets of the band.
+    gives the background-only data sets of the band. If the toys do not start at the null, the data
+    lie so far above the background that CLb is 1, and there is no band.
     """
 
     ensembles: Sequence[ToyEnsemble]
     observed: Curves
-    starts_at_null: bool = True
-    """If not, the data lie so far above the background that CLb is 1, and there is no band."""
 
     def __call__(self, s: Floats) -> Floats:
         return self.tails(s).cls
@@ -106,7 +105,7 @@ class ToyCls:
 
     def ratios(self, s: Floats) -> Floats:
         """R'(s) of the data, and at the quantiles of background-only toys."""
-        if not self.starts_at_null:
+        if not self.ensembles[0].starts_at_null:
             return self.observed(s)
         curves, weight = self._background_only
         rows = []
@@ -125,7 +124,7 @@ class ToyCls:
             for block, outcomes in in_blocks(toys, s):
                 assert isinstance(outcomes, WeightedOutcomes)
                 own[0, block] = deficit_tail(outcomes, ratio[block])
-                if self.starts_at_null:
+                if toys.starts_at_null:
                     own[1, block] = deficit_tail(_reweighted(outcomes, null_weight), ratio[block])
         largest = Tails(each[:, 0], each[:, 1]).cls.argmax(axis=0)
         return Tails(*np.take_along_axis(each, largest[None, None], axis=0)[0])
@@ -137,7 +136,7 @@ class ToyCls:
         for toys, null_weight in zip(self.ensembles, self._null_weights, strict=True):
             outcomes = toys.at(at)
             in_tail = outcomes.ratio <= _edge(outcomes, ratio).T
-            weights = outcomes.weight[0], null_weight if self.starts_at_null else outcomes.weight[0]
+            weights = outcomes.weight[0], null_weight if toys.starts_at_null else outcomes.weight[0]
             sizes.append([[effective_size(it[row]) for row in in_tail] for it in weights])
         return Tails(*np.min(sizes, axis=0))
 
@@ -167,7 +166,7 @@ class ToyCls:
         for toys, null_weight, halves in pools:
             outcomes = toys.at(at)
             with_signal, without = _tail_of_halves(outcomes, halves, ratio, toys, at), np.ones(1)
-            if self.starts_at_null:
+            if toys.starts_at_null:
                 at_null = _reweighted(outcomes, null_weight), halves, ratio
                 without = _tail_of_halves(*at_null, toys, np.array([toys.null]))
             results.append(Tails(with_signal, without).cls)

@@ -37,6 +37,11 @@ class ToyEnsemble:
         return self.curves.null
 
     @property
+    def starts_at_null(self) -> bool:
+        """False if the data lie so far from the null that there are no toys without signal."""
+        return bool(self.curves.knots[0] == self.null)
+
+    @property
     def size(self) -> int:
         return len(self.failed)
 

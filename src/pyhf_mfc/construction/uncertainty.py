@@ -37,7 +37,7 @@ def is_undecided(p0: float, error: float, gamma: float) -> bool:
 def random_halves(rng: np.random.Generator, count: int, size: int) -> Flags:
     """Select half of ``size`` toys, ``count`` times, with a row for each.
 
-    One of each two neighbours in the pool is taken, so that every node keeps its share.
+    One of each two neighbours in the pool is taken, so that every node keeps its fraction.
     """
     first = rng.integers(0, 2, (count, (size + 1) // 2), dtype=bool)
     return np.stack([first, ~first], axis=2).reshape(count, -1)[:, :size]
@@ -83,7 +83,6 @@ class MonteCarloErrors:
     ensembles: Sequence[ToyEnsemble]
     solution: Solution
     levels: Levels
-    starts_at_null: bool
 
     @cached_property
     def upper(self) -> float:
@@ -148,7 +147,7 @@ class MonteCarloErrors:
     def _thresholds(self) -> Floats:
         """The threshold that each half's own toys give, as a column."""
         thresholds = np.full((1 + _HALVES, 1), self.solution.rule.threshold)
-        if self.starts_at_null:
+        if self.ensembles[0].starts_at_null:
             # Sums from the top keep their digits in a tail of 1e-20.
             level = np.array([self.levels.gamma])
             each = [

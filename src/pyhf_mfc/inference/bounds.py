@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.memory_needs import check_data_sets_fit
 from pyhf_mfc.inference.options import Options
@@ -154,7 +155,7 @@ def _touches(problem: Problem, points: Floats, bounds: Any) -> Flags:
     return touches
 
 
-def about_bounds(problem: Problem, grid: Grid | None = None, limit: float = np.inf) -> list[str]:
+def about_bounds(problem: Problem, grid: Grid | None = None, limit: float = np.inf) -> list[Notice]:
     """The warnings on bounds that were lifted, and on stated ones that hold a fit.
 
     The free fit and the fit without signal are always looked at, and with ``grid`` also those along
@@ -163,16 +164,19 @@ def about_bounds(problem: Problem, grid: Grid | None = None, limit: float = np.i
     return [*_lifted_bounds(problem), *_kept_bounds(problem, grid, limit)]
 
 
-def _lifted_bounds(problem: Problem) -> list[str]:
+def _lifted_bounds(problem: Problem) -> list[Notice]:
     if not (names := problem.model.traits.lifted):
         return []
     return [
-        f"pyhf's default bounds on {listing(names)} held a fit to the data and were lifted, so "
-        "pyhf's own fits can differ; state a bound in the measurement to keep it."
+        Notice(
+            "bounds-lifted",
+            f"pyhf's default bounds on {listing(names)} held a fit to the data and were lifted, so "
+            "pyhf's own fits can differ; state a bound in the measurement to keep it.",
+        )
     ]
 
 
-def _kept_bounds(problem: Problem, grid: Grid | None, limit: float) -> list[str]:
+def _kept_bounds(problem: Problem, grid: Grid | None, limit: float) -> list[Notice]:
     model = problem.model
     if not model.traits.stated_bounds:
         return []
@@ -194,13 +198,19 @@ def _kept_bounds(problem: Problem, grid: Grid | None, limit: float) -> list[str]
 
     held = np.argwhere(touches.any(axis=0)).tolist()
     warnings = [
-        f"The {_SIDES[side]} bound {bounds[index, side]:g} of {model.parameters[index]!r} holds "
-        f"{_name_fits(problem, touches[:, index, side], nodes)}, so the result depends on it. "
-        "Widen it, unless it is physical."
+        Notice(
+            "bound-holds-fit",
+            f"The {_SIDES[side]} bound {bounds[index, side]:g} of {model.parameters[index]!r} "
+            f"holds {_name_fits(problem, touches[:, index, side], nodes)}, so the result depends "
+            "on it. Widen it, unless it is physical.",
+            model.parameters[index],
+        )
         for index, side in held[:_MOST_WARNINGS]
     ]
     if others := [model.parameters[index] for index, _ in held[_MOST_WARNINGS:]]:
-        warnings.append(f"Bounds also hold fits to the data for {listing(others)}.")
+        warnings.append(
+            Notice("bound-holds-fit", f"Bounds also hold fits to the data for {listing(others)}.")
+        )
     return warnings
 
 

@@ -11,6 +11,7 @@ from scipy.special import gammainc, ndtri
 
 from pyhf_mfc._util.arguments import number, rounded_counts, whole_number
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction.cls import cls_limits
 from pyhf_mfc.construction.ensemble import Curves, side_by_side
@@ -21,7 +22,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result.belt import Belt, DataReader
 from pyhf_mfc.inference.result.diagnostics import about_any_result
-from pyhf_mfc.inference.result.result import Result, about_cls, cls_entry, make_result, warn
+from pyhf_mfc.inference.result.result import Result, about_cls, cls_entry, make_result
 
 # Beyond these, double precision no longer resolves an interval.
 _LARGEST_COUNT, _LARGEST_PULL = 10**12, 1e9
@@ -70,7 +71,7 @@ def counting_interval(
     return _made_monotonic(result, observed, background, options) if monotonic else result
 
 
-def gaussian_cls(solution: Solution, poi: str = "s") -> tuple[dict[str, Any], list[str]]:
+def gaussian_cls(solution: Solution, poi: str = "s") -> tuple[dict[str, Any], list[Notice]]:
     """The ``cls`` of a result whose ensemble is Gaussian, and the warnings about it."""
     ensemble = solution.ensemble
     assert isinstance(ensemble, GaussianEnsemble)
@@ -80,7 +81,7 @@ def gaussian_cls(solution: Solution, poi: str = "s") -> tuple[dict[str, Any], li
 
 def _exact_cls(
     cls_at: Callable[[Floats], Floats], solution: Solution, poi: str = "s"
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Notice]]:
     null, scan = solution.ensemble.null, solution.ensemble.scan
     limits, again = cls_limits(cls_at, null, scan, solution.rule.alpha, exact=True)
     entry = cls_entry(limits.tolist(), 0.0, scan[-1], solution.poi_max)
@@ -88,10 +89,14 @@ def _exact_cls(
 
 
 def _exact_result(
-    solution: Solution, options: Options, read: DataReader, cls: dict[str, Any], doubts: list[str]
+    solution: Solution,
+    options: Options,
+    read: DataReader,
+    cls: dict[str, Any],
+    of_cls: list[Notice],
 ) -> Result:
     result = make_result(solution, options, Belt(solution, read, options.null), "s", "exact")
-    return warn(replace(result, cls=cls), *about_any_result(result, options), *doubts)
+    return warn(replace(result, cls=cls), *about_any_result(result, options), *of_cls)
 
 
 def _in_sigmas(null: float, sigma: float, s: Floats) -> Floats:
@@ -183,6 +188,9 @@ def _made_monotonic(result: Result, observed: int, background: float, options: O
             upper_unconstrained=unconstrained,
             segments=[*result.segments[:-1], [result.segments[-1][0], upper]],
         ),
-        f"The upper limit was raised from {result.upper_unconstrained:.4g} to {unconstrained:.4g}, "
-        "so that it does not rise with the background.",
+        Notice(
+            "limit-raised",
+            f"The upper limit was raised from {result.upper_unconstrained:.4g} to "
+            f"{unconstrained:.4g}, so that it does not rise with the background.",
+        ),
     )

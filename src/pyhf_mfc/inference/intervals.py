@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pyhf_mfc._util.arrays import HUGE
+from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError, MFCError
@@ -19,8 +20,8 @@ from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options, without_toys
 from pyhf_mfc.inference.result import diagnostics
 from pyhf_mfc.inference.result.belt import Belt, fit_other_data
-from pyhf_mfc.inference.result.result import Result, make_result, warn
-from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, ToySolution
+from pyhf_mfc.inference.result.result import Result, make_result
+from pyhf_mfc.inference.rounds.interval_toys import ToySolution, solve_with_toys
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
@@ -35,7 +36,7 @@ _FEWEST_TOYS_TO_AVERAGE = 30
 def compute_interval(problem: Problem, options: Options, toys: ToySource = None) -> Result:
     """Return the result by the method that the options name."""
     if options.method == "toys":
-        return toy_result(problem, options, ToyRounds(problem, options, toys).run())
+        return toy_result(problem, options, solve_with_toys(problem, options, toys))
     if toys is not None:
         raise without_toys("toys")
     grid = build_grid(problem, span_for(options.levels), reweight=True)
@@ -77,7 +78,12 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
             result = replace(result, nuisance_check=check_nuisances(problem, options, found))
         except MFCError as error:
             # A model may fail at some values that its constraints allow. The interval stands.
-            result = warn(result, f"The nuisance check could not be made. {error}")
+            result = warn(
+                result,
+                Notice(
+                    "nuisance-check-inconclusive", f"The nuisance check could not be made. {error}"
+                ),
+            )
     approximate = _asymptotic_to_compare(problem, found, levels)
     return warn(
         result,

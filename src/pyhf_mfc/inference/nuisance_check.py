@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_mfc._util.arrays import Flags
+from pyhf_mfc._util.arrays import Flags, Integers
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.inversion import accepted_by_any
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.rounds.allocation import toys_as_planned
+from pyhf_mfc.inference.rounds.allocation import toys_as_planned, whole_numbers
+from pyhf_mfc.inference.rounds.growing import GrowingPools, Round
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution
-from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
+from pyhf_mfc.inference.rounds.single_signal import knots_for, single_signal_toys
 from pyhf_mfc.models.hybrid.model import responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import known_constraints, samplers_for
@@ -55,18 +56,26 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     (sampler,) = samplers_for(problem, "hybrid")
     levels, threshold = options.levels, solution.rule.threshold
     sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
-    source = SingleSignalToys(sampler, grid, solution.upper, sigmas, options, "check")
+    generator, fractions = single_signal_toys(sampler, grid, solution.upper, sigmas, "check")
     budget = max(int(_TOYS_PER_TOY * toys_as_planned(options, found.ntoys)), _FEWEST_TOYS)
     # The toys of the rate and of the coverage are counted apart. Those at a distant limit can cost
     # ten times as much, and would do nothing for the rate.
-    thrown, sizes = np.zeros(2, dtype=int), np.full(2, min(budget, _FIRST_TOYS))
-    while sizes.any():
-        check = _measure(source.add_parts(sizes[0], sizes[1], found.seed), solution, grid)
-        thrown += sizes
+    thrown = np.zeros(2, dtype=int)
+
+    def round_of(sizes: Integers) -> Round:
+        thrown[:] += sizes
+        counts = (sizes[:, None] * fractions).sum(axis=0)
+        return [whole_numbers(counts, max(round(counts.sum()), 1))] if sizes.any() else []
+
+    def review(ensembles: list[ToyEnsemble]) -> tuple[dict[str, float], Round]:
+        check = _measure(ensembles[0], solution, grid)
         is_rough = np.array([_rate_is_rough(check, levels), _coverage_is_rough(check, levels)])
         # A limit at the null has no toys of its own: its misses are the false discoveries.
         is_rough |= is_rough.any() and solution.upper == grid.null
-        sizes = np.minimum(thrown, budget - thrown) * is_rough
+        return check, round_of(np.minimum(thrown, budget - thrown) * is_rough)
+
+    toys = GrowingPools([generator], grid, options, found.seed, "Check")
+    check = toys.grow(round_of(np.full(2, min(budget, _FIRST_TOYS))), review)
     for_biases = int(_SHARE_FOR_BIASES * thrown.max())
     return {**check, "parameters": _most_biasing(problem, grid, for_biases)}
 

@@ -8,6 +8,7 @@ from typing import Any
 from scipy.special import ndtr, ndtri
 
 from pyhf_mfc._util.arguments import choice, flag, fraction, number, whole_number
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import CONSTRUCTIONS
@@ -193,23 +194,30 @@ class Options:
         return {name: getattr(self, name) for name in ("init_pars", "par_bounds", "fixed_params")}
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """What every result must say about these options."""
-        sentences = []
+        notices = []
         # Programs switch the method and keep these two, so only the commands refuse them.
         if self.method == "asymptotic" and (self.ntoys is not None or is_given(self.precision)):
-            sentences.append(str(without_toys("ntoys" if self.ntoys else "precision")))
+            unused = without_toys("ntoys" if self.ntoys else "precision")
+            notices.append(Notice("option-ignored", str(unused)))
         if meant := meant_cl(self.cl):
-            sentences.append(
-                f"With cl = {self.cl:g}, the interval holds the true signal only "
-                f"{100 * self.cl:g} % of the time. Did you mean cl = {meant}?"
+            notices.append(
+                Notice(
+                    "unusual-cl",
+                    f"With cl = {self.cl:g}, the interval holds the true signal only "
+                    f"{100 * self.cl:g} % of the time. Did you mean cl = {meant}?",
+                )
             )
         if is_weaker_than_fc(self.threshold_pvalue, self.cl):
-            sentences.append(
-                f"The discovery threshold (p = {self.threshold_pvalue:.3g}) is weaker than 1 - CL "
-                f"= {1 - self.cl:.3g}, so it has no effect: this is plain Feldman-Cousins."
+            notices.append(
+                Notice(
+                    "option-ignored",
+                    f"The discovery threshold (p = {self.threshold_pvalue:.3g}) is weaker than 1 - "
+                    f"CL = {1 - self.cl:.3g}, so it has no effect: this is plain Feldman-Cousins.",
+                )
             )
-        return sentences
+        return notices
 
 
 def without_toys(option: str) -> InputError:

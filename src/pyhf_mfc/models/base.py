@@ -31,6 +31,8 @@ class Traits:
     """The likelihood has one maximum, so a second fit cannot improve on the first."""
     defined_below_null: bool = False
     """The sampler and the likelihood take any negative signal, and agree there too."""
+    is_slow: bool = True
+    """A toy takes some 0.1 ms or more, so the default precision is given up sooner."""
     batch_size: int = 64
     """Toys in one unit of work. It bounds the memory; changing it changes the toys of a seed."""
     bundle_size: int = 0

@@ -1,7 +1,8 @@
 """Reading the JSON of an interval, a scan or a coverage study back into its result.
 
-That JSON has null for infinity and for NaN alike, so each reader says which of the two a null
-means. Keys that the first release did not write have defaults, and unknown keys are passed over.
+That JSON has null for infinity and for NaN alike. An interval lists its NaN under "undefined", and
+elsewhere a key can hold only one of the two. Keys that the first release did not write have
+defaults, and unknown keys are passed over.
 """
 
 import math
@@ -24,8 +25,7 @@ NO_BELT = (
     "A result that was loaded from JSON has its numbers, but no belt. Compute the interval again "
     "to use or draw its belt; the saved seed and the same options give the same result."
 )
-# The warning that names the CLs limits which too few toys reach, and its words for those of the
-# band. Saved files have this wording, so it must be understood for good.
+# Results without the key "undefined" name their undefined CLs limits in a warning, in these words.
 _UNDEFINED_CLS = re.compile(r"CLs limits are not given: ([^.]*)")
 _BAND_NAMES = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
 # A key by which a user's other JSON files are known, and what such a file is.
@@ -108,25 +108,32 @@ def _interval(saved: Entry) -> Result:
     }
     if not numbers["upper"] >= numbers["lower"]:
         raise saved["upper"].refusal("no less than the lower limit")
-    two_sided, expected = saved["two_sided"].flag(), saved["expected_upper"]
-    # The expected limits are undefined only all at once, for data far above the null. Background
-    # alone has lower limits than such data, so if theirs is finite, five nulls are not infinite.
-    is_undefined = two_sided and numbers["upper"] < math.inf
-    is_undefined &= expected.value == [None] * len(_BAND_NAMES)
-    null = math.nan if is_undefined else math.inf
     segments = [segment.items(2) for segment in saved["segments"].items()]
+    undefined = saved["undefined"].texts() if "undefined" in saved else _infer_undefined(saved)
+
+    def limit(entry: Entry) -> float:
+        is_undefined = entry.path.removeprefix(saved.path).lstrip(".") in undefined
+        return entry.number(math.nan if is_undefined else math.inf)
 
     def band(limits: Entry) -> list[float]:
-        return [limit.number(null) for limit in limits.items(len(_BAND_NAMES))]
+        return list(map(limit, limits.items(len(_BAND_NAMES))))
+
+    def cls(entry: Entry) -> dict[str, Any]:
+        upper, error = limit(entry["upper"]), entry["upper_error"].number(math.nan)
+        return {
+            "upper": upper,
+            "upper_error": error,
+            "expected_upper": band(entry["expected_upper"]),
+        }
 
     fc: dict[str, Any] = saved["fc"].numbers(["lower"]) | saved["fc"].numbers(["upper"], math.inf)
     return Result(
         **numbers,
         **_settings(saved),
         segments=[[low.number(), high.number(math.inf)] for low, high in segments],
-        two_sided=two_sided,
+        two_sided=saved["two_sided"].flag(),
         p0_method=saved["p0_method"].text(),
-        expected_upper=band(expected),
+        expected_upper=band(saved["expected_upper"]),
         fc=fc | {"expected_upper": saved["fc"].get("expected_upper").optional(band)},
         p0_error=saved.get("p0_error").optional(Entry.number),
         discovery_threshold_error=saved.get("discovery_threshold_error").optional(Entry.number),
@@ -136,7 +143,7 @@ def _interval(saved: Entry) -> Result:
         seed=saved["seed"].optional(Entry.count),
         belt=_UnsavedBelt(),
         nuisance_check=saved.get("nuisance_check").optional(_nuisance_check),
-        cls=saved.get("cls").optional(lambda cls: _cls(cls, saved["warnings"].texts(), null)),
+        cls=saved.get("cls").optional(cls),
     )
 
 
@@ -154,23 +161,37 @@ def _settings(saved: Entry) -> dict[str, Any]:
         # Results without this key have the paper's maximum, or no envelope.
         "envelope_tolerance": saved.get("envelope_tolerance", 0 if has_envelope else 1).number(),
         "ntoys": saved["ntoys"].count(),
-        "warnings": saved["warnings"].texts(),
+        **_warnings(saved),
         "version": saved["version"].text(),
     }
 
 
-def _cls(saved: Entry, warnings: list[str], null: float) -> dict[str, Any]:
-    """The CLs limits. ``null`` is what null means in the result's own expected limits."""
-    # An infinite limit has an error of 0, and an undefined one has none.
-    error = saved["upper_error"].number(math.nan)
-    upper = saved["upper"].number(math.nan if math.isnan(error) else math.inf)
-    undefined = " ".join(_UNDEFINED_CLS.findall(" ".join(warnings)))
-    limits, band = saved["expected_upper"].items(len(_BAND_NAMES)), []
-    for place, (name, limit) in enumerate(zip(_BAND_NAMES, limits, strict=True)):
+def _warnings(saved: Entry) -> dict[str, Any]:
+    """The warnings and their codes, which are "unknown" unless there is one for each."""
+    warnings, codes = saved["warnings"].texts(), saved.get("warning_codes", []).texts()
+    codes = codes if len(codes) == len(warnings) else ["unknown"] * len(warnings)
+    return {"warnings": warnings, "warning_codes": codes}
+
+
+def _infer_undefined(saved: Entry) -> list[str]:
+    """The key "undefined" of an interval that was saved without it."""
+    places = range(len(_BAND_NAMES))
+    # The expected limits are undefined only all at once, for data far above the null. Background
+    # alone has lower limits than such data, so if theirs is finite, five nulls are not infinite.
+    has_no_band = saved["two_sided"].flag() and saved["upper"].value is not None
+    has_no_band &= saved["expected_upper"].value == [None] * len(places)
+    keys = ("", "fc.", "cls.") if has_no_band else ()
+    undefined = [f"{key}expected_upper[{k}]" for key in keys for k in places]
+    if (cls := saved.get("cls")).value is None:
+        return undefined
+    named = " ".join(_UNDEFINED_CLS.findall(" ".join(saved["warnings"].texts())))
+    band = cls["expected_upper"].items(len(places))
+    for k, name in enumerate(_BAND_NAMES):
         # The band rises, so a limit below a finite one is not infinite.
-        is_undefined = name in undefined or any(it.value is not None for it in limits[place:])
-        band.append(limit.number(math.nan if is_undefined else null))
-    return {"upper": upper, "upper_error": error, "expected_upper": band}
+        if name in named or any(it.value is not None for it in band[k:]):
+            undefined.append(f"cls.expected_upper[{k}]")
+    # An infinite limit has an error of 0, and an undefined one has none.
+    return undefined + ["cls.upper"] * (cls["upper_error"].value is None)
 
 
 def _nuisance_check(saved: Entry) -> dict[str, Any]:
@@ -197,7 +218,7 @@ def _scan(saved: Entry) -> ScanResult:
         look_elsewhere=saved["look_elsewhere"].optional(_look_elsewhere),
         discovery_sigma=saved["discovery_sigma"].optional(Entry.number),
         seed=saved["seed"].optional(Entry.count),
-        warnings=saved["warnings"].texts(),
+        **_warnings(saved),
         version=saved["version"].text(),
     )
 

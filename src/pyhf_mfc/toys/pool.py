@@ -26,6 +26,11 @@ class Pool:
         return sum(batch.size for batch, fitted in self.batches.items() if fitted is not None)
 
     @property
+    def planned_size(self) -> int:
+        """The number of toys once those that are pending are done."""
+        return sum(batch.size for batch in self.batches)
+
+    @property
     def seeds(self) -> list[int]:
         """The seeds of the toys: several, if the toys of several jobs were merged."""
         return list(dict.fromkeys(batch.seed for batch in self.batches))
@@ -83,7 +88,7 @@ class Pool:
 
 
 @dataclass(eq=False)
-class Pools:
+class StoredPools:
     """All toys of one model and data set: a pool for each ensemble that has been asked for."""
 
     fingerprint: Fingerprint

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.cls import Tails
 from pyhf_mfc.inference.asymptotic import expected_far_from_null
 from pyhf_mfc.inference.bounds import about_bounds, widened_problem
@@ -50,7 +51,7 @@ class ClsTest:
             return ClsValue(poi, s, Tails(*np.ones((2, len(COLUMNS)))), 0.0, 0, self._seed, [])
         return cls_value(thrown or self.toys_at(s), s, poi, self._seed)
 
-    def limits(self) -> tuple[dict[str, Any], list[str]]:
+    def limits(self) -> tuple[dict[str, Any], list[Notice]]:
         """Return what is ``cls`` in a result, and the warnings about it."""
         thrown, levels, grid = self.toys_for_limits, self._options.levels, self.grid
         found = ClsLimits.of(thrown.cls, levels.alpha)
@@ -58,12 +59,15 @@ class ClsTest:
         if not grid.starts_at_null:
             *_, entry["expected_upper"] = expected_far_from_null(self._problem, grid, levels)
             warnings.append(
-                "The best fit is far from the null, so the band is asymptotic, and has the "
-                "nuisance parameters of the best fit."
+                Notice(
+                    "p0-asymptotic",
+                    "The best fit is far from the null, so the band is asymptotic, and has the "
+                    "nuisance parameters of the best fit.",
+                )
             )
         return entry, [*thrown.warnings, *warnings, *self.about_the_model(found.limits.max())]
 
-    def about_the_model(self, highest: float) -> list[str]:
+    def about_the_model(self, highest: float) -> list[Notice]:
         """The warnings on the model, for signals up to ``highest``."""
         problem = self._problem
         return [*about_bounds(problem, self.grid, highest), *problem.model.traits.notices]

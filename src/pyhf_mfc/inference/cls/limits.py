@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.cls import ToyCls
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.cls.toys import ClsToys, ThrownCls
@@ -66,7 +67,7 @@ class ClsLimits:
         limits, sizes = np.where(take, [other.limits, other.sizes], [self.limits, self.sizes])
         return replace(other if take[0] else self, limits=limits, sizes=sizes)
 
-    def report(self, grid: Grid, poi: str) -> tuple[dict[str, Any], list[str]]:
+    def report(self, grid: Grid, poi: str) -> tuple[dict[str, Any], list[Notice]]:
         """Return a result's ``cls``, and the warnings about it."""
         is_sound = self.sizes >= FEWEST_FOR_CLS
         limits = np.where(is_sound, self.limits, np.nan)
@@ -77,8 +78,11 @@ class ClsLimits:
         if missing := [COLUMNS[k] for k in np.flatnonzero(~is_sound)]:
             remedy = "Throw more toys" + ("" if grid.reweight else ", or keep reweighting on")
             warnings.append(
-                f"Too few toys are as deep a deficit as CLs needs, so these CLs limits are not "
-                f"given: {', '.join(missing)}. {remedy}."
+                Notice(
+                    "no-cls-limit",
+                    f"Too few toys are as deep a deficit as CLs needs, so these CLs limits are not "
+                    f"given: {', '.join(missing)}. {remedy}.",
+                )
             )
         again = self.allowed_again if is_sound[0] else ()
         return entry, warnings + about_cls(entry, again, poi, grid.nodes[-1], grid.poi_max)
@@ -86,14 +90,14 @@ class ClsLimits:
 
 def cls_of_interval(
     problem: Problem, options: Options, found: ToySolution
-) -> tuple[dict[str, Any], list[str]]:
+) -> tuple[dict[str, Any], list[Notice]]:
     """Return the ``cls`` of an interval from toys, and the warnings about it."""
     grid, alpha = found.grid, options.levels.alpha
-    toys = ToyCls([*found.ensembles.values()], found.solution.observed, grid.starts_at_null)
+    toys = ToyCls([*found.ensembles.values()], found.solution.observed)
     limits = ClsLimits.of(toys, alpha)
     # A fixed number of toys is exceeded only if there would be no observed limit at all.
     is_lacking = limits.sizes[0] < FEWEST_FOR_CLS if options.ntoys else limits.is_thin.any()
-    if is_lacking and grid.reweight and grid.starts_at_null:
+    if is_lacking and grid.signals_count_at_null:
         # The interval stands even if these toys fail, and the warning then says what is missing.
         with suppress(MFCError):
             limits = _with_deficit_toys(limits, problem, options, found)

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.cls import ToyCls
+from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.rounds import allocation
-from pyhf_mfc.inference.rounds.interval_toys import share_of_toys
-from pyhf_mfc.inference.rounds.unstored_toys import UnstoredToys
-from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.inference.rounds.growing import GrowingPools, Round
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.ensembles import ToySampler, samplers_for
@@ -26,16 +26,14 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import observed_fits
 from pyhf_mfc.toys.grid.deficits import deficit_points, with_nodes_below
 
-# The shares of the toys. Those at the null measure CLb and place the band. Half the toys from the
-# best fit lie in the observed tail. Those below the null serve the lower half of the band. The rest
-# go to the signals that are tested.
+# The fractions of the toys. Those at the null measure CLb and place the band. Half the toys from
+# the best fit lie in the observed tail. Those below the null serve the lower half of the band. The
+# rest go to the signals that are tested.
 _AT_NULL, _AT_BEST_FIT, _BELOW_NULL, _AT_SIGNALS = 0.25, 0.15, 0.2, 0.4
 # For one signal, nodes lie these many σ above the null, where the upper half of the band lies.
 _BAND_NODES = np.array([1.0, 2.0])
 # Together they get this many toys for each at the signal itself.
-_BAND_SHARE = 0.4
-# A round adds at least this share of the toys so far, and at most this multiple.
-_LEAST_GROWTH, _MOST_GROWTH = 0.25, 3.0
+_BAND_PER_SIGNAL = 0.4
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class ThrownCls:
     """CLs from toys of its own."""
 
     cls: ToyCls
-    warnings: list[str]
+    warnings: list[Notice]
 
     @property
     def ntoys(self) -> int:
@@ -63,22 +61,19 @@ class ClsToys:
             knots = np.array([problem.null, s])
             at_null = replace(base, knots=knots)
             own = replace(at_null, observed=observed_fits(problem, at_null, knots))
-        self._observed, self._starts_at_null = own.observed_curve(), own.starts_at_null
-        can_go_below = base.reweight and base.starts_at_null
-        below = deficit_points(problem, base) if can_go_below else np.empty(0)
-        self._ensembles: list[tuple[BaseModel, Grid, Grid]] = []
+        self._observed = own.observed_curve()
+        below = deficit_points(problem, base) if base.signals_count_at_null else np.empty(0)
+        self._from_null: list[ToyGenerator] = []
+        self._from_below: list[ToyGenerator] = []
         for sampler in samplers_for(problem, options.construction):
             model = sampler.model(base, own.knots)
             grid = sampler.grid(base) if s is None else _grid_for_signal(sampler, base, own)
-            deeper = grid
+            self._from_null.append(ToyGenerator(model, grid, "cls"))
             if grid.reweight and len(below):
-                deeper = with_nodes_below(grid, below, below[:, poi_index(model)], base.sigma)
-            self._ensembles.append((model, grid, deeper))
-
-    @property
-    def reaches_deficits(self) -> bool:
+                grid = with_nodes_below(grid, below, below[:, poi_index(model)], base.sigma)
+            self._from_below.append(ToyGenerator(model, grid, "cls"))
+        self.reaches_deficits = any(it.grid.nodes[0] < base.null for it in self._from_below)
         """Whether the model lets toys be thrown below the null."""
-        return any(deeper is not grid for _, grid, deeper in self._ensembles)
 
     def throw_as_asked(self, seed: int, shortfall: Callable[[ToyCls], float]) -> ThrownCls:
         """Throw the options' ``ntoys``, or as many as ``shortfall`` wants for their precision."""
@@ -87,9 +82,10 @@ class ClsToys:
         thrown = self.throw(seed, options.ntoys or first, cap, shortfall)
         if options.ntoys or shortfall(thrown.cls) <= 1:
             return thrown
-        warning = (
+        warning = Notice(
+            "precision-not-reached",
             f"CLs is less precise than asked for: the cap of {cap:,} toys was reached. For more, "
-            "pass ntoys in place of precision."
+            "pass ntoys in place of precision.",
         )
         return replace(thrown, warnings=[*thrown.warnings, warning])
 
@@ -100,50 +96,44 @@ class ClsToys:
 
         ``shortfall`` says how many times as many are needed, and is at most 1 if they are enough.
         """
+
+        def rounds(generators: list[ToyGenerator]) -> ThrownCls:
+            toys = GrowingPools(generators, self._base, self._options, seed, "CLs")
+
+            def round_of(size: int) -> Round:
+                parts = zip(generators, allocation.divide_toys(size, len(generators)), strict=True)
+                return [allocation.whole_numbers(self._fractions(it.grid), n) for it, n in parts]
+
+            def review(ensembles: list[ToyEnsemble]) -> tuple[ThrownCls, Round]:
+                thrown = ThrownCls(ToyCls(ensembles, self._observed), toys.warnings)
+                size = thrown.ntoys
+                if size >= most or (factor := shortfall(thrown.cls)) <= 1:
+                    return thrown, []
+                return thrown, round_of(allocation.round_size((factor - 1) * size, size, most))
+
+            return toys.grow(round_of(first), review)
+
         if self.reaches_deficits:
             # Below the null a rare toy can have a negative rate, which the trial toys did not show.
             with suppress(MFCError):
-                pools = [self._pool(model, deeper) for model, _, deeper in self._ensembles]
-                return self._rounds(pools, seed, first, most, shortfall)
-        pools = [self._pool(model, grid) for model, grid, _ in self._ensembles]
-        return self._rounds(pools, seed, first, most, shortfall)
+                return rounds(self._from_below)
+        return rounds(self._from_null)
 
-    def _rounds(
-        self,
-        pools: list[UnstoredToys],
-        seed: int,
-        size: int,
-        most: int,
-        shortfall: Callable[[ToyCls], float],
-    ) -> ThrownCls:
-        thrown = 0
-        while True:
-            parts = zip(pools, share_of_toys(size, len(pools)), strict=True)
-            ensembles = [pool.add(count, seed, "CLs") for pool, count in parts]
-            cls, thrown = ToyCls(ensembles, self._observed, self._starts_at_null), thrown + size
-            if thrown >= most or (factor := shortfall(cls)) <= 1:
-                return ThrownCls(cls, [sentence for it in pools for sentence in it.warnings])
-            growth = np.clip(factor - 1, _LEAST_GROWTH, _MOST_GROWTH)
-            size = min(round(growth * thrown), most - thrown)
-
-    def _pool(self, model: BaseModel, grid: Grid) -> UnstoredToys:
-        generator = ToyGenerator(model, grid, "cls")
-        return UnstoredToys(generator, self._base, self._shares(grid), self._options)
-
-    def _shares(self, grid: Grid) -> Floats:
+    def _fractions(self, grid: Grid) -> Floats:
         nodes, null = grid.nodes, grid.null
         if self._s is None:
-            tested = allocation.shares_for_limits(grid, self._options.levels) * (nodes >= null)
+            end = allocation.end_of_limits(grid, self._options.levels)
+            tested = allocation.fractions_up_to(grid, end) * (nodes >= null)
         else:
             between = (null < nodes) & (nodes < self._s)
-            tested = (nodes == self._s) + _BAND_SHARE * between / max(between.sum(), 1)
-        shares = _AT_SIGNALS * tested / tested.sum() + _AT_NULL * (nodes == null)
+            tested = (nodes == self._s) + _BAND_PER_SIGNAL * between / max(between.sum(), 1)
+        fractions = _AT_SIGNALS * tested / tested.sum() + _AT_NULL * (nodes == null)
         below = nodes < null if nodes[0] < null else nodes == null
-        shares += _BELOW_NULL * below / max(below.sum(), 1)
+        fractions += _BELOW_NULL * below / max(below.sum(), 1)
         # Without an excess the first node serves, which is the deepest.
         best_fit = grid.observed.best_fit
-        shares[np.abs(nodes - best_fit).argmin() if best_fit > null else 0] += _AT_BEST_FIT
-        return np.asarray(shares)
+        fractions[np.abs(nodes - best_fit).argmin() if best_fit > null else 0] += _AT_BEST_FIT
+        return np.asarray(fractions)
 
 
 def _grid_for_signal(sampler: ToySampler, base: Grid, own: Grid) -> Grid:

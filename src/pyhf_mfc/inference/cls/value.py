@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc._util.arrays import Flags
+from pyhf_mfc._util.notices import Notice, most_serious_first
 from pyhf_mfc.construction.cls import Tails, ToyCls
 from pyhf_mfc.inference.cls.limits import COLUMNS, ENOUGH_IN_TAIL, FEWEST_FOR_CLS
 from pyhf_mfc.inference.cls.toys import ClsToys, ThrownCls
@@ -32,13 +33,15 @@ class ClsValue:
     """That of the observed CLs."""
     ntoys: int
     seed: int
-    warnings: list[str]
+    warnings: list[Notice]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the JSON of ``pyhf-mfc cls``."""
         observed, *expected = self.tails.cls.tolist()
         found = {"CLs_obs": observed, "CLs_exp": expected, "CLs_obs_error": self.error}
-        run = {"ntoys": self.ntoys, "seed": self.seed, "warnings": self.warnings}
+        notices = most_serious_first(self.warnings)
+        run = {"ntoys": self.ntoys, "seed": self.seed, "warnings": list(map(str, notices))}
+        run["warning_codes"] = [notice.code for notice in notices]
         return dict(json_safe(found | run))
 
     def __repr__(self) -> str:
@@ -48,7 +51,10 @@ class ClsValue:
                 f"CLs       {observed} ± {self.error:.2g} at {printable(self.poi)} = {self.s:g}",
                 f"Expected  {median} without signal, 68 % within [{low}, {high}]",
                 f"Method    {self.ntoys:,} toys, seed {self.seed}",
-                *(f"Warning   {printable(sentence)}" for sentence in self.warnings),
+                *(
+                    f"Warning   {printable(sentence)}"
+                    for sentence in most_serious_first(self.warnings)
+                ),
             ]
         )
 
@@ -73,16 +79,22 @@ def cls_value(thrown: ThrownCls, s: float, poi: str, seed: int) -> ClsValue:
     place = f"At {poi} = {s:g}"
     if is_unknown.any():
         warnings.append(
-            f"{place}, too few toys are as deep a deficit as CLs needs, so these values are not "
-            f"given: {_names(is_unknown)}. Throw more toys."
+            Notice(
+                "no-cls-limit",
+                f"{place}, too few toys are as deep a deficit as CLs needs, so these values are "
+                f"not given: {_names(is_unknown)}. Throw more toys.",
+            )
         )
     if (is_rough := ~is_unknown & (sizes.with_signal < FEWEST_FOR_CLS)).any():
         # Had the tail held that many of the toys at s, they would have shown.
         unseen, first = FEWEST_FOR_CLS / toys.ensembles[0].effective_size(s), is_rough.argmax()
         bound = min(tails.cls[first] + unseen / tails.without[first], 1)
         warnings.append(
-            f"{place}, few toys lie in the tail of CLs+b, so these values are rough: "
-            f"{_names(is_rough)}. They show only that the first is below about {bound:.1g}."
+            Notice(
+                "few-toys",
+                f"{place}, few toys lie in the tail of CLs+b, so these values are rough: "
+                f"{_names(is_rough)}. They show only that the first is below about {bound:.1g}.",
+            )
         )
     error = np.nan if is_unknown[0] else float(toys.errors(s)[0])
     known = Tails(*np.where(is_unknown, np.nan, tails))

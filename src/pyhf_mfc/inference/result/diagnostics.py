@@ -1,9 +1,9 @@
-"""The warnings of a result. Each function looks at one topic, and returns no sentence or one.
+"""The warnings of a result. Each function looks at one topic, and returns no notice or one.
 
 A warning says what was found, with its number, and what to do. docs/results.md lists them all.
 Warnings that arise before there is a result come from elsewhere: those on the options from
 ``Options.warnings``, on the model from its ``traits.notices``, on the fits of toys from
-``toy_checks``, and on too few toys from ``toy_requests``.
+``rounds/checks.py``, and on too few toys from ``rounds/requests.py``.
 """
 
 import math
@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_mfc._util.arrays import HUGE, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.inversion import invert
 from pyhf_mfc.construction.solution import MEDIAN, Levels, Solution
 from pyhf_mfc.construction.uncertainty import is_undecided
@@ -38,18 +39,20 @@ _NOTABLE_SIGMAS = 0.5
 # A default bound is noted if it cuts this share off a constraint's density.
 _NOTABLE_CUT = 0.01
 
-ASYMPTOTIC_ONLY = (
+ASYMPTOTIC_ONLY = Notice(
+    "asymptotic-only",
     "This is the asymptotic approximation, which can be far off with few events or large "
-    "systematics. Confirm it with toys before you publish."
+    "systematics. Confirm it with toys before you publish.",
 )
 
-ENVELOPE_DRIFTS = (
+ENVELOPE_DRIFTS = Notice(
+    "envelope-drift",
     "With envelope_tolerance=0 the envelope is a maximum over toys, so the limits drift as more "
-    "are thrown, by more than their errors. The coverage holds. The default does not drift."
+    "are thrown, by more than their errors. The coverage holds. The default does not drift.",
 )
 
 
-def about_any_result(result: Result, options: Options) -> list[str]:
+def about_any_result(result: Result, options: Options) -> list[Notice]:
     """The warnings that every method shares."""
     return [
         *options.warnings,
@@ -66,10 +69,10 @@ def about_toys(
     approximate: Solution | None,
     problem: Problem,
     levels: Levels,
-) -> list[str]:
+) -> list[Notice]:
     """The warnings of a result from toys. ``approximate`` is the asymptotic solution, if any."""
-    doubts = _failed_nuisance_check(result, levels)
-    advice = _which_to_quote(result, problem, levels, is_in_doubt=bool(doubts))
+    failure = _failed_nuisance_check(result, levels)
+    advice = _which_to_quote(result, problem, levels, has_failed=bool(failure))
     return [
         *_far_from_null(result, found),
         *found.warnings,
@@ -77,14 +80,14 @@ def about_toys(
         *_on_the_threshold(found, levels),
         *[ENVELOPE_DRIFTS] * (found.solution.rule.tolerance == 0),
         *_unweighted_threshold(found, levels),
-        *(doubts or _inconclusive_nuisance_check(result, levels)),
+        *(failure or _inconclusive_nuisance_check(result, levels)),
         *_truncated_constraints(result, problem),
         *_unlike_asymptotic(found.solution, approximate, advice),
         *_unlike_asymptotic_significance(result, found.solution, advice),
     ]
 
 
-def about_the_model(result: Result, problem: Problem, grid: Grid) -> list[str]:
+def about_the_model(result: Result, problem: Problem, grid: Grid) -> list[Notice]:
     """The warnings that concern the model, whatever the method."""
     highest = max(result.upper, result.fc["upper"], *result.expected_upper)
     return [
@@ -94,16 +97,19 @@ def about_the_model(result: Result, problem: Problem, grid: Grid) -> list[str]:
     ]
 
 
-def _separate_segments(result: Result) -> list[str]:
+def _separate_segments(result: Result) -> list[Notice]:
     if len(result.segments) == 1:
         return []
     return [
-        f"The accepted values of {result.poi} form {len(result.segments)} separate segments; the "
-        "interval is their hull."
+        Notice(
+            "separate-segments",
+            f"The accepted values of {result.poi} form {len(result.segments)} separate segments; "
+            "the interval is their hull.",
+        )
     ]
 
 
-def _without_power(result: Result, options: Options) -> list[str]:
+def _without_power(result: Result, options: Options) -> list[Notice]:
     null, median = options.null, result.expected_upper[MEDIAN]
     is_low = result.upper - null < _FRACTION_WITHOUT_POWER * (median - null) < math.inf
     if result.upper == null:
@@ -113,72 +119,100 @@ def _without_power(result: Result, options: Options) -> list[str]:
     else:
         return []
     return [
-        f"{finding}: the data lie far below the background. That is the method's answer, but it "
-        "excludes signals that the experiment has no power to see; consider a power constraint "
-        "(power_constraint=0.16, or 0.5 for the median)."
+        Notice(
+            "no-power",
+            f"{finding}: the data lie far below the background. That is the method's answer, but "
+            "it excludes signals that the experiment has no power to see; consider a power "
+            "constraint (power_constraint=0.16, or 0.5 for the median).",
+        )
     ]
 
 
-def _power_constraint(result: Result, options: Options) -> list[str]:
+def _power_constraint(result: Result, options: Options) -> list[Notice]:
     if result.upper_unconstrained < result.upper:
         return [
-            f"The power constraint raised the upper limit from {result.upper_unconstrained:.4g} to "
-            f"{result.upper:.4g}."
+            Notice(
+                "limit-raised",
+                "The power constraint raised the upper limit from "
+                f"{result.upper_unconstrained:.4g} to {result.upper:.4g}.",
+            )
         ]
     if options.power_constraint is None and options.power_type != "rejection":
-        return ["power_type has no effect without power_constraint."]
+        return [Notice("option-ignored", "power_type has no effect without power_constraint.")]
     return []
 
 
-def _no_upper_limit(result: Result, options: Options) -> list[str]:
+def _no_upper_limit(result: Result, options: Options) -> list[Notice]:
     end = f"{result.poi} = {result.belt.s[-1]:.3g}"
     if result.upper == math.inf:
         return [
-            f"There is no upper limit: {end}, the end of the belt, is still accepted. Can a "
-            "nuisance parameter remove the signal? If a negative signal makes larger values "
-            "impossible, pass poi_max."
+            Notice(
+                "no-upper-limit",
+                f"There is no upper limit: {end}, the end of the belt, is still accepted. Can a "
+                "nuisance parameter remove the signal? If a negative signal makes larger values "
+                "impossible, pass poi_max.",
+            )
         ]
     if result.upper == options.poi_max:
         return [
-            f"The interval reaches poi_max = {result.upper:g}, so the data give no upper limit."
+            Notice(
+                "no-upper-limit",
+                f"The interval reaches poi_max = {result.upper:g}, so the data give no upper "
+                "limit.",
+            )
         ]
     # For data far from the null, the expected limits come from another belt.
     if math.inf in result.expected_upper and result.belt.s[0] == options.null:
         return [
-            f"An expected limit lies beyond the belt, which ends at {end}, and is given as "
-            "infinite."
+            Notice(
+                "expected-beyond-belt",
+                f"An expected limit lies beyond the belt, which ends at {end}, and is given as "
+                "infinite.",
+            )
         ]
     return []
 
 
-def _far_from_null(result: Result, found: ToySolution) -> list[str]:
+def _far_from_null(result: Result, found: ToySolution) -> list[Notice]:
     if found.grid.starts_at_null:
         return []
     return [
-        f"The best fit is far from {result.poi} = {found.grid.null:g}, so toys were thrown "
-        "near the interval only. p0, the threshold and the expected limits are asymptotic."
+        Notice(
+            "p0-asymptotic",
+            f"The best fit is far from {result.poi} = {found.grid.null:g}, so toys were thrown "
+            "near the interval only. p0, the threshold and the expected limits are asymptotic.",
+        )
     ]
 
 
-def _p0_beyond_toys(result: Result, found: ToySolution) -> list[str]:
+def _p0_beyond_toys(result: Result, found: ToySolution) -> list[Notice]:
     if result.p0_method == "toys" or not found.grid.starts_at_null:
         return []
-    return ["Almost no background-only toy is as extreme as the data, so p0 is asymptotic."]
+    return [
+        Notice(
+            "p0-asymptotic",
+            "Almost no background-only toy is as extreme as the data, so p0 is asymptotic.",
+        )
+    ]
 
 
-def _on_the_threshold(found: ToySolution, levels: Levels) -> list[str]:
+def _on_the_threshold(found: ToySolution, levels: Levels) -> list[Notice]:
     if not found.grid.starts_at_null:
         return []
     p0, error = found.solution.p0, found.errors.p0
     if not is_undecided(p0, error, levels.gamma):
         return []
     return [
-        f"p0 = {p0:.3g} ± {error:.2g} is at the threshold {levels.gamma:.3g} within its Monte "
-        "Carlo error, so other toys could change whether the result is two-sided. Throw more toys."
+        Notice(
+            "at-threshold",
+            f"p0 = {p0:.3g} ± {error:.2g} is at the threshold {levels.gamma:.3g} within its Monte "
+            "Carlo error, so other toys could change whether the result is two-sided. Throw more "
+            "toys.",
+        )
     ]
 
 
-def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
+def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[Notice]:
     pools = [found.pools.by_ensemble[name] for name in found.ensembles]
     counts = [(pool.node_of_toys() == 0).sum() for pool in pools if not pool.grid.reweight]
     sentences = [HYBRID_NOT_REWEIGHTED] if counts and found.grid.reweight else []
@@ -187,10 +221,10 @@ def _unweighted_threshold(found: ToySolution, levels: Levels) -> list[str]:
             f"Without reweighting, the threshold needs {null_toys_needed(levels):,} "
             f"background-only toys; it has {min(counts):,}."
         )
-    return [" ".join(sentences)] if sentences else []
+    return [Notice("not-reweighted", " ".join(sentences))] if sentences else []
 
 
-def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
+def _failed_nuisance_check(result: Result, levels: Levels) -> list[Notice]:
     """The hybrid ensemble is part of the other constructions, so only the profile one can fail."""
     if (check := result.nuisance_check) is None or result.construction != "profile":
         return []
@@ -212,25 +246,31 @@ def _failed_nuisance_check(result: Result, levels: Levels) -> list[str]:
     names = check["parameters"]
     blame = f" The systematics that bias it most are {listing(names)}." if names else ""
     return [
-        "The result depends on the true values of the nuisance parameters. If they are spread as "
-        f"their constraints say, {', and '.join(findings)}.{blame} Use "
-        "construction='conservative' (--construction conservative)."
+        Notice(
+            "nuisance-dependence",
+            "The result depends on the true values of the nuisance parameters. If they are spread "
+            f"as their constraints say, {', and '.join(findings)}.{blame} Use "
+            "construction='conservative' (--construction conservative).",
+        )
     ]
 
 
-def _inconclusive_nuisance_check(result: Result, levels: Levels) -> list[str]:
+def _inconclusive_nuisance_check(result: Result, levels: Levels) -> list[Notice]:
     """A check that has too few toys to find a fault must not read as one that found none."""
     check = result.nuisance_check
     if not check or result.construction != "profile" or has_passed(check, levels):
         return []
     return [
-        f"The nuisance check is inconclusive ({describe_check(check)}): its toys cannot tell "
-        "whether the result depends on the true values of the nuisance parameters. Throw more "
-        "toys, or use construction='conservative'."
+        Notice(
+            "nuisance-check-inconclusive",
+            f"The nuisance check is inconclusive ({describe_check(check)}): its toys cannot tell "
+            "whether the result depends on the true values of the nuisance parameters. Throw more "
+            "toys, or use construction='conservative'.",
+        )
     ]
 
 
-def _truncated_constraints(result: Result, problem: Problem) -> list[str]:
+def _truncated_constraints(result: Result, problem: Problem) -> list[Notice]:
     """pyhf's default bound of 10 on a factor is arbitrary, and can cut deep into a wide term."""
     terms, model = problem.model.constraints(problem.data), problem.model
     if result.construction == "profile" or not (terms and model.traits.default_bounds):
@@ -240,15 +280,18 @@ def _truncated_constraints(result: Result, problem: Problem) -> list[str]:
     if not (cut := terms.indices[shares > _NOTABLE_CUT].tolist()):
         return []
     return [
-        f"Hybrid toys keep to pyhf's default upper bound, which cuts off up to "
-        f"{100 * shares.max():.0f} % of the constraint of "
-        f"{listing(model.parameters[index] for index in cut)}. State the bound that you mean."
+        Notice(
+            "constraint-truncated",
+            f"Hybrid toys keep to pyhf's default upper bound, which cuts off up to "
+            f"{100 * shares.max():.0f} % of the constraint of "
+            f"{listing(model.parameters[index] for index in cut)}. State the bound that you mean.",
+        )
     ]
 
 
-def _which_to_quote(result: Result, problem: Problem, levels: Levels, *, is_in_doubt: bool) -> str:
+def _which_to_quote(result: Result, problem: Problem, levels: Levels, *, has_failed: bool) -> str:
     """Toys deserve more trust than the asymptotic formulae only if the nuisance check passes."""
-    if is_in_doubt:
+    if has_failed:
         return "The toys fail the nuisance check, so quote neither as it is."
     terms = problem.model.constraints(problem.data)
     if result.construction == "hybrid" and terms:
@@ -263,21 +306,33 @@ def _which_to_quote(result: Result, problem: Problem, levels: Levels, *, is_in_d
     return "No nuisance check decides between them, so measure the coverage."
 
 
-def _unlike_asymptotic_significance(result: Result, solution: Solution, advice: str) -> list[str]:
+def _unlike_asymptotic_significance(
+    result: Result, solution: Solution, advice: str
+) -> list[Notice]:
     if result.p0_method != "toys" or solution.null_ratio >= HUGE:
         return []
     theirs = math.sqrt(max(solution.null_ratio, 0.0))
     if abs(result.significance - theirs) <= _NOTABLE_SIGMAS:
         return []
     return [
-        f"The significance from toys, {result.significance:.2f}σ, differs from the asymptotic "
-        f"{theirs:.2f}σ by more than {_NOTABLE_SIGMAS:g}σ. {advice}"
+        Notice(
+            "differs-from-asymptotic",
+            f"The significance from toys, {result.significance:.2f}σ, differs from the asymptotic "
+            f"{theirs:.2f}σ by more than {_NOTABLE_SIGMAS:g}σ. {advice}",
+        )
     ]
 
 
-def _unlike_asymptotic(solution: Solution, approximate: Solution | None, advice: str) -> list[str]:
+def _unlike_asymptotic(
+    solution: Solution, approximate: Solution | None, advice: str
+) -> list[Notice]:
     if approximate is None:
-        return ["The asymptotic interval could not be fitted to compare with."]
+        return [
+            Notice(
+                "differs-from-asymptotic",
+                "The asymptotic interval could not be fitted to compare with.",
+            )
+        ]
     ours, theirs = solution.accepted.hull, approximate.accepted.hull
     differs = np.abs(theirs - ours) > _NOTABLE_DIFFERENCE * (ours - solution.ensemble.null)
     end = solution.ensemble.scan[-1]
@@ -294,8 +349,11 @@ def _unlike_asymptotic(solution: Solution, approximate: Solution | None, advice:
                 f"[{their_free[0]:.3g}, {their_free[1]:.3g}] asymptotically. "
             )
     return [
-        f"The asymptotic interval, [{theirs[0]:.3g}, {theirs[1]:.3g}], differs from this one by "
-        f"more than {100 * _NOTABLE_DIFFERENCE:.0f} %. {cause}{advice}"
+        Notice(
+            "differs-from-asymptotic",
+            f"The asymptotic interval, [{theirs[0]:.3g}, {theirs[1]:.3g}], differs from this one "
+            f"by more than {100 * _NOTABLE_DIFFERENCE:.0f} %. {cause}{advice}",
+        )
     ]
 
 
@@ -304,12 +362,15 @@ def _envelope_free(solution: Solution) -> Floats:
     return invert(solution.ensembles, solution.observed, [rule], solution.best_fit)[0].hull
 
 
-def _beyond_stated_poi_bound(result: Result, problem: Problem) -> list[str]:
+def _beyond_stated_poi_bound(result: Result, problem: Problem) -> list[Notice]:
     bound = problem.model.traits.poi_bounds[1]
     highest = max([result.upper, *(value for value in result.expected_upper if value < math.inf)])
     if highest <= bound or problem.poi_range[1] < math.inf:
         return []
     return [
-        f"The stated upper bound {bound:g} of {result.poi} was widened, as the observed or an "
-        "expected limit lies beyond it. If the bound is physical, pass it as poi_max."
+        Notice(
+            "poi-bound-widened",
+            f"The stated upper bound {bound:g} of {result.poi} was widened, as the observed or an "
+            "expected limit lies beyond it. If the bound is physical, pass it as poi_max.",
+        )
     ]

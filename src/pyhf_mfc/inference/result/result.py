@@ -3,7 +3,7 @@
 import html
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pyhf_mfc._util.arrays import HUGE
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc._version import __version__
 from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError
@@ -48,7 +49,7 @@ class Result:
         ntoys: The number of toys.
         failed_toys: How many of them have a fit that failed.
         seed: The seed that repeats the result; None without toys.
-        warnings: Sentences to read before quoting a number.
+        warnings: Sentences to read before quoting a number, the most serious first.
         belt: The confidence belt.
         version: The release of pyhf-mfc that computed the result.
         construction: "profile", "hybrid" or "conservative", as asked for.
@@ -64,6 +65,9 @@ class Result:
             do not reach that number, or if it was saved without an error.
         discovery_threshold_error: The same for ``discovery_threshold``.
         expected_upper_error: The same for the five ``expected_upper``.
+        warning_codes: A code for each of ``warnings``, such as "nuisance-dependence".
+        undefined: The numbers that are NaN, such as "cls.expected_upper[0]". JSON has null for
+            those and for infinite ones alike.
 
     Example:
         >>> import pyhf_mfc as mfc
@@ -104,6 +108,12 @@ class Result:
     p0_error: float | None = None
     discovery_threshold_error: float | None = None
     expected_upper_error: list[float] | None = None
+    warning_codes: list[str] = field(default_factory=list)
+    undefined: list[str] = field(init=False)
+
+    def __post_init__(self) -> None:
+        paths = [path for key, value in vars(self).items() for path in _paths_of_nan(key, value)]
+        object.__setattr__(self, "undefined", paths)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -256,20 +266,33 @@ def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float)
 
 def about_cls(
     entry: dict[str, Any], allowed_again: Any, poi: str, end: float, poi_max: float
-) -> list[str]:
+) -> list[Notice]:
     """The warnings for CLs limits that are infinite, or do not exclude all larger signals."""
     if entry["upper"] >= min(end, poi_max):
         where = "poi_max" if end >= poi_max else "the end of the belt"
-        return [f"There is no CLs limit: no signal up to {poi} = {end:.3g}, {where}, is excluded."]
+        return [
+            Notice(
+                "no-cls-limit",
+                f"There is no CLs limit: no signal up to {poi} = {end:.3g}, {where}, is excluded.",
+            )
+        ]
     warnings = []
     if len(allowed_again):
         warnings.append(
-            f"The CLs limit is where CLs first excludes a signal. But larger ones, around {poi} = "
-            f"{np.median(allowed_again):.3g} and up to {max(allowed_again):.3g}, are not excluded: "
-            "nuisance parameters can cancel them."
+            Notice(
+                "cls-not-monotonic",
+                "The CLs limit is where CLs first excludes a signal. But larger ones, around "
+                f"{poi} = {np.median(allowed_again):.3g} and up to {max(allowed_again):.3g}, are "
+                "not excluded: nuisance parameters can cancel them.",
+            )
         )
     if math.inf in entry["expected_upper"]:
-        warnings.append("An expected CLs limit lies beyond the belt, and is given as infinite.")
+        warnings.append(
+            Notice(
+                "expected-beyond-belt",
+                "An expected CLs limit lies beyond the belt, and is given as infinite.",
+            )
+        )
     return warnings
 
 
@@ -343,11 +366,6 @@ def _significance(solution: Solution) -> float:
     return max(0.0, float(-ndtri(solution.p0)))
 
 
-def warn(result: Result, *sentences: str) -> Result:
-    """Return the result with these warnings added."""
-    return replace(result, warnings=[*result.warnings, *sentences])
-
-
 def format_limit(value: float, result: Result, digits: int) -> str:
     """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
     width = result.upper - result.lower
@@ -358,6 +376,14 @@ def format_limit(value: float, result: Result, digits: int) -> str:
 def printable(text: str) -> str:
     """Escape control characters, so that a name from a user's file cannot move the cursor."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _paths_of_nan(path: str, value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [it for key in value for it in _paths_of_nan(f"{path}.{key}", value[key])]
+    if isinstance(value, list):
+        return [it for k, item in enumerate(value) for it in _paths_of_nan(f"{path}[{k}]", item)]
+    return [path] if isinstance(value, float) and math.isnan(value) else []
 
 
 def json_safe(value: Any) -> Any:

@@ -1,20 +1,15 @@
-"""How many toys to throw, and at which nodes.
+"""How many toys a round has, and at which nodes the first round throws them.
 
-A toy counts most at signals within about 1σ of where it was thrown, so toys go where the result is
-read off:
+A toy counts most at signals within about 1σ of where it was thrown. The first round spreads its toys
+evenly as far as the limits and the threshold may lie. Background alone passes 3σ once in 740 toys,
+but a signal of 3σ does so every second time; so such toys, weighted back to the null, measure the
+threshold and p0. Later rounds know the limits, and are planned in ``requests.py``.
 
-* **At the upper limit** (and the lower one), whose error is what ``precision`` bounds.
-* **Up to the threshold.** Background alone passes 3σ once in 740 toys, but a signal of 3σ does so
-  every second time. Such toys, weighted back to the null, measure the threshold and p0. The same
-  toys hold the expected limits.
-* **At the null**, since the expected limits are those of background-only toys.
-
-The first round must guess the limits from the best fit. Later rounds know them, and are planned
-in ``toy_requests.py``.
-
-The weights allow for any allocation, and the coverage holds for all. So the constants here are
-judgements that decide how soon a result is precise.
+The weights allow for any allocation, and the coverage holds for all. So the rules here decide only
+how soon a result is precise. Each says how much longer ATLAS's patchsets take without it.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,59 +17,33 @@ from pyhf_mfc._util.arrays import HUGE, Floats, Integers
 from pyhf_mfc.construction.solution import Levels
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.memory_needs import can_throw
-from pyhf_mfc.inference.options import MOST_TOYS_FOR_PRECISION, Options
+from pyhf_mfc.inference.options import FEWEST_TOYS, MOST_TOYS_FOR_PRECISION, Options
 from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.pool import Pool
 
-# --- The size of a round ---
 # The error of a limit falls as 1 / sqrt(toys), and this / precision² toys suffice for most data.
 _FIRST_ROUND_FACTOR = 4
 _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
 _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
-# Of a fixed number of toys, this share is thrown first, and the rest once the limits are known.
-_FIRST_SHARE_OF_NTOYS = 0.7
+# Of a fixed number of toys, this fraction is thrown first, and the rest once the limits are known.
+_FIRST_FRACTION_OF_NTOYS = 0.7
 
-# --- The first round: its parts are relative to one another ---
-# The largest part is spread evenly. It serves the threshold, the envelope and the expected limits,
-# and insures against a wrong guess of the limits.
-_EVEN_PART = 0.6
-_UPPER_LIMIT_PART = 0.25
-# The lower limit gets less, since ``precision`` does not bound its error.
-_LOWER_LIMIT_PART = 0.15
-# The null lies at the end of the grid, so it gets toys from one side only, and needs some extra.
-_NULL_PART = 0.1
-# The even part goes this many σ beyond the median expected limit, to hold the +2σ one.
-_BEYOND_EXPECTED = 2.5
-# It also goes this many σ beyond the threshold and the observed limit, to fill both their sides.
-_BEYOND_OBSERVED = 1
-# For a coverage study it goes this many σ beyond the highest signal, to fill the belt's upper tail.
-_BEYOND_SIGNALS = 1.5
-# Further out the toys thin out to this density, so that no s of the grid is without any.
+# The expected limits are those of background-only toys, and the null has nodes on one side only. So
+# it gets this fraction for itself. Without that, the stau and 3l patches take 25 % longer.
+_FRACTION_AT_NULL = 0.1
+# Beyond the limits and the threshold, where fits cost most, toys are only this dense. That still
+# leaves no s without any. At the full density, the stau patches take 23 % longer.
 _OUTER_DENSITY = 0.25
-# They also thin out where the data's significance rises by less than this for each σ of the grid,
-# in proportion, and down to this density.
-_ORDINARY_RISE, _LEAST_DENSITY = 0.6, 0.15
-# What decides a limit is how many toys lie beyond the data. Reweighted toys from this many σ
-# towards the best fit land there more often than toys from the limit itself.
-_TOWARDS_BEST_FIT = 0.5
-# The width, in σ, of a group of toys that is aimed at one signal.
-_GROUP_WIDTH = 0.7
-# Without reweighting, toys count only next to their node, so the group is narrower.
-_UNWEIGHTED_GROUP_WIDTH = 0.3
-# Without reweighting, every node also needs toys of its own: at least this share of the round.
-_LEAST_UNWEIGHTED_SHARE = 0.004
-
-# --- The tail beyond the threshold ---
+# The significance rises by at least this at a node that is fully useful; and no node is less
+# useful.
+_ORDINARY_RISE, _LEAST_USEFULNESS = 0.6, 0.15
 # A tail that holds fewer effective toys than this is too rough for its error to be estimated.
 FEWEST_IN_TAIL = 20
-# Without reweighting, the threshold may take this share of ``ntoys``; the limits need the rest.
-_MOST_NULL_SHARE = 0.8
-# If ``ntoys`` is not given, it may take this many toys.
-_MOST_NULL_TOYS = 1_000_000
-# The error message advises this multiple of the threshold's toys, to leave some for the limits.
-_ADVISED_MULTIPLE = 1.5
+# Without reweighting, the threshold may take this many toys; or this fraction of a given ``ntoys``.
+_MOST_NULL_TOYS, _MOST_NULL_FRACTION = 1_000_000, 0.8
 
 
 def toy_cap(options: Options) -> int:
@@ -82,63 +51,86 @@ def toy_cap(options: Options) -> int:
     return options.ntoys or int(np.clip(round(_CAP_FACTOR / options.precision**2), *_CAP_RANGE))
 
 
-def first_round(grid: Grid, options: Options, is_only_round: bool) -> Integers:
-    """The number of toys at each node. The limits are guessed as for a Gaussian."""
-    levels, null_toys = options.levels, extra_null_toys(grid, options, options.ntoys)
-    total = first_round_size(options)
-    if options.ntoys:
-        total = int((1.0 if is_only_round else _FIRST_SHARE_OF_NTOYS) * (options.ntoys - null_toys))
-
-    best, z = float(grid.distance(grid.observed.best_fit)), levels.interval_sigma
-    inwards = _TOWARDS_BEST_FIT if grid.reweight else 0.0
-    end = max(_end_of_limits(grid, levels), levels.discovery_sigma + _BEYOND_OBSERVED)
-    shares = _UPPER_LIMIT_PART * _around(grid, best + z - inwards)
-    even = _up_to(grid, end) * (_rise_of_significance(grid) if grid.reweight else 1.0)
-    shares += _EVEN_PART * even / even.sum()
-    if grid.starts_at_null:
-        shares += _NULL_PART * shares_at_null(grid)
-    # An excess within 1σ of the threshold may well turn out to have a lower limit.
-    if best > levels.discovery_sigma - 1:
-        shares += _LOWER_LIMIT_PART * _around(grid, best - z + inwards)
-    if not grid.reweight:
-        shares = np.maximum(shares, _LEAST_UNWEIGHTED_SHARE)
-    counts = whole_numbers(shares, total)
-    counts[0] += null_toys
-    return counts
-
-
-def even_round(grid: Grid, options: Options, total: int, highest_signal: float) -> Integers:
-    """Toys for a belt that is equally good at all signals up to one, as a coverage study needs."""
-    if total <= 0:
-        return np.zeros(0, dtype=np.int64)
-    end = max(
-        float(grid.distance(highest_signal)) + _BEYOND_SIGNALS,
-        options.levels.discovery_sigma + _BEYOND_OBSERVED,
-    )
-    shares = (1 - _NULL_PART) * _up_to(grid, end) + _NULL_PART * shares_at_null(grid)
-    counts = whole_numbers(shares, total)
-    counts[0] += extra_null_toys(grid, options, None)
-    return counts
-
-
-def shares_for_limits(grid: Grid, levels: Levels) -> Floats:
-    """Even shares as far as the observed and expected upper limits may lie, and fewer beyond."""
-    return _up_to(grid, _end_of_limits(grid, levels))
-
-
-def _end_of_limits(grid: Grid, levels: Levels) -> float:
-    best = float(grid.distance(grid.observed.best_fit))
-    return levels.interval_sigma + max(_BEYOND_EXPECTED, best + _BEYOND_OBSERVED)
-
-
 def first_round_size(options: Options) -> int:
     """How many toys suffice for ``precision`` with most data."""
     return int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
 
 
+def round_size(wanted: float, thrown: int, cap: int) -> int:
+    """The toys of a later round, if ``wanted`` more seem to be needed.
+
+    Each round repeats the whole construction, so it adds at least a tenth of the toys so far. It at
+    most doubles them, since the error that asks for more is itself rough.
+    """
+    return int(max(min(np.clip(wanted, 0.1 * thrown, thrown), cap - thrown), 0)) if wanted else 0
+
+
 def toys_as_planned(options: Options, thrown: int) -> int:
-    """A result's toys without the later rounds. Side questions get a share of these."""
+    """A result's toys without the later rounds. The nuisance check and CLs add a fraction."""
     return min(thrown, options.ntoys or first_round_size(options))
+
+
+def divide_toys(total: int, count: int) -> list[int]:
+    """Divide a number of toys among ``count`` ensembles."""
+    return [max((total + k) // count, FEWEST_TOYS) for k in range(count)]
+
+
+def options_of_each(options: Options, count: int) -> list[Options]:
+    """The options of each of ``count`` ensembles, among which ``ntoys`` is divided."""
+    if not options.ntoys:
+        return [options] * count
+    return [replace(options, ntoys=size) for size in divide_toys(options.ntoys, count)]
+
+
+def first_round(pool: Pool, options: Options, *, is_only_round: bool = False) -> Integers:
+    """The number of toys at each node; none for a pool that has had its first round."""
+    grid, ntoys = pool.grid, options.ntoys and max(options.ntoys, pool.size)
+    # This comes first, as it also refuses stored toys that are too few for a higher threshold.
+    null_toys = extra_null_toys(grid, options, ntoys)
+    if pool.batches:
+        return np.zeros(0, dtype=np.int64)
+    total = first_round_size(options)
+    if ntoys:
+        total = int((1.0 if is_only_round else _FIRST_FRACTION_OF_NTOYS) * (ntoys - null_toys))
+    return _spread(grid, options.levels, end_of_limits(grid, options.levels), total, null_toys)
+
+
+def even_round(pool: Pool, options: Options, size: int, highest_signal: float) -> Integers:
+    """Fill a pool up to ``size``, for a belt that is good at all signals of a coverage study."""
+    if (total := size - pool.planned_size) <= 0:
+        return np.zeros(0, dtype=np.int64)
+    # The belt's upper tail at the highest signal is made of toys from some 1.5σ above it.
+    grid, end = pool.grid, float(pool.grid.distance(highest_signal)) + 1.5
+    return _spread(grid, options.levels, end, total, extra_null_toys(grid, options, None))
+
+
+def end_of_limits(grid: Grid, levels: Levels) -> float:
+    """The distance in σ that holds the +2σ expected limit, and 1σ more than the observed one."""
+    return levels.interval_sigma + max(2.5, float(grid.distance(grid.observed.best_fit)) + 1)
+
+
+def _spread(grid: Grid, levels: Levels, end: float, total: int, null_toys: int) -> Integers:
+    """Spread toys up to the distance ``end``, and at least to 1σ beyond the threshold."""
+    fractions = fractions_up_to(grid, max(end, levels.discovery_sigma + 1))
+    if grid.reweight:
+        fractions *= _usefulness(grid)
+    fractions[0] += _FRACTION_AT_NULL * fractions.sum() * grid.starts_at_null
+    counts = whole_numbers(fractions, total)
+    counts[0] += null_toys
+    return counts
+
+
+def _usefulness(grid: Grid) -> Floats:
+    """1 at most nodes, and less where nuisance parameters make up for a larger signal.
+
+    The data's significance then rises by far less than 1σ for each σ along the grid. Toys from
+    there look like those from smaller signals. Without this, the stau patches take 11 % longer.
+    """
+    ratio = grid.observed_curve()(grid.nodes)[:, 0].clip(-HUGE, HUGE)
+    change = np.abs(np.gradient(np.sign(ratio) * np.sqrt(np.abs(ratio))))
+    # Next to ``poi_max``, nodes can lie at the same distance.
+    rise = change / np.maximum(np.gradient(grid.distances), 1e-12)
+    return np.asarray((rise / _ORDINARY_RISE).clip(_LEAST_USEFULNESS, 1.0))
 
 
 def null_toys_needed(levels: Levels) -> int:
@@ -147,71 +139,42 @@ def null_toys_needed(levels: Levels) -> int:
 
 
 def extra_null_toys(grid: Grid, options: Options, ntoys: int | None) -> int:
-    """The background-only toys to add for the threshold, which is none if toys are reweighted."""
-    check_threshold_is_affordable(grid, options, ntoys)
-    return 0 if grid.reweight or not grid.starts_at_null else null_toys_needed(options.levels)
-
-
-def check_threshold_is_affordable(grid: Grid, options: Options, ntoys: int | None) -> None:
-    """Refuse a threshold that would take too many toys without reweighting."""
+    """The background-only toys that the threshold needs without reweighting. Refuse too many."""
     if grid.reweight or not grid.starts_at_null:
-        return
+        return 0
     needed = null_toys_needed(levels := options.levels)
-    if needed > (_MOST_NULL_SHARE * ntoys if ntoys else _MOST_NULL_TOYS):
-        advised = int(_ADVISED_MULTIPLE * needed)
-        cause, remedy = "", "Keep reweighting on"
-        if options.reweight:
-            cause, remedy = f"{HYBRID_NOT_REWEIGHTED} ", "Use construction='profile'"
-        remedy = f"Pass ntoys={advised} or more" if can_throw(advised) else remedy
-        raise InputError(
-            f"{cause}Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs "
-            f"{needed:,} background-only toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, or "
-            "lower the threshold."
-        )
+    if needed <= (_MOST_NULL_FRACTION * ntoys if ntoys else _MOST_NULL_TOYS):
+        return needed
+    # Half as many again are left for the limits.
+    advised, cause, remedy = int(1.5 * needed), "", "Keep reweighting on"
+    if options.reweight:
+        cause, remedy = f"{HYBRID_NOT_REWEIGHTED} ", "Use construction='profile'"
+    remedy = f"Pass ntoys={advised} or more" if can_throw(advised) else remedy
+    raise InputError(
+        f"{cause}Without reweighting, a {levels.discovery_sigma:.3g}σ threshold needs {needed:,} "
+        f"background-only toys to see {FEWEST_IN_TAIL} beyond it. {remedy}, or lower the threshold."
+    )
 
 
-def shares_of_density(grid: Grid, density: Floats) -> Floats:
-    """Each node's share of toys that have this density in each standard deviation along s."""
-    shares = (density + 1e-12) * np.gradient(grid.distances)
-    return np.asarray(shares / shares.sum())
+def fractions_around(grid: Grid, s: float) -> Floats:
+    """Each node's fraction of toys that are to count at s."""
+    # In σ. Without reweighting, a toy counts only next to its own node.
+    width = 0.7 if grid.reweight else 0.3
+    return fractions_of(grid, np.exp(-0.5 * ((grid.distances - grid.distance(s)) / width) ** 2))
 
 
-def _around(grid: Grid, distance: float) -> Floats:
-    """Shares for toys that are to count at one distance."""
-    width = _GROUP_WIDTH if grid.reweight else _UNWEIGHTED_GROUP_WIDTH
-    centre = np.clip(distance, 0, grid.distances[-1])
-    return shares_of_density(grid, np.exp(-0.5 * ((grid.distances - centre) / width) ** 2))
+def fractions_up_to(grid: Grid, distance: float) -> Floats:
+    """The same for toys that are spread evenly up to a distance, and are fewer beyond."""
+    return fractions_of(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
 
 
-def shares_around_signal(grid: Grid, s: float) -> Floats:
-    """Shares for toys that are to count at s."""
-    return _around(grid, float(grid.distance(s)))
+def fractions_of(grid: Grid, density: Floats) -> Floats:
+    """The same for toys that have this density in each standard deviation along s."""
+    fractions = (density + 1e-12) * np.gradient(grid.distances)
+    return np.asarray(fractions / fractions.sum())
 
 
-def _up_to(grid: Grid, distance: float) -> Floats:
-    """Even shares up to a distance, and smaller ones beyond."""
-    return shares_of_density(grid, np.where(grid.distances <= distance, 1.0, _OUTER_DENSITY))
-
-
-def _rise_of_significance(grid: Grid) -> Floats:
-    """How many σ the signed root of the data's R' changes by, for each σ along the grid.
-
-    That is about 1, unless nuisance parameters make up for the signal. Toys from there look like
-    those from smaller signals, and tell little about a limit or the threshold.
-    """
-    ratio = grid.observed_curve()(grid.nodes)[:, 0].clip(-HUGE, HUGE)
-    change = np.abs(np.gradient(np.sign(ratio) * np.sqrt(np.abs(ratio))))
-    # Next to ``poi_max``, nodes can lie at the same distance.
-    rise = change / np.maximum(np.gradient(grid.distances), 1e-12)
-    return np.asarray((rise / _ORDINARY_RISE).clip(_LEAST_DENSITY, 1.0))
-
-
-def shares_at_null(grid: Grid) -> Floats:
-    """All toys at the first node."""
-    return np.asarray(np.eye(len(grid.nodes))[0])
-
-
-def whole_numbers(shares: Floats, total: int) -> Integers:
-    """Round shares to counts that sum to ``total``."""
-    running = np.round(np.cumsum(shares) / shares.sum() * total).astype(np.int64)
+def whole_numbers(fractions: Floats, total: int) -> Integers:
+    """Round fractions to counts that sum to ``total``."""
+    running = np.round(np.cumsum(fractions) / fractions.sum() * total).astype(np.int64)
     return np.asarray(np.diff(running, prepend=0))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.inversion import Rule
 from pyhf_mfc.construction.solution import Levels, make_rules
 from pyhf_mfc.construction.toys import ToyEnsemble
@@ -86,7 +87,7 @@ class CheckedPool:
 
 def refit_decisive_toys(
     pools: list[CheckedPool], known: list[dict[int, FittedToys]], levels: Levels
-) -> list[str]:
+) -> list[Notice]:
     """Refit the toys of which a single one moves the result, and return any warning.
 
     One toy in a local minimum can move the threshold if it has a large weight, and the envelope if
@@ -101,15 +102,21 @@ def refit_decisive_toys(
         ]
         if None in outcomes:
             return [
-                "Toys cannot be drawn again from their seeds, so the decisive ones were not "
-                "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
-                "since the toys were stored, throw new ones."
+                Notice(
+                    "toys-not-refitted",
+                    "Toys cannot be drawn again from their seeds, so the decisive ones were not "
+                    "refitted. A sampler must draw from its rng alone. If it or NumPy has changed "
+                    "since the toys were stored, throw new ones.",
+                )
             ]
         if not any(outcomes):
             return []
     return [
-        "Refits kept finding better minima for the decisive toys. Coverage holds, but a lower "
-        "limit just above the threshold is uncertain."
+        Notice(
+            "toys-not-refitted",
+            "Refits kept finding better minima for the decisive toys. Coverage holds, but a lower "
+            "limit just above the threshold is uncertain.",
+        )
     ]
 
 
@@ -130,7 +137,7 @@ def _decisive_toys(toys: ToyEnsemble, null_weight: Floats, rule: Rule, levels: L
     return np.unique(found).astype(np.int64)
 
 
-def _check_failures(fitted: FittedToys, thrown_at: Floats, poi: str) -> list[str]:
+def _check_failures(fitted: FittedToys, thrown_at: Floats, poi: str) -> list[Notice]:
     """Refuse a pool with many failed fits, and warn of a few."""
     count, total = int(fitted.failed.sum()), len(fitted.failed)
     if count > MOST_FAILED * total:
@@ -141,7 +148,12 @@ def _check_failures(fitted: FittedToys, thrown_at: Floats, poi: str) -> list[str
             "leave unconstrained, and bound or fix them."
         )
     if count:
-        return [f"The fits of {count:,} of {total:,} toys failed; their weight is in the errors."]
+        return [
+            Notice(
+                "failed-fits",
+                f"The fits of {count:,} of {total:,} toys failed; their weight is in the errors.",
+            )
+        ]
     return []
 
 

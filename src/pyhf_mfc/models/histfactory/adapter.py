@@ -89,6 +89,7 @@ def adapt(
         exact_slopes=compiled is not None,
         exact_sampler=True,
         defined_below_null=True,
+        is_slow=batch_size != _SMALL_MODEL_BATCH,
         batch_size=batch_size,
         digest=_digest(pdf, table),
         notices=tuple(notices),

@@ -23,8 +23,15 @@ from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.bounds import widened, widened_for
 from pyhf_mfc.inference.on_grid import solve_on_grid
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
-from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys, knots_for
+from pyhf_mfc.inference.rounds.allocation import (
+    divide_toys,
+    first_round,
+    options_of_each,
+    whole_numbers,
+)
+from pyhf_mfc.inference.rounds.growing import GrowingPools
+from pyhf_mfc.inference.rounds.single_signal import knots_for, single_signal_toys
+from pyhf_mfc.inference.rounds.stored import growing_pools, open_pools
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Profiles
 from pyhf_mfc.studies.coverage.trials import (
@@ -85,12 +92,13 @@ class Rebuilder:
         if _is_well_inside(samplers, grid, s, float(ratio[0]), options.levels.alpha, seed):
             return np.ones(len(METHODS), dtype=bool)
 
-        sizes = share_of_toys(options.ntoys or 0, len(samplers))
-        sigmas = options.levels.discovery_sigma
-        ensembles = [
-            SingleSignalToys(it, grid, s, sigmas, options, it.name).add(n, seed)
-            for it, n in zip(samplers, sizes, strict=True)
-        ]
+        generators, counts = [], []
+        for it, size in zip(samplers, divide_toys(options.ntoys or 0, len(samplers)), strict=True):
+            sigmas = options.levels.discovery_sigma
+            generator, fractions = single_signal_toys(it, grid, s, sigmas, it.name)
+            generators.append(generator)
+            counts.append(whole_numbers(fractions.sum(axis=0), size))
+        ensembles = GrowingPools(generators, grid, options, seed).add(counts)
         verdict = _by_true_signal(ensembles, options, s, ratio, null_ratio)
         return _by_whole_belt(problem, options, s) if verdict is None else verdict
 
@@ -179,10 +187,12 @@ def _is_under_floor(ensembles: list[ToyEnsemble], rule: Rule, options: Options, 
 
 def _by_whole_belt(problem: Problem, options: Options, s: float) -> Flags:
     """The flags of METHODS from the pseudo-experiment's own interval."""
-    rounds = ToyRounds(widened(problem, reweight=options.reweight), options, None)
-    grid = rounds.stored.grid
-    rounds.throw_first_round(is_only_round=True)
-    solution = solve_on_grid(rounds.ensembles()[0], grid, options.levels, with_expected=False)
+    problem = widened(problem, reweight=options.reweight)
+    stored = open_pools(problem, options, None)
+    grid, toys = stored.grid, growing_pools(problem, options, stored, None)
+    pools = zip(toys.pools, options_of_each(options, len(toys.pools)), strict=True)
+    ensembles = toys.add([first_round(pool, own, is_only_round=True) for pool, own in pools])
+    solution = solve_on_grid(ensembles, grid, options.levels, with_expected=False)
     if s < grid.nodes[0]:
         return np.zeros(len(METHODS), dtype=bool)
     # An interval that holds the end of its grid has no upper limit, and covers all beyond.

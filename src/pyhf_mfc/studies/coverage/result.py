@@ -2,7 +2,7 @@
 
 import html
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyhf_mfc._version import __version__
@@ -17,18 +17,19 @@ class CoverageResult:
     Attributes:
         poi: The name of the parameter of interest.
         signals: The true signals.
-        coverage: For each kind of interval, the share of trials that hold each signal. The kinds
+        coverage: For each kind of interval, the fraction of trials that hold each signal. The kinds
             are "modified", "fc", "fc_upper_only", "flip_flop" and "power_constrained".
-        error: The binomial errors of ``coverage``, with the share of failed trials added.
+        error: The binomial errors of ``coverage``, with the fraction of failed trials added.
         median_upper: The median background-only limits of "modified" and "fc", for a fixed belt.
         cl, discovery_sigma, power_constraint, rebuild, ntrials, seed, construction, envelope,
             envelope_tolerance, ensemble: The options of the study.
-        false_discovery_rate: The share of background-only trials that are a discovery; NaN if the
-            belt lies far from the null.
+        false_discovery_rate: The fraction of background-only trials that are a discovery; NaN if
+            the belt lies far from the null.
         false_discovery_rate_error: Its error.
         failed_trials: How many trials failed, at all signals together.
         ntoys: The toys of each belt.
-        warnings: Sentences to read before quoting a number.
+        warnings: Sentences to read before quoting a number, the most serious first.
+        warning_codes: A code for each of ``warnings``.
         version: The release of pyhf-mfc that computed the result.
     """
 
@@ -53,10 +54,11 @@ class CoverageResult:
     false_discovery_rate: float = math.nan
     false_discovery_rate_error: float = math.nan
     envelope_tolerance: float = 0.0
+    warning_codes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values."""
-        return {field.name: json_safe(getattr(self, field.name)) for field in fields(self)}
+        return {it.name: json_safe(getattr(self, it.name)) for it in fields(self)}
 
     def __repr__(self) -> str:
         belt = "rebuilt for each" if self.rebuild else "fixed"

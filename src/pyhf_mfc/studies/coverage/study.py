@@ -12,15 +12,16 @@ import numpy as np
 
 from pyhf_mfc._util.arguments import number, whole_number
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc.construction.solution import MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import asymptotic
 from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.memory_needs import check_trials_fit
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
-from pyhf_mfc.inference.options import MOST_TOYS, Options, is_given, without_toys
+from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given, without_toys
 from pyhf_mfc.inference.rounds import allocation
-from pyhf_mfc.inference.rounds.interval_toys import ToyRounds, share_of_toys
+from pyhf_mfc.inference.rounds.stored import growing_pools, open_pools
 from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
@@ -47,9 +48,10 @@ _FEWEST_TRIALS = 10
 _TOYS_PER_TRIAL = 10
 _REBUILT_TRIALS_PER_TASK = 5
 
-UNUSED_PRECISION = (
+UNUSED_PRECISION = Notice(
+    "option-ignored",
     "precision has no effect on a coverage study. Leave it out: ntrials sets the errors, and ntoys "
-    "the precision of the belt."
+    "the precision of the belt.",
 )
 
 
@@ -78,18 +80,22 @@ def measure_coverage(
     nuisance = nuisance or {}
     truth = _true_model(problem, ensemble, nuisance)
 
-    warnings: list[str] = []
+    warnings = [*options.warnings, *[UNUSED_PRECISION] * is_given(options.precision)]
     if rebuild:
-        options = replace(options, ntoys=options.ntoys or _REBUILT_TOYS)
+        options = replace(
+            options, ntoys=options.ntoys or _REBUILT_TOYS, precision=DEFAULT_PRECISION
+        )
         # This refuses a model that the construction cannot serve, before every trial does.
         samplers_for(problem, options.construction)
         grid = build_grid(problem, span_for(options.levels), reweight=options.reweight)
-        allocation.check_threshold_is_affordable(grid, options, options.ntoys)
+        # Likewise a threshold that needs more toys than each trial has.
+        allocation.extra_null_toys(grid, options, options.ntoys)
         wanted, ntoys = _signals(signals, grid, is_fixed=False), options.ntoys or 0
     else:
-        solution, grid, wanted, ntoys, warnings = _fixed_belt(
+        solution, grid, wanted, ntoys, of_belt = _fixed_belt(
             problem, options, toys, signals, ntrials
         )
+        warnings += of_belt
     # The false discovery rate needs trials at the null, whether or not the user asked for them.
     lacks_null = grid.starts_at_null and grid.null not in wanted
     values = np.r_[wanted, [grid.null] * lacks_null]
@@ -109,7 +115,11 @@ def measure_coverage(
         cause = causes[0] if causes else "Their fits did not converge."
         if counts.min() < (1 - MOST_FAILED) * ntrials:
             raise ComputationError(f"{sentence}. {cause}")
-        warnings.append(f"{sentence}; they are left out, and their share is in the errors.")
+        warnings.append(
+            Notice(
+                "failed-fits", f"{sentence}; they are left out, and their share is in the errors."
+            )
+        )
     rates = np.array([part.mean(axis=1) for part in hits]).T
     # Adding one hit and one miss (Laplace's rule) keeps the error above zero if all trials cover.
     smoothed = (rates * counts + 1) / (counts + 2)
@@ -119,7 +129,7 @@ def measure_coverage(
     covers_null, error_at_null = (
         it[0, at_null[0]] if len(at_null) else np.nan for it in (rates, errors)
     )
-    return CoverageResult(
+    result = CoverageResult(
         poi=problem.model.poi,
         signals=wanted.tolist(),
         coverage=dict(zip(METHODS, rates[:, : len(wanted)].tolist(), strict=True)),
@@ -133,13 +143,7 @@ def measure_coverage(
         failed_trials=failed,
         ntoys=ntoys,
         seed=seed,
-        warnings=[
-            *options.warnings,
-            *[UNUSED_PRECISION] * is_given(options.precision),
-            *warnings,
-            *about_bounds(problem),
-            *problem.model.traits.notices,
-        ],
+        warnings=[],
         construction=options.construction,
         envelope=options.envelope,
         envelope_tolerance=options.envelope_tolerance,
@@ -147,6 +151,7 @@ def measure_coverage(
         false_discovery_rate=float(1 - covers_null),
         false_discovery_rate_error=float(error_at_null),
     )
+    return warn(result, *warnings, *about_bounds(problem), *problem.model.traits.notices)
 
 
 def _refuse_unused(options: Options, toys: ToySource, *, rebuild: bool) -> None:
@@ -221,7 +226,7 @@ def _fixed_belt(
     toys: ToySource,
     signals: Sequence[float] | None,
     ntrials: int,
-) -> tuple[Solution, Grid, Floats, int, list[str]]:
+) -> tuple[Solution, Grid, Floats, int, list[Notice]]:
     """Build a belt whose own noise, at every signal, is small beside that of the trials."""
     nsignals = len(_DEFAULT_DISTANCES) if signals is None else np.size(signals)
     if options.method == "asymptotic":
@@ -230,26 +235,26 @@ def _fixed_belt(
         solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
         return solution, grid, _signals(signals, grid, is_fixed=True), 0, []
 
-    rounds = ToyRounds(problem, options, toys)
-    grid, count = rounds.stored.grid, len(rounds.pools)
+    stored = open_pools(problem, options, toys)
+    rounds = growing_pools(problem, options, stored, toys)
+    grid, count = stored.grid, len(rounds.pools)
     values = _signals(signals, grid, is_fixed=True)
     ntoys = options.ntoys or min(count * _TOYS_PER_TRIAL * ntrials, MOST_TOYS)
     check_trials_fit(ntrials, nsignals, ntoys)
-    rounds.finish_pending()
-    sizes = share_of_toys(ntoys, count)
-    rounds.throw(
-        [
-            allocation.even_round(pool.grid, options, size - pool.size, values.max())
-            for pool, size in zip(rounds.pools, sizes, strict=True)
-        ]
+    pools = zip(rounds.pools, allocation.divide_toys(ntoys, count), strict=True)
+    ensembles = rounds.add(
+        [allocation.even_round(pool, options, n, values.max()) for pool, n in pools]
     )
-    ensembles, warnings = rounds.ensembles()
+    warnings = rounds.warnings
     effective = min(ensemble.effective_size(s) for ensemble in ensembles for s in values)
     if effective < ntrials:
         noise = np.sqrt(options.cl * (1 - options.cl) / max(effective, 1))
         warnings.append(
-            f"The belt's own Monte Carlo noise, up to {noise:.2g} in coverage, exceeds the errors, "
-            "which leave it out. Raise ntoys."
+            Notice(
+                "few-toys",
+                f"The belt's own Monte Carlo noise, up to {noise:.2g} in coverage, exceeds the "
+                "errors, which leave it out. Raise ntoys.",
+            )
         )
     solution = solve_on_grid(ensembles, grid, options.levels)
     return solution, grid, values, sum(pool.size for pool in rounds.pools), warnings

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from pyhf_mfc._util.arguments import choice, whole_number
 from pyhf_mfc._util.arrays import HUGE, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.ensemble import WeightedOutcomes
 from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.errors import ComputationError, InputError
@@ -30,7 +31,7 @@ from pyhf_mfc.toys.ensembles import ENSEMBLES, ToySampler, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED
 from pyhf_mfc.toys.grid.curves import without_noise
 from pyhf_mfc.toys.grid.steps import ConditionalFit, next_fit_along_poi
-from pyhf_mfc.toys.pool import Pools
+from pyhf_mfc.toys.pool import StoredPools
 
 # Reweighted, this many global toys give a global p-value to a few per cent.
 _DEFAULT_TOYS = 10_000
@@ -68,7 +69,7 @@ class Solved:
 
     problem: Problem
     result: Result
-    pools: Pools
+    pools: StoredPools
     """For their grids and fingerprint. They need not hold their toys."""
     null_ratio: float
     """R'(s0) of the data."""
@@ -76,7 +77,9 @@ class Solved:
     """The distribution of R'(s0) in each ensemble; None if no toys were thrown there."""
 
     @classmethod
-    def of(cls, problem: Problem, result: Result, found: ToySolution, pools: Pools) -> "Solved":
+    def of(
+        cls, problem: Problem, result: Result, found: ToySolution, pools: StoredPools
+    ) -> "Solved":
         """Keep this much of ``found``."""
         grid = found.grid
         at_null = {
@@ -139,7 +142,7 @@ def look_elsewhere(
     options: Options,
     seed: int,
     folder: Path | None,
-) -> tuple[LookElsewhere, list[str]]:
+) -> tuple[LookElsewhere, list[Notice]]:
     """Return the global result and its warnings."""
     # Sorted, so that the order of the hypotheses does not change the toys.
     solved = dict(sorted(solved.items()))
@@ -158,24 +161,37 @@ def look_elsewhere(
     except ComputationError as error:
         if request.gamma:
             raise
-        warnings.append(f"The global toys failed, so there is only a bound. {error}")
+        warnings.append(
+            Notice("global-p0-bound", f"The global toys failed, so there is only a bound. {error}")
+        )
     else:
         estimate = _global_p0(smallest, [each.result for each in solved.values()], warnings)
         if request.gamma:
             threshold = _threshold(smallest, list(solved), request.gamma, warnings)
     if failed:
         warnings.append(
-            f"{failed:,} of {ntoys:,} global toys have a failed fit; their weight is in the errors."
+            Notice(
+                "failed-fits",
+                f"{failed:,} of {ntoys:,} global toys have a failed fit; their weight is in the "
+                "errors.",
+            )
         )
     if any(not each.pools.grid.starts_at_null for each in solved.values()):
         warnings.append(
-            "Some hypotheses have no toys at the null, as the data are far from it. Their local "
-            "p-values are asymptotic for the global toys too."
+            Notice(
+                "p0-asymptotic",
+                "Some hypotheses have no toys at the null, as the data are far from it. Their "
+                "local p-values are asymptotic for the global toys too.",
+            )
         )
     if estimate and request.gamma and is_undecided(estimate.value, estimate.error, request.gamma):
         warnings.append(
-            "The global p0 is at the threshold within its Monte Carlo error, so other toys could "
-            "change whether the largest excess is two-sided. Raise global_ntoys and ntoys."
+            Notice(
+                "at-threshold",
+                "The global p0 is at the threshold within its Monte Carlo error, so other toys "
+                "could change whether the largest excess is two-sided. Raise global_ntoys and "
+                "ntoys.",
+            )
         )
     found = LookElsewhere(
         name=name,
@@ -194,7 +210,7 @@ def look_elsewhere(
 
 
 def _global_p0(
-    smallest: list[SmallestP], results: list[Result], warnings: list[str]
+    smallest: list[SmallestP], results: list[Result], warnings: list[Notice]
 ) -> Estimate | None:
     """The global p0; or None and a warning, if the toys cannot measure it."""
     if all(result.p0 >= 1 for result in results):
@@ -202,7 +218,12 @@ def _global_p0(
     bound = "so there is only a bound: the number of hypotheses times the local p0"
     if any(result.p0_method != "toys" or result.p0 == 0 for result in results):
         kind = "asymptotic" if all(result.p0 for result in results) else "too small to tell from 0"
-        warnings.append(f"The largest excess is beyond its toys, {bound}, which is {kind}.")
+        warnings.append(
+            Notice(
+                "global-p0-bound",
+                f"The largest excess is beyond its toys, {bound}, which is {kind}.",
+            )
+        )
         return None
     estimate = max((each.global_p0() for each in smallest), key=lambda it: it.value)
     if (
@@ -212,15 +233,18 @@ def _global_p0(
         or estimate.value + _FAR_BELOW * estimate.error < min(result.p0 for result in results)
     ):
         warnings.append(
-            f"The toys cannot measure a global p0 this small, {bound}. Raise global_ntoys and "
-            "ntoys."
+            Notice(
+                "global-p0-bound",
+                f"The toys cannot measure a global p0 this small, {bound}. Raise global_ntoys and "
+                "ntoys.",
+            )
         )
         return None
     return estimate
 
 
 def _threshold(
-    smallest: list[SmallestP], names: list[str], gamma: float, warnings: list[str]
+    smallest: list[SmallestP], names: list[str], gamma: float, warnings: list[Notice]
 ) -> Estimate:
     """The local p0 of a global threshold γ. It decides the results, so a rough one is an error."""
     threshold = min((each.local_threshold(gamma) for each in smallest), key=lambda it: it.value)
@@ -231,16 +255,19 @@ def _threshold(
                 f"The toys of {name!r} do not reach the global threshold: only {size:.0f} count "
                 "beyond it. Pass a larger ntoys, or lower the threshold."
             )
-    share = threshold.error / threshold.value
-    if threshold.effective_toys < FEWEST_IN_TAIL or share > _LARGEST_RELATIVE_ERROR:
+    relative = threshold.error / threshold.value
+    if threshold.effective_toys < FEWEST_IN_TAIL or relative > _LARGEST_RELATIVE_ERROR:
         raise ComputationError(
             f"The global threshold rests on {threshold.effective_toys:.0f} effective toys and is "
-            f"uncertain by {share:.0%}. Raise global_ntoys and ntoys, or lower the threshold."
+            f"uncertain by {relative:.0%}. Raise global_ntoys and ntoys, or lower the threshold."
         )
-    if share > _NOTABLE_RELATIVE_ERROR:
+    if relative > _NOTABLE_RELATIVE_ERROR:
         warnings.append(
-            f"The local p0 of the global threshold is uncertain by {share:.0%}. Raise global_ntoys "
-            "and ntoys."
+            Notice(
+                "few-toys",
+                f"The local p0 of the global threshold is uncertain by {relative:.0%}. Raise "
+                "global_ntoys and ntoys.",
+            )
         )
     return threshold
 

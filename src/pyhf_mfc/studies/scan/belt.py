@@ -18,7 +18,7 @@ from pyhf_mfc.inference.result.belt import Belt, DataReader
 from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.scan.hypotheses import Built, prepare
-from pyhf_mfc.toys.pool import Pool, Pools
+from pyhf_mfc.toys.pool import Pool, StoredPools
 from pyhf_mfc.toys.storage.collection import Toys, load_toys, pools_of
 
 # A belt that is rebuilt must give the same limits to this share of the interval's length, which
@@ -26,13 +26,13 @@ from pyhf_mfc.toys.storage.collection import Toys, load_toys, pools_of
 _SAME_LIMIT = 1e-4
 
 
-def only_planned(pools: Pools) -> Pools:
+def only_planned(pools: StoredPools) -> StoredPools:
     """A copy in which each batch is only planned: its seed and size, which determine its toys."""
     planned = {
         name: Pool(pool.grid, dict.fromkeys(pool.batches))
         for name, pool in pools.by_ensemble.items()
     }
-    return Pools(pools.fingerprint, planned)
+    return StoredPools(pools.fingerprint, planned)
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Recipe:
     source: Problem | Callable[[], Built]
     """The model and data; or, to save their memory, what builds them from a workspace."""
     options: Options
-    planned: Pools | None
+    planned: StoredPools | None
     """The batches of its toys; None for the asymptotic method."""
     files: tuple[Path, ...]
     """Where those toys were stored."""
@@ -62,7 +62,7 @@ class Recipe:
         return compute_interval(problem, self.options, Toys(pools))
 
 
-def _fill(pools: Pools, stored: Pools) -> None:
+def _fill(pools: StoredPools, stored: StoredPools) -> None:
     """Take the planned batches from ``stored``, if they were fitted in the same way."""
     ours, theirs = pools.fingerprint, stored.fingerprint
     if (ours.model, ours.data) != (theirs.model, theirs.data):

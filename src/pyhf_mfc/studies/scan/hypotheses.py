@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
@@ -23,8 +24,8 @@ from pyhf_mfc.studies.scan.result import Values
 if TYPE_CHECKING:
     from pyhf_mfc.io.workspace.load import WorkspaceFiles
 
-Built = tuple[Any, Any, Sequence[str]]
-"""The data, the model, and doubts about the files they came from."""
+Built = tuple[Any, Any, Sequence[Notice]]
+"""The data, the model, and notices about the files they came from."""
 Columns = Mapping[str, Iterable[Any]]
 
 
@@ -42,7 +43,7 @@ class Prepared(NamedTuple):
     """A hypothesis that is ready for its toys."""
 
     problem: Problem
-    notices: Sequence[str]
+    notices: Sequence[Notice]
     grids: dict[Any, Any]
     """Those of the problem, which leaves them behind when it is sent from a worker."""
 

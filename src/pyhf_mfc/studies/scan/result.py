@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from scipy.special import ndtri
@@ -26,6 +26,7 @@ _CSV_COLUMNS = (
     *(f"cls_expected_{band}" for band in _BANDS),
     "p0_error",
     *(f"expected_{band}_error" for band in _BANDS),
+    "warning_codes",
 )
 
 
@@ -80,6 +81,7 @@ class ScanResult:
         seed: The seed that repeats the scan; None without toys.
         warnings: Sentences about the scan as a whole. Each result has its own too.
         version: The release of pyhf-mfc that computed the result.
+        warning_codes: A code for each of ``warnings``.
     """
 
     labels: list[str]
@@ -89,6 +91,7 @@ class ScanResult:
     seed: int | None
     warnings: list[str]
     version: str = __version__
+    warning_codes: list[str] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -224,6 +227,7 @@ def _flattened(result: Result) -> dict[str, Any]:
         **{f"cls_{key}": value for key, value in cls.items()},
         **{f"fc_{end}": limit for end, limit in result.fc.items()},
         "warnings": " ".join(result.warnings),
+        "warning_codes": " ".join(result.warning_codes),
     }
 
 

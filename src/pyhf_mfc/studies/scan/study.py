@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from pyhf_mfc._util.atomic import replacing
+from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import Options, without_toys
-from pyhf_mfc.inference.result.result import Result, warn
-from pyhf_mfc.inference.rounds.interval_toys import ToyRounds
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.rounds.interval_toys import solve_with_toys
 from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
@@ -29,7 +30,7 @@ from pyhf_mfc.studies.scan.result import Point, ScanResult
 from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
 from pyhf_mfc.toys.parallel.cores import Share
 from pyhf_mfc.toys.parallel.executors import Runner
-from pyhf_mfc.toys.pool import Pools
+from pyhf_mfc.toys.pool import StoredPools
 from pyhf_mfc.toys.storage.collection import Toys
 
 
@@ -55,20 +56,23 @@ def run_scan(
         elsewhere.check_shared(run.problems)
     run.solve()
 
-    overall, warnings = None, list[str]()
+    overall, warnings = None, list[Notice]()
     if request:
         overall, warnings = elsewhere.look_elsewhere(
             run.solved, request, options, run.seed, run.folder
         )
         if run.failed:
             warnings.append(
-                f"The look-elsewhere effect leaves out {listing(run.failed)}, which failed, so it "
-                "overstates the significance for the whole scan."
+                Notice(
+                    "hypotheses-left-out",
+                    f"The look-elsewhere effect leaves out {listing(run.failed)}, which failed, so "
+                    "it overstates the significance for the whole scan.",
+                )
             )
         if overall.local_threshold:
             local = replace(options, discovery_sigma=None, discovery_pvalue=overall.local_threshold)
             run.solve_again(local)
-    return ScanResult(
+    result = ScanResult(
         labels=list(hypotheses[0].values),
         points=[
             Point(each.name, each.values, run.results.get(each.name), run.error_of(each.name))
@@ -77,8 +81,9 @@ def run_scan(
         look_elsewhere=overall,
         discovery_sigma=options.threshold_sigma,
         seed=run.seed if options.method == "toys" else None,
-        warnings=warnings,
+        warnings=[],
     )
+    return warn(result, *warnings)
 
 
 class _Run:
@@ -227,7 +232,7 @@ class _Run:
         # function, whose data they overwrite.
         with _working(share, exclusive=not problem.model.traits.compiled):
             if options.method == "toys":
-                found = ToyRounds(problem, shared, toys).run()
+                found = solve_with_toys(problem, shared, toys)
                 result, planned = toy_result(problem, shared, found), only_planned(found.pools)
             else:
                 result = compute_interval(problem, shared)
@@ -262,8 +267,8 @@ def _has_processes(executor: Any) -> bool:
     return executor is not None and not isinstance(executor, ThreadPoolExecutor)
 
 
-def _planned_size(pools: Pools) -> int:
-    return sum(batch.size for pool in pools.by_ensemble.values() for batch in pool.batches)
+def _planned_size(pools: StoredPools) -> int:
+    return sum(pool.planned_size for pool in pools.by_ensemble.values())
 
 
 def _may_be_anothers_fault(error: Exception | None) -> bool:

@@ -72,6 +72,11 @@ class Grid:
         return bool(self.knots[0] == self.null)
 
     @property
+    def signals_count_at_null(self) -> bool:
+        """Whether toys that have a signal also serve, with weights, as background-only ones."""
+        return self.reweight and self.starts_at_null
+
+    @property
     def is_degenerate(self) -> bool:
         """Whether no signal on the grid can be told from the null, as a background mimics it."""
         return bool(self.distances[-1] < NO_DISTANCE and self.observed.ratio.max() < FIT_NOISE)

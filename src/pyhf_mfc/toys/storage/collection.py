@@ -8,7 +8,7 @@ import numpy as np
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import ENSEMBLES
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.pool import Pool, Pools
+from pyhf_mfc.toys.pool import Pool, StoredPools
 from pyhf_mfc.toys.storage import file
 from pyhf_mfc.toys.storage.fingerprint import difference
 
@@ -21,7 +21,7 @@ class Toys:
     construction adds the toys that it lacks.
     """
 
-    def __init__(self, pools: Pools) -> None:
+    def __init__(self, pools: StoredPools) -> None:
         self._pools = pools
 
     def __len__(self) -> int:
@@ -48,7 +48,7 @@ ToySource = Toys | str | os.PathLike[str] | None
 """What the option ``toys`` may be: toys, the name of a toy file, or nothing."""
 
 
-def pools_of(toys: Toys) -> Pools:
+def pools_of(toys: Toys) -> StoredPools:
     """The package's own access to the pools, which are not public."""
     return toys._pools
 
@@ -129,10 +129,10 @@ def merge_toys(parts: Sequence[Toys | str | os.PathLike[str]]) -> Toys:
                 )
             done = (item for pool in own for item in pool.batches.items() if item[1] is not None)
             merged[name] = Pool(own[0].grid, dict(sorted(done)))
-    return Toys(Pools(pools[0].fingerprint, merged))
+    return Toys(StoredPools(pools[0].fingerprint, merged))
 
 
-def _mismatch(first: Pools, second: Pools) -> str | None:
+def _mismatch(first: StoredPools, second: StoredPools) -> str | None:
     """Say why the toys of two jobs cannot be merged, if they cannot."""
     a, b = first.grid, second.grid
     if (a.null, a.poi_max, a.reweight) != (b.null, b.poi_max, b.reweight):

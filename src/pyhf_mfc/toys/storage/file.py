@@ -19,7 +19,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import ENSEMBLES
 from pyhf_mfc.toys.generation import Batch, FittedToys
 from pyhf_mfc.toys.grid import Grid, ObservedFits
-from pyhf_mfc.toys.pool import Pool, Pools
+from pyhf_mfc.toys.pool import Pool, StoredPools
 from pyhf_mfc.toys.storage.fingerprint import Fingerprint
 
 FORMAT, VERSION = "pyhf-mfc toys", 2
@@ -67,7 +67,7 @@ def reading_archive(
             ) from error
 
 
-def write(path: str | os.PathLike[str], pools: Pools) -> None:
+def write(path: str | os.PathLike[str], pools: StoredPools) -> None:
     """Write the toys. Batches that are only planned are listed too, so that a run can resume."""
     grid = pools.grid
     others = {name: it.grid.reweight for name, it in pools.by_ensemble.items() if name != "profile"}
@@ -108,7 +108,7 @@ def _arrays_of(pool: Pool) -> dict[str, Any]:
     }
 
 
-def read(path: str | os.PathLike[str]) -> Pools:
+def read(path: str | os.PathLike[str]) -> StoredPools:
     """Return what ``write`` was given."""
     remedy = "Copy it again from where it was written, or throw new toys into another file."
     with reading_archive(path, "toy file", remedy) as archive:
@@ -118,7 +118,7 @@ def read(path: str | os.PathLike[str]) -> Pools:
             name: _read_pool(archive, _prefix(name), header, stored[name]["reweight"])
             for name in sorted(stored, key=ENSEMBLES.index)
         }
-        return Pools(Fingerprint(**header["fingerprint"]), pools)
+        return StoredPools(Fingerprint(**header["fingerprint"]), pools)
 
 
 def _read_header(archive: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
