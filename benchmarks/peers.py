@@ -11,13 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
+from validation.verdicts import each, sized
+
 TWO_BIN = Path(__file__).resolve().parents[1] / "tests/data/reference/two_bin.json"
 
 
 def best_time(work, toys, repeats=3):
     """The least of a few runs, for the tool and its peers alike: other load only adds time."""
     times = []
-    for _ in range(repeats):
+    for _ in each(range(repeats)):
         start = time.perf_counter()
         work()
         times.append((time.perf_counter() - start) / toys)
@@ -49,7 +51,7 @@ def with_pyhf(backend, name, folder):
 
     data, pdf = load(name, folder)
     model, config = adapt(pdf), pdf.config
-    count = 200 if name == "two_bin" else 20 if backend == "jax" else 5
+    count = sized(200 if name == "two_bin" else 20 if backend == "jax" else 5, 1)
     toys = model.sample(np.random.default_rng(1), model.fit(data, (1.0, 1.0), None), count)
     pyhf.set_backend(backend)
     arguments = (pdf, config.suggested_init(), config.suggested_bounds(), config.suggested_fixed())
@@ -119,5 +121,8 @@ TOOLS = {
 if __name__ == "__main__":
     try:
         print(TOOLS[sys.argv[1]](sys.argv[2], Path(sys.argv[3])))
-    except ModuleNotFoundError:
+    except ModuleNotFoundError as error:
+        # Only a peer may be missing. A module of ours that has moved must not pass for one.
+        if error.name.startswith(("pyhf_mfc", "validation")):
+            raise
         print("nan")

@@ -13,7 +13,7 @@ import tarfile
 import tempfile
 import time
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import psutil
@@ -24,7 +24,7 @@ from benchmarks.xenonnt_cost import INIT, LIMITS, POI, Likelihood, arrays_of
 from pyhf_mfc.io.alea.terms import read_config
 from pyhf_mfc.io.messages import Notices
 from validation.common import ROOT
-from validation.verdicts import run_sections
+from validation.verdicts import TINY, each, run_sections, sized
 
 BASELINE = "acdbe21"
 # One of alea's fits took this long on the machine of docs/performance.md.
@@ -51,17 +51,19 @@ def xenonnt(folder):
 @contextmanager
 def timer(folder):
     """Yield a function that runs a job of ``xenonnt_cost`` on one core, and returns its numbers."""
-    archive = subprocess.run(
-        ["git", "archive", BASELINE, "src"], cwd=ROOT, capture_output=True, check=True
-    )
-    with (
-        tempfile.TemporaryDirectory() as old,
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar,
-    ):
-        tar.extractall(old, filter="data")
+    with tempfile.TemporaryDirectory() as old:
+        if not TINY:
+            command = ["git", "archive", BASELINE, "src"]
+            archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+                tar.extractall(old, filter="data")
         inputs = pickle.dumps(xenonnt(folder))
 
+        @cache
         def run(job, backend):
+            # The baseline is slow, and needs a history that a shallow clone lacks.
+            if TINY and backend == "baseline":
+                return run(job, "python")
             source = f"{old}/src" if backend == "baseline" else ROOT / "src"
             done = subprocess.run(
                 [sys.executable, "-m", "benchmarks.xenonnt_cost", job, backend],
@@ -122,10 +124,11 @@ def interval_cost(folder, seed):
     """Return the seconds of a default interval, and the seconds and GB of its whole process."""
     code = """
 import sys, time, pyhf_mfc as mfc
+from validation.verdicts import sized
 folder, seed = sys.argv[1], int(sys.argv[2])
 events = {f"SR{run}": f"{folder}/sr{run}.csv" for run in (0, 1)}
 inputs, start = mfc.read_alea(f"{folder}/model.yaml", events), time.perf_counter()
-result = mfc.interval(*inputs, seed=seed, jobs=2)
+result = mfc.interval(*inputs, seed=seed, jobs=2, ntoys=sized(None, 100))
 print(time.perf_counter() - start, result.ntoys, result.upper)
 """
     start, peak = time.perf_counter(), 0
@@ -144,7 +147,7 @@ print(time.perf_counter() - start, result.ntoys, result.upper)
 def interval(checks, folder):
     """Default intervals of read_alea's model on two cores, compiling included, for five seeds"""
     folder = folder / "xenonnt_light_wimp"
-    runs = [(*interval_cost(folder, seed), alea_seconds(folder)) for seed in range(1, 6)]
+    runs = [(*interval_cost(folder, seed), alea_seconds(folder)) for seed in each(range(1, 6))]
     seconds, whole, gigabytes, fits = zip(*runs, strict=True)
     checks.at_most("GB in all its processes", max(gigabytes), 1.5)
     checks.at_most(
@@ -183,7 +186,7 @@ def statistic(checks, folder):
     cost = partial(likelihood.cost, xp=jnp)
     model = mfc.MinuitModel(cost, likelihood.sample, POI, INIT, LIMITS, backend="jax")
     truth = model.fit(observed, (s, s), None)
-    toys = model.sample(np.random.default_rng(1), truth, 200)
+    toys = model.sample(np.random.default_rng(1), truth, sized(200, 2))
     fits = model.profile(toys, np.array([0.0, 1.0, s, 5.0]), (0.0, np.inf))
     start, outcomes = dict(zip(model.parameters, truth, strict=True)), []
     for toy, ratio in zip(toys, fits.ratio[:, 2], strict=True):

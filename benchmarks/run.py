@@ -23,9 +23,9 @@ from pyhf_mfc.inference import intervals
 from pyhf_mfc.inference.cls.alone import ClsTest
 from pyhf_mfc.inference.options import Options
 from validation.common import PATCHES, ROOT, load
-from validation.verdicts import run_sections
+from validation.verdicts import TINY, each, run_sections, sized
 
-PUBLISHED = ("atlas_sbottom_A", "atlas_1lbb")
+PUBLISHED = sized(("atlas_sbottom_A", "atlas_1lbb"), ("two_bin",))
 EXAMPLE = ROOT / "examples" / "workspace.json"
 
 
@@ -72,6 +72,11 @@ def command_cost(*arguments):
     return CommandCost(*map(float, cost.split()), b"".join(printed))
 
 
+if TINY:
+    # Only a timing gains from running the same command again.
+    command_cost = cache(command_cost)
+
+
 def statistic(checks, folder):
     """One toy's statistic on one core: how many times as fast as each peer"""
     targets = dict.fromkeys(PUBLISHED, (("pyhf-numpy", 5000), ("pyhf-jax", 500)))
@@ -95,7 +100,9 @@ def interval(checks, folder):
         for sigma, jobs in [(3, 2), (5, 2), (3, 1)]:
             start = time.perf_counter()
             options = {"discovery_sigma": sigma, "jobs": jobs}
-            counts = [mfc.interval(data, model, seed=seed, **options).ntoys for seed in (1, 2, 3)]
+            counts = [
+                mfc.interval(data, model, seed=seed, **options).ntoys for seed in each([1, 2, 3])
+            ]
             costs[sigma, jobs] = (time.perf_counter() - start) / 3
             print(
                 f"{name}, {sigma}σ, {jobs} cores: {costs[sigma, jobs]:.2f} s, "
@@ -139,7 +146,7 @@ def nuisance_check(checks, folder):
 
 def constructions(checks, folder):
     """A hybrid and a conservative interval of 10,000 toys an ensemble, in profile intervals"""
-    for name in ("example", "atlas_sbottom_A", "atlas_3l_erjr"):
+    for name in each(["example", "atlas_sbottom_A", "atlas_3l_erjr"]):
         inputs, seconds = load(name, folder), {}
         mfc.signed_ratio(1.0, *inputs)
         for construction, ntoys in [
@@ -158,8 +165,8 @@ def constructions(checks, folder):
 def commands(checks, folder):
     """Whole commands, once compiled"""
     command_cost("interval", EXAMPLE)
-    checks.at_most("--help, s", min(command_cost("--help").seconds for _ in range(3)), 0.3)
-    fastest = min(command_cost("interval", EXAMPLE).seconds for _ in range(3))
+    checks.at_most("--help, s", min(command_cost("--help").seconds for _ in each(range(3))), 0.3)
+    fastest = min(command_cost("interval", EXAMPLE).seconds for _ in each(range(3)))
     checks.at_most("the example, s", fastest, 3)
     sbottom = folder / "atlas_sbottom_A"
     patch = sbottom / f"patch.{PATCHES['atlas_sbottom_A']}.json"
@@ -173,7 +180,7 @@ def exact(checks, _):
     """The slowest row of each reference table, in seconds"""
     for path in sorted((ROOT / "tests/data/reference").glob("*.csv")):
         times = []
-        for row in csv.DictReader(path.read_text().splitlines()):
+        for row in each(csv.DictReader(path.read_text().splitlines())):
             values = {key: None if text == "none" else float(text) for key, text in row.items()}
             names = ["value"] if "value" in row else ["observed", "background"]
             function = mfc.gaussian if "value" in row else mfc.counting
@@ -218,7 +225,7 @@ def toys(checks, _):
     """From 100,000 to a million toys, on the example"""
     with tempfile.TemporaryDirectory() as name:
         costs = []
-        for count in (100_000, 1_000_000):
+        for count in sized((100_000, 1_000_000), (500, 1000)):
             path = Path(name) / f"{count}.npz"
             flags = ["interval", EXAMPLE, "--ntoys", count, "--seed", 1, "--toys", path]
             costs.append(cost := command_cost(*flags))
@@ -267,9 +274,9 @@ def size(checks, _):
     """Generated workspaces: milliseconds for one toy's statistic, by bins and shared parameters"""
     from pyhf_mfc.models.histfactory.adapter import adapt
 
-    for bins in (30, 100, 300, 1000):
+    for bins in each([30, 100, 300, 1000]):
         cells = []
-        for shared in (20, 60, 200):
+        for shared in each([20, 60, 200]):
             pdf = pyhf.Workspace(generated_workspace(bins, shared)).model()
             model = adapt(pdf)
             data = model.sample(np.random.default_rng(1), model.table.init, 64)
@@ -277,7 +284,7 @@ def size(checks, _):
             cells.append(f"{shared} shared {1e3 * seconds:6.3f}")
         print(f"  {bins:>4} bins: {', '.join(cells)}", flush=True)
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
-        json.dump(generated_workspace(300, 200), file)
+        json.dump(generated_workspace(*sized((300, 200), (10, 3))), file)
         file.flush()
         seconds, megabytes, printed = command_cost("interval", file.name, "--ntoys", 2000)
     what = f"300 bins, 500 parameters ({seconds:.0f} s, {json.loads(printed)['ntoys']:,} toys), MB"

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 import uproot
 
-ENTRIES, STEP = 10_000_000, 500_000
+# As in validation/verdicts.py, which a script that is run by its path cannot import.
+TINY = "PYHF_MFC_TINY" in os.environ
+ENTRIES, STEP = (1000, 500) if TINY else (10_000_000, 500_000)
 COLUMNS = ("mass", "pt", "eta", "weight")
 LIMIT_MB = 500
 
@@ -48,5 +50,5 @@ for kind in ("TTree", "RNTuple"):
         expected = write(path, kind)
         signal, seconds, megabytes = measure(path)
     print(f"{kind}: {ENTRIES:,} entries binned twice in {seconds:.1f} s, peak {megabytes:.0f} MB")
-    if megabytes > LIMIT_MB or not np.isclose(signal, expected, rtol=1e-10):
+    if (megabytes > LIMIT_MB and not TINY) or not np.isclose(signal, expected, rtol=1e-10):
         sys.exit(f"Expected a yield of {expected} within {LIMIT_MB} MB; got {signal}.")

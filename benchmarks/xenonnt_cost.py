@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 import pyhf_mfc as mfc
+from validation.verdicts import each, sized
 
 POI = "s"
 INIT = dict.fromkeys(["eff", "b8", "ac0", "ac1", "er", "nr"], 1.0) | {"t_ly": 0.0, "t_qy": 0.0}
@@ -75,10 +76,10 @@ class Likelihood:
 
 def curve(model, data, backend):
     """The processor time of a toy's curve in a batch, once compiled; and R of the first toys."""
-    count = {"baseline": 24, "python": 64, "jax": 512}[backend]
+    count = sized({"baseline": 24, "python": 64, "jax": 512}[backend], 2)
     toys = model.sample(np.random.default_rng(1), model.fit(data, (2.5, 2.5), None), count)
     times = []
-    for _ in range(3):
+    for _ in each(range(3)):
         start = time.process_time()
         fits = model.profile(toys, KNOTS, (0.0, np.inf))
         times.append(time.process_time() - start)

@@ -7,7 +7,7 @@ import pyhf_mfc as mfc
 from pyhf_mfc.inference.cls.alone import ClsTest
 from pyhf_mfc.inference.options import Options
 from validation.common import load
-from validation.verdicts import binomial_error, run_sections
+from validation.verdicts import binomial_error, each, run_sections, sized
 
 # CLs+b, CLb, CLs and the median expected CLs from independent plain toys, good to 7 %.
 REFERENCE = [
@@ -17,8 +17,8 @@ REFERENCE = [
     ("atlas_sbottom_A", 2, (0.0272, 0.336, 0.0808, 0.127)),
     ("atlas_displaced_leptons", 4, (0.111, 0.456, 0.243, 0.247)),
 ]
-PYHF_TOYS = 4000
-SEEDS = 30
+PYHF_TOYS = sized(4000, 10)
+SEEDS = sized(30, 2)
 
 
 def _value(data, model, mu, seed):
@@ -27,7 +27,7 @@ def _value(data, model, mu, seed):
 
 def table(checks, folder):
     """Values with default options"""
-    for name, mu, references in REFERENCE:
+    for name, mu, references in each(REFERENCE):
         tails = _value(*load(name, folder), mu, seed=1).tails
         ours = (tails.with_signal[0], tails.without[0], tails.cls[0], tails.cls[3])
         labels = ("CLs+b", "CLb", "CLs", "median")
@@ -37,7 +37,9 @@ def table(checks, folder):
 
 def asymptotic(checks, folder):
     """pyhf's asymptotic CLs at our asymptotic 95 % limits, observed and median"""
-    for name in ("two_bin", "two_bin_low_count", "atlas_displaced_leptons", "atlas_sbottom_A"):
+    for name in each(
+        ["two_bin", "two_bin_low_count", "atlas_displaced_leptons", "atlas_sbottom_A"]
+    ):
         data, model = load(name, folder)
         cls = mfc.interval(data, model, method="asymptotic", cl=0.95).cls
         bounds = model.config.suggested_bounds()
@@ -69,7 +71,7 @@ def errors(checks, folder):
     data, model = load("two_bin")
     cases = {name: (*load(name, folder), mu) for name, mu, _ in REFERENCE[:4]}
     cases["two_bin, a deficit of 5σ"] = ([20, 18, *data[2:]], model, 0.2)
-    for name, (data, model, mu) in cases.items():
+    for name, (data, model, mu) in each(cases.items()):
         values = [_value(data, model, mu, seed) for seed in range(SEEDS)]
         _check_scatter(checks, f"{name}, CLs", [(it.tails.cls[0], it.error) for it in values])
         limits = [mfc.interval(data, model, seed=seed, cl=0.95).cls for seed in range(SEEDS)]

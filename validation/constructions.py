@@ -16,9 +16,9 @@ from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_fo
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from tests.quadrature import CASES, OneBin
 from validation.common import load
-from validation.verdicts import binomial_error, run_sections
+from validation.verdicts import binomial_error, each, run_sections, sized
 
-GAMMA = norm.sf(3)
+GAMMA, SEEDS = norm.sf(3), sized(30, 2)
 FAILS = "depends on the true values of the nuisance parameters"
 # The 3σ thresholds of the profile and the hybrid ensemble, and the share of hybrid toys above the
 # first, from plain background-only toys. They are good to 10 % and 25 %.
@@ -43,8 +43,8 @@ def problem_of(name, folder):
 
 def table(checks, folder):
     """The thresholds of both ensembles, and the nuisance check's discovery rate"""
-    for name, (threshold, hybrid_threshold, rate) in REFERENCE.items():
-        inputs, options = load(name, folder), {"seed": 1, "ntoys": 20_000}
+    for name, (threshold, hybrid_threshold, rate) in each(REFERENCE.items()):
+        inputs, options = load(name, folder), {"seed": 1, "ntoys": sized(20_000, 1000)}
         profile = mfc.interval(*inputs, **options)
         hybrid = mfc.interval(*inputs, construction="hybrid", **options)
         checks.near(f"{name}, profile", profile.discovery_threshold, threshold, 0.1 * threshold)
@@ -58,7 +58,8 @@ def second_minimum(checks, folder):
     """atlas_3l_erjr: 200,000 plain hybrid toys, fitted once each and at their lowest minimum"""
     (data, pdf), problem = load("atlas_3l_erjr", folder), problem_of("atlas_3l_erjr", folder)
     model, at_null = problem.model, (np.zeros(1), problem.poi_range)
-    toys = hybrid_model(problem).sample(np.random.default_rng(1), problem.fit(0), 200_000).datasets
+    count = sized(200_000, 5000)
+    toys = hybrid_model(problem).sample(np.random.default_rng(1), problem.fit(0), count).datasets
     once = model.profile(toys, *at_null).ratio[:, 0]
     # The free fit has second minima too, at large signals, so the lowest needs the whole curve.
     learnt = widened_problem(data, pdf, Options())
@@ -84,7 +85,8 @@ def second_minimum(checks, folder):
     )
     checks.at_most("rate at the lowest minima", np.mean(lowest > threshold), GAMMA)
     true = np.quantile(lowest, 1 - GAMMA)
-    ours = mfc.interval(data, pdf, construction="hybrid", seed=1, ntoys=60_000).discovery_threshold
+    options = {"construction": "hybrid", "seed": 1, "ntoys": sized(60_000, 1000)}
+    ours = mfc.interval(data, pdf, **options).discovery_threshold
     checks.near("our hybrid threshold, against those", ours, true, 0.1 * true)
 
 
@@ -92,31 +94,41 @@ def far_tail(checks, folder):
     """atlas_sbottom_A: the hybrid 4σ threshold against two million plain toys"""
     problem, count, gamma = problem_of("atlas_sbottom_A", folder), 2_000_000, norm.sf(4)
     model, rng, null = hybrid_model(problem), np.random.default_rng(1), problem.fit(0)
-    batches = (model.sample(rng, null, count // 100) for _ in range(100))
+    batches = (model.sample(rng, null, count // 100) for _ in each(range(100)))
     ratios = [model.profile(it, np.zeros(1), problem.poi_range).ratio[:, 0] for it in batches]
     shares = gamma + np.array([3, 0, -3]) * np.sqrt(gamma / count)
     low, plain, high = np.quantile(ratios, 1 - shares)
-    options = {"construction": "hybrid", "discovery_sigma": 4, "seed": 1, "ntoys": 40_000}
+    options = {
+        "construction": "hybrid",
+        "discovery_sigma": 4,
+        "seed": 1,
+        "ntoys": sized(40_000, 1000),
+    }
     ours = mfc.interval(*load("atlas_sbottom_A", folder), **options).discovery_threshold
     checks.near("threshold", ours, plain, (high - low) / 2)
 
 
 def quadrature(checks, _):
     """One-bin hybrid p0 over the value from quadrature: the mean of five runs of 20,000 toys"""
-    for case in CASES:
+    for case in each(CASES):
         exact = OneBin(case)
         for sigma in (3, 5):
-            count, options = exact.count_at(sigma), {"discovery_sigma": sigma, "ntoys": 20_000}
-            p0 = np.mean([exact.interval(count, seed=seed, **options).p0 for seed in range(5)])
+            count, options = (
+                exact.count_at(sigma),
+                {"discovery_sigma": sigma, "ntoys": sized(20_000, 1000)},
+            )
+            p0 = np.mean(
+                [exact.interval(count, seed=seed, **options).p0 for seed in each(range(5))]
+            )
             # At 3σ and beyond, 10 % of p0 is at most 0.03σ.
             checks.near(f"{case}, {sigma}σ", p0 / exact.tail[count], 1, 0.1)
 
 
 def warnings(checks, folder):
     """In how many of 30 seeds the nuisance check warns"""
-    for name, wanted in [("two_bin", 0), ("two_bin_low_count", 0), ("atlas_sbottom_A", 30)]:
+    for name, wanted in each([("two_bin", 0), ("two_bin_low_count", 0), ("atlas_sbottom_A", 30)]):
         inputs = load(name, folder)
-        results = [mfc.interval(*inputs, seed=seed) for seed in range(30)]
+        results = [mfc.interval(*inputs, seed=seed) for seed in range(SEEDS)]
         warned = sum(any(FAILS in text for text in result.warnings) for result in results)
         checks.near(name, warned, wanted, 0)
         for key in ("discovery_rate", "coverage"):
@@ -134,8 +146,11 @@ def errors(checks, folder):
         ("example", "conservative"),
         ("atlas_sbottom_A", "conservative"),
     ]:
-        inputs, options = load(name, folder), {"construction": construction, "ntoys": 8000}
-        results = [mfc.interval(*inputs, seed=seed, **options) for seed in range(30)]
+        inputs, options = (
+            load(name, folder),
+            {"construction": construction, "ntoys": sized(8000, 1000)},
+        )
+        results = [mfc.interval(*inputs, seed=seed, **options) for seed in range(SEEDS)]
         quoted = np.sqrt(np.mean([result.upper_error**2 for result in results]))
         ratio = np.std([result.upper for result in results], ddof=1) / quoted
         checks.holds(f"{name}, {construction}", 1 / 1.5 < ratio < 1.5, f"{ratio:.2f}")
@@ -159,6 +174,7 @@ def rebuilt(name, folder, construction, **options):
     """Yield a coverage study with rebuilt belts for each kind of truth."""
     for kind, truth in kinds_of_truth(name, folder).items():
         options |= {"construction": construction, "rebuild": True, "ntoys": 1000, "seed": 1}
+        options |= sized({}, {"ntoys": 100, "ntrials": 10})
         start, study = time.perf_counter(), mfc.coverage(*load(name, folder), **truth, **options)
         print(f"    {kind}: {time.perf_counter() - start:.0f} s, {study.failed_trials} failed")
         yield kind, study
@@ -166,7 +182,7 @@ def rebuilt(name, folder, construction, **options):
 
 def coverage(checks, folder):
     """Conservative, rebuilt belts, 900 trials: at least 0.90 within two errors"""
-    for name, signals in SIGNALS.items():
+    for name, signals in each(SIGNALS.items()):
         for kind, study in rebuilt(name, folder, "conservative", signals=signals, ntrials=900):
             for s, value in zip(signals, study.coverage["modified"], strict=True):
                 least = 0.9 - 2 * binomial_error(0.9, study.ntrials)
@@ -177,7 +193,7 @@ def false_discoveries(checks, folder):
     """Conservative, rebuilt belts, 1,500 trials at 2σ: at most 0.0228 within two errors"""
     options = {"signals": [0.0], "discovery_sigma": 2, "ntrials": 1500}
     most = norm.sf(2) + 2 * binomial_error(norm.sf(2), options["ntrials"])
-    for name in SIGNALS:
+    for name in each(SIGNALS):
         for kind, study in rebuilt(name, folder, "conservative", **options):
             checks.at_most(f"{name}, {kind}", study.false_discovery_rate, most)
 

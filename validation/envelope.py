@@ -5,9 +5,9 @@ import numpy as np
 import pyhf_mfc as mfc
 from tests.workspaces import count_with_efficiency, model_of
 from validation.common import load, load_patch, patch_names
-from validation.verdicts import run_sections
+from validation.verdicts import each, run_sections, sized
 
-FEW_TOYS, MANY_TOYS, SEEDS, PATCHES = 4000, 64_000, 30, 10
+FEW_TOYS, MANY_TOYS, SEEDS, PATCHES = sized((4000, 64_000, 30, 10), (500, 1000, 2, 1))
 # The limit, and its value from independent code: with the paper's maximum over 2,000 to 10,000 toys
 # and over 32 times as many, with a tolerance of 0.2, and without an envelope.
 REFERENCE = {
@@ -25,6 +25,10 @@ REFERENCE = {
     "atlas_1lbb C1N2_Wh_hbb_450_50": ("upper", 0.363, 0.332, 0.402, 0.402),
     "atlas_stau DS_120_40_Staus": ("upper", 2.38, 2.37, 2.40, 2.53),
 }
+# The tiny size takes one row of each kind that ``inputs_of`` builds.
+ROWS = sized(
+    REFERENCE, ["efficiency 1.0", "7 and 6 events", "4 events on 3", "atlas_stau DS_120_40_Staus"]
+)
 # The references are good to this fraction.
 TOLERANCE = 0.03
 SCATTERED = [
@@ -74,7 +78,8 @@ def check_convergence(checks, name, few, many):
 
 def table(checks, folder):
     """The limits at each tolerance, and the default ones from 4,000 and from 64,000 toys"""
-    for name, (side, *maxima, default, free) in REFERENCE.items():
+    for name in ROWS:
+        side, *maxima, default, free = REFERENCE[name]
         inputs, results = inputs_of(name, folder), {}
         for seed, ntoys, tolerances in [(1, FEW_TOYS, (0.2, 0)), (2, MANY_TOYS, (0.2, 0, 1))]:
             options = {"ntoys": ntoys, "toys": mfc.throw_toys(*inputs, seed=seed, ntoys=ntoys)}
@@ -104,7 +109,7 @@ def patches(checks, folder):
 
 def errors(checks, folder):
     """The scatter of each number over 30 seeds, as a multiple of its quoted error"""
-    for name in SCATTERED:
+    for name in each(SCATTERED):
         inputs = inputs_of(name, folder)
         results = [quoted(mfc.interval(*inputs, seed=seed)) for seed in range(SEEDS)]
         for key in results[0]:

@@ -12,7 +12,7 @@ from scipy.stats import norm
 import pyhf_mfc as mfc
 from validation import paper_figures as figures
 from validation.common import ROOT
-from validation.verdicts import Checks, binomial_error
+from validation.verdicts import Checks, binomial_error, sized
 
 SIGMAS = (None, 3, 4, 5)
 # From an independent computation: thresholds at 3, 4 and 5σ, and median limits for SIGMAS.
@@ -27,7 +27,8 @@ SIGNALS = {5: [0, 2, 5, 10, 15, 20, 30, 40, 50], 60: [0, 0.5, 1.5, 3, 5, 7, 10, 
 # The envelope's tolerance: the default, with which the figures are drawn, and the paper's maximum.
 # The coverage is measured without an envelope too.
 DEFAULT, MAXIMUM, ENVELOPE_FREE = 0.2, 0, 1
-TABLE_TOYS, BELT_TOYS, TRIALS = 60_000, 400_000, 20_000
+TABLE_TOYS, BELT_TOYS, TRIALS = sized((60_000, 400_000, 20_000), (1000, 1000, 10))
+EXAMPLE_TOYS, GAUSSIAN_TRIALS = sized((40_000, 100_000), (1000, 100))
 
 
 def draw(model, signal, seed):
@@ -85,7 +86,9 @@ def gaussian_flip_flop(checks):
         {"name": "b", "data": [1e8], "modifiers": []},
     ]
     model = pyhf.Model({"channels": [{"name": "x", "samples": samples}]}, poi_name="mu")
-    study = mfc.coverage([1e8], model, method="asymptotic", signals=[2], ntrials=100_000, seed=1)
+    study = mfc.coverage(
+        [1e8], model, method="asymptotic", signals=[2], ntrials=GAUSSIAN_TRIALS, seed=1
+    )
     for name, exact in [("flip_flop", 0.85), ("modified", 0.9)]:
         error = binomial_error(exact, study.ntrials)
         checks.agrees(f"{name} at s = 2", study.coverage[name][0], exact, error)
@@ -96,8 +99,8 @@ def two_examples(checks):
     heavy, light = (mfc.simplemodels.line_search(mass) for mass in (60, 5))
     backgrounds = (draw(light, 0, seed) for seed in range(100))
     no_excess = next(data for data in backgrounds if mfc.signed_ratio(0, data, light) == 0)
-    excess = mfc.interval(draw(heavy, 8, seed=1), heavy, ntoys=40_000, seed=1)
-    deficit = mfc.interval(no_excess, light, ntoys=40_000, seed=1)
+    excess = mfc.interval(draw(heavy, 8, seed=1), heavy, ntoys=EXAMPLE_TOYS, seed=1)
+    deficit = mfc.interval(no_excess, light, ntoys=EXAMPLE_TOYS, seed=1)
     checks.holds(
         "the excess is two-sided for plain FC only", excess.fc["lower"] > excess.lower == 0
     )
@@ -118,10 +121,10 @@ def main():
     with checks.section("Gaussian"):
         gaussian_flip_flop(checks)
     for mass in REFERENCE:
-        for q in (MAXIMUM, DEFAULT):
+        for q in sized((MAXIMUM, DEFAULT), [DEFAULT]):
             with checks.section(f"Line search, mass {mass}, tolerance {q}"):
                 results[mass] = line_search_table(checks, mass, q)
-        for z, q in product((3, 4), (ENVELOPE_FREE, MAXIMUM, DEFAULT)):
+        for z, q in product((3, 4), sized((ENVELOPE_FREE, MAXIMUM, DEFAULT), [DEFAULT])):
             with checks.section(f"Coverage, mass {mass}, {z}σ, tolerance {q}"):
                 studies[mass][z] = line_search_coverage(checks, mass, z, q)
     with checks.section("The two intervals of figure 5"):

@@ -15,7 +15,7 @@ Plain Feldman-Cousins has no envelope, and its discoveries are the data with p0 
 import argparse
 import csv
 from functools import cache
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ from scipy.optimize import bisect, brentq
 from scipy.special import ndtr, ndtri, xlogy
 from scipy.stats import poisson as poisson_law
 
-from validation.verdicts import Checks
+from validation.verdicts import Checks, sized
 
 STORED = Path(__file__).resolve().parents[1] / "tests" / "data" / "reference"
 
@@ -148,7 +148,8 @@ def main():
     for name in arguments.only:
         with checks.section(tables[name].__doc__):
             try:
-                rows = [[str(cell) for cell in row] for row in tables[name]()]
+                computed = islice(tables[name](), sized(None, 20))
+                rows = [[str(cell) for cell in row] for row in computed]
             except ModuleNotFoundError as error:
                 checks.skip(f"{error.name} is not installed")
                 continue

@@ -284,8 +284,9 @@ def published(checks, data):
 
 
 if __name__ == "__main__":
+    obstacle = None
     if ROOT is None:
-        print("Verdict: not run, because ROOT cannot be imported; `pip install root` provides it.")
+        obstacle = "ROOT cannot be imported; `pip install root` provides it"
     else:
         ROOT.RooMsgService.instance().setGlobalKillBelow(ROOT.RooFit.FATAL)
-        run_sections(__doc__, [cases, published])
+    run_sections(__doc__, [cases, published], obstacle)

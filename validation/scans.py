@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 import pyhf_mfc as mfc
 from pyhf_mfc.io.files import read_json
-from validation.verdicts import LARGEST_PULL, Checks, binomial_error
+from validation.verdicts import LARGEST_PULL, Checks, binomial_error, each, sized
 
 # Independent toys are fitted this many at a time, which bounds the memory.
 BATCH = 200
@@ -68,12 +68,13 @@ def check_global_p0(checks, found, observed, ratios):
 
 def line_search(checks, trials):
     """Check the paper's line search at 20 masses against ``trials`` independent toys."""
-    masses = np.geomspace(3, 80, 20).round(1)
+    masses = np.geomspace(3, 80, sized(20, 2)).round(1)
     models = [mfc.simplemodels.line_search(mass) for mass in masses]
     energies = models[0].sample(np.random.default_rng(1), [0.0], 1)[0].events
     ratios = null_ratios(models, trials)
     options = {"values": {"mass": masses}, "look_elsewhere": "threshold", "ntoys": 10_000}
-    for sigma in (2, 3):
+    options |= sized({}, {"ntoys": 1000, "global_ntoys": 1000})
+    for sigma in each([2, 3]):
         with checks.section(f"The line search at a global {sigma}σ"):
             result = timed_scan(energies, models, discovery_sigma=sigma, **options)
             check_threshold(checks, result, ratios)

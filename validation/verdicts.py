@@ -5,6 +5,7 @@ This file imports nothing of pyhf_mfc, so that the independent references can us
 
 import argparse
 import math
+import os
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,18 @@ from pathlib import Path
 # A Monte Carlo result may lie this many standard errors from its reference. A script checks up to
 # 70 such numbers, and the chance that one of them lies further out by bad luck is then 3 %.
 LARGEST_PULL = 3.5
+# validation/tiny.py sets this. It is in the environment so that child processes see it too.
+TINY = "PYHF_MFC_TINY" in os.environ
+
+
+def sized(full, tiny):
+    """The first value; or the second, in a run that only shows that the script still works."""
+    return tiny if TINY else full
+
+
+def each(cases):
+    """All of these cases; or only the first, at the tiny size."""
+    return list(cases)[: sized(None, 1)]
 
 
 def binomial_error(rate, trials):
@@ -73,19 +86,23 @@ class Checks:
         print(f"\n{self.count - missed} met, {missed} missed, {len(self.skips)} skipped")
         for miss in self.misses:
             print(f"  {miss}")
-        sys.exit(1 if missed or not self.count else 0)
+        # At the tiny size, a miss means nothing.
+        sys.exit(sized(1 if missed or not self.count else 0, 0))
 
 
-def run_sections(description, sections):
+def run_sections(description, sections, obstacle=None):
     """Run those of ``sections`` that the command line names, each as section(checks, folder).
 
-    The first line of a section's docstring is its title.
+    The first line of a section's docstring is its title. An ``obstacle`` says why none can run.
     """
     by_name = {section.__name__: section for section in sections}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="the folder of published workspaces")
     parser.add_argument("--only", nargs="+", choices=by_name, default=list(by_name))
     arguments, checks = parser.parse_args(), Checks()
+    if obstacle:
+        print(f"Verdict: not run, because {obstacle}.")
+        return
     for name in arguments.only:
         with checks.section(by_name[name].__doc__.splitlines()[0]):
             by_name[name](checks, arguments.data)

@@ -15,7 +15,7 @@ from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.toys.ensembles import samplers_for
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from validation.common import load
-from validation.verdicts import binomial_error, run_sections
+from validation.verdicts import binomial_error, each, run_sections, sized
 
 # p0, the FC interval, the modified upper limit and the threshold, from an independent computation.
 # Its modified limits have the paper's maximum as their envelope. A tuple marks a value that rests
@@ -32,12 +32,14 @@ REFERENCE = {
 # by true signal as docs/validation.md states it, from this many trials; change both together.
 STATED_COVERAGE = {"modified": {0: 1.0, 1: 0.81, 2: 0.86, 4: 0.88}, "fc": {1: 0.84}}
 STATED_TRIALS = 400
+# Where the fits are checked: about the upper limit of each workspace.
+SIGNALS = {"atlas_sbottom_A": 1.2, "atlas_3l_erjr": 2.5, "atlas_1lbb": 2.5}
 
 
 def table(checks, folder):
     """Intervals with default options"""
     labels = ("p0", "FC lower", "FC upper", "upper, with the maximum", "threshold")
-    for name, references in REFERENCE.items():
+    for name, references in each(REFERENCE.items()):
         inputs = load(name, folder)
         result, paper = (mfc.interval(*inputs, seed=1, envelope_tolerance=q) for q in (0.2, 0))
         print(f"{name}\n{result}\nThreshold {result.discovery_threshold:.3g}")
@@ -61,10 +63,12 @@ def thresholds(checks, folder):
         ("atlas_1lbb", 200_000),
     ]:
         data, pdf = load(name, folder)
-        threshold = mfc.interval(data, pdf, seed=1, ntoys=60_000).discovery_threshold
+        threshold = mfc.interval(data, pdf, seed=1, ntoys=sized(60_000, 1000)).discovery_threshold
         model, rng = adapt(pdf), np.random.default_rng(2)
         null = model.fit(data, (0.0, 0.0), None)
-        ratios = [mfc.signed_ratio(0, model.sample(rng, null, count // 20), pdf) for _ in range(20)]
+        ratios = [
+            mfc.signed_ratio(0, model.sample(rng, null, count // 20), pdf) for _ in each(range(20))
+        ]
         # The plain threshold, and its range within three binomial errors.
         shares = gamma + np.array([3, 0, -3]) * np.sqrt(gamma / count)
         low, plain, high = np.quantile(ratios, 1 - shares)
@@ -76,7 +80,7 @@ def missed_minima(checks, folder):
     data, pdf = load("atlas_3l_erjr", folder)
     problem, share = widened_problem(data, pdf, Options()), 1 - norm.sf(3)
     grid, model = build_grid(problem, DEFAULT_SPAN, reweight=True), problem.model
-    toys = model.sample(np.random.default_rng(2), grid.points[0], 200_000)
+    toys = model.sample(np.random.default_rng(2), grid.points[0], sized(200_000, 5000))
     once = mfc.signed_ratio(0, toys, pdf)
     checks.near("fitted once", np.quantile(once, share), 9.2, 0.92)
     lowest, high = once.copy(), np.flatnonzero(once > 6)
@@ -100,13 +104,13 @@ def _compare_with_minuit(checks, folder, construction):
     import jax
 
     pyhf.set_backend("jax")
-    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_3l_erjr", 2.5), ("atlas_1lbb", 2.5)]:
+    for name, s in each(SIGNALS.items()):
         data, pdf = load(name, folder)
         problem = widened_problem(data, pdf, Options())
         grid = build_grid(problem, DEFAULT_SPAN, reweight=True)
         model = samplers_for(problem, construction)[0].model(grid, grid.knots)
         count = 50 if (name, construction) == ("atlas_1lbb", "hybrid") else 200
-        toys = model.sample(np.random.default_rng(1), problem.fit(s), count)
+        toys = model.sample(np.random.default_rng(1), problem.fit(s), sized(count, 2))
         if construction == "hybrid":
             # The model that fits them, with the second minima that it has learnt.
             toys, model = toys.datasets, model.fitter
@@ -127,7 +131,7 @@ def _compare_with_minuit(checks, folder, construction):
 
 def minima(checks, folder):
     """The share of 3,000 toys for which thorough fits change R by over 0.02 at their own signal"""
-    for name, s in [("atlas_sbottom_A", 1.2), ("atlas_3l_erjr", 2.5), ("atlas_1lbb", 2.5)]:
+    for name, s in each(SIGNALS.items()):
         problem = widened_problem(*load(name, folder), Options())
         grid, point = build_grid(problem, DEFAULT_SPAN, reweight=True), problem.fit(s)
         knots, model = np.union1d(grid.knots, s), problem.model.near(point)
@@ -157,14 +161,15 @@ def _minuit(cost, table, toy, poi_range):
 def coverage(checks, folder):
     """Coverage of the profile construction: nominal, or as low as docs/validation.md states"""
     low_count, sbottom = load("two_bin_low_count"), load("atlas_sbottom_A", folder)
-    rebuilt = {"rebuild": True, "seed": 1}
-    study = mfc.coverage(*low_count, signals=[0, 0.25, 0.5, 1, 2, 4], ntrials=1000, **rebuilt)
+    rebuilt = {"rebuild": True, "seed": 1, "ntoys": sized(None, 100)}
+    few, many, as_stated = sized((1000, 20_000, STATED_TRIALS), (10, 100, 10))
+    study = mfc.coverage(*low_count, signals=[0, 0.25, 0.5, 1, 2, 4], ntrials=few, **rebuilt)
     _check_nominal(checks, "two_bin_low_count, rebuilt belts", study)
-    study = mfc.coverage(*sbottom, signals=[0, 0.5, 1, 2, 4, 6], ntrials=20_000, seed=1)
+    study = mfc.coverage(*sbottom, signals=[0, 0.5, 1, 2, 4, 6], ntrials=many, seed=1)
     _check_nominal(checks, "atlas_sbottom_A, fixed belt", study)
 
     signals = list(STATED_COVERAGE["modified"])
-    study = mfc.coverage(*sbottom, signals=signals, ntrials=STATED_TRIALS, **rebuilt)
+    study = mfc.coverage(*sbottom, signals=signals, ntrials=as_stated, **rebuilt)
     print(study)
     for method, by_signal in STATED_COVERAGE.items():
         for s, stated in by_signal.items():

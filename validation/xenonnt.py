@@ -18,11 +18,11 @@ from pyhf_mfc.construction.inversion import rough_upper_limits
 from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.toys.storage.collection import pools_of
 from validation.common import ROOT
-from validation.verdicts import run_sections
+from validation.verdicts import run_sections, sized
 
 # At 3 GeV the limit changes fourfold for each σ of the band, so the median needs many toys.
-MASSES, NTOYS = [3, 6, 12], 80_000
-NOMINAL_TOYS = 4000
+MASSES, NTOYS = sized(([3, 6, 12], 80_000), ([3], 200))
+NOMINAL_TOYS = sized(4000, 20)
 # The cross section of the templates, which a rate multiplier of 1 stands for, in cm².
 CROSS_SECTION = 1e-45
 # The collaboration raises a limit to the background's 16 % quantile.
@@ -157,7 +157,8 @@ def limits(checks, folder):
         ]:
             theirs = float(rows[mass][key])
             checks.near(f"{mass} GeV, {what}", ours * CROSS_SECTION, theirs, tolerance * theirs)
-    draw(published, plain, modified)
+    images = sized(ROOT / "docs" / "images", folder)
+    draw(published, plain, modified).savefig(images / "xenonnt.png", dpi=100)
 
 
 def draw(published, plain, modified):
@@ -183,7 +184,7 @@ def draw(published, plain, modified):
     ratio.set(xlabel="WIMP mass [GeV]", ylabel="Over published")
     ratio.set_xticks(MASSES, map(str, MASSES))
     ratio.set_xticks([], minor=True)
-    figure.savefig(ROOT / "docs" / "images" / "xenonnt.png", dpi=100)
+    return figure
 
 
 if __name__ == "__main__":
