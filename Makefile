@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-scripts lint
 
 demo: .venv/plot
 	$(BIN)/pyhf-mfc interval examples/workspace.json --seed 1
@@ -12,6 +12,9 @@ test: .venv/test
 
 test-slow: .venv/test
 	$(PYTEST) -m slow
+
+test-scripts: .venv/test
+	$(BIN)/python -m validation.tiny
 
 lint: .venv/test
 	$(BIN)/ruff check .
