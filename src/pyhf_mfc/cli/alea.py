@@ -50,7 +50,6 @@ def alea(
     \b
     pyhf-mfc alea model.yaml --data SR0=sr0.csv --data SR1=sr1.csv --set wimp_mass=6
     """
-    from pyhf_mfc.io.messages import Notices
     from pyhf_mfc.models.alea.from_files import load_alea
 
     files: dict[str, list[str]] = {}
@@ -65,15 +64,14 @@ def alea(
     first = {name: values[0] for name, values in columns.items()}
 
     def build(row: dict[str, Any]) -> "Built":
-        notices = Notices()
-        return *load_alea(source, files, first | row, poi, notices), notices
+        return load_alea(source, files, first | row, poi)
 
     if scanned := {name: values for name, values in columns.items() if len(values) > 1}:
         report_scan(partial(_hypotheses, build, scanned), flags)
         return
     if given := [it.opts[0] for it in _OF_SCAN if flags.pop(str(it.name)) is not None]:
         raise InputError(f"{given[0]} is for a scan, which --set NAME=3,6,12 makes.")
-    report_interval(*build({}), flags)
+    report_interval(*load_alea(source, files, first, poi), flags)
 
 
 alea.params += _OF_SCAN

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyhf_mfc._util.atomic import check_writable, is_stream, replacing
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -134,7 +135,9 @@ def _format(path: str) -> str:
     return Path(path).suffix[1:].lower()
 
 
-def report_interval(data: Any, model: Any, notices: Sequence[str], flags: dict[str, Any]) -> None:
+def report_interval(
+    data: Any, model: Any, notices: Sequence[Notice], flags: dict[str, Any]
+) -> None:
     """Compute an interval with a command's flags, and deliver it with the reader's notices."""
     from pyhf_mfc.api import interval
 

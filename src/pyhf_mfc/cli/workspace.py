@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.cli.inputs import group_by_name, sample_options
 from pyhf_mfc.cli.report import check_output
 from pyhf_mfc.errors import InputError
+
+if TYPE_CHECKING:
+    from pyhf_mfc.io.messages import Notices
 
 # Given for one side of --histosys, this word asks for the mirror image of the other side.
 _MIRROR = "mirror"
@@ -60,19 +63,21 @@ def _free(arguments: Iterable[str], samples: Iterable[str]) -> list[tuple[str | 
     return [(name if sign else None, given) for name, sign, given in parts]
 
 
-def _unshared_factors(channel: str, free: Iterable[str], backgrounds: Iterable[str]) -> list[str]:
-    """A notice if a free factor is named after a histogram that only this region has."""
+def _note_unshared_factors(
+    channel: str, free: Iterable[str], backgrounds: list[str], notices: "Notices"
+) -> None:
+    """Add a notice if a free factor is named after a histogram that only this region has."""
     from pyhf_mfc.io.messages import listing
     from pyhf_mfc.io.workspace.parameters import matching, split_samples
 
-    names = list(backgrounds)
-    named = matching((it for given in free for it in split_samples(given, names)), names)
-    if not (own := [it for it in named if "/" in it or channel in it]):
-        return []
-    return [
-        f"The free normalisation of {listing(own)} is shared only with regions whose sample has "
-        "the very same name. To share it, name the sample in each: --background NAME=SOURCE."
-    ]
+    patterns = (it for given in free for it in split_samples(given, backgrounds))
+    if own := [it for it in matching(patterns, backgrounds) if "/" in it or channel in it]:
+        notices.add(
+            "input-suspect",
+            f"The free normalisation of {listing(own)} is shared only with regions whose sample "
+            "has the very same name. To share it, name the sample in each: --background "
+            "NAME=SOURCE.",
+        )
 
 
 def _one_channel(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
@@ -202,7 +207,7 @@ def workspace(
         # A sample that the user named has the name that was meant.
         unnamed = [name for name, sources in backgrounds.items() if set(sources) <= set(background)]
         by_sample = [given for name, given in factors if name is None]
-        builder.notices += _unshared_factors(channel, by_sample, unnamed)
+        _note_unshared_factors(channel, by_sample, unnamed, builder.notices)
     for notice in dict.fromkeys(builder.notices):
         click.echo(f"Warning: {notice}", err=True)
     if path is None:

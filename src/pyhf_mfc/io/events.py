@@ -110,25 +110,22 @@ def collect_events(
     for source in sources:
         if source.weight:
             raise InputError(f"Unbinned events have no weights. Drop the weight from {source}.")
-        doubts: list[str] = []
         if is_root_file(source.path):
-            chunks = _read_tree(source, variables, cut, doubts)
+            chunks = _read_tree(source, variables, cut, notices)
         else:
-            chunks = _read_table(source, variables, cut, decimal, doubts)
+            chunks = _read_table(source, variables, cut, decimal, notices)
         for columns in chunks:
             parts.append(np.column_stack(columns))
             count += len(parts[-1])
             remedy = "Cut harder, or bin them with `pyhf-mfc workspace`."
             limits.check_limit(count, limits.EVENTS, "events", where="The data", remedy=remedy)
-        for doubt in doubts:
-            notices.add(str(source), doubt)
     if count == 0:
-        notices.append(f"No event was selected from {listing(map(str, sources))}.")
+        notices.add("input-suspect", f"No event was selected from {listing(map(str, sources))}.")
     return np.concatenate(parts)
 
 
 def _read_tree(
-    source: Source, variables: Sequence[str], cut: str | None, notices: list[str]
+    source: Source, variables: Sequence[str], cut: str | None, notices: Notices
 ) -> Iterator[list[Floats]]:
     """The selected values of each variable in one tree, a chunk at a time."""
     where = str(source)
@@ -143,7 +140,8 @@ def _read_tree(
         chunks = read_chunks(tree, selection.columns, where)
         yield from (values for values, _ in selection.apply(chunks, where, notices))
         if weights := weight_columns(tree):
-            notices.append(f"Each event of {where} counts once, whatever its {listing(weights)}.")
+            sentence = f"Each event of {where} counts once, whatever its {listing(weights)}."
+            notices.add("input-ignored", sentence, where, key=("weights", *weights))
 
 
 def _read_table(
@@ -151,7 +149,7 @@ def _read_table(
     variables: Sequence[str],
     cut: str | None,
     decimal: str | None,
-    notices: list[str],
+    notices: Notices,
 ) -> Iterator[list[Floats]]:
     """The selected values of each variable in one text table."""
     where = str(source)
@@ -163,11 +161,7 @@ def _read_table(
     table = TextTable(source.path, decimal)
     if not variables and cut is not None:
         raise InputError(f"To cut on {where}, name the column to read with --variable.")
-    # A header such as "mass [GeV]" names a column, and must not be parsed as a formula.
-    formulae = [
-        f"`{it}`" if not it.isidentifier() and table.has_column(it) else it for it in variables
-    ]
-    selection = Selection.parse(formulae or [f"`{SOLE_COLUMN}`"], None, cut)
+    selection = Selection.parse(table.quote_columns(variables) or [f"`{SOLE_COLUMN}`"], None, cut)
     chunk = table.read(selection.columns, notices)
     yield from (values for values, _ in selection.apply([chunk], where, notices))
 
@@ -193,7 +187,7 @@ class Selection:
         return list(dict.fromkeys(name for it in expressions for name in it.columns))
 
     def apply(
-        self, chunks: Iterable[Chunk], where: str, notices: list[str]
+        self, chunks: Iterable[Chunk], where: str, notices: Notices
     ) -> Iterator[tuple[list[Floats], Floats]]:
         """For each chunk, give the variables and the weights of the entries that pass the cut.
 
@@ -224,16 +218,18 @@ class Selection:
                     )
             *kept_variables, kept_weights = kept
             yield kept_variables, kept_weights
-        notices += [
-            f"{count:,} entries of {where} were dropped, because {text!r} is undefined in them."
-            for text, count in dropped.items()
-            if count
-        ]
+        for text, count in dropped.items():
+            sentence = (
+                f"{count:,} entries of {where} were dropped, because {text!r} is undefined in them."
+            )
+            if count:
+                notices.add("input-ignored", sentence, where, key=("undefined", text))
         if flattened:
-            notices.append(
+            sentence = (
                 f"The variable is jagged in {where}, so every object counts as an independent "
                 "event. An index, as in 'pt[0]', takes one for each event."
             )
+            notices.add("input-assumed", sentence, where, key="jagged")
 
     def _per_object(self, values: list[Values], entries: int, where: str) -> list[Values]:
         """Flatten the variables, weight and cut to one entry for each object, such as a jet.

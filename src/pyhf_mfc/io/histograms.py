@@ -12,6 +12,7 @@ import numpy as np
 
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import HUGE, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import bin_numbers, listing
@@ -79,14 +80,14 @@ class Histogram:
         axes: The bins of each dimension, without the flow bins.
         values: The sum of the weights in each bin.
         variances: The sum of the squared weights in each bin, which ROOT calls Sumw2.
-        error_notice: If the squared weights were not stored, a sentence on what replaces them.
+        error_notice: If the squared weights were not stored, what replaces them.
     """
 
     where: str
     axes: tuple[Axis, ...]
     values: Floats
     variances: Floats
-    error_notice: str = ""
+    error_notice: Notice | None = None
 
     @property
     def contents(self) -> Floats:
@@ -237,11 +238,14 @@ def _without_sumw2(
     """A histogram whose squared weights were not stored. Only plain counts have known errors."""
     missing = f"{where} has no Sumw2 (sums of squared weights)"
     if filled_unweighted and np.all(rounded_counts(values) == np.abs(np.round(values))):
-        notice = f"{missing}; it holds plain counts, so each error is the count's square root."
+        sentence = f"{missing}; it holds plain counts, so each error is the count's square root."
+        notice = Notice("input-assumed", sentence, where)
         return checked(Histogram(where, axes, values, np.abs(values), notice))
-    notice = (
+    notice = Notice(
+        "input-suspect",
         f"{missing} and is weighted or scaled, so its MC statistical error is unknown and is left "
-        "out. Store Sumw2 when filling it."
+        "out. Store Sumw2 when filling it.",
+        where,
     )
     return checked(Histogram(where, axes, values, np.zeros_like(values), notice))
 

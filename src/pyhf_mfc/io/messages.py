@@ -1,19 +1,17 @@
 """Pieces of wording that the readers' errors and notices share."""
 
-import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from difflib import SequenceMatcher
 
 import numpy as np
 
 from pyhf_mfc._util.arrays import Flags
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import MFCWarning
 
 # A longer list of names would bury the rest of the message.
 _MOST_NAMES = 8
-# The numbers in a notice, and its lists of bins
-_NUMBERS = re.compile(r"(bins? )?[-+(]?\d([\d.,e+() -]| and \d+ more)*")
 
 
 def listing(names: Iterable[object]) -> str:
@@ -48,30 +46,33 @@ def brief(cause: object, length: int = 160) -> str:
     return text if len(text) <= length else f"{text[: length // 2]} ... {text[-length // 2 :]}"
 
 
-class Notices(list[str]):
-    """A list of notices in which those that say the same of several things are folded into one."""
+class Notices(list[Notice]):
+    """A list of notices, in which those that say the same of several subjects become one."""
 
     def __init__(self) -> None:
         super().__init__()
-        # For each wording: the position of its notice, the first sentence, and all its subjects.
-        self._folded: dict[str, tuple[int, str, dict[str, str]]] = {}
+        # By code and key: the position in the list, the first sentence, and all subjects so far.
+        self._folded: dict[Hashable, tuple[int, str, dict[str, str]]] = {}
 
-    def add(self, subject: str, sentence: str, detail: str = "") -> None:
-        """Add a sentence about ``subject``, unless one differs only in its subject and numbers.
+    def add(
+        self, code: str, text: str, subject: str = "", *, key: Hashable = None, detail: str = ""
+    ) -> None:
+        """Add a notice, unless there is one with this code and ``key``.
 
-        That one then names this subject too, with ``detail``, such as the size of the effect.
+        That one then ends in "The same holds for ``subject`` (``detail``)." So a key must hold all
+        in which two sentences can differ, apart from their subjects and numbers.
         """
-        wording = _NUMBERS.sub("", sentence.replace(subject, ""))
-        if wording not in self._folded:
-            self._folded[wording] = len(self), sentence, {}
-            self.append(sentence)
-        position, first, subjects = self._folded[wording]
+        if key is None or (code, key) not in self._folded:
+            self._folded[code, key] = len(self), text, {}
+            self.append(Notice(code, text, subject))
+        position, first, subjects = self._folded[code, key]
         subjects.setdefault(subject, f"{subject} ({detail})" if detail else subject)
         if others := list(subjects.values())[1:]:
-            self[position] = f"{first} The same holds for {_first_few(others)}."
+            text = f"{first} The same holds for {_first_few(others)}."
+            self[position] = Notice(code, text, self[position].subject)
 
 
-def warn_caller(notices: Iterable[str]) -> None:
+def warn_caller(notices: Iterable[Notice]) -> None:
     """Issue notices as warnings that point to the user's call of the public function."""
     for notice in dict.fromkeys(notices):
-        warnings.warn(notice, MFCWarning, stacklevel=3)
+        warnings.warn(str(notice), MFCWarning, stacklevel=3)

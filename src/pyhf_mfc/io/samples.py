@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.events import Selection
 from pyhf_mfc.io.files import Source, check_distinct, expand
@@ -49,8 +50,7 @@ class Yields:
         axes: The bins of each dimension.
         values: The sum of the weights in each bin.
         variances: The sum of the squared weights in each bin.
-        error_notices: For each part without squared weights, its name and a notice. They matter
-            only if the variances are used, so the caller decides whether to show them.
+        error_notices: One for each part without squared weights, to show if the variances are used.
         part_totals: The yield of each histogram, tree or table that was added.
         flow: The yield in the underflow and overflow bins, before they were folded in or left out.
     """
@@ -58,7 +58,7 @@ class Yields:
     axes: tuple[Axis, ...]
     values: Floats
     variances: Floats
-    error_notices: dict[str, str]
+    error_notices: list[Notice]
     part_totals: tuple[float, ...]
     flow: float
 
@@ -120,12 +120,12 @@ class SampleReader:
         weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=_UNWEIGHTED_TOLERANCE)
         weighted &= yields.axes[0].has_edges
         if np.any(odd := weighted | (counts != np.round(counts))):
-            self.notices.add(
-                title,
+            sentence = (
                 f"The counts of {title} are weighted or not whole numbers in "
                 f"{yields.name_bins(odd)}. They are used as Poisson counts, which is right for "
-                "expected data, but not for weighted events.",
+                "expected data, but not for weighted events."
             )
+            self.notices.add("input-suspect", sentence, title, key="weighted data")
         return replace(yields, values=counts)
 
     def simulated(self, sample: Any, title: str, nominal: Yields | None = None) -> Yields:
@@ -138,25 +138,25 @@ class SampleReader:
         if nominal is None or not nominal.flow:
             self._note_flow(yields, title)
         elif self.fold_flow and not yields.flow:
-            self.notices.add(
-                title,
+            sentence = (
                 f"The flow bins of {title} are empty, unlike the nominal's. If they were not "
-                "stored, folding them in fakes a shift in the outermost bins.",
+                "stored, folding them in fakes a shift in the outermost bins."
             )
+            self.notices.add("input-suspect", sentence, title, key="no flow bins")
         if not yields.values.any():
-            self.notices.add(title, f"Every bin of {title} is empty. Check the cut and the range.")
+            sentence = f"Every bin of {title} is empty. Check the cut and the range."
+            self.notices.add("input-suspect", sentence, title, key="empty")
         return self.clip_negative(yields, title)
 
     def clip_negative(self, yields: Yields, title: str) -> Yields:
         """Set negative yields to zero, with a notice, since a Poisson mean cannot be negative."""
         if np.any(negative := yields.values < 0):
             added = f"{-yields.values[negative].sum():.4g} events"
-            self.notices.add(
-                title,
+            sentence = (
                 f"The negative yield of {title} in {yields.name_bins(negative)} was set to zero, "
-                f"which adds {added}. Merge bins to avoid this.",
-                added,
+                f"which adds {added}. Merge bins to avoid this."
             )
+            self.notices.add("input-changed", sentence, title, key="negative yield", detail=added)
         return replace(yields, values=np.maximum(yields.values, 0.0))
 
     def _sum(self, sample: Any, title: str, *, simulated: bool) -> Yields:
@@ -176,7 +176,7 @@ class SampleReader:
             parts[0].axes,
             without_flow(values, fold=self.fold_flow).ravel(),
             without_flow(variances, fold=self.fold_flow).ravel(),
-            {part.where: part.error_notice for part in parts if part.error_notice},
+            [part.error_notice for part in parts if part.error_notice],
             tuple(float(without_flow(part.values, fold=self.fold_flow).sum()) for part in parts),
             float(flow.sum()),
         )
@@ -185,15 +185,16 @@ class SampleReader:
         """Say what became of the yield outside the range, if there is any."""
         if not yields.flow:
             return
-        fate = "added to the outermost bins" if self.fold_flow else "left out"
+        code, fate = "input-ignored", "left out"
+        if self.fold_flow:
+            code, fate = "input-changed", "added to the outermost bins"
         total = yields.values.sum() + (0 if self.fold_flow else yields.flow)
-        share = f"{yields.flow:.4g} out of {total:.4g}"
-        self.notices.add(
-            title,
-            f"A yield of {share} in {title} lies outside the range, in the underflow or overflow, "
-            f"and was {fate}.",
-            share,
+        amount = f"{yields.flow:.4g} out of {total:.4g}"
+        sentence = (
+            f"A yield of {amount} in {title} lies outside the range, in the underflow or overflow, "
+            f"and was {fate}."
         )
+        self.notices.add(code, sentence, title, key="flow", detail=amount)
 
     def _histograms(self, sample: Any, title: str, simulated: bool) -> Iterator[Histogram]:
         """One histogram for each object and each matching file of a sample."""
@@ -234,20 +235,20 @@ class SampleReader:
                 f"{source} is a column of a text file, so has no bin edges. Give a histogram, a "
                 "tree or a table of events."
             )
+        # Each table gets its own notices on the lines that were skipped.
+        skipped = Notices()
         if source.name:
-            histogram = self.yield_tables.read(table, source, self.notices)
+            histogram = self.yield_tables.read(table, source, skipped)
+            self.notices += skipped
             return self._adapt(histogram, _identity(source), source.weight, simulated)
         self._check_can_fill(
             f"{source} is a text file", "if its rows are bins and not events, write FILE:COLUMN"
         )
-        # A header such as "mass [GeV]" names a column, and must not be parsed as a formula.
-        variables = [
-            f"`{it}`" if not it.isidentifier() and table.has_column(it) else it
-            for it in self.variables
-        ]
         weights = list(filter(table.has_column, _WEIGHT_NAMES))
-        selection = self._selection(source, simulated, weights, variables)
-        return self._fill([table.read(selection.columns, self.notices)], selection, source)
+        selection = self._selection(source, simulated, weights, table.quote_columns(self.variables))
+        chunk = table.read(selection.columns, skipped)
+        self.notices += skipped
+        return self._fill([chunk], selection, source)
 
     def _adapt(
         self, histogram: Histogram, identity: object, scale: str, simulated: bool
@@ -255,9 +256,8 @@ class SampleReader:
         """Rebin a ready-made histogram, and multiply it by the WEIGHT of its source, if any."""
         where = histogram.where
         if self.cut is not None or (simulated and self.weight is not None and not scale):
-            self.notices.add(
-                where, f"The cut and weight do not apply to {where}, which is already binned."
-            )
+            sentence = f"The cut and weight do not apply to {where}, which is already binned."
+            self.notices.add("input-ignored", sentence, where, key="already binned")
         if not simulated:
             # SetBinContent leaves a count without an error. That is no sign of weights, but would
             # look like one once the bin is merged with others.
@@ -296,11 +296,11 @@ class SampleReader:
         """What to take from a source's events. ``weights`` are its columns named like a weight."""
         weight = source.weight or (self.weight if simulated else None)
         if simulated and weight is None and weights:
-            self.notices.add(
-                str(source),
+            sentence = (
                 f"Each event of {source} counts once, although it has {listing(weights)}. "
-                "Give --weight, or --weight 1 if this is right.",
+                "Give --weight, or --weight 1 if this is right."
             )
+            self.notices.add("input-suspect", sentence, str(source), key=("weights", *weights))
         return Selection.parse(variables or self.variables, weight, self.cut)
 
     def _fill(self, chunks: Iterable[Chunk], selection: Selection, source: Source) -> Histogram:
@@ -311,8 +311,7 @@ class SampleReader:
         check_bin_count([len(axis.edges) - 1 for axis in axes], "The binning")
         shape = tuple(len(axis.edges) + 1 for axis in axes)
         values, variances = np.zeros(shape), np.zeros(shape)
-        doubts: list[str] = []
-        for coordinates, weights in selection.apply(chunks, where, doubts):
+        for coordinates, weights in selection.apply(chunks, where, self.notices):
             # As in ROOT, and unlike numpy.histogram, the last edge belongs to the overflow.
             places = [
                 np.searchsorted(axis.edges, coordinate, side="right")
@@ -321,8 +320,6 @@ class SampleReader:
             cells = np.ravel_multi_index(places, shape)
             values += np.bincount(cells, weights, values.size).reshape(shape)
             variances += np.bincount(cells, weights**2, values.size).reshape(shape)
-        for doubt in doubts:
-            self.notices.add(where, doubt)
         histogram = Histogram(where, axes, values, variances)
         self._record(histogram, (_identity(source), self.cut, selection.weight.text))
         return histogram

@@ -89,7 +89,7 @@ def _counts(term: Term, events: Floats, notices: Notices) -> Floats:
         # alea drops them from a binned term, but moves them into the last bin of an unbinned one.
         if not term.is_binned or outside == len(events):
             raise InputError(f"{sentence}. Check the columns and their units, or cut the data.")
-        notices.append(f"{sentence}, and are left out.")
+        notices.add("input-ignored", f"{sentence}, and are left out.")
     shape = tuple(len(edges) - 1 for edges in term.edges)
     # An event on an edge goes to the upper bin of a binned term, and else to the lower, as in alea.
     places = [
@@ -106,5 +106,5 @@ def _counts(term: Term, events: Floats, notices: Notices) -> Floats:
         )
         if term.is_binned:
             raise InputError(f"{sentence}. Add the background that they come from, or merge bins.")
-        notices.append(f"{sentence}. As in alea, they have no effect on the result.")
+        notices.add("input-ignored", f"{sentence}. As in alea, they have no effect on the result.")
     return counts

@@ -16,7 +16,7 @@ from pyhf_mfc.io.alea.document import (
     require_one_of,
     shown,
 )
-from pyhf_mfc.io.messages import listing, nearest
+from pyhf_mfc.io.messages import Notices, listing, nearest
 
 _KEYS = (
     *("nominal_value", "ptype", "fittable", "fit_limits", "fit_guess", "blueice_anchors"),
@@ -62,7 +62,7 @@ class Parameter:
 
 
 def read_parameters(
-    definitions: Any, values: Mapping[str, Any], where: str, notices: list[str]
+    definitions: Any, values: Mapping[str, Any], where: str, notices: Notices
 ) -> dict[str, Parameter]:
     """Read the parameters. ``values`` replace nominal values, as alea's ``nominal_values`` do."""
     definitions = block(definitions, None, f"'parameter_definition' in {where}")
@@ -88,9 +88,10 @@ def read_parameters(
         here = f"{name!r} (a parameter in {where})"
         parameters[name] = _parameter(name, _conditioned(settings, blocks, here), here, notices)
         if name in values and parameters[name].fitted:
-            notices.append(
+            notices.add(
+                "input-suspect",
                 f"{name!r} is still fitted: the value given is its nominal value. To fix it, set "
-                f"'fittable: false' in {where}."
+                f"'fittable: false' in {where}.",
             )
     return parameters
 
@@ -114,7 +115,7 @@ def _conditioned(
     return block(picked, None, where)
 
 
-def _parameter(name: str, settings: dict[str, Any], where: str, notices: list[str]) -> Parameter:
+def _parameter(name: str, settings: dict[str, Any], where: str, notices: Notices) -> Parameter:
     ptype = settings.get("ptype", "needs_reinit")
     require_one_of(ptype, _TYPES, f"'ptype' of {where}")
     fitted = entry(settings, "fittable", bool, where, True)
@@ -139,9 +140,10 @@ def _parameter(name: str, settings: dict[str, Any], where: str, notices: list[st
         anchors = sorted(set(numbers(settings["blueice_anchors"], f"'blueice_anchors' of {where}")))
     constraint = _constraint(settings, nominal, fitted, where)
     if fitted and isinstance(constraint, Normal) and constraint.is_frozen:
-        notices.append(
+        notices.add(
+            "input-changed",
             f"The measured value of {name!r} fluctuates in toys, as that of every normal "
-            "constraint does. alea keeps it fixed if the constraint is given as text."
+            "constraint does. alea keeps it fixed if the constraint is given as text.",
         )
     condition = settings.get("conditioning_parameter_name")
     return Parameter(

@@ -94,11 +94,11 @@ class SourceReader:
         self.used |= {it.name for it in (*factors, *named)}
         for it in listed:
             if it not in (*factors, *named) and (it.fitted or it.ptype == "efficiency"):
-                self.notices.add(
-                    where,
+                sentence = (
                     f"{it.name!r} has no effect on {where}, as it is neither its "
-                    "'efficiency_name' nor part of its template's name.",
+                    "'efficiency_name' nor part of its template's name."
                 )
+                self.notices.add("input-ignored", sentence, where, key=("no effect", it.name))
         morphs = [it for it in named if it.fitted and len(it.anchors) > 1]
         fixed = {it.name: _neighbours(it, where) for it in named if it not in morphs}
         totals, shapes = self._anchor_grid(settings, morphs, fixed, binning, where)

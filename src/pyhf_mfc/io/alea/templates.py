@@ -79,7 +79,7 @@ class Binning:
                 is_usable = self.is_binned or (np.abs(own - used) <= rounding).all()
                 if not (is_usable and (np.abs(own - stated) < _ALEA_EDGE_TOLERANCE).all()):
                     raise InputError(sentence)
-                notices.add(template.where, sentence)
+                notices.add("input-suspect", sentence, template.where, key="edges differ")
             if not (np.diff(own) > 0).all():
                 raise InputError(f"{template.where} has edges that do not increase.")
 

@@ -17,7 +17,7 @@ import pyhf
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.archive.members import Member, MemberPatch, read_members
 from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, clean_path
-from pyhf_mfc.io.messages import brief, nearest
+from pyhf_mfc.io.messages import Notices, brief, nearest
 from pyhf_mfc.io.workspace.patches import Patchset, modifier_names, patch_name, patchset_of
 
 Wanted = Literal["none", "one", "all"]
@@ -35,7 +35,7 @@ class Chosen(NamedTuple):
     where: str
     workspace: dict[str, Any]
     patchset: Patchset | None
-    notices: list[str]
+    notices: Notices
 
 
 def read_archive(
@@ -81,9 +81,8 @@ def read_archive(
     # A patch beside a workspace that has its signal may be a variation, which nobody asked for.
     is_unasked = wanted == "one" and not names and workspace in selected
     if signals and not patchsets and is_unasked and _has_signal(workspace):
-        notices.append(
-            f"{workspace.where} has a signal, so no patch was applied; --name picks one."
-        )
+        sentence = f"{workspace.where} has a signal, so no patch was applied; --name picks one."
+        notices.add("input-assumed", sentence)
         signals = []
     patchset = _one_patchset(patchsets or signals, names, where) if signals else None
     return Chosen(workspace.where, workspace.document(), patchset, notices)

@@ -15,7 +15,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, Unreadable, json_files
 from pyhf_mfc.io.files import decode, encoding_of, parse_json
-from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io.messages import Notices, listing
 from pyhf_mfc.io.workspace.patches import Patch, operations_of, require_kind
 
 # A document is of the first kind whose keys all occur in it.
@@ -77,7 +77,7 @@ class MemberPatch(Patch):
         return super().apply(workspace, measurement_index)
 
 
-def read_members(content: bytes, where: str) -> tuple[list[Member], list[str]]:
+def read_members(content: bytes, where: str) -> tuple[list[Member], Notices]:
     """Return the members of an archive in the order of their paths, and notices of any left out."""
     members: dict[str, Member] = {}
     links: dict[str, str] = {}
@@ -107,11 +107,13 @@ def read_members(content: bytes, where: str) -> tuple[list[Member], list[str]]:
             members[path] = replace(members[end], path=path)
         elif JSON_SUFFIX.search(path):
             broken.append(path)
-    notices = []
+    notices = Notices()
     if broken:
-        notices.append(f"In {where}, {listing(broken)} could not be read, and had to be left out.")
+        sentence = f"In {where}, {listing(broken)} could not be read, and had to be left out."
+        notices.add("input-ignored", sentence)
     if repeated:
-        notices.append(f"{where} has several versions of {listing(repeated)}; the last was used.")
+        sentence = f"{where} has several versions of {listing(repeated)}; the last was used."
+        notices.add("input-assumed", sentence)
     return [members[path] for path in sorted(members)], notices
 
 

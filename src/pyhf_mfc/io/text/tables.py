@@ -9,7 +9,7 @@ the header. If a column leaves it open whether a comma is decimal, as 1,234 does
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, read_bytes
 from pyhf_mfc.io.formulas.expressions import Chunk
-from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.messages import Notices, brief, listing, nearest
 from pyhf_mfc.io.text.cells import are_known_units, is_number, may_be_units, parse_column
 
 # The caller asks for this name to read a table that has only one column.
@@ -89,16 +89,23 @@ class TextTable:
         """Whether a header has this name, which need not be a valid expression."""
         return any(layout.places(name) for layout in self._possible_headers())
 
-    def read(self, names: list[str], notices: list[str]) -> Chunk:
+    def quote_columns(self, formulae: Sequence[str]) -> list[str]:
+        """Put backticks around each that is a column's name but no formula, as "mass [GeV]" is."""
+        return [
+            f"`{it}`" if not it.isidentifier() and self.has_column(it) else it for it in formulae
+        ]
+
+    def read(self, names: list[str], notices: Notices) -> Chunk:
         """The named columns. Without a header they are ``column1``, ``column2`` and so on."""
         header = self._layout_from_header(names)
         layout = header or self._layout_without_header(names, notices)
         units = self._units_below(header, names) if header else None
         if units and not are_known_units(units):
-            notices.append(
+            sentence = (
                 f"The row {listing(units)} below the header of {self._where} was taken for units, "
                 "and skipped."
             )
+            notices.add("input-assumed", sentence, self._where, key=("units", *units))
         places = {name: layout.places(name)[0] for name in names}
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers, follows_header = [], True
@@ -221,7 +228,7 @@ class TextTable:
                 return index
         return len(self._lines)
 
-    def _layout_without_header(self, names: list[str], notices: list[str]) -> _Layout:
+    def _layout_without_header(self, names: list[str], notices: Notices) -> _Layout:
         """The layout that the first row of numbers gives, with columns named by their position."""
         first = self._first_row()
         titles = [text for _, text in self._lines[:first] if not _is_comment(text)]
@@ -252,10 +259,13 @@ class TextTable:
                 f"The nearest names: {nearest(wanted, known)}."
             )
         if titles:
-            notices.append(
+            # Titles that differ only in a number, such as that of the run, get one notice.
+            title = re.sub(r"[-+]?\d[\d.,]*", "", titles[-1])
+            sentence = (
                 f"{len(titles)} line(s) above the numbers in {self._where} were skipped; "
                 f"the last is {brief(titles[-1], 40)!r}."
             )
+            notices.add("input-ignored", sentence, self._where, key=("title", title))
         return layout
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pyhf
 
 from pyhf_mfc._util.arguments import number
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.archive.choosing import Wanted, read_archive
 from pyhf_mfc.io.archive.unpacking import is_archive
@@ -22,7 +23,7 @@ from pyhf_mfc.io.files import (
     read_raw,
     uncompressed,
 )
-from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.messages import Notices, brief, listing, nearest
 from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
 from pyhf_mfc.io.workspace.patches import (
     Patch,
@@ -33,7 +34,6 @@ from pyhf_mfc.io.workspace.patches import (
     require_kind,
 )
 from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_sharing, uses_by_name
-from pyhf_mfc.io.xml.clipping import is_about_clipping
 
 # Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
@@ -48,7 +48,7 @@ class LoadedWorkspace:
 
     data: list[float]
     model: Any
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class WorkspaceFiles:
     patches: tuple[Patch, ...]
     patchset: Patchset | None
     measurement: str | None
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     clip_sample_data: float | None = None
     passed: set[object] = field(default_factory=set, repr=False, compare=False)
 
@@ -90,7 +90,8 @@ class WorkspaceFiles:
             workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
         where = f"{self.where} (patched)" if patches else self.where
         check_workspace(workspace, where, self.passed)
-        notices = list(self.notices)
+        notices = Notices()
+        notices += self.notices
 
         names = [measurement["name"] for measurement in workspace["measurements"]]
         index = _index_of(self.measurement, workspace)
@@ -100,9 +101,10 @@ class WorkspaceFiles:
                 f"Give --measurement one of {nearest(self.measurement, names)}."
             )
         if index is None and len(names) > 1:
-            notices.append(
+            notices.add(
+                "input-assumed",
                 f"The first of the measurements {listing(names)} was used; "
-                "--measurement chooses another."
+                "--measurement chooses another.",
             )
         config = workspace["measurements"][index or 0]["config"]
         uses = uses_by_name(workspace["channels"])
@@ -247,9 +249,8 @@ def read_workspace_files(
         raise InputError(f"--member is for an archive, which {where} is not. Leave it out.")
     else:
         content, hypotheses = uncompressed(content, where), None
-        workspace, notices = _parse(content, source, basedir, mounts, measurement)
-        if clip_sample_data == 0:
-            notices = [notice for notice in notices if not is_about_clipping(notice)]
+        clipped = clip_sample_data == 0
+        workspace, notices = _parse(content, source, basedir, mounts, measurement, clipped)
 
     if patchset is not None:
         hypotheses = read_patchset(patchset)
@@ -260,7 +261,8 @@ def read_workspace_files(
                 f"{mismatch}, so its patches may put the signal in the wrong place. Use the "
                 "workspace it was made for, or go on with --ignore-digest."
             )
-        notices.append(f"{mismatch}; check that the patches were made for this workspace.")
+        sentence = f"{mismatch}; check that the patches were made for this workspace."
+        notices.add("input-suspect", sentence)
     singles = tuple(map(read_patch, patches))
     return WorkspaceFiles(
         where, workspace, singles, hypotheses, measurement, tuple(notices), clip_sample_data
@@ -273,7 +275,8 @@ def _parse(
     basedir: Location | None,
     mounts: Mounts,
     measurement: str | None,
-) -> tuple[dict[str, Any], list[str]]:
+    clipped: bool,
+) -> tuple[dict[str, Any], Notices]:
     """Return the workspace in a JSON or XML file, and notices about it."""
     where = display_name(source)
     if is_root(content):
@@ -289,12 +292,12 @@ def _parse(
         # Imported here, because it imports uproot, which is slow and which JSON does not need.
         from pyhf_mfc.io.xml.convert import read_histfactory
 
-        return read_histfactory(content, source, basedir, mounts, measurement)
+        return read_histfactory(content, source, basedir, mounts, measurement, clipped)
     if basedir is not None or mounts:
         raise _not_xml(where)
     workspace = parse_json(content, where)
     require_kind(workspace, "workspace", where)
-    return workspace, []
+    return workspace, Notices()
 
 
 def _not_xml(where: str) -> InputError:

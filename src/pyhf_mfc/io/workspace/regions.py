@@ -157,8 +157,9 @@ class WorkspaceBuilder:
                 reader, key, title, nominal, sides, split=self.like_cabinetry
             )
         if region.staterror:
-            for where, notice in nominal.error_notices.items():
-                self.notices.add(where, notice)
+            for notice in nominal.error_notices:
+                # Plain counts, weighted histograms and columns of a table each have their own code.
+                self.notices.add(notice.code, notice, notice.subject, key="no MC errors")
         if region.staterror and (nominal.variances.any() or self.like_cabinetry):
             errors = np.sqrt(nominal.variances).tolist()
             modifiers.append(modifier(self._staterror_name(region, name), "staterror", errors))
@@ -189,13 +190,13 @@ class WorkspaceBuilder:
     def _note_reused_sources(self, readers: dict[str, SampleReader]) -> None:
         """Point out a source that gives two regions the same yields."""
         for (one, first), (other, second) in combinations(readers.items(), 2):
-            for key, where in first.sources_read.items():
-                if key in second.sources_read:
-                    self.notices.add(
-                        where,
-                        f"The regions {one!r} and {other!r} both take the same bins from {where}. "
-                        "Give each region its own source or cut, or events count twice.",
-                    )
+            reused = [it for key, it in first.sources_read.items() if key in second.sources_read]
+            for where in reused:
+                sentence = (
+                    f"The regions {one!r} and {other!r} both take the same bins from {where}. "
+                    "Give each region its own source or cut, or events count twice."
+                )
+                self.notices.add("input-suspect", sentence, where, key=("same bins", one, other))
 
     def _note_partly_free_samples(self, channels: list[dict[str, Any]]) -> None:
         """Point out a sample that is free in one region, and has a fixed rate in another."""
@@ -207,7 +208,8 @@ class WorkspaceBuilder:
         for name, by_region in free.items():
             if len(set(by_region.values())) > 1:
                 fixed = listing(region for region, is_free in by_region.items() if not is_free)
-                self.notices.append(
+                self.notices.add(
+                    "input-suspect",
                     f"The sample {name!r} is free in some regions, but not in {fixed}, so its "
-                    "fitted rate does not carry over. Give free outside regions to share it."
+                    "fitted rate does not carry over. Give free outside regions to share it.",
                 )

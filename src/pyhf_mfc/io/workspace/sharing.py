@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import listing, nearest
 
@@ -126,7 +127,7 @@ def _channels(places: Iterable[Use]) -> str:
     return f"channel{'s' * (len(names) > 1)} {listing(sorted(names))}"
 
 
-def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) -> list[str]:
+def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) -> list[Notice]:
     """Return one notice for the settings that pyhf ignores, as no parameter has their name."""
     known = set(parameters)
     lower_case = {name.lower() for name in known}
@@ -140,8 +141,9 @@ def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) ->
     first, *others = unmatched
     # ROOT puts these prefixes before a modifier's name, and pyhf does not.
     bare = first.removeprefix("alpha_").removeprefix("gamma_")
-    notice = (
+    sentence = (
         f"The settings of {first!r} have no effect, because no parameter has that name. The "
         f"nearest is {nearest(bare, parameters, most=1)}."
     )
-    return [f"{notice} The same holds for {listing(others)}." if others else notice]
+    sentence += f" The same holds for {listing(others)}." if others else ""
+    return [Notice("input-ignored", sentence, repr(first))]

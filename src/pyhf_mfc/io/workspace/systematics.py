@@ -84,11 +84,11 @@ def normsys(name: str, factors: Sequence[Any], notices: Notices) -> dict[str, An
             f"The normsys {name!r} is ({down}, {up}). Give positive factors: 0.9 and 1.1 for 10 %."
         )
     if max(down, up) < 1 or min(down, up) > 1:
-        notices.add(
-            repr(name),
+        sentence = (
             f"Both factors of the normsys {name!r}, {down:g} and {up:g}, lie on one side of 1. "
-            "They multiply the yield: 0.9 and 1.1 mean 10 %.",
+            "They multiply the yield: 0.9 and 1.1 mean 10 %."
         )
+        notices.add("input-suspect", sentence, repr(name), key="one-sided normsys")
     return modifier(name, "normsys", {"lo": float(down), "hi": float(up)})
 
 
@@ -123,11 +123,11 @@ def histosys(
         stated = {title: it.values.sum() / total for title, it in given.items()}
         factors = {title: stated.get(title, 2 - sum(stated.values())) for title in titles}
     if split and not (total > 0 and min(factors.values()) > 0):
-        reader.notices.add(
-            subject,
+        sentence = (
             f"The histosys {subject} stays whole, since a total yield is not positive, which a "
-            "normsys cannot describe.",
+            "normsys cannot describe."
         )
+        reader.notices.add("input-ignored", sentence, subject, key="histosys not split")
         split, factors = False, dict.fromkeys(titles, 1.0)
     shapes = {title: it.values / factors[title] for title, it in given.items()}
     mirror = replace(nominal, values=2 * nominal.values - next(iter(shapes.values())))
@@ -148,21 +148,19 @@ def _check_variations(given: list[Yields], nominal: Yields, subject: str, notice
     has_fewer = any(len(it.part_totals) < len(nominal.part_totals) for it in given)
     smallest = min((it for it in nominal.part_totals if it > 0), default=math.inf)
     if len(given) == 2 and _on_one_side(nominal.values, *(it.values for it in given)):
-        notices.add(
-            subject,
+        sentence = (
             f"Both variations of the histosys {subject} lie on one side of the nominal, with "
             f"totals of {shown}, so the yield shifts one way for either sign. Check that each "
-            "holds the whole sample, or mirror one.",
-            shown,
+            "holds the whole sample, or mirror one."
         )
+        notices.add("input-suspect", sentence, subject, key="one-sided histosys", detail=shown)
     # Fewer sources are no fault if they were added beforehand, so yield must be missing too.
     elif has_fewer and total - np.mean(totals) > smallest / 2:
-        notices.add(
-            subject,
+        sentence = (
             f"The histosys {subject} has fewer sources than the nominal, and less yield: {shown}. "
-            "A variation replaces the whole sample, so give it every part.",
-            shown,
+            "A variation replaces the whole sample, so give it every part."
         )
+        notices.add("input-suspect", sentence, subject, key=("parts", len(given)), detail=shown)
 
 
 def _on_one_side(nominal: Floats, down: Floats, up: Floats) -> bool:

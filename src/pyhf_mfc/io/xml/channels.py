@@ -19,8 +19,6 @@ from pyhf_mfc.io.xml.per_bin import BinFactors, Member
 _DEFAULT_THRESHOLD = 0.05
 # The range that ROOT gives the factors of a <ShapeFactor>
 _SHAPE_FACTOR_RANGE = (0.0, 1000.0)
-# The last letter of ROOT's classes of histograms that hold integers
-_INTEGER_CLASSES = tuple("CSIL")
 
 
 class ChannelReader:
@@ -38,11 +36,11 @@ class ChannelReader:
         files: HistogramFiles,
         parameters: Parameters,
         notices: Notices,
-        *,
         lumi_matters: bool,
+        clipped: bool,
     ) -> None:
-        self._channel, self._files = channel, files
-        self._parameters, self._notices, self._lumi_matters = parameters, notices, lumi_matters
+        self._channel, self._files, self._parameters = channel, files, parameters
+        self._notices, self._lumi_matters, self._clipped = notices, lumi_matters, clipped
         self.name = required(channel, "Name")
         # Of several <StatErrorConfig>, ROOT uses the last.
         self._config = [Element("StatErrorConfig"), *channel.findall("StatErrorConfig")][-1]
@@ -65,7 +63,8 @@ class ChannelReader:
             raise InputError(f"Channel {self.name!r} has no <Data> with a HistoName. Add it.")
         if others:
             subject = repr(self.name)
-            self._notices.add(subject, f"Only the first <Data> of channel {subject} is fitted.")
+            sentence = f"Only the first <Data> of channel {subject} is fitted."
+            self._notices.add("input-ignored", sentence, subject, key="several Data")
         template = self._files.read(data, Place().of(self._channel).of(data))
         self._note_flow(template)
         return template
@@ -79,11 +78,11 @@ class ChannelReader:
     def _note_flow(self, template: Template) -> None:
         histogram = template.histogram
         if np.count_nonzero(histogram.values) > np.count_nonzero(histogram.contents):
-            self._notices.add(
-                histogram.where,
+            sentence = (
                 f"The underflow or overflow of {histogram.where} is filled and is left out, as in "
-                "ROOT.",
+                "ROOT."
             )
+            self._notices.add("input-ignored", sentence, histogram.where, key="flow")
 
     def _sample(self, sample: Element) -> dict[str, Any]:
         name, place = required(sample, "Name"), Place().of(self._channel).of(sample)
@@ -103,12 +102,12 @@ class ChannelReader:
             modifiers.append(lumi)
 
         variations = [it["data"] for it in modifiers if it.get("type") == "histosys"]
-        if variations:
+        if variations and not self._clipped:
             note_clipping(f"{self.name}/{name}", nominal.values, variations, self._notices)
-        elif (nominal.values < 0).any():
+        if not variations and (nominal.values < 0).any():
+            sentence = f"A negative bin of {nominal.histogram.where} is used as it is, as in ROOT."
             self._notices.add(
-                nominal.histogram.where,
-                f"A negative bin of {nominal.histogram.where} is used as it is, as in ROOT.",
+                "input-suspect", sentence, nominal.histogram.where, key="negative bin"
             )
         return {"name": name, "data": nominal.values.tolist(), "modifiers": modifiers}
 
@@ -158,22 +157,25 @@ class ChannelReader:
 
     def _define_norm_factor(self, element: Element, parameter: Parameter) -> None:
         value, bounds = number(element, "Val"), (number(element, "Low"), number(element, "High"))
+        name = repr(parameter.name)
         if not parameter.values:
             parameter.values, parameter.constant = [value], [False]
             parameter.bounds, parameter.is_stated = bounds, True
         elif ([value], bounds) != (parameter.values, parameter.bounds):
-            self._notices.add(
-                repr(parameter.name),
+            sentence = (
                 "Val, Low or High differ between the places of the <NormFactor> "
                 f"{parameter.name!r}. As in ROOT, the first counts, with the channels in "
-                "alphabetical order.",
+                "alphabetical order."
+            )
+            self._notices.add(
+                "input-assumed", sentence, repr(parameter.name), key="NormFactor differs"
             )
         if is_true(element, "Const", default=False):
-            self._notices.add(
-                repr(parameter.name),
-                f'ROOT ignores Const="True" in a <NormFactor>, so {parameter.name!r} is not fixed '
-                'by it. To fix it, name it in a <ParamSetting Const="True">.',
+            sentence = (
+                f'ROOT ignores Const="True" in a <NormFactor>, so {name} is not fixed by it. To fix '
+                'it, name it in a <ParamSetting Const="True">.'
             )
+            self._notices.add("input-ignored", sentence, name, key="NormFactor Const")
 
     def _define_shape_factor(self, element: Element, parameter: Parameter, place: Place) -> None:
         if parameter.values:
@@ -192,29 +194,29 @@ class ChannelReader:
         if self._stat_factors is None:
             self._stat_factors = BinFactors(parameter, is_poisson(self._config, default=True))
         self._stat_factors.members.append(member)
-        nominal = member.nominal
-        if nominal.class_name.endswith(_INTEGER_CLASSES):
-            self._notices.add(
-                nominal.histogram.where,
-                f"ROOT rounds the MC errors of the integer histogram {nominal.histogram.where} "
-                "down, mostly to zero. They are kept here.",
+        nominal, where = member.nominal, member.nominal.histogram.where
+        # ROOT's classes TH1C, TH1S, TH1I and TH1L hold integers.
+        if nominal.class_name.endswith(tuple("CSIL")):
+            sentence = (
+                f"ROOT rounds the MC errors of the integer histogram {where} down, mostly to zero. "
+                "They are kept here."
             )
+            self._notices.add("input-changed", sentence, where, key="integer errors")
         if not element.get("HistoName"):
             self._stat_errors.append(nominal.errors)
             if nominal.histogram.error_notice:
-                self._notices.add(
-                    nominal.histogram.where,
-                    f"The histogram {nominal.histogram.where} has no Sumw2, so its <StatError> is "
-                    "the square root of each yield, as in ROOT. That is right only for unweighted "
-                    "events.",
+                sentence = (
+                    f"The histogram {where} has no Sumw2, so its <StatError> is the square root of "
+                    "each yield, as in ROOT. That is right only for unweighted events."
                 )
+                self._notices.add("input-assumed", sentence, where, key="no Sumw2")
             return
         if "HistoFile" in element.attrib:
-            self._notices.add(
-                repr(self.name),
+            sentence = (
                 f"ROOT refuses HistoFile in a <StatError>, as in channel {self.name!r}. Call it "
-                "InputFile.",
+                "InputFile."
             )
+            self._notices.add("input-assumed", sentence, repr(self.name), key="HistoFile")
         # Here alone, ROOT takes an empty attribute for a missing one.
         file = element.get("InputFile") or element.get("HistoFile") or place.file
         relative = self._read(element, Place(file, element.get("HistoPath") or place.folder))
@@ -226,11 +228,11 @@ class ChannelReader:
         is_stated = "RelErrorThreshold" in self._config.attrib
         threshold = number(self._config, "RelErrorThreshold") if is_stated else _DEFAULT_THRESHOLD
         if factors.set_sample_errors(self._stat_errors, threshold).any() and not is_stated:
-            self._notices.add(
-                repr(self.name),
+            sentence = (
                 "As in ROOT, MC statistical errors under 5 % were dropped in channel "
-                f'{self.name!r}. To keep them, give its <StatErrorConfig> RelErrorThreshold="0".',
+                f'{self.name!r}. To keep them, give its <StatErrorConfig> RelErrorThreshold="0".'
             )
+            self._notices.add("input-ignored", sentence, repr(self.name), key="small MC errors")
         factors.note_constraint(self._notices)
 
     def _add_shape_systematic(
@@ -247,12 +249,12 @@ class ChannelReader:
         new = BinFactors(parameter, poisson), relative
         factors, first = self._shape_factors.get(parameter.name, new)
         if poisson != factors.is_poisson or not np.array_equal(relative, first):
-            self._notices.add(
-                repr(parameter.name),
+            sentence = (
                 "The errors or the ConstraintType differ between the samples of the <ShapeSys> "
                 f"{parameter.name!r}. As in ROOT, the first sample's count; a bin is constant if "
-                "one has no error.",
+                "one has no error."
             )
+            self._notices.add("input-assumed", sentence, repr(parameter.name), key="ShapeSys")
         self._shape_factors[parameter.name] = factors, np.where(relative > 0, first, 0.0)
         factors.members.append(member)
 
@@ -261,11 +263,12 @@ class ChannelReader:
             factors.set_relative_errors(relative)
             factors.note_constraint(self._notices)
             if ((relative > 0) & (factors.total <= 0) & self._can_have_yield(factors)).any():
-                self._notices.add(
-                    repr(factors.parameter.name),
-                    f"Unlike in ROOT, the <ShapeSys> {factors.parameter.name!r} has no effect in "
-                    "bins where the nominal yield is not positive.",
+                name = repr(factors.parameter.name)
+                sentence = (
+                    f"Unlike in ROOT, the <ShapeSys> {name} has no effect in bins where the "
+                    "nominal yield is not positive."
                 )
+                self._notices.add("input-changed", sentence, name, key="ShapeSys without yield")
 
     def _can_have_yield(self, factors: BinFactors) -> Flags:
         """The bins in which a sample with these factors is not zero at all parameter values."""

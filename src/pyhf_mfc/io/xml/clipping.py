@@ -15,12 +15,6 @@ _PULLS = {1.0: "within 1σ", 5.0: "between 1σ and 5σ"}
 # Inside ±1σ the interpolation is a polynomial. It dips below the straight lines to the variations
 # by up to this share of (up + down) / 2 - nominal, so even an upward variation can lower a yield.
 _LARGEST_DIP = 0.141
-_OPENING = "A <HistoSys> can make a yield negative"
-
-
-def is_about_clipping(notice: str) -> bool:
-    """Whether this is a notice of ``note_clipping``, which a clip at zero settles."""
-    return notice.startswith(_OPENING)
 
 
 def note_clipping(
@@ -34,10 +28,11 @@ def note_clipping(
     fall = np.linalg.norm(np.minimum(shifts.min(axis=1), 0.0), axis=0)
     for pull, when in _PULLS.items():
         if (nominal < dips + pull * fall).any():
-            notices.add(
-                repr(sample),
-                f"{_OPENING} {when} in sample {sample!r}. ROOT clips such a sample at zero, but "
-                "here only a bin's total is kept from being negative. The results differ if a fit "
-                "goes there; --clip-sample-data 0 does as ROOT does, and wider bins avoid it.",
+            sentence = (
+                f"A <HistoSys> can make a yield negative {when} in sample {sample!r}. ROOT clips "
+                "such a sample at zero, but here only a bin's total is kept from being negative. "
+                "The results differ if a fit goes there; --clip-sample-data 0 does as ROOT does, "
+                "and wider bins avoid it."
             )
+            notices.add("input-changed", sentence, repr(sample), key=("clipping", pull))
             return

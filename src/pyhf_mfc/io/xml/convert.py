@@ -28,8 +28,12 @@ def read_histfactory(
     basedir: Location | None,
     mounts: Sequence[tuple[Location, Location]],
     measurement: str | None,
-) -> tuple[dict[str, Any], list[str]]:
-    """Return the workspace of a top-level XML file, and notices for the chosen measurement."""
+    clipped: bool,
+) -> tuple[dict[str, Any], Notices]:
+    """Return the workspace of a top-level XML file, and notices for the chosen measurement.
+
+    ``clipped`` says that the model will clip each sample at zero, as ROOT does.
+    """
     where = display_name(source)
     top = _parse(content, where, "Combination")
     if functions := [it.get("Name") for it in top.findall("Function")]:
@@ -50,12 +54,12 @@ def read_histfactory(
             f"{where} refers to {listing(missing)}, which is not there. Give --basedir the folder "
             "where its paths start, or replace a part of them with --mount LOCAL:IN_XML."
         )
-    return _convert(top, _read_channels(inputs, resolve), resolve, measurement)
+    return _convert(top, _read_channels(inputs, resolve), resolve, measurement, clipped)
 
 
 def _convert(
-    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None
-) -> tuple[dict[str, Any], list[str]]:
+    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None, clipped: bool
+) -> tuple[dict[str, Any], Notices]:
     """Make the workspace of the parsed files."""
     notices = Notices()
     for root in (top, *channels):
@@ -73,7 +77,7 @@ def _convert(
     with HistogramFiles(resolve, notices) as files:
         # The first place of a parameter defines it, and ROOT joins the channels by their names.
         read = {
-            channel: ChannelReader(channel, files, parameters, notices, lumi_matters=lumi_matters)
+            channel: ChannelReader(channel, files, parameters, notices, lumi_matters, clipped)
             for channel in sorted(channels, key=lambda it: required(it, "Name"))
         }
     _note_data_driven_samples(channels, measurements[chosen], notices)
@@ -94,12 +98,12 @@ def _note_data_driven_samples(
     for sample in (it for channel in channels for it in channel.findall("Sample")):
         if not is_true(sample, "NormalizeByTheory", default=True) and measurement.lumi_floats:
             subject = repr(sample.get("Name"))
-            notices.add(
-                subject,
+            sentence = (
                 f"As in ROOT 6.40, the luminosity and its uncertainty also scale {subject}, in "
                 'spite of NormalizeByTheory="False". To spare a sample, set LumiRelErr="0" and '
-                "give the others an <OverallSys>.",
+                "give the others an <OverallSys>."
             )
+            notices.add("input-ignored", sentence, subject, key="NormalizeByTheory")
 
 
 def _parse(content: bytes, where: str, tag: str) -> Element:

@@ -45,20 +45,20 @@ def note_unknown(element: Element, notices: Notices) -> None:
         # A name in braces belongs to another XML namespace, such as that of a schema's location.
         if key not in _ATTRIBUTES[element.tag].split() and not key.startswith("{"):
             subject = repr(f"{element.tag} {key}")
-            notices.add(
-                subject,
+            sentence = (
                 f"The XML has the unknown attribute {subject}, which ROOT refuses. It is "
-                "ignored here; check its spelling.",
+                "ignored here; check its spelling."
             )
+            notices.add("input-ignored", sentence, subject, key="unknown attribute")
     for child in element:
         if child.tag in _CHILDREN.get(element.tag, "").split():
             note_unknown(child, notices)
         else:
-            notices.add(
-                repr(child.tag),
+            sentence = (
                 f"The XML has the unknown or misplaced element {child.tag!r}, which ROOT does not "
-                "use either. It is ignored.",
+                "use either. It is ignored."
             )
+            notices.add("input-ignored", sentence, repr(child.tag), key="unknown element")
 
 
 def describe(element: Element) -> str:

@@ -68,12 +68,12 @@ class HistogramFiles(ExitStack):
         directory, objects = self._open(path, name)
         in_folder = "/".join(filter(None, f"{place.folder}/{name}".split("/")))
         if in_folder not in objects and name in objects:
-            self._notices.add(
-                repr(in_folder),
+            sentence = (
                 f"ROOT would not find {in_folder!r}; the same name at the top of the file was read "
                 "instead. Check HistoPath, which an element takes from its sample and channel "
-                "unless it has its own.",
+                "unless it has its own."
             )
+            self._notices.add("input-assumed", sentence, repr(in_folder), key="HistoPath")
             in_folder = name
         source = Source(str(path), in_folder)
         found = find_object(directory, source)

@@ -77,20 +77,20 @@ class MeasurementReader:
         # ROOT splits only at spaces and backslashes, and takes a line break as part of a name.
         seen_by_root = set(re.split(r"[ \\]", text))
         for name in (it for it in names if it not in seen_by_root):
-            self._notices.add(
-                repr(name),
+            sentence = (
                 f"A <ParamSetting> has a line break or tab directly beside {name!r}. The setting "
-                "is used here, but ROOT passes over it; put a space between them.",
+                "is used here, but ROOT passes over it; put a space between them."
             )
+            self._notices.add("input-assumed", sentence, repr(name), key="line break")
         if (constant := setting.get("Const", "False")) == "True":
             self._constant |= dict.fromkeys(names)
         elif constant.lower() != "false":
             for name in names:
-                self._notices.add(
-                    repr(name),
+                sentence = (
                     f'ROOT reads Const="{constant}" in a <ParamSetting> as false, so {name!r} is '
-                    'not fixed by it. Write "True" if that is meant.',
+                    'not fixed by it. Write "True" if that is meant.'
                 )
+                self._notices.add("input-ignored", sentence, repr(name), key=("Const", constant))
         if "Val" in setting.attrib:
             self._values |= dict.fromkeys(names, number(setting, "Val"))
 
@@ -98,18 +98,18 @@ class MeasurementReader:
         for term in self._measurement.findall("ConstraintTerm"):
             if (kind := required(term, "Type")) != "Gaussian":
                 for name in (term.text or "").split():
-                    self._notices.add(
-                        repr(name),
+                    sentence = (
                         f"The {kind} <ConstraintTerm> on {name!r} is ignored, unlike in ROOT: the "
-                        "constraint stays a unit Gaussian.",
+                        "constraint stays a unit Gaussian."
                     )
+                    self._notices.add("input-changed", sentence, repr(name), key=("term", kind))
         if {"BinLow", "BinHigh"} & set(self._measurement.attrib):
             subject = repr(self._measurement.get("Name"))
-            self._notices.add(
-                subject,
+            sentence = (
                 f"BinLow and BinHigh of measurement {subject} are ignored, as in ROOT, which fits "
-                "every bin.",
+                "every bin."
             )
+            self._notices.add("input-ignored", sentence, subject, key="BinLow")
 
     def _poi(self) -> str:
         names = [
@@ -171,12 +171,12 @@ class MeasurementReader:
         for name in names:
             bare = name.removeprefix("alpha_")
             if bare in pyhf_names or bare in settings or name.startswith("gamma_"):
-                self._notices.add(
-                    repr(name),
+                sentence = (
                     f"As in ROOT, the <ParamSetting> of {name!r} has no effect, because no "
                     "parameter has that name. ROOT's names are such as "
-                    f"{nearest(names[0], ['Lumi', *root_names], most=3)}.",
+                    f"{nearest(names[0], ['Lumi', *root_names], most=3)}."
                 )
+                self._notices.add("input-ignored", sentence, repr(name), key="unmatched setting")
                 continue
             setting: dict[str, Any] = {"name": bare}
             if name in self._constant:

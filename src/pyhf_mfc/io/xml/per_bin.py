@@ -65,12 +65,12 @@ class BinFactors:
     def note_constraint(self, notices: Notices) -> None:
         """Add a notice if the constraint is not of the type that ROOT uses."""
         if self.is_poisson and len(self.members) > 1 and not all(self.parameter.constant):
-            notices.add(
-                repr(self.parameter.name),
+            sentence = (
                 f"ROOT uses a Poisson constraint for {self.parameter.name!r}, but here it is "
                 "Gaussian, because pyhf has no Poisson constraint that samples share. The two "
-                'agree for small errors, or with ConstraintType="Gaussian".',
+                'agree for small errors, or with ConstraintType="Gaussian".'
             )
+            notices.add("input-changed", sentence, repr(self.parameter.name), key="not Poisson")
 
     def _fill(self, errors: list[Floats], constant: Flags) -> None:
         """Complete the modifiers and the parameter. pyhf fixes a factor that has no error."""

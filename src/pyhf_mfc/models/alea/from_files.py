@@ -76,10 +76,9 @@ def read_alea(
         >>> print(f"{mfc.signed_ratio(0.0, data, model):.1f}")
         5.0
     """
-    notices = Notices()
-    loaded = load_alea(config, data, values, poi, notices)
+    dataset, model, notices = load_alea(config, data, values, poi)
     warn_caller(notices)
-    return loaded
+    return dataset, model
 
 
 def load_alea(
@@ -87,16 +86,16 @@ def load_alea(
     data: Mapping[str, Any],
     values: Mapping[str, float | str] | None,
     poi: str | None,
-    notices: Notices,
-) -> tuple[Any, MinuitModel]:
-    """Do the work of ``read_alea``, but add the warnings to ``notices``, for the command."""
+) -> tuple[Any, MinuitModel, Notices]:
+    """Do the work of ``read_alea``, but return the warnings too, for the command."""
     if not isinstance(config, str | os.PathLike) or not isinstance(values, Mapping | None):
         raise InputError("Give the path of a YAML file, and values as a dict by parameter name.")
+    notices = Notices()
     parameters, terms = read_config(config, values or {}, notices)
     model = AleaModel(parameters, terms, _chosen_poi(poi, parameters, terms))
     counts = count_events(terms, data, notices)
     constrained = [parameters[model.parameters[i]] for i in model.likelihood.constrained]
-    return model.likelihood.dataset(counts, measured_values(data, constrained)), model
+    return model.likelihood.dataset(counts, measured_values(data, constrained)), model, notices
 
 
 def _chosen_poi(poi: str | None, parameters: Mapping[str, Parameter], terms: Sequence[Term]) -> str:

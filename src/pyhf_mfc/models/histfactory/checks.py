@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.workspace.sharing import check_sharing, unmatched_settings, uses_by_name
@@ -52,7 +53,7 @@ def check_shared_names(pdf: Any) -> None:
     check_sharing(uses_by_name(pdf.spec["channels"]), pdf.spec.get("parameters", []), "the model")
 
 
-def setting_notices(pdf: Any, table: Parameters) -> list[str]:
+def setting_notices(pdf: Any, table: Parameters) -> list[Notice]:
     """Return notices about the measurement's settings that have no effect."""
     config, settings = pdf.config, pdf.spec.get("parameters", [])
     notices = Notices()
@@ -63,16 +64,15 @@ def setting_notices(pdf: Any, table: Parameters) -> list[str]:
         if overruled := np.flatnonzero(table.without_width[place] & is_overruled).tolist():
             index = place.start + overruled[0]
             name, value = repr(table.names[index]), f"{table.init[index]:g}"
-            notices.add(
-                name,
+            sentence = (
                 f"The constraint on {name} has no width, which fixes it at {value}. Its settings "
-                '"fixed" and "inits" have no effect.',
-                detail=f"at {value}",
+                '"fixed" and "inits" have no effect.'
             )
+            notices.add("input-ignored", sentence, name, key="no width", detail=f"at {value}")
     return [*unmatched_settings(settings, config.parameters), *notices]
 
 
-def check_spec(pdf: Any) -> list[str]:
+def check_spec(pdf: Any) -> list[Notice]:
     """Refuse numbers that make the likelihood undefined; return notices about the rest."""
     without_effect = []
     for where, sample in _samples(pdf):
@@ -101,16 +101,18 @@ def check_spec(pdf: Any) -> list[str]:
                 ignored = np.flatnonzero((totals <= 0) & (values > 0))
                 without_effect += [f"{name!r} in bin {index + 1} of {where}" for index in ignored]
 
-    notices = []
+    notices = Notices()
     if without_effect:
-        notices.append(
+        notices.add(
+            "input-ignored",
             "An error on a zero or negative yield has no effect, because it scales the yield: "
-            f"{_first_of(without_effect)}."
+            f"{_first_of(without_effect)}.",
         )
     if getattr(pdf.main_model.modifiers_appliers.get("histosys"), "interpcode", "") == "code2":
-        notices.append(
+        notices.add(
+            "input-suspect",
             "pyhf's histosys interpolation code2 jumps at ±1σ, so fits may stop at a local "
-            "minimum; code4p is smooth."
+            "minimum; code4p is smooth.",
         )
     return notices
 
@@ -159,7 +161,7 @@ def check_poi_range(model: "BinnedModel", null: float) -> None:
         )
 
 
-def check_data(model: "BinnedModel", data: Floats, null: float) -> list[str]:
+def check_data(model: "BinnedModel", data: Floats, null: float) -> list[Notice]:
     """Refuse a model that cannot explain or use the data; return notices about the data."""
     table, counts = model.table, data[: len(model.bins)]
     # The rates without signal, with a small one and with a large one, each at several points
@@ -192,11 +194,11 @@ def check_data(model: "BinnedModel", data: Floats, null: float) -> list[str]:
             "or check the signal's yields."
         )
 
-    fractional = np.flatnonzero(np.abs(counts - np.round(counts)) >= NO_EVENTS)
-    if len(fractional):
-        return [
-            "The observed counts are not whole numbers in "
-            f"{_first_of([model.describe_bin(index) for index in fractional])}; they are compared "
-            "with toys that are."
-        ]
-    return []
+    if not (fractional := np.flatnonzero(np.abs(counts - np.round(counts)) >= NO_EVENTS)).size:
+        return []
+    bins = _first_of([model.describe_bin(index) for index in fractional])
+    sentence = (
+        f"The observed counts are not whole numbers in {bins}; they are compared with toys that "
+        "are."
+    )
+    return [Notice("input-suspect", sentence)]

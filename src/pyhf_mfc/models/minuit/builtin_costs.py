@@ -16,6 +16,7 @@ from iminuit import cost as costs
 from scipy.special import betaln
 
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import bin_numbers
 
@@ -37,7 +38,7 @@ def corrected(term: Any) -> Callable[..., Any]:
     return cast(Callable[..., Any], term)
 
 
-def check_observed(term: Any, args: Sequence[Any]) -> list[str]:
+def check_observed(term: Any, args: Sequence[Any]) -> list[Notice]:
     """Check the observed data of a cost, and its model at ``args``. Return any notices.
 
     Toys are spared this, since it takes longer than an evaluation of the cost.
@@ -140,7 +141,7 @@ class _BinnedCost:
         impossible: Flags = self._in_use & (expected <= 0) & (self._counts > 0)
         return impossible & ~self._without_simulation() if impossible.any() else impossible
 
-    def check_counts(self) -> list[str]:
+    def check_counts(self) -> list[Notice]:
         """Refuse counts that no experiment gives, and return a notice of those that are ignored."""
         kind, counts = type(self._term).__name__, self._counts
         is_valid = np.isfinite(counts) & ((counts >= 0) | self._is_weighted)
@@ -151,10 +152,11 @@ class _BinnedCost:
             )
         if not (ignored := self._in_use & (counts > 0) & self._without_simulation()).any():
             return []
-        return [
+        sentence = (
             f"Every template is empty in {bin_numbers(ignored)}, so the events observed there are "
             "left out, as in iminuit. Merge bins, or simulate more events."
-        ]
+        )
+        return [Notice("input-ignored", sentence)]
 
     def _without_simulation(self) -> Flags:
         """Flag the bins that are empty in every template, and so say nothing of any parameter."""

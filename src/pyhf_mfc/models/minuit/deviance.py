@@ -9,6 +9,7 @@ from iminuit import cost as costs
 from iminuit.util import describe, gradient
 
 from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.minuit.builtin_costs import (
     SINGLE_PRECISION,
@@ -92,7 +93,7 @@ class Deviance:
             total[:] = np.nan
         return total
 
-    def check_observed(self, point: Floats) -> list[str]:
+    def check_observed(self, point: Floats) -> list[Notice]:
         """Check the data in each of iminuit's own costs, and return any notices."""
         with np.errstate(all="ignore"):
             found = [check_observed(term.cost, term.arguments(point)) for term in self.terms]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.messages import nearest
+from pyhf_mfc.io.messages import Notices, nearest
 from pyhf_mfc.io.samples import SampleReader
 from pyhf_mfc.models.unbinned.components import Component
 from pyhf_mfc.models.unbinned.events import as_events
@@ -85,10 +85,11 @@ def model_from_files(
     )
     # Simulation runs out of events in some bins, and more readily the more axes there are.
     if components and (alone := ~np.any([it.shape.at(events) for it in components], axis=0)).any():
-        reader.notices.append(
+        reader.notices.add(
+            "input-suspect",
             f"{alone.sum():,} event(s) lie in bins where every background is empty, the first at "
             f"{', '.join(f'{x:g}' for x in events[alone][0])}. That alone proves a signal; if the "
-            "bins are empty only for want of simulated events, make them wider."
+            "bins are empty only for want of simulated events, make them wider.",
         )
     return as_events(events.T), model
 
@@ -123,7 +124,7 @@ def _with_limits(shape: _BinnedShape, limits: Floats, title: str) -> _BinnedShap
     return _BinnedShape(shape.values, [np.r_[low, it[1:-1], high] for it, (low, high) in axes])
 
 
-def _inside(events: Floats, limits: Floats, notices: list[str]) -> Floats:
+def _inside(events: Floats, limits: Floats, notices: Notices) -> Floats:
     """The events inside the range. As in ROOT, the upper edge is outside."""
     inside = ((events >= limits[:, 0]) & (events < limits[:, 1])).all(axis=1)
     if len(events) and not inside.any():
@@ -134,9 +135,10 @@ def _inside(events: Floats, limits: Floats, notices: list[str]) -> Floats:
             f"its unit{', and their order' if len(limits) > 1 else ''}."
         )
     if not inside.all():
-        notices.append(
+        notices.add(
+            "input-ignored",
             f"{np.sum(~inside):,} of {len(events):,} events lie outside the range of the shapes, "
-            f"{_range_text(limits)}, and were left out."
+            f"{_range_text(limits)}, and were left out.",
         )
     return events[inside]
 

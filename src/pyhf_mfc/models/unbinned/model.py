@@ -115,12 +115,12 @@ class UnbinnedModel(BaseModel):
         notices = Notices()
         for label, shape in zip(labels, self._shapes, strict=True):
             if shape.error > _NOTICEABLE_ERROR:
-                notices.add(
-                    label,
-                    f"The table of the shape of {label} misplaces {shape.error:.2%} of its events; "
-                    "a histogram, or a list of independent 1-D shapes, would be used as it is.",
-                    f"{shape.error:.2%}",
+                error = f"{shape.error:.2%}"
+                sentence = (
+                    f"The table of the shape of {label} misplaces {error} of its events; a "
+                    "histogram, or a list of independent 1-D shapes, would be used as it is."
                 )
+                notices.add("input-changed", sentence, label, key="table error", detail=error)
         self.traits = Traits(
             compiled=True,
             exact_slopes=True,
