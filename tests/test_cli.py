@@ -12,7 +12,7 @@ from workspaces import DATA, EXAMPLE, load, path_of
 
 import pyhf_mfc as mfc
 from pyhf_mfc.cli import main
-from pyhf_mfc.cli.parsing import SHARE, WHOLE_NUMBER
+from pyhf_mfc.cli.parsing import FRACTION, WHOLE_NUMBER
 
 
 def run(*arguments, **options):
@@ -150,10 +150,14 @@ def test_a_repeat_that_drops_nothing_is_used():
 
 
 @given(st.integers(0, 2**63), st.integers(0, 5), st.integers(1, 9999))
-def test_the_forms_of_numbers_are_exact(digits, exponent, share):
+def test_the_forms_of_numbers_are_exact(digits, exponent, fraction):
     assert WHOLE_NUMBER(f"{digits}e{exponent}") == digits * 10**exponent
     assert WHOLE_NUMBER(f"{digits}.0") == WHOLE_NUMBER(f"{digits:_}") == digits
-    assert SHARE(f"{share / 100}%") == SHARE(f"{share / 100} %") == float(f"0.{share:04}")
+    assert (
+        FRACTION(f"{fraction / 100}%")
+        == FRACTION(f"{fraction / 100} %")
+        == float(f"0.{fraction:04}")
+    )
 
 
 def test_a_level_that_looks_like_one_minus_cl_is_questioned():

@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from pyhf_mfc.cli.parsing import CONFIDENCE_LEVEL, SHARE, WHOLE_NUMBER
+from pyhf_mfc.cli.parsing import CONFIDENCE_LEVEL, FRACTION, WHOLE_NUMBER
 from pyhf_mfc.errors import ComputationError, InputError
 
 Command = Callable[..., None]
@@ -53,11 +53,11 @@ LEVELS = (
         callback=_sigma_or_none,
         help="The threshold for a two-sided interval; none is plain Feldman-Cousins.  [default: 3]",
     ),
-    click.option("--discovery-pvalue", type=SHARE, help="The threshold as a one-sided p-value."),
+    click.option("--discovery-pvalue", type=FRACTION, help="The threshold as a one-sided p-value."),
     *POI_RANGE,
     click.option(
         "--power-constraint",
-        type=SHARE,
+        type=FRACTION,
         metavar="Q",
         help="Put a floor under the upper limit; 0.16 is the -1σ convention.",
     ),
@@ -74,7 +74,7 @@ LEVELS = (
     ),
     click.option(
         "--envelope-tolerance",
-        type=SHARE,
+        type=FRACTION,
         metavar="Q",
         help="How much of the probability above the envelope may be no discovery; 0 is the paper's "
         "maximum, which drifts with the number of toys.  [default: 0.2]",
@@ -110,7 +110,7 @@ _THROWING = (
 TOYS, TOYS_FOR_CLS = (
     (
         _CONSTRUCTION,
-        click.option("--precision", type=SHARE, help=f"{meaning}  [default: 0.02]"),
+        click.option("--precision", type=FRACTION, help=f"{meaning}  [default: 0.02]"),
         *_THROWING,
     )
     for meaning in (

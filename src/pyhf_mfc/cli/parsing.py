@@ -63,7 +63,7 @@ class _WholeNumber(click.ParamType):  # type: ignore[type-arg]  # Not generic in
         return int(number)
 
 
-class _Share(click.ParamType):  # type: ignore[type-arg]  # Not generic in click 8.2
+class _Fraction(click.ParamType):  # type: ignore[type-arg]  # Not generic in click 8.2
     """A fraction, which may be written as 95%."""
 
     name = "float"
@@ -79,7 +79,7 @@ class _Share(click.ParamType):  # type: ignore[type-arg]  # Not generic in click
         return float(number)
 
 
-class _ConfidenceLevel(_Share):
+class _ConfidenceLevel(_Fraction):
     """A share that is questioned if it looks like 1 - CL, which pyhf calls the level."""
 
     def convert(
@@ -98,4 +98,4 @@ class _ConfidenceLevel(_Share):
         return cl
 
 
-WHOLE_NUMBER, SHARE, CONFIDENCE_LEVEL = _WholeNumber(), _Share(), _ConfidenceLevel()
+WHOLE_NUMBER, FRACTION, CONFIDENCE_LEVEL = _WholeNumber(), _Fraction(), _ConfidenceLevel()

@@ -179,7 +179,7 @@ def workspace(
         --background top=f.root:CR/ttbar --free top --output-file CR.json
     pyhf combine -j outer SR.json CR.json | pyhf-mfc interval -
     """
-    from pyhf_mfc.io.workspace.parameters import Parameters
+    from pyhf_mfc.io.workspace.parameters import NuisanceParameters
     from pyhf_mfc.io.workspace.regions import DEFAULT_CHANNEL, Region, WorkspaceBuilder
 
     path = None if output_file == "-" else output_file
@@ -199,7 +199,7 @@ def workspace(
         cut,
         fold_flow,
         staterror,
-        Parameters(_normsys(normsys), _histosys(histosys), factors),
+        NuisanceParameters(_normsys(normsys), _histosys(histosys), factors),
     )
     builder = WorkspaceBuilder([region], decimal=decimal, like_cabinetry=like_cabinetry)
     text = json.dumps(builder.build(), indent=2)

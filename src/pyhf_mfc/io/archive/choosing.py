@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 import pyhf
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.archive.members import Member, MemberPatch, read_members
+from pyhf_mfc.io.archive.members import ArchiveFile, MemberPatch, read_members
 from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, clean_path
 from pyhf_mfc.io.messages import Notices, brief, nearest
 from pyhf_mfc.io.workspace.patches import Patchset, modifier_names, patch_name, patchset_of
@@ -91,17 +91,17 @@ def read_archive(
 class _Archive:
     """Which patchsets and patches of an archive belong to which of its workspaces."""
 
-    def __init__(self, members: list[Member]) -> None:
+    def __init__(self, members: list[ArchiveFile]) -> None:
         self.workspaces, self._patchsets, self._patches = (
             [it for it in members if it.kind == kind] for kind in ("workspace", "patchset", "patch")
         )
         self._digests: dict[tuple[str, str], str | None] = {}
 
-    def signals_of(self, workspace: Member) -> list[Member]:
+    def signals_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
         """Return the patchsets and the patch files for a workspace."""
         return [*self._patchsets_of(workspace), *self._patches_of(workspace)]
 
-    def are_hypotheses(self, workspaces: list[Member]) -> bool:
+    def are_hypotheses(self, workspaces: list[ArchiveFile]) -> bool:
         """Whether these are complete workspaces in one folder, one for each signal."""
         return (
             len({it.folder for it in workspaces}) == 1
@@ -109,7 +109,7 @@ class _Archive:
             and any(map(_has_signal, workspaces))
         )
 
-    def _patchsets_of(self, workspace: Member) -> list[Member]:
+    def _patchsets_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
         """Those with its digest, beside it if there are any. Else those that fit no workspace.
 
         The last are then refused for their digest, unless the user overrides that.
@@ -122,7 +122,7 @@ class _Archive:
             or [it for it in self._patchsets if self._fits(it, workspace)]
         )
 
-    def _fits(self, patchset: Member, workspace: Member) -> bool:
+    def _fits(self, patchset: ArchiveFile, workspace: ArchiveFile) -> bool:
         for algorithm, digest in patchset.digests:
             if (key := (workspace.path, algorithm)) not in self._digests:
                 self._digests[key] = None
@@ -132,7 +132,7 @@ class _Archive:
                 return True
         return False
 
-    def _patches_of(self, workspace: Member) -> list[Member]:
+    def _patches_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
         """The patch files in its folder, and in those below that have no workspace of their own.
 
         If a sole workspace has none there, those anywhere in the archive are its own.
@@ -164,7 +164,7 @@ def _is_within(path: str, folder: str) -> bool:
     return not folder or path.startswith(f"{folder}/")
 
 
-def _has_signal(workspace: Member) -> bool:
+def _has_signal(workspace: ArchiveFile) -> bool:
     """Whether some sample is scaled by a parameter of interest."""
     with suppress(InputError, LookupError, TypeError):
         document = workspace.document()
@@ -174,7 +174,7 @@ def _has_signal(workspace: Member) -> bool:
     return False
 
 
-def _select(members: list[Member], member: str, where: str) -> list[Member]:
+def _select(members: list[ArchiveFile], member: str, where: str) -> list[ArchiveFile]:
     """Return the files that ``member`` names: one, or a folder. Leading folders may be left out."""
     path = clean_path(member)
     directly_inside = [it for it in members if it.folder == path]
@@ -197,7 +197,7 @@ def _select(members: list[Member], member: str, where: str) -> list[Member]:
     )
 
 
-def _labels(workspaces: list[Member], among: list[Member] | None = None) -> list[str]:
+def _labels(workspaces: list[ArchiveFile], among: list[ArchiveFile] | None = None) -> list[str]:
     """What to give as --member for each workspace: its folder, if no other is in there."""
     folders = Counter(it.folder for it in among or workspaces)
     return [it.folder if it.folder and folders[it.folder] == 1 else it.path for it in workspaces]
@@ -209,9 +209,9 @@ def _choices(labels: list[str]) -> str:
     return "".join(f"\n  {line}" for line in lines)
 
 
-def _one_patchset(signals: list[Member], names: Sequence[str], where: str) -> Patchset:
+def _one_patchset(signals: list[ArchiveFile], names: Sequence[str], where: str) -> Patchset:
     """Return the only patchset, or folder of patch files; or the only one that has ``names``."""
-    groups: dict[str, list[Member]] = {}
+    groups: dict[str, list[ArchiveFile]] = {}
     for it in signals:
         groups.setdefault(it.path if it.kind == "patchset" else it.folder, []).append(it)
 
@@ -234,7 +234,7 @@ def _one_patchset(signals: list[Member], names: Sequence[str], where: str) -> Pa
     raise InputError(f"{where} holds {fault}. Choose one with --member:{choices}")
 
 
-def _as_patchset(files: list[Member], where: str) -> Patchset:
+def _as_patchset(files: list[ArchiveFile], where: str) -> Patchset:
     """Make a hypothesis of each file. Numbers in which alone their names differ are its values."""
     names = [patch_name(it.stem) for it in files]
     if len(set(names)) < len(names):

@@ -30,7 +30,7 @@ _MOST_LINKS = 8
 
 
 @dataclass(frozen=True)
-class Member:
+class ArchiveFile:
     """A workspace, patchset or patch, as ``kind`` says, at ``path`` in the file ``archive``."""
 
     archive: str
@@ -62,7 +62,7 @@ class Member:
 class MemberPatch(Patch):
     """A file as one hypothesis of many. It is parsed late, so that a broken one fails alone."""
 
-    def __init__(self, name: str, member: Member, values: tuple[float, ...]) -> None:
+    def __init__(self, name: str, member: ArchiveFile, values: tuple[float, ...]) -> None:
         super().__init__(name, [], values)
         self._member = member
 
@@ -77,9 +77,9 @@ class MemberPatch(Patch):
         return super().apply(workspace, measurement_index)
 
 
-def read_members(content: bytes, where: str) -> tuple[list[Member], Notices]:
+def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices]:
     """Return the members of an archive in the order of their paths, and notices of any left out."""
-    members: dict[str, Member] = {}
+    members: dict[str, ArchiveFile] = {}
     links: dict[str, str] = {}
     broken, repeated, kept = [], [], 0
     for path, entry in json_files(content, where):
@@ -117,7 +117,7 @@ def read_members(content: bytes, where: str) -> tuple[list[Member], Notices]:
     return [members[path] for path in sorted(members)], notices
 
 
-def _member(archive: str, path: str, content: bytes) -> Member | None:
+def _member(archive: str, path: str, content: bytes) -> ArchiveFile | None:
     """Sort a file by its keys; None if it is nothing of pyhf's."""
     text = content
     if not encoding_of(content).startswith("utf-8"):
@@ -127,7 +127,7 @@ def _member(archive: str, path: str, content: bytes) -> Member | None:
         return None
     found = _DIGEST.findall(text) if kind == "patchset" else []
     digests = tuple((algorithm.decode(), digest.decode().lower()) for algorithm, digest in found)
-    return Member(archive, path, kind, zlib.compress(content, level=1), digests)
+    return ArchiveFile(archive, path, kind, zlib.compress(content, level=1), digests)
 
 
 def _is_json(content: bytes) -> bool:

@@ -12,7 +12,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.formulas.expressions import Expression, check_formula
 from pyhf_mfc.io.messages import nearest, warn_caller
-from pyhf_mfc.io.workspace.parameters import Parameters, Variations
+from pyhf_mfc.io.workspace.parameters import NuisanceParameters, Variations
 from pyhf_mfc.io.workspace.regions import DEFAULT_CHANNEL, Region, WorkspaceBuilder
 
 # A region may give these besides its settings. They add to those outside the regions.
@@ -204,7 +204,7 @@ def _group_sizes(rebin: Any) -> list[int]:
     return [whole_number("rebin", it, 1, limits.BINS) for it in sizes]
 
 
-def _parameters(given: Mapping[str, Any]) -> Parameters:
+def _parameters(given: Mapping[str, Any]) -> NuisanceParameters:
     """The nuisance parameters among some arguments."""
     normsys, histosys, free = map(given.get, _PARAMETERS)
     for name, variations in (("normsys", normsys), ("histosys", histosys)):
@@ -217,4 +217,4 @@ def _parameters(given: Mapping[str, Any]) -> Parameters:
         factors = list(free.items())
     else:
         factors = [(None, it) for it in ([free] if isinstance(free, str) else free)]
-    return Parameters(normsys or {}, histosys or {}, factors)
+    return NuisanceParameters(normsys or {}, histosys or {}, factors)

@@ -18,7 +18,7 @@ Variations = Mapping[str, Mapping[Any, tuple[Any, Any]]]
 
 
 @dataclass(frozen=True)
-class Parameters:
+class NuisanceParameters:
     """Nuisance parameters as the user gave them, with patterns and lists for their samples.
 
     ``free`` has pairs of a factor's name and its samples. Without a name, each sample has a factor

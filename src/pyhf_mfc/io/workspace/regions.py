@@ -13,7 +13,7 @@ from pyhf_mfc.io.samples import SampleReader
 from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.workspace import systematics
 from pyhf_mfc.io.workspace.checks import check_workspace
-from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, Parameters
+from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, NuisanceParameters
 from pyhf_mfc.io.workspace.sharing import check_sharing, uses_by_name
 from pyhf_mfc.io.workspace.systematics import modifier
 
@@ -36,7 +36,7 @@ class Region:
     cut: str | None = None
     fold_flow: bool = False
     staterror: bool = True
-    parameters: Parameters = field(default_factory=Parameters)
+    parameters: NuisanceParameters = field(default_factory=NuisanceParameters)
 
     @property
     def sources(self) -> dict[str, Any]:
@@ -73,7 +73,7 @@ class WorkspaceBuilder:
     """
 
     regions: Sequence[Region]
-    common: Parameters = field(default_factory=Parameters)
+    common: NuisanceParameters = field(default_factory=NuisanceParameters)
     decimal: str | None = None
     like_cabinetry: bool = False
     notices: Notices = field(default_factory=Notices)

@@ -11,9 +11,9 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.clipping import note_clipping
 from pyhf_mfc.io.xml.elements import describe, is_poisson, is_true, number, required
-from pyhf_mfc.io.xml.lookup import HistogramFiles, Place, Template
-from pyhf_mfc.io.xml.parameters import Parameter, Parameters
-from pyhf_mfc.io.xml.per_bin import BinFactors, Member
+from pyhf_mfc.io.xml.lookup import HistogramFiles, Place, XmlHistogram
+from pyhf_mfc.io.xml.parameters import XmlParameter, XmlParameters
+from pyhf_mfc.io.xml.per_bin import BinFactors, ScaledSample
 
 # Unless <StatErrorConfig> says otherwise, ROOT drops relative MC errors under this.
 _DEFAULT_THRESHOLD = 0.05
@@ -34,7 +34,7 @@ class ChannelReader:
         self,
         channel: Element,
         files: HistogramFiles,
-        parameters: Parameters,
+        parameters: XmlParameters,
         notices: Notices,
         lumi_matters: bool,
         clipped: bool,
@@ -57,7 +57,7 @@ class ChannelReader:
         self._finish_stat_errors()
         self._finish_shape_systematics()
 
-    def _read_data(self) -> Template:
+    def _read_data(self) -> XmlHistogram:
         data, *others = self._channel.findall("Data") or [Element("Data")]
         if not data.get("HistoName"):
             raise InputError(f"Channel {self.name!r} has no <Data> with a HistoName. Add it.")
@@ -69,13 +69,13 @@ class ChannelReader:
         self._note_flow(template)
         return template
 
-    def _read(self, element: Element, place: Place, attribute: str = "HistoName") -> Template:
+    def _read(self, element: Element, place: Place, attribute: str = "HistoName") -> XmlHistogram:
         """Read a histogram, which must be binned like the data."""
         template = self._files.read(element, place, attribute)
         self._data.histogram.check_same_bins(template.histogram)
         return template
 
-    def _note_flow(self, template: Template) -> None:
+    def _note_flow(self, template: XmlHistogram) -> None:
         histogram = template.histogram
         if np.count_nonzero(histogram.values) > np.count_nonzero(histogram.contents):
             sentence = (
@@ -112,7 +112,7 @@ class ChannelReader:
         return {"name": name, "data": nominal.values.tolist(), "modifiers": modifiers}
 
     def _modifier(
-        self, element: Element, sample: Element, place: Place, nominal: Template
+        self, element: Element, sample: Element, place: Place, nominal: XmlHistogram
     ) -> dict[str, Any] | None:
         """The modifier for a child of the sample; None if it has no effect."""
         # Of several <StatError> in one sample, ROOT uses the last.
@@ -137,9 +137,11 @@ class ChannelReader:
                 self._define_shape_factor(element, parameter, place)
                 modifier.update(type="shapefactor", data=None)
             case "StatError":
-                self._add_stat_error(element, parameter, place, Member(nominal, modifier))
+                self._add_stat_error(element, parameter, place, ScaledSample(nominal, modifier))
             case "ShapeSys":
-                self._add_shape_systematic(element, parameter, place, Member(nominal, modifier))
+                self._add_shape_systematic(
+                    element, parameter, place, ScaledSample(nominal, modifier)
+                )
         return modifier
 
     def _variations(self, element: Element, place: Place) -> dict[str, list[float]]:
@@ -155,7 +157,7 @@ class ChannelReader:
             variations[key] = self._read(element, its_place, f"HistoName{end}").values.tolist()
         return variations
 
-    def _define_norm_factor(self, element: Element, parameter: Parameter) -> None:
+    def _define_norm_factor(self, element: Element, parameter: XmlParameter) -> None:
         value, bounds = number(element, "Val"), (number(element, "Low"), number(element, "High"))
         name = repr(parameter.name)
         if not parameter.values:
@@ -163,21 +165,18 @@ class ChannelReader:
             parameter.bounds, parameter.is_stated = bounds, True
         elif ([value], bounds) != (parameter.values, parameter.bounds):
             sentence = (
-                "Val, Low or High differ between the places of the <NormFactor> "
-                f"{parameter.name!r}. As in ROOT, the first counts, with the channels in "
-                "alphabetical order."
+                f"Val, Low or High differ between the places of the <NormFactor> {name}. As in "
+                "ROOT, the first counts, with the channels in alphabetical order."
             )
-            self._notices.add(
-                "input-assumed", sentence, repr(parameter.name), key="NormFactor differs"
-            )
+            self._notices.add("input-assumed", sentence, name, key="NormFactor differs")
         if is_true(element, "Const", default=False):
             sentence = (
-                f'ROOT ignores Const="True" in a <NormFactor>, so {name} is not fixed by it. To fix '
-                'it, name it in a <ParamSetting Const="True">.'
+                f'ROOT ignores Const="True" in a <NormFactor>, so {name} is not fixed by it. To '
+                'fix it, name it in a <ParamSetting Const="True">.'
             )
             self._notices.add("input-ignored", sentence, name, key="NormFactor Const")
 
-    def _define_shape_factor(self, element: Element, parameter: Parameter, place: Place) -> None:
+    def _define_shape_factor(self, element: Element, parameter: XmlParameter, place: Place) -> None:
         if parameter.values:
             return  # In ROOT, the first place of a parameter defines it.
         has_shape = bool(element.get("HistoName"))
@@ -189,7 +188,7 @@ class ChannelReader:
         parameter.shape = self._data.histogram.contents.shape
 
     def _add_stat_error(
-        self, element: Element, parameter: Parameter, place: Place, member: Member
+        self, element: Element, parameter: XmlParameter, place: Place, member: ScaledSample
     ) -> None:
         if self._stat_factors is None:
             self._stat_factors = BinFactors(parameter, is_poisson(self._config, default=True))
@@ -236,7 +235,7 @@ class ChannelReader:
         factors.note_constraint(self._notices)
 
     def _add_shape_systematic(
-        self, element: Element, parameter: Parameter, place: Place, member: Member
+        self, element: Element, parameter: XmlParameter, place: Place, member: ScaledSample
     ) -> None:
         if parameter.values:
             raise InputError(

@@ -16,7 +16,7 @@ from pyhf_mfc.io.xml.channels import ChannelReader
 from pyhf_mfc.io.xml.elements import is_true, note_unknown, required
 from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
 from pyhf_mfc.io.xml.measurements import MeasurementReader
-from pyhf_mfc.io.xml.parameters import Parameters
+from pyhf_mfc.io.xml.parameters import XmlParameters
 
 # The version of pyhf's schema that the workspace follows
 _SCHEMA_VERSION = "1.0.0"
@@ -71,7 +71,7 @@ def _convert(
         MeasurementReader(element, notices if index == chosen else Notices())
         for index, element in enumerate(top.findall("Measurement"))
     ]
-    parameters = Parameters(channels)
+    parameters = XmlParameters(channels)
     # All measurements share the channels, so one that needs the luminosity gives it to all.
     lumi_matters = any(it.lumi_matters for it in measurements)
     with HistogramFiles(resolve, notices) as files:

@@ -31,7 +31,7 @@ class Place(NamedTuple):
         return Place(element.get("InputFile", self.file), element.get("HistoPath", self.folder))
 
 
-class Template(NamedTuple):
+class XmlHistogram(NamedTuple):
     """A histogram that the XML names, and its ROOT class, such as TH1F."""
 
     histogram: Histogram
@@ -59,7 +59,7 @@ class HistogramFiles(ExitStack):
         # Each file's top directory, and the paths of all objects in it
         self._opened: dict[Path, tuple[Any, set[str]]] = {}
 
-    def read(self, element: Element, place: Place, attribute: str = "HistoName") -> Template:
+    def read(self, element: Element, place: Place, attribute: str = "HistoName") -> XmlHistogram:
         """Read the histogram that an attribute of the element names."""
         name = required(element, attribute)
         if not place.file:
@@ -83,7 +83,7 @@ class HistogramFiles(ExitStack):
                 "`pyhf-mfc workspace`."
             )
         with reading(source):
-            return Template(from_root(found, str(source)), found.classname)
+            return XmlHistogram(from_root(found, str(source)), found.classname)
 
     def _open(self, path: Path, name: str) -> tuple[Any, set[str]]:
         if path not in self._opened:

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices, listing, nearest
 from pyhf_mfc.io.xml.elements import describe, number, required
-from pyhf_mfc.io.xml.parameters import Parameter, Parameters
+from pyhf_mfc.io.xml.parameters import XmlParameter, XmlParameters
 
 # The luminosity's bounds lie this many σ from its value, as pyhf's own XML reader has them.
 _LUMI_SIGMAS = 5.0
@@ -43,7 +43,7 @@ class MeasurementReader:
         """Whether the luminosity is anything but a constant factor of 1."""
         return self.lumi_floats or self._values.get("Lumi", self._lumi) != 1
 
-    def convert(self, parameters: Parameters) -> dict[str, Any]:
+    def convert(self, parameters: XmlParameters) -> dict[str, Any]:
         """The measurement as in a pyhf workspace. The channels must have been read."""
         known = {name: (parameter, index) for name, parameter, index in parameters.elements()}
         # For each parameter or vector that needs a setting, ROOT's names of those to be set
@@ -138,7 +138,7 @@ class MeasurementReader:
             setting["fixed"] = True
         return setting
 
-    def _setting(self, parameter: Parameter, indices: dict[str, int]) -> dict[str, Any]:
+    def _setting(self, parameter: XmlParameter, indices: dict[str, int]) -> dict[str, Any]:
         """The setting of a parameter or vector. ``indices`` has those that the XML sets."""
         values, constant = list(parameter.values), list(parameter.constant)
         for name, index in indices.items():

@@ -29,7 +29,7 @@ _ALPHA_RANGE = (-5.0, 5.0)
 
 
 @dataclass
-class Parameter:
+class XmlParameter:
     """A parameter, or a vector of them with one for each bin, as the channels define it.
 
     Attributes:
@@ -51,11 +51,11 @@ class Parameter:
     is_stated: bool = False
 
 
-class Parameters:
+class XmlParameters:
     """All parameters of the channels. ``by_root_name`` has a vector without its ``_bin_0``."""
 
     def __init__(self, channels: list[Element]) -> None:
-        self.by_root_name: dict[str, Parameter] = {}
+        self.by_root_name: dict[str, XmlParameter] = {}
         # pyhf's name for the luminosity is always taken.
         self._pyhf_names = {"lumi"}
         for tag in _PREFIXES:
@@ -63,13 +63,13 @@ class Parameters:
                 for element in channel.findall(f"Sample/{tag}"):
                     self._name(element, channel)
 
-    def of(self, element: Element, channel: Element) -> Parameter | None:
+    def of(self, element: Element, channel: Element) -> XmlParameter | None:
         """The parameter of a modifier in this channel; None if the element is no modifier."""
         if element.tag not in _PREFIXES:
             return None
         return self.by_root_name[_names(element, channel)[0]]
 
-    def elements(self) -> Iterator[tuple[str, Parameter, int]]:
+    def elements(self) -> Iterator[tuple[str, XmlParameter, int]]:
         """ROOT's name of every single parameter, its entry here, and its index in that."""
         for root_name, parameter in self.by_root_name.items():
             if not parameter.values:
@@ -91,7 +91,7 @@ class Parameters:
                 "or of another kind of modifier. Rename it."
             )
         self._pyhf_names.add(name)
-        parameter = self.by_root_name[root_name] = Parameter(name, tag)
+        parameter = self.by_root_name[root_name] = XmlParameter(name, tag)
         if tag == "OverallSys":
             parameter.values, parameter.constant = [0.0], [False]
 

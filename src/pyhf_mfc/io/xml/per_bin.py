@@ -12,17 +12,17 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.io.messages import Notices
-from pyhf_mfc.io.xml.lookup import Template
-from pyhf_mfc.io.xml.parameters import Parameter
+from pyhf_mfc.io.xml.lookup import XmlHistogram
+from pyhf_mfc.io.xml.parameters import XmlParameter
 
 # pyhf's default range of these factors. ROOT ends it at 5σ, only to help its minimiser.
 _FACTOR_RANGE = (1e-10, 10.0)
 
 
-class Member(NamedTuple):
+class ScaledSample(NamedTuple):
     """One sample that the factors scale: its yields, and its modifier, yet to be filled in."""
 
-    nominal: Template
+    nominal: XmlHistogram
     modifier: dict[str, Any]
 
 
@@ -30,9 +30,9 @@ class Member(NamedTuple):
 class BinFactors:
     """The factors of one <ShapeSys>, or of the <StatError> elements, in one channel."""
 
-    parameter: Parameter
+    parameter: XmlParameter
     is_poisson: bool
-    members: list[Member] = field(default_factory=list)
+    members: list[ScaledSample] = field(default_factory=list)
 
     @property
     def total(self) -> Floats:
