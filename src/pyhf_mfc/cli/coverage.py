@@ -9,6 +9,7 @@ from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
 from pyhf_mfc.cli.parsing import WHOLE_NUMBER
 from pyhf_mfc.cli.report import Output
+from pyhf_mfc.errors import InputError
 
 
 def _numbers(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -60,7 +61,6 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
 def coverage(workspace: WorkspaceInput, **flags: Any) -> None:
     """How often the interval holds the true signal, on independent toys."""
     from pyhf_mfc.api import coverage
-    from pyhf_mfc.errors import InputError
     from pyhf_mfc.studies.coverage.study import UNUSED_PRECISION
 
     if flags["precision"] is not None:

@@ -153,7 +153,7 @@ def _parse_bins(
         raise click.BadParameter("write N:LOW:HIGH, or edges such as 0,50,100,200.") from None
 
 
-_SAMPLE_PARAMETERS = (
+_SAMPLE_OPTIONS = (
     click.option(
         "--data", metavar="SOURCE", multiple=True, required=True, help="The observed data; repeats."
     ),
@@ -178,9 +178,7 @@ _SAMPLE_PARAMETERS = (
 )
 
 
-def sample_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options that name the data, signal and backgrounds, and say how to bin trees."""
-    return with_options(_SAMPLE_PARAMETERS)(command)
+sample_options = with_options(_SAMPLE_OPTIONS)
 
 
 def group_by_name(arguments: Sequence[str]) -> dict[str, list[str]]:

@@ -12,8 +12,6 @@ _IN_PLACE_OF_REPEATING = {
     "weight": "Join weights with '*'.",
     "toys": "The command merge joins toy files.",
 }
-# No option takes a longer whole number, and writing out 1e999999999 would take minutes.
-_MOST_DIGITS = 30
 
 
 def refuse_repeats(command: click.Command, context: click.Context, words: list[str]) -> None:
@@ -58,7 +56,7 @@ class _WholeNumber(click.ParamType):  # type: ignore[type-arg]  # Not generic in
         number = _decimal(str(value))
         if number is None or number != number.to_integral_value():
             self.fail(f"{value!r} is not a whole number, such as 1000 or 1e5.", param, ctx)
-        if number.adjusted() >= _MOST_DIGITS:
+        if number.adjusted() >= 30:  # Writing out the digits of 1e999999999 would take minutes.
             self.fail(f"{value!r} is too large.", param, ctx)
         return int(number)
 

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
     from pyhf_mfc.studies.scan.result import ScanResult
 
-_PLOT_FORMATS = ("png", "pdf", "svg")
 LIMIT = click.option(
     "--limit",
     type=click.Choice(["mfc", "cls"]),
@@ -91,7 +90,7 @@ def check_plot(flag: str, path: str) -> None:
     """Refuse a plot that could not be drawn into this file."""
     from pyhf_mfc.plot.style import require_matplotlib
 
-    if _format(path) not in _PLOT_FORMATS:
+    if _format(path) not in ("png", "pdf", "svg"):
         raise InputError(f"{flag} {path} must end in .png, .pdf or .svg.")
     require_matplotlib()
 

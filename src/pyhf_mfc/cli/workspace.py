@@ -144,22 +144,16 @@ def _group_sizes(_context: click.Context, _option: click.Parameter, given: tuple
 @click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
 def workspace(
     channel: str | None,
-    data: tuple[str, ...],
     signal: tuple[str, ...],
     background: tuple[str, ...],
-    bins: list[list[float]],
-    weight: str | None,
-    cut: str | None,
     variable: tuple[str, ...],
-    rebin: list[int],
     free: tuple[str, ...],
     normsys: tuple[tuple[str, str, float, float], ...],
     histosys: tuple[tuple[str, str, str, str], ...],
-    staterror: bool,
-    fold_flow: bool,
     decimal: str | None,
     like_cabinetry: bool,
     output_file: str | None,
+    **of_region: Any,
 ) -> None:
     """Make a pyhf workspace of one region from histograms, trees or tables.
 
@@ -189,17 +183,11 @@ def workspace(
     factors = _free(free, backgrounds)
     region = Region(
         DEFAULT_CHANNEL if channel is None else channel,
-        data,
-        signal or None,
-        backgrounds,
-        variable,
-        bins,
-        rebin,
-        weight,
-        cut,
-        fold_flow,
-        staterror,
-        NuisanceParameters(_normsys(normsys), _histosys(histosys), factors),
+        signal=signal or None,
+        backgrounds=backgrounds,
+        variables=variable,
+        parameters=NuisanceParameters(_normsys(normsys), _histosys(histosys), factors),
+        **of_region,
     )
     builder = WorkspaceBuilder([region], decimal=decimal, like_cabinetry=like_cabinetry)
     text = json.dumps(builder.build(), indent=2)

@@ -12,7 +12,8 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.files import Location, Source, check_distinct, expand
-from pyhf_mfc.io.formulas.expressions import Chunk, Expression, Values, check_formula
+from pyhf_mfc.io.formulas.expressions import Chunk, Expression, check_formula
+from pyhf_mfc.io.formulas.operators import Values
 from pyhf_mfc.io.messages import Notices, brief, listing, warn_caller
 from pyhf_mfc.io.root.files import is_root_file, is_tree, open_object, read_chunks, weight_columns
 from pyhf_mfc.io.text.tables import SOLE_COLUMN, TextTable

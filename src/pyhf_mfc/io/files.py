@@ -31,16 +31,10 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_GZIP_SIGNATURE = b"\x1f\x8b"
 # The first bytes of zip (which includes Excel files), bzip2, xz and Zstandard.
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-# A tar file has its signature inside its first header, not at the start.
-_TAR_SIGNATURE_BYTES = slice(257, 263)
-_TAR_SIGNATURES = (b"ustar\0", b"ustar ")
 # This many bytes tell a ROOT file from text: "root", then two binary integers.
 ROOT_SIGNATURE_LENGTH = 12
-# This much is read first, so that a large ROOT file is recognised without reading all of it.
-_FIRST_READ_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -56,6 +50,11 @@ class Source:
     path: str
     name: str = ""
     weight: str = ""
+
+    @property
+    def identity(self) -> object:
+        """Equal for two spellings of one source, such as a relative and an absolute path."""
+        return Path(self.path).resolve(), self.name, self.weight
 
     def __str__(self) -> str:
         return ":".join(filter(None, (display_name(self.path), self.name, self.weight)))
@@ -97,10 +96,9 @@ def check_distinct(sources: list[Source]) -> None:
     """Refuse a source that would be counted twice, as when two patterns overlap."""
     seen = set()
     for source in sources:
-        identity = (Path(source.path).resolve(), source.name, source.weight)
-        if identity in seen:
+        if source.identity in seen:
             raise InputError(f"{source} is given twice, so would be counted twice. Give it once.")
-        seen.add(identity)
+        seen.add(source.identity)
 
 
 def display_name(source: Location) -> str:
@@ -117,8 +115,8 @@ def is_root(content: bytes) -> bool:
 
 
 def is_tar(content: bytes) -> bool:
-    """Whether these are the first bytes of a tar file."""
-    return content[_TAR_SIGNATURE_BYTES] in _TAR_SIGNATURES
+    """Whether these are the first bytes of a tar file, whose signature is inside its header."""
+    return content[257:263] in (b"ustar\0", b"ustar ")
 
 
 def read_bytes(source: Location) -> bytes:
@@ -140,7 +138,7 @@ def read_raw(source: Location) -> bytes:
 
 def uncompressed(content: bytes, where: str) -> bytes:
     """Undo gzip, and refuse what is then empty or an archive."""
-    if content.startswith(_GZIP_SIGNATURE):
+    if content.startswith(b"\x1f\x8b"):
         try:
             content = _read_limited(gzip.GzipFile(fileobj=BytesIO(content)), where)
         except (OSError, EOFError, zlib.error) as error:
@@ -159,7 +157,7 @@ def uncompressed(content: bytes, where: str) -> bytes:
 
 def _read_limited(stream: IO[bytes] | gzip.GzipFile, where: str) -> bytes:
     """Read up to the size limit. Of a ROOT file, which callers refuse, read only the start."""
-    content = stream.read(_FIRST_READ_BYTES)
+    content = stream.read(2**20)
     if is_root(content):
         return content
     content += stream.read(limits.TEXT_BYTES)

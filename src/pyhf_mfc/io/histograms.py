@@ -16,7 +16,7 @@ from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import bin_numbers, listing
-from pyhf_mfc.io.root import histograms as root_histograms
+from pyhf_mfc.io.root.histograms import bin_labels, read_contents
 
 # Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
@@ -122,14 +122,13 @@ def without_flow(contents: Floats, *, fold: bool) -> Floats:
 
 
 def check_bin_count(shape: list[int], where: str) -> None:
-    """Refuse more bins than a workspace may have."""
     count = int(np.prod(shape, dtype=object))
     limits.check_limit(count, limits.BINS, "bins", where=where, remedy="Use fewer.")
 
 
 def from_root(found: Any, where: str) -> Histogram:
     """One of uproot's TH1, TH2 or TH3 objects, as ROOT reads it."""
-    values, variances, entries = root_histograms.contents(found, where)
+    values, variances, entries = read_contents(found, where)
     axes = _read_axes(found)
     if variances is not None:
         return checked(Histogram(where, axes, values, variances))
@@ -170,7 +169,7 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
                 "histogram, not a profile or one of categories."
             )
         if _is_from_uproot(shape):
-            with_flow, *_ = root_histograms.contents(shape, f"The histogram of {label}")
+            with_flow, *_ = read_contents(shape, f"The histogram of {label}")
             inner = without_flow(with_flow, fold=False)
         else:
             inner = shape.values()
@@ -220,7 +219,7 @@ def _read_axes(histogram: Any) -> tuple[Axis, ...]:
 
     def read(axis: Any) -> Axis:
         if _is_from_uproot(histogram):
-            return Axis(np.asarray(axis.edges(), dtype=float), root_histograms.bin_labels(axis))
+            return Axis(np.asarray(axis.edges(), dtype=float), bin_labels(axis))
         if not axis.traits.discrete:
             # Each bin gives its two edges. to_numpy is avoided, because it shifts the last edge.
             first_edge, _ = axis[0]

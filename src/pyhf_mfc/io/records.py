@@ -47,7 +47,6 @@ class Entry:
         )
 
     def items(self, length: int | None = None) -> list["Entry"]:
-        """The items of a list."""
         items = self._of_type(list, "a list")
         if length not in (None, len(items)):
             raise self.refusal(f"a list of length {length}")
@@ -76,17 +75,14 @@ class Entry:
         return int(self.value)
 
     def flag(self) -> bool:
-        """True or false."""
         if not isinstance(self.value, bool):
             raise self.refusal("true or false")
         return self.value
 
     def text(self) -> str:
-        """A string."""
         return str(self._of_type(str, "text"))
 
     def texts(self) -> list[str]:
-        """A list of strings."""
         return [item.text() for item in self.items()]
 
     def optional(self, read: Callable[["Entry"], _Value]) -> _Value | None:

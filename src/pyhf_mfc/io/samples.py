@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,11 +34,6 @@ from pyhf_mfc.io.root.files import (
 )
 from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.text.yield_tables import YieldTables
-
-# Unweighted counts equal their variances. This relative tolerance allows for single precision.
-_UNWEIGHTED_TOLERANCE = 1e-5
-# What the column of weights is commonly called in a table of events
-_WEIGHT_NAMES = ("weight", "weights", "wgt")
 
 
 @dataclass(frozen=True)
@@ -116,8 +110,9 @@ class SampleReader:
                 f"The counts of {title} are negative in {yields.name_bins(counts < 0)}. Give the "
                 "observed counts, with no background subtracted and no negative weights."
             )
-        # Errors beside the counts in a table say nothing about weights: they are rounded roots.
-        weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=_UNWEIGHTED_TOLERANCE)
+        # Unweighted counts equal their variances, to single precision. The errors in a table, which
+        # has no edges, are rounded square roots, and so cannot show weights.
+        weighted = (variances > 0) & ~np.isclose(variances, counts, rtol=1e-5)
         weighted &= yields.axes[0].has_edges
         if np.any(odd := weighted | (counts != np.round(counts))):
             sentence = (
@@ -223,7 +218,7 @@ class SampleReader:
                 return self._fill(chunks, selection, source)
             with reading(source):
                 histogram = from_root(found, str(source))
-        return self._adapt(histogram, _identity(source), source.weight, simulated)
+        return self._adapt(histogram, source.identity, source.weight, simulated)
 
     def _from_table(self, source: Source, simulated: bool) -> Histogram:
         """Read a column of yields, or fill a histogram from a table of events."""
@@ -240,11 +235,11 @@ class SampleReader:
         if source.name:
             histogram = self.yield_tables.read(table, source, skipped)
             self.notices += skipped
-            return self._adapt(histogram, _identity(source), source.weight, simulated)
+            return self._adapt(histogram, source.identity, source.weight, simulated)
         self._check_can_fill(
             f"{source} is a text file", "if its rows are bins and not events, write FILE:COLUMN"
         )
-        weights = list(filter(table.has_column, _WEIGHT_NAMES))
+        weights = list(filter(table.has_column, ("weight", "weights", "wgt")))
         selection = self._selection(source, simulated, weights, table.quote_columns(self.variables))
         chunk = table.read(selection.columns, skipped)
         self.notices += skipped
@@ -304,7 +299,6 @@ class SampleReader:
         return Selection.parse(variables or self.variables, weight, self.cut)
 
     def _fill(self, chunks: Iterable[Chunk], selection: Selection, source: Source) -> Histogram:
-        """Fill a histogram with the selected events."""
         self.has_read_tree = True
         where = str(source)
         axes = tuple(Axis(_checked_edges(edges)) for edges in self.bins)
@@ -321,13 +315,8 @@ class SampleReader:
             values += np.bincount(cells, weights, values.size).reshape(shape)
             variances += np.bincount(cells, weights**2, values.size).reshape(shape)
         histogram = Histogram(where, axes, values, variances)
-        self._record(histogram, (_identity(source), self.cut, selection.weight.text))
+        self._record(histogram, (source.identity, self.cut, selection.weight.text))
         return histogram
-
-
-def _identity(source: Source) -> object:
-    """What is the same for two ways to write one source."""
-    return Path(source.path).resolve(), source.name, source.weight
 
 
 def _checked_edges(given: Any) -> Floats:

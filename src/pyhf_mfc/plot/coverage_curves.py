@@ -23,8 +23,6 @@ _LOOKS = {
     "flip_flop": ("Flip-flop", style.FLIP_FLOP, "v", 16, (0, (6, 3, 1, 3))),
     "power_constrained": ("Power-constrained", style.POWER, "^", 16, (0, (2, 5))),
 }
-# The methods that the paper's coverage figure compares.
-_AS_IN_PAPER = ("modified", "fc", "fc_upper_only")
 
 
 def coverage(
@@ -62,7 +60,7 @@ def coverage(
     if not hasattr(result, "coverage"):
         raise InputError(f"This plot needs what coverage returns, not a {type(result).__name__}.")
     if methods is None:
-        methods = [name for name in _AS_IN_PAPER if name in result.coverage]
+        methods = [name for name in ("modified", "fc", "fc_upper_only") if name in result.coverage]
     is_several = isinstance(methods, Iterable) and not isinstance(methods, str)
     chosen: list[Any] = list(methods) if is_several else [methods]
     if not chosen or not all(isinstance(name, str) and name in result.coverage for name in chosen):

@@ -20,14 +20,9 @@ from pyhf_mfc.plot import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# The points of a curve. Each costs a pass over all toys. Without toys they are cheap, and the belt
-# of a count has steps that need many points to look sharp.
-_POINTS_WITH_TOYS, _POINTS_WITHOUT_TOYS = 160, 800
 # In widths of the interval: the margin on either side of it, and the largest distance from which
 # the plot is extended to the start of the belt, which is usually the null.
 _MARGIN, _NEAR_THE_START = 0.4, 1.5
-# If 1 - CL is below this, a linear axis would hide where p(s) crosses it.
-_LOGARITHMIC_BELOW = 0.03
 
 
 def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
@@ -113,7 +108,7 @@ def p_value(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         fc = result.belt.p_value(s, fc=True)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
     ax.axhline(alpha, color=style.MUTED, linewidth=1.2, label=f"1 - CL = {alpha:.3g}")
-    if alpha < _LOGARITHMIC_BELOW:
+    if alpha < 0.03:  # A linear axis would hide where p(s) crosses 1 - CL.
         ax.set(yscale="log", ylim=(alpha / 100, 1.5))
     else:
         ax.set_ylim(-0.1, 1.04)
@@ -191,9 +186,8 @@ def around_interval(result: Result) -> tuple[float, float]:
 
 def curve_points(result: Result, start: float, end: float) -> Floats:
     """Values to draw a curve through. They leave out the null, where the belt jumps."""
-    s = np.linspace(
-        start, end, _POINTS_WITH_TOYS if result.method == "toys" else _POINTS_WITHOUT_TOYS
-    )
+    # With toys, each point costs a pass over all of them. A count's steps need 800 to look sharp.
+    s = np.linspace(start, end, 160 if result.method == "toys" else 800)
     s[0] += 1e-2 * (s[1] - s[0])
     return s
 

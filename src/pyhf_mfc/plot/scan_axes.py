@@ -14,10 +14,6 @@ from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.plot.surface import spans_plane
 from pyhf_mfc.studies.scan.result import Point, ScanResult
 
-# Coordinates follow from others if they do so to this share of their range, which allows for
-# values that were rounded to a few digits.
-_ROUNDING = 1e-3
-
 
 def select(scan: ScanResult, cut: str | None) -> ScanResult:
     """Return the scan with only the hypotheses for which the formula is true."""
@@ -86,7 +82,8 @@ def _follows(values: Floats, axes: list[tuple[str, Floats]]) -> bool:
     columns = [(it - it.mean()) / np.ptp(it) for it in (*(axis for _, axis in axes), values)]
     known = np.column_stack(columns[:-1])
     fitted = known @ np.linalg.lstsq(known, columns[-1], rcond=None)[0]
-    return bool(np.abs(fitted - columns[-1]).max() < _ROUNDING)
+    # Values that were rounded to a few digits may be off by 0.1 % of their range.
+    return bool(np.abs(fitted - columns[-1]).max() < 1e-3)
 
 
 def _different_at_one_place(scan: ScanResult, axes: list[tuple[str, Floats]]) -> list[str]:

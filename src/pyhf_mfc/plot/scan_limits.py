@@ -9,7 +9,6 @@ from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.studies.scan.result import ScanResult
 
-KINDS = ("mfc", "cls")
 # The columns of the expected limits.
 MINUS_TWO, MINUS_ONE, MEDIAN, PLUS_ONE, PLUS_TWO = range(5)
 
@@ -33,7 +32,7 @@ class ScanLimits:
 
     @classmethod
     def of(cls, scan: ScanResult, kind: str, tested: float = np.inf) -> "ScanLimits":
-        """Collect the limits of one of ``KINDS``.
+        """Collect the limits of the ``kind`` "mfc" or "cls".
 
         Segments of an interval that begin above the ``tested`` signal say nothing about it, and are
         left out.

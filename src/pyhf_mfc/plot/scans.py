@@ -13,7 +13,7 @@ from pyhf_mfc.plot import style
 from pyhf_mfc.plot.limit_curve import draw_limits
 from pyhf_mfc.plot.plane import draw_plane
 from pyhf_mfc.plot.scan_axes import chosen_axes, main_plane, natural_axes, select
-from pyhf_mfc.plot.scan_limits import KINDS, ScanLimits
+from pyhf_mfc.plot.scan_limits import ScanLimits
 from pyhf_mfc.plot.surface import is_log_spaced
 from pyhf_mfc.studies.scan.result import ScanResult
 
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 # The most names that fit along an axis. A larger scan in two values is drawn as a plane.
 _MOST_NAMES = 24
-# Names are slanted if, side by side, they would need more letters than this.
-_LETTERS_ALONG_AXIS = 60
 
 
 def exclusion(
@@ -79,7 +77,7 @@ def exclusion(
     is_large = len(result.points) > _MOST_NAMES
     if is_large and x is None and cut is None:
         scan, cut = main_plane(scan)
-    limits = ScanLimits.of(scan, choice("limit", limit, KINDS))
+    limits = ScanLimits.of(scan, choice("limit", limit, ("mfc", "cls")))
     axes = natural_axes(scan) if x is None and y is None else chosen_axes(scan, x, y)
     if signal is None and len(axes) == 2 and (y is not None or (is_large and limits.null < 1)):
         signal = 1.0
@@ -132,6 +130,6 @@ def _places_by_name(ax: "Axes", scan: ScanResult) -> Floats:
     step = math.ceil(len(places) / _MOST_NAMES)
     names = [style.short(point.name) for point in scan.points[::step]]
     slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    is_crowded = len(names) * max(map(len, names)) > _LETTERS_ALONG_AXIS
+    is_crowded = len(names) * max(map(len, names)) > 60  # Letters that fit side by side
     ax.set_xticks(places[::step], names, **style.PLAIN, **(slant if is_crowded else {}))
     return places

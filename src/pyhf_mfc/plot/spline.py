@@ -13,8 +13,6 @@ from pyhf_mfc._util.arrays import Flags, Floats
 # The smoothings to choose from, in units of the area per point. The first all but interpolates.
 # Beyond the last, the points of ATLAS' stau search are predicted no better.
 _SMOOTHINGS = np.geomspace(1e-4, 8, 10)
-# The largest one is taken whose leave-one-out error is within this factor of the least.
-_AS_GOOD = 1.15
 # A value this far from 0 has half the weight of one at 0. Far values say little about the contour,
 # and a limit that a second minimum inflates tenfold must not bend it.
 _HALF_WEIGHT = 0.4
@@ -24,8 +22,6 @@ _LEAST_SHARE = 0.25
 _WEIGHT_OF_INFINITY = 1e-7
 # Each round multiplies the weight of the points that are not kept by this factor.
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
-# The spline is evaluated at this many places at once, which bounds the memory.
-_BLOCK = 2000
 
 
 def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:
@@ -44,16 +40,15 @@ def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -
         return np.asarray(system + np.diag(np.r_[smoothing / count / weights, np.zeros(3)]))
 
     errors = np.array([_left_out_error(smoothed(it), targets, weights) for it in _SMOOTHINGS])
-    smoothing = (
-        _SMOOTHINGS[errors <= _AS_GOOD * errors.min()][-1] if errors.any() else _SMOOTHINGS[0]
-    )
+    # Take the strongest smoothing whose leave-one-out error is within 15 % of the smallest.
+    smoothing = _SMOOTHINGS[errors <= 1.15 * errors.min()][-1] if errors.any() else _SMOOTHINGS[0]
     for _ in range(_MOST_ROUNDS):
         coefficients = np.linalg.solve(smoothed(smoothing), targets)
         is_missed = np.where(values < 0, -1, 1) * (basis @ coefficients) < least - 1e-9
         if not is_missed.any():
             break
         weights[is_missed] *= _TIGHTENING
-    blocks = np.array_split(places, len(places) // _BLOCK + 1)
+    blocks = np.array_split(places, len(places) // 2000 + 1)  # Blocks bound the memory.
     return np.concatenate([_basis(block, points) @ coefficients for block in blocks])
 
 

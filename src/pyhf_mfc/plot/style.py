@@ -8,12 +8,12 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.result.result import Result, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.text import Text
 
-    from pyhf_mfc.inference.result.result import Result
 
 # Each kind of curve has one colour in all plots. They are from the palette of Okabe and Ito, which
 # colour-blind readers can tell apart. The expected bands have the customary green and yellow.
@@ -28,10 +28,6 @@ EXCLUDED, EXPECTED, PLANE_BAND = "#a50f15", "#1c2f6b", "#ffe066"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 # A longer name would squeeze the plot, so its middle is left out.
 _LONGEST_NAME = 40
-# A title with more letters than this gets a smaller font, so that it fits above the axes.
-_LETTERS_IN_A_TITLE = 66
-# The legend has three columns, or four for four labels with fewer letters than this in all.
-_LETTERS_IN_A_ROW = 52
 
 
 def require_matplotlib() -> None:
@@ -58,7 +54,6 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def short(name: object) -> str:
     """A user's name, on one line and short enough to leave room for the plot."""
-    from pyhf_mfc.inference.result.result import printable
 
     text, half = printable(str(name)), _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[: half - 1]}…{text[-half:]}"
@@ -69,7 +64,7 @@ def level(cl: float) -> str:
     return f"{100 * cl:.10g} % CL"
 
 
-def caveat(result: "Result") -> str:
+def caveat(result: Result) -> str:
     """The end of a title, which keeps an asymptotic result from passing for one from toys."""
     return " (asymptotic)" if result.method == "asymptotic" else ""
 
@@ -84,7 +79,6 @@ def make_logarithmic(set_scale: Callable[..., None], values: Floats) -> None:
 
 
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
-    """Label the axes, and add the legend."""
     for name, text in [("title", title), ("xlabel", xlabel), ("ylabel", ylabel)]:
         set_text(ax, name, text)
     ax.tick_params(labelsize=12)
@@ -96,7 +90,8 @@ def set_text(ax: "Axes", name: str, text: str) -> "Text":
     """Set the "title", "xlabel" or "ylabel" to a text, which is drawn as it is written."""
     size = 14.0
     if name == "title":
-        size *= max(min(_LETTERS_IN_A_TITLE / (max(map(len, text.split("\n"))) or 1), 1), 0.7)
+        # A title of over 66 letters gets a smaller font, so that it fits above the axes.
+        size *= max(min(66 / (max(map(len, text.split("\n"))) or 1), 1), 0.7)
         return ax.set_title(text, fontsize=size, loc="left", **PLAIN)
     return (ax.set_xlabel if name == "xlabel" else ax.set_ylabel)(text, fontsize=size, **PLAIN)
 
@@ -114,7 +109,7 @@ def place_legend(ax: "Axes") -> None:
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         bbox_transform=offset_copy(ax.transAxes, figure, y=-depth, units="points"),
-        ncols=4 if len(labels) == 4 and len("".join(labels)) < _LETTERS_IN_A_ROW else 3,
+        ncols=4 if len(labels) == 4 and len("".join(labels)) < 52 else 3,
         fontsize=11,
         frameon=False,
         columnspacing=1.4,

@@ -29,8 +29,6 @@ _DECIMALS = 6
 _THINNEST = 0.01
 # A side crosses a gap in the scan if it is this many times the points' spacing at both its ends.
 _GAP = 4.0
-# Sides that differ by more than this angle lead in different directions.
-_ANOTHER_DIRECTION = np.radians(40)
 # A triangle on the rim with a wider angle than this is a sliver, which joins two far points behind
 # the back of a third. Slivers are what gives contours their spikes.
 _WIDEST_ANGLE = np.radians(160)
@@ -218,13 +216,13 @@ def _supported_triangles(points: Floats) -> Integers:
 def _spacing(steps: Floats) -> float:
     """How far apart the points are around one, from which these steps lead to its neighbours.
 
-    A scan is often finer in one direction. So this is the shortest step across the very shortest.
+    A scan is often finer in one direction, so this is the shortest step at over 40° to the finest.
     """
     length = np.hypot(*steps.T)
     if not len(length):
         return 0.0
     cosine = np.abs(steps @ steps[length.argmin()]) / (length * length.min())
-    return float(length[cosine < np.cos(_ANOTHER_DIRECTION)].min(initial=length.max()))
+    return float(length[cosine < np.cos(np.radians(40))].min(initial=length.max()))
 
 
 def _within_hull(x: Floats, y: Floats, points_x: Floats, points_y: Floats) -> Floats:

@@ -22,8 +22,6 @@ _SPACINGS = {
     "logspace": ("start", "stop", "num"),
     "arange": ("start", "stop", "step"),
 }
-# To alea, a null is the same as a missing key, but for these, which are true if they are missing.
-_FALSE_IF_NULL = frozenset({"fittable", "in_events_per_bin"})
 
 
 def optional_module(name: str) -> Any:
@@ -80,7 +78,8 @@ def block(value: Any, known: Collection[str] | None, where: str) -> dict[Any, An
             f"{where} has the key {listing(unknown)}, which is not supported. The nearest that "
             f"are: {nearest(str(unknown[0]), known, 3)}."
         )
-    unset = dict.fromkeys(_FALSE_IF_NULL.intersection(value), False)
+    # alea takes a null for a missing key, except that these two are then false, and not true.
+    unset = dict.fromkeys({"fittable", "in_events_per_bin"}.intersection(value), False)
     return unset | {key: entry for key, entry in value.items() if entry is not None}
 
 

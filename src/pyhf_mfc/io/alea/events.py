@@ -15,9 +15,6 @@ from pyhf_mfc.io.alea.terms import Term
 from pyhf_mfc.io.events import collect_events
 from pyhf_mfc.io.messages import Notices, bin_numbers, brief, listing
 
-# A data set of alea's has these beside its terms: the measured values, and a toy's true values.
-_ALEAS_OWN = {"ancillary", "generate_values"}
-
 
 def measured_values(data: Mapping[str, Any], parameters: Sequence[Parameter]) -> Floats:
     """The measured value of each normal constraint: those in the data, or else the stated ones."""
@@ -38,7 +35,8 @@ def measured_values(data: Mapping[str, Any], parameters: Sequence[Parameter]) ->
 def count_events(terms: Sequence[Term], data: Any, notices: Notices) -> list[Floats]:
     """The flattened counts of each term. ``data`` has files or arrays of events by term."""
     names = [term.name for term in terms]
-    if not isinstance(data, Mapping) or set(data) - _ALEAS_OWN != set(names):
+    # Beside its terms, a data set of alea's may hold the measured values and a toy's true values.
+    if not isinstance(data, Mapping) or set(data) - {"ancillary", "generate_values"} != set(names):
         given = listing(data) if isinstance(data, Mapping) else f"a {type(data).__name__}"
         raise InputError(
             f"The model has the terms {listing(names)}, but data are given for {given}. Give the "

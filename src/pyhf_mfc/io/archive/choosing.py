@@ -98,7 +98,7 @@ class _Archive:
         self._digests: dict[tuple[str, str], str | None] = {}
 
     def signals_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
-        """Return the patchsets and the patch files for a workspace."""
+        """The patchsets and the patch files for a workspace."""
         return [*self._patchsets_of(workspace), *self._patches_of(workspace)]
 
     def are_hypotheses(self, workspaces: list[ArchiveFile]) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, Unreadable, json_files
+from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, json_files
 from pyhf_mfc.io.files import decode, encoding_of, parse_json
 from pyhf_mfc.io.messages import Notices, listing
 from pyhf_mfc.io.workspace.patches import Patch, operations_of, require_kind
@@ -25,8 +25,6 @@ _KEYS = {
     "workspace": (b'"channels"', b'"samples"', b'"modifiers"'),
 }
 _DIGEST = re.compile(rb'"(md5|sha256)"\s*:\s*"([0-9a-fA-F]+)"')
-# A link may lead to another link. A longer chain than this is a loop.
-_MOST_LINKS = 8
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,6 @@ class ArchiveFile:
         return JSON_SUFFIX.sub("", posixpath.basename(self.path))
 
     def document(self) -> Any:
-        """Parse the file."""
         document = parse_json(zlib.decompress(self.packed), self.where)
         require_kind(document, self.kind, self.where)
         return document
@@ -85,7 +82,7 @@ def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices
     for path, entry in json_files(content, where):
         if isinstance(entry, Link):
             links[path] = entry.target
-        elif isinstance(entry, Unreadable):
+        elif entry is None:
             broken.append(path)
             members = {key: it for key, it in members.items() if not key.startswith(f"{path}/")}
         elif member := _member(where, path, entry):
@@ -101,7 +98,7 @@ def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices
             broken.append(path)
     for path, target in links.items():
         end = target
-        for _ in range(_MOST_LINKS):
+        for _ in range(8):  # A link may lead to another link. A longer chain is taken for a loop.
             end = links.get(end, end)
         if end in members:
             members[path] = replace(members[end], path=path)

@@ -54,13 +54,9 @@ class Link(NamedTuple):
     target: str
 
 
-class Unreadable(NamedTuple):
-    """A member that is a damaged archive itself. What was found in it before is in doubt."""
-
-    cause: str
-
-
-Entry = tuple[str, bytes | Link | Unreadable]
+# A member's path and content. None stands for a damaged archive within the archive, and withdraws
+# the members that have already come from it.
+Entry = tuple[str, bytes | Link | None]
 
 
 class _DamageError(Exception):
@@ -229,7 +225,7 @@ class _Unpacker:
         except _DamageError as error:
             if error.depth <= depth:
                 raise
-            yield path, Unreadable(str(error))
+            yield path, None
 
     def _path(self, folder: str, name: str) -> str | None:
         """Count a member, and return its path; None if it is of no interest."""

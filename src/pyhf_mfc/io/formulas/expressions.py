@@ -21,14 +21,10 @@ import numpy as np
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.formulas import operators
-from pyhf_mfc.io.formulas.operators import FUNCTIONS, Operator
-from pyhf_mfc.io.formulas.operators import Values as Values
+from pyhf_mfc.io.formulas.operators import FUNCTIONS, Operator, Values
 from pyhf_mfc.io.messages import brief
 
 _Formula = Callable[[Mapping[str, Values]], Values]
-
-# An index into a list must fit in a 32-bit integer, which is far longer than any event's list.
-_INDEX_LIMIT = 2**31
 
 
 class Chunk(NamedTuple):
@@ -182,9 +178,7 @@ class Expression:
                 return self._apply(lambda *values: reduce(join, values), *operands)
             case ast.Compare(ops=relations) if all(type(it) in _COMPARISONS for it in relations):
                 return self._compare(node)
-            case ast.Subscript(value=lists, slice=ast.Constant(value=int(index))) if (
-                index < _INDEX_LIMIT
-            ):
+            case ast.Subscript(value=lists, slice=ast.Constant(value=int(index))) if index < 2**31:
                 self.picks_element = True
                 return self._apply(lambda values: operators.element(values, index), lists)
             case ast.Call(func=ast.Name(id=called), args=arguments, keywords=[]):
@@ -269,5 +263,4 @@ class Expression:
 
 
 def _reads_columns(node: ast.expr) -> bool:
-    """Whether a column stands anywhere in the node."""
     return any(isinstance(it, ast.Name) and it.id.startswith("_") for it in ast.walk(node))

@@ -117,7 +117,6 @@ def clear_bits(flags: Values, bits: Values) -> Values:
 
 
 def _require_jagged(values: Values) -> Values:
-    """Return the values if they hold a list for each event, and refuse them otherwise."""
     if getattr(values, "ndim", 0) != 2:
         raise ValueError("an index, len, sum and one-argument min and max need a jagged column")
     return values

@@ -14,7 +14,8 @@ import uproot
 
 from pyhf_mfc.errors import InputError, MFCError
 from pyhf_mfc.io.files import ROOT_SIGNATURE_LENGTH, Source, is_root
-from pyhf_mfc.io.formulas.expressions import Chunk, Values
+from pyhf_mfc.io.formulas.expressions import Chunk
+from pyhf_mfc.io.formulas.operators import Values
 from pyhf_mfc.io.messages import brief, listing, nearest
 
 TREE_CLASSES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"}

@@ -27,7 +27,7 @@ def bin_labels(axis: Any) -> tuple[str, ...]:
     return in_order if any(in_order) else ()
 
 
-def contents(histogram: Any, where: str) -> tuple[Floats, Floats | None, float]:
+def read_contents(histogram: Any, where: str) -> tuple[Floats, Floats | None, float]:
     """Return the sums of weights, those of squared weights, and the number of entries.
 
     The sums include the flow bins and the buffer. The second is None if there is no Sumw2.

@@ -61,7 +61,6 @@ class _Layout:
         return exact or [place for place, it in enumerate(self.names) if it.lower() == name.lower()]
 
     def has_all(self, names: list[str]) -> bool:
-        """Whether there is a column for each of the names."""
         return all(map(self.places, names))
 
 
@@ -206,7 +205,6 @@ class TextTable:
         return row if is_units and len(row) <= len(header.names) else None
 
     def _text(self, index: int) -> str:
-        """The text of the line at this index among those that are not blank."""
         _, text = self._lines[index]
         return text
 
@@ -290,7 +288,6 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _without_empty_end(cells: list[str]) -> list[str]:
-    """The cells up to the last one that is not empty."""
     return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
 
 

@@ -18,8 +18,6 @@ from pyhf_mfc.io.text.tables import TextTable
 
 # A sample's MC statistical errors stand in the column that has its name with this ending.
 _ERROR_ENDING = "_error"
-# A row counts as the total of those above within this share, since a printed table is rounded.
-_TOTAL_TOLERANCE = 0.02
 
 
 class YieldTables:
@@ -55,7 +53,8 @@ class YieldTables:
             # In a smaller table, the sums may well agree by chance.
             if len(rows) < 3 or len(columns) < 2 or not rows.any():
                 continue
-            if np.allclose(rows[-1], rows[:-1].sum(axis=0), rtol=_TOTAL_TOLERANCE, atol=0):
+            # A printed table is rounded, so its total may be off by 2 %.
+            if np.allclose(rows[-1], rows[:-1].sum(axis=0), rtol=0.02, atol=0):
                 yield Notice(
                     "input-suspect",
                     f"The last row of {display_name(path)} is the sum of the others, and was read "

@@ -8,7 +8,7 @@ each form.
 import hashlib
 import pickle
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import pyhf
@@ -16,7 +16,7 @@ import pyhf
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief, listing
-from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN
+from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, uses_by_name
 
 # What each type of modifier must have as its data, in the words of the error message.
 _MODIFIER_DATA = {
@@ -28,9 +28,6 @@ _MODIFIER_DATA = {
     "shapesys": "[numbers]",
     "staterror": "[numbers]",
 }
-# A number must be smaller than this to count as finite. A comparison is used and not isfinite,
-# which raises on a JSON integer that is too long for a float.
-_LARGEST_NUMBER = 1e300
 
 
 def check_workspace(workspace: Any, where: str, passed: set[object] | None = None) -> None:
@@ -64,7 +61,6 @@ def check_workspace(workspace: Any, where: str, passed: set[object] | None = Non
 
 
 def _check_sample(sample: Any, bins: int, valid_forms: set[object], in_sample: str) -> None:
-    """Check the yields and the modifiers of one sample."""
     _check_numbers(sample["data"], bins, in_sample)
     for modifier in sample["modifiers"]:
         _check_modifier_form(modifier, valid_forms, in_sample)
@@ -140,7 +136,8 @@ def _check_numbers(data: Any, bins: int, where: str) -> None:
         )
     elif data is not None:
         for number in data if isinstance(data, list) else [data]:
-            if not abs(number) < _LARGEST_NUMBER:
+            # math.isfinite would raise on a JSON integer that is too long for a float.
+            if not abs(number) < 1e300:
                 raise InputError(
                     f"The value {brief(number, 20)} stands in {where}. Use a finite number."
                 )
@@ -159,12 +156,10 @@ def _check_settings(settings: list[dict[str, Any]], where: str) -> None:
 
 
 def _repeated(keys: Iterable[Any]) -> list[Any]:
-    """The keys that occur more than once."""
     return [key for key, count in Counter(keys).items() if count > 1]
 
 
 def _check_unique(entries: list[dict[str, Any]], what: str, where: str) -> None:
-    """Refuse two entries of the same name."""
     if names := _repeated(entry["name"] for entry in entries):
         raise InputError(
             f"There are several {what} named {listing(names)} in {where}. Rename or remove "
@@ -172,21 +167,13 @@ def _check_unique(entries: list[dict[str, Any]], what: str, where: str) -> None:
         )
 
 
-def modifiers_of(channels: list[dict[str, Any]]) -> Iterator[tuple[dict[str, Any], int]]:
-    """Every modifier, with the number of bins of its channel."""
-    for channel in channels:
-        for sample in channel["samples"]:
-            for modifier in sample["modifiers"]:
-                yield modifier, len(sample["data"])
-
-
 def _check_size(channels: list[dict[str, Any]], where: str) -> None:
     """Refuse a workspace that is over the limits, before pyhf allocates its arrays."""
     bins = sum(len(channel["samples"][0]["data"]) for channel in channels)
     samples = {sample["name"] for channel in channels for sample in channel["samples"]}
     sizes = {
-        modifier["name"]: its_bins if modifier["type"] in ONE_PARAMETER_PER_BIN else 1
-        for modifier, its_bins in modifiers_of(channels)
+        name: uses[-1].bins if uses[-1].kind in ONE_PARAMETER_PER_BIN else 1
+        for name, uses in uses_by_name(channels).items()
     }
     for count, limit, what in (
         (bins, limits.BINS, "bins"),

@@ -24,7 +24,7 @@ from pyhf_mfc.io.files import (
     uncompressed,
 )
 from pyhf_mfc.io.messages import Notices, brief, listing, nearest
-from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
+from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.patches import (
     Patch,
     Patchset,
@@ -37,9 +37,6 @@ from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_shar
 
 # Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
-
-# A file is XML if it starts with "<". This much of it is decoded to look past leading white space.
-_XML_PROBE_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -110,6 +107,7 @@ class WorkspaceFiles:
         uses = uses_by_name(workspace["channels"])
         check_sharing(uses, config["parameters"], where)
         _check_poi(config["poi"], uses, where, patched=bool(patches))
+        _check_lumi(uses, config["parameters"], where)
         # The model warns of settings that match no parameter, but these are no mistake.
         settings = [
             setting
@@ -177,16 +175,19 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     )
 
 
+def _check_lumi(uses: dict[str, list[Use]], settings: list[dict[str, Any]], where: str) -> None:
+    """Refuse a lumi modifier that lacks settings, for which pyhf has no defaults."""
+    given = {key for it in settings if it["name"] == "lumi" for key in it}
+    missing = sorted({"auxdata", "bounds", "inits", "sigmas"} - given)
+    if missing and any(use.kind == "lumi" for use in uses.get("lumi", [])):
+        raise InputError(
+            f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
+            "measurement's parameters."
+        )
+
+
 def _build_model(specification: dict[str, Any], poi: str, clip: float | None, where: str) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
-    channels, settings = specification["channels"], specification["parameters"]
-    if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
-        lumi = {key for it in settings if it["name"] == "lumi" for key in it}
-        if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
-            raise InputError(
-                f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
-                "measurement's parameters."
-            )
 
     def is_news(record: logging.LogRecord) -> bool:
         """pyhf announces the clip that the user has just asked for, once for each hypothesis."""
@@ -285,7 +286,7 @@ def _parse(
             "workspace`. A RooWorkspace cannot be read: give the HistFactory XML it was made "
             "from, which Measurement::PrintXML writes in ROOT."
         )
-    start = decode(content[:_XML_PROBE_BYTES], where, errors="replace").lstrip()
+    start = decode(content[:4096], where, errors="replace").lstrip()
     if start.lower().startswith(("<!doctype html", "<html")):
         raise InputError(f"{where} is a web page. Download the file that the page links to.")
     if start.startswith("<"):
@@ -304,30 +305,6 @@ def _not_xml(where: str) -> InputError:
     return InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
 
 
-def load_workspace(
-    source: Location,
-    *,
-    patches: Sequence[Location] = (),
-    patchset: Location | None = None,
-    name: str | None = None,
-    measurement: str | None = None,
-    basedir: Location | None = None,
-    mounts: Mounts = (),
-    ignore_digest: bool = False,
-    member: str | None = None,
-) -> LoadedWorkspace:
-    """Read a workspace and build the model and data of one hypothesis.
-
-    ``name`` chooses the patch of the patchset. ``read_workspace_files`` describes the rest.
-    """
-    return read_workspace_files(
-        source,
-        patches=patches,
-        patchset=patchset,
-        measurement=measurement,
-        basedir=basedir,
-        mounts=mounts,
-        ignore_digest=ignore_digest,
-        member=member,
-        names=() if name is None else (name,),
-    ).load(name)
+def load_workspace(source: Location, *, name: str | None = None, **options: Any) -> LoadedWorkspace:
+    """Build the model and data of the patch ``name``, with ``read_workspace_files``' options."""
+    return read_workspace_files(source, names=() if name is None else (name,), **options).load(name)

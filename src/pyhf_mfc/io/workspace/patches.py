@@ -157,7 +157,6 @@ def read_patch(source: Location) -> Patch:
 
 
 def operations_of(document: Any, where: str) -> list[Any]:
-    """The operations in the document of a patch."""
     require_kind(document, "patch", where)
     operations = document["patch"] if isinstance(document, dict) else document
     if not isinstance(operations, list):
@@ -171,7 +170,6 @@ def patch_name(file_name: str) -> str:
 
 
 def read_patchset(source: Location) -> Patchset:
-    """Read a patchset."""
     return patchset_of(read_json(source), display_name(source))
 
 

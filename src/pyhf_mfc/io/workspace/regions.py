@@ -90,7 +90,17 @@ class WorkspaceBuilder:
         tables: dict[str, TextTable] = {}
         readers, channels, observations = {}, [], []
         for region in self.regions:
-            reader = readers[region.name] = self._reader(region, tables)
+            reader = readers[region.name] = SampleReader(
+                region.variables,
+                region.bins,
+                region.weight,
+                region.cut,
+                region.fold_flow,
+                rebin=region.rebin,
+                decimal=self.decimal,
+                notices=self.notices,
+                tables=tables,
+            )
             counts = reader.observed(region.data, f"the data{self._place(region)}").values
             observations.append({"name": region.name, "data": counts.tolist()})
             samples = [self._sample(region, name, reader) for name in region.sources]
@@ -110,19 +120,6 @@ class WorkspaceBuilder:
         check_sharing(uses_by_name(channels), [], "the workspace")
         check_workspace(workspace, "the workspace")
         return workspace
-
-    def _reader(self, region: Region, tables: dict[str, TextTable]) -> SampleReader:
-        return SampleReader(
-            region.variables,
-            region.bins,
-            region.weight,
-            region.cut,
-            region.fold_flow,
-            rebin=region.rebin,
-            decimal=self.decimal,
-            notices=self.notices,
-            tables=tables,
-        )
 
     def _place(self, region: Region) -> str:
         """The words that tell a sample from its namesakes in other regions."""

@@ -17,8 +17,6 @@ from pyhf_mfc.io.xml.per_bin import BinFactors, ScaledSample
 
 # Unless <StatErrorConfig> says otherwise, ROOT drops relative MC errors under this.
 _DEFAULT_THRESHOLD = 0.05
-# The range that ROOT gives the factors of a <ShapeFactor>
-_SHAPE_FACTOR_RANGE = (0.0, 1000.0)
 
 
 class ChannelReader:
@@ -184,7 +182,7 @@ class ChannelReader:
         shape = self._read(element, place.of(element)).values if has_shape else np.ones(bins)
         parameter.values, parameter.is_stated = shape.tolist(), has_shape
         parameter.constant = [is_true(element, "Const", default=False)] * bins
-        parameter.bounds = _SHAPE_FACTOR_RANGE
+        parameter.bounds = (0.0, 1000.0)  # ROOT's range
         parameter.shape = self._data.histogram.contents.shape
 
     def _add_stat_error(

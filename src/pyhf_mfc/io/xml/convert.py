@@ -18,9 +18,6 @@ from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
 from pyhf_mfc.io.xml.measurements import MeasurementReader
 from pyhf_mfc.io.xml.parameters import XmlParameters
 
-# The version of pyhf's schema that the workspace follows
-_SCHEMA_VERSION = "1.0.0"
-
 
 def read_histfactory(
     content: bytes,
@@ -60,7 +57,6 @@ def read_histfactory(
 def _convert(
     top: Element, channels: list[Element], resolve: Resolver, measurement: str | None, clipped: bool
 ) -> tuple[dict[str, Any], Notices]:
-    """Make the workspace of the parsed files."""
     notices = Notices()
     for root in (top, *channels):
         note_unknown(root, notices)
@@ -86,7 +82,7 @@ def _convert(
         "measurements": [it.convert(parameters) for it in measurements],
         "channels": [{"name": it.name, "samples": it.samples} for it in readers],
         "observations": [{"name": it.name, "data": it.observed} for it in readers],
-        "version": _SCHEMA_VERSION,
+        "version": "1.0.0",
     }
     return workspace, notices
 
@@ -126,7 +122,6 @@ def _parse(content: bytes, where: str, tag: str) -> Element:
 
 
 def _read_channels(inputs: list[str], resolve: Resolver) -> list[Element]:
-    """The <Channel> element of each input file."""
     return [_parse(read_bytes(path), str(path), "Channel") for path in map(resolve, inputs)]
 
 

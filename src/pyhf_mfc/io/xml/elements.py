@@ -91,7 +91,6 @@ def number(element: Element, attribute: str) -> float:
 
 
 def is_true(element: Element, attribute: str, *, default: bool) -> bool:
-    """The value of a switch."""
     return _choice(element, attribute, _IS_TRUE, default)
 
 

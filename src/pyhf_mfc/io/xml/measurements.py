@@ -12,8 +12,6 @@ from pyhf_mfc.io.xml.parameters import XmlParameter, XmlParameters
 
 # The luminosity's bounds lie this many σ from its value, as pyhf's own XML reader has them.
 _LUMI_SIGMAS = 5.0
-# ROOT lets the luminosity range from zero to this multiple of its value.
-_LARGEST_LUMI_FACTOR = 10.0
 
 
 class MeasurementReader:
@@ -134,7 +132,7 @@ class MeasurementReader:
             "sigmas": [error],
         }
         if "Lumi" in self._constant or ("Lumi" in self._values and not error):
-            _check_in_range("Lumi", setting["inits"][0], (0.0, _LARGEST_LUMI_FACTOR * lumi))
+            _check_in_range("Lumi", setting["inits"][0], (0.0, 10 * lumi))  # ROOT's range
             setting["fixed"] = True
         return setting
 

@@ -24,8 +24,6 @@ _PREFIXES = {
     "ShapeSys": "gamma_",
     "StatError": "gamma_",
 }
-# The range that ROOT gives the parameter of a systematic
-_ALPHA_RANGE = (-5.0, 5.0)
 
 
 @dataclass
@@ -37,7 +35,7 @@ class XmlParameter:
         tag: The element that defines it. That of a HistoSys is OverallSys, since the two may share.
         values: The starting values; empty until the parameter is defined.
         constant: For each value, whether it is constant whatever the measurement says.
-        bounds: The range of each value.
+        bounds: The range of each value; by default that which ROOT gives a systematic.
         shape: For a vector, the number of bins on each axis.
         is_stated: Whether pyhf must be told the values and bounds, which are not its defaults.
     """
@@ -46,7 +44,7 @@ class XmlParameter:
     tag: str
     values: list[float] = field(default_factory=list)
     constant: list[bool] = field(default_factory=list)
-    bounds: tuple[float, float] = _ALPHA_RANGE
+    bounds: tuple[float, float] = (-5.0, 5.0)
     shape: tuple[int, ...] = ()
     is_stated: bool = False
 

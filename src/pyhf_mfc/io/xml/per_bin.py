@@ -15,9 +15,6 @@ from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.lookup import XmlHistogram
 from pyhf_mfc.io.xml.parameters import XmlParameter
 
-# pyhf's default range of these factors. ROOT ends it at 5σ, only to help its minimiser.
-_FACTOR_RANGE = (1e-10, 10.0)
-
 
 class ScaledSample(NamedTuple):
     """One sample that the factors scale: its yields, and its modifier, yet to be filled in."""
@@ -79,5 +76,6 @@ class BinFactors:
             member.modifier.update(type=kind, data=its_errors.tolist())
         parameter = self.parameter
         parameter.values, parameter.constant = [1.0] * len(constant), constant.tolist()
-        parameter.bounds = _FACTOR_RANGE
+        # This is pyhf's default range. ROOT ends it at 5σ, only to help its minimiser.
+        parameter.bounds = (1e-10, 10.0)
         parameter.shape = self.members[0].nominal.histogram.contents.shape

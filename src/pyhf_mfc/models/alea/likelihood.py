@@ -131,7 +131,6 @@ class Likelihood:
         return [term.expected(np, values, cells, None)[0] for term in self._terms]
 
     def sample(self, rng: np.random.Generator, params: Mapping[str, float]) -> Counts:
-        """Draw one data set."""
         return self.draw(rng, np.array([params[name] for name in self.names]), 1)[0]
 
     def draw(self, rng: np.random.Generator, point: Floats, size: int) -> list[Counts]:

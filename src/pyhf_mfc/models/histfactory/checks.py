@@ -21,8 +21,6 @@ _LARGEST_COUNT = 1e15
 # The probe points lie within this many widths of the initial values, so that an α falls on either
 # side of ±1 about equally often. A parameter without a Gaussian constraint gets the second width.
 _PROBE_RANGE, _DEFAULT_PROBE_WIDTH = 1.8, 0.1
-# With the POI multiplied by this, even a tiny signal shows beside the background's rounding.
-_HUGE_SIGNAL_FACTOR = 1e30
 
 
 def _samples(pdf: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -48,8 +46,15 @@ def check_poi_floats(table: Parameters) -> None:
 
 
 def check_shared_names(pdf: Any) -> None:
-    """Refuse modifiers and settings that pyhf has joined by name although they do not fit."""
-    _check_names_are_unique(pdf)
+    """Refuse samples, modifiers and settings that pyhf has joined by name, but that do not fit."""
+    seen = set()
+    for where, _ in _samples(pdf):
+        if where in seen:
+            raise InputError(
+                f"There is more than one {where}, and pyhf would use only the last. Rename one; "
+                "was a patch applied twice?"
+            )
+        seen.add(where)
     check_sharing(uses_by_name(pdf.spec["channels"]), pdf.spec.get("parameters", []), "the model")
 
 
@@ -117,18 +122,6 @@ def check_spec(pdf: Any) -> list[Notice]:
     return notices
 
 
-def _check_names_are_unique(pdf: Any) -> None:
-    """Refuse a channel that has two samples of the same name."""
-    seen = set()
-    for where, _ in _samples(pdf):
-        if where in seen:
-            raise InputError(
-                f"There is more than one {where}, and pyhf would use only the last. Rename one; "
-                "was a patch applied twice?"
-            )
-        seen.add(where)
-
-
 def _staterror_totals(pdf: Any, sample: dict[str, Any], name: str) -> Floats:
     """Return the summed yields of the samples in this one's channel that share a staterror."""
     samples = next(c["samples"] for c in pdf.spec["channels"] if sample in c["samples"])
@@ -170,7 +163,7 @@ def check_data(model: "BinnedModel", data: Floats, null: float) -> list[Notice]:
     without = model.raw_rates(points)
     points[:, table.poi] = null + max(abs(null), 1.0)
     small = model.raw_rates(points)
-    points[:, table.poi] *= _HUGE_SIGNAL_FACTOR
+    points[:, table.poi] *= 1e30  # Even a tiny signal then shows above the background's rounding.
     with np.errstate(all="ignore"):
         large = model.raw_rates(points)
 

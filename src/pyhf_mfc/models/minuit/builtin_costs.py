@@ -47,8 +47,7 @@ def check_observed(term: Any, args: Sequence[Any]) -> list[Notice]:
         binned = _BinnedCost(term)
         output, notices = binned.expected(args), binned.check_counts()
     elif isinstance(term, costs.LeastSquares):
-        errors = term.yerror if term.mask is None else term.yerror[term.mask]
-        if (errors == 0).any():
+        if (_unmasked(term, term.yerror) == 0).any():
             raise InputError("A yerror of LeastSquares is 0. Mask that point, or give its error.")
         output, notices = term.prediction(args), []
     elif isinstance(term, _UNBINNED):
@@ -64,8 +63,7 @@ def check_observed(term: Any, args: Sequence[Any]) -> list[Notice]:
 def impossible_events(term: Any, args: Sequence[Any]) -> str:
     """Say where a cost holds events and expects none at ``args``; "" if it does so nowhere."""
     if _takes_logarithm(term) and (impossible := _density(term, args) == 0).any():
-        events = term.data if term.mask is None else term.data[term.mask]
-        return f"at {events[..., impossible.argmax()]}"
+        return f"at {_unmasked(term, term.data)[..., impossible.argmax()]}"
     if not isinstance(term, _BINNED):
         return ""
     binned = _BinnedCost(term)
@@ -80,8 +78,11 @@ def _takes_logarithm(term: Any) -> bool:
 
 def _density(term: Any, args: Sequence[Any]) -> Floats:
     """Return the scaled density of an unbinned cost at each event that is in use."""
-    events = term.data if term.mask is None else term.data[term.mask]
-    return np.asarray(term.scaled_pdf(events, *args))
+    return np.asarray(term.scaled_pdf(_unmasked(term, term.data), *args))
+
+
+def _unmasked(term: Any, values: Floats) -> Floats:
+    return values if term.mask is None else values[term.mask]
 
 
 def _unbinned_cost(term: Any, *args: Any) -> Any:

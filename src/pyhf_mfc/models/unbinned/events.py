@@ -10,13 +10,6 @@ from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.components import Shape
 
-# An Asimov data set has 2 to this power points for each component; Sobol points need a power of 2.
-# More points give more exact integrals and slower fits.
-_ASIMOV_POINTS_LOG2 = 12
-# In correcting the Asimov weights, singular values under this share of the largest are ignored.
-# They come from components of almost the same shape, and would make the correction huge.
-_SINGULAR_CUTOFF = 1e-6
-
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -139,7 +132,8 @@ def asimov_events(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tu
     """
     from scipy.stats import qmc  # Imported here, because scipy.stats is slow to import.
 
-    sobol = qmc.Sobol(dimensions, scramble=False).random_base2(_ASIMOV_POINTS_LOG2)
+    # Each component gets 2¹² points. More would give more exact integrals, but slower fits.
+    sobol = qmc.Sobol(dimensions, scramble=False).random_base2(12)
     # Half a step moves the points off zero, to the middles of their intervals.
     uniforms = np.ascontiguousarray(sobol.T) + 0.5 / len(sobol)
     # Each shape gets equally many points, so that a weak signal is resolved as well as the rest.
@@ -149,8 +143,9 @@ def asimov_events(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tu
     # The points follow the sum of all shapes, so these are their weights in each shape's integral.
     shares = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(sobol)
     # Change the weights as little as possible to make each shape integrate to exactly 1. A fit of
-    # the Asimov data then returns ``rates``.
-    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=_SINGULAR_CUTOFF)[0]
+    # the Asimov data then returns ``rates``. Without the cut-off on singular values, two components
+    # of almost the same shape would make the correction huge.
+    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=1e-6)[0]
     weights = (rates @ shares) * correction
     possible &= weights > 0
     return points[:, possible], weights[possible]

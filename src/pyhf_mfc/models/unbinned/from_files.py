@@ -13,10 +13,6 @@ from pyhf_mfc.models.unbinned.components import Component
 from pyhf_mfc.models.unbinned.events import as_events
 from pyhf_mfc.models.unbinned.model import UnbinnedModel
 
-# The ranges of two histograms count as equal if their ends differ by less than this share of the
-# range, which allows for edges that were stored in single precision.
-_RANGE_TOLERANCE = 1e-6
-
 
 class _BinnedShape(NamedTuple):
     """The expected events in each bin, and the edges of each axis, as ``Component`` takes them."""
@@ -115,7 +111,8 @@ def _read_shape(
 
 def _with_limits(shape: _BinnedShape, limits: Floats, title: str) -> _BinnedShape:
     """Move a shape's outermost edges onto the signal's, from which only rounding may part them."""
-    if not (np.abs(shape.limits - limits) <= _RANGE_TOLERANCE * np.diff(limits)).all():
+    # Edges that were stored in single precision may be off by 1e-6 of the range.
+    if not (np.abs(shape.limits - limits) <= 1e-6 * np.diff(limits)).all():
         raise InputError(
             f"The {title} spans {_range_text(shape.limits)}, but the signal {_range_text(limits)}. "
             "Give every shape the same range; their bins may differ."

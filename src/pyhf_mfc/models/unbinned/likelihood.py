@@ -25,10 +25,6 @@ _REORDER = {"reassoc", "contract"}
 # The factors above 1 in a product may give at most exp(this). If the product ends above exp(-this),
 # no partial product was under exp(-2 × this), which is about 1e-300 and has not underflowed.
 _SAFE_EXPONENT = 345.0
-# A longer product would save little more time, and is more likely to underflow and be redone.
-_LONGEST_PRODUCT = 1024
-# The ceiling on the factors is taken as at least this, so that its logarithm is not zero.
-_LEAST_CEILING = 1.1
 
 
 class FitInput(NamedTuple):
@@ -75,9 +71,8 @@ def _sum_of_logs(values: Floats, ceiling: float) -> float:
 
     Logarithms are slow, so the values are multiplied in blocks and one is taken for each block.
     """
-    length = max(
-        int(min(_SAFE_EXPONENT / np.log(max(ceiling, _LEAST_CEILING)), _LONGEST_PRODUCT)), 1
-    )
+    # Over 1024 factors would save little more time. The floor of 1.1 keeps the logarithm from 0.
+    length = max(int(min(_SAFE_EXPONENT / np.log(max(ceiling, 1.1)), 1024)), 1)
     total, start = 0.0, 0
     while start < len(values):
         block = values[start : start + length]

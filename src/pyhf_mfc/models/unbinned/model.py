@@ -33,17 +33,11 @@ from pyhf_mfc.models.unbinned.newton import fit_rates, profile_rates
 # less time in Python but need more memory. A change alters which toys a seed gives.
 _EVENTS_IN_BATCH = 2**18
 _MOST_TOYS_IN_BATCH = 512
-# The batch size assumes that a toy exceeds the expected background by at most this many σ.
-_LARGEST_FLUCTUATION = 10
 # Toys are about as large as the data. Data so far above the stated rates that a batch would hold
 # more events than this are refused, before they exhaust the memory.
 _MOST_EVENTS_IN_BATCH = 2**24
-# A table that misplaces a larger share of its events is named in the result's warnings.
-_NOTICEABLE_ERROR = 1e-3
 # A signal of this many events makes any data possible, yet is too small to affect other rates.
 _VANISHING_SIGNAL = 1e-12
-# The model's hash samples each shape at this many points. Toy files hold it, so do not change this.
-_DIGEST_POINTS = 16
 
 
 class UnbinnedModel(BaseModel):
@@ -111,10 +105,11 @@ class UnbinnedModel(BaseModel):
 
         self.poi = poi
         self.parameters = [name for name, fitted in zip(named, self._fitted, strict=True) if fitted]
-        largest_toy = background + _LARGEST_FLUCTUATION * np.sqrt(background + errors @ errors) + 1
+        # The batch size allows for toys with 10σ more events than the expected background.
+        largest_toy = background + 10 * np.sqrt(background + errors @ errors) + 1
         notices = Notices()
         for label, shape in zip(labels, self._shapes, strict=True):
-            if shape.error > _NOTICEABLE_ERROR:
+            if shape.error > 1e-3:
                 error = f"{shape.error:.2%}"
                 sentence = (
                     f"The table of the shape of {label} misplaces {error} of its events; a "
@@ -356,13 +351,13 @@ class UnbinnedModel(BaseModel):
         )
 
     def _digest(self) -> str:
-        """A hash of the model's definition, by which toy files recognise it.
+        """A hash of the model's definition, by which toy files recognise it. It must not change.
 
         The last bits of a tabulated function differ between machines, and so may its nodes. So the
         hash takes rounded samples of each shape, and whole tables only for histograms.
         """
         numbers = [self._limits.ravel(), self._rates, self._fitted, self._errors]
-        probes = np.random.default_rng(0).random((len(self._limits), _DIGEST_POINTS))
+        probes = np.random.default_rng(0).random((len(self._limits), 16))
         for shape in self._shapes:
             for table in shape.factors:
                 if not table.linear:

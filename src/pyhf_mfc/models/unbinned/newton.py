@@ -23,8 +23,6 @@ _TOLERANCE = 1e-9
 # A fit fails after this many steps. The limit is generous, because a rate that starts far too low
 # only about doubles in each Newton step.
 _MOST_STEPS = 500
-# After this many halvings a step is below the rounding error of its first length.
-_MOST_HALVINGS = 60
 # A step is accepted if -ln L falls by this share of the predicted fall (the Armijo condition).
 _SUFFICIENT_DECREASE = 0.1
 # That test allows for this relative rounding error in the sums that make up -ln L.
@@ -68,7 +66,6 @@ class _Work(NamedTuple):
 
 @kernel
 def _new_work(inputs: FitInput) -> _Work:
-    """Allocate the work arrays for a batch."""
     n = len(inputs.reference)
     return _Work(
         scratch=new_scratch(inputs),
@@ -194,7 +191,7 @@ def _minimise(
             return value
 
         share = 1.0
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(60):  # After 60 halvings, a step is below the rounding of its first length.
             for c in range(len(rates)):
                 work.trial[c] = max(rates[c] + share * work.step[c], 0.0)
             work.trial[0] = min(max(work.trial[0], low), high)

@@ -27,8 +27,6 @@ _RESOLUTION_OF_RANGE = 1e-20
 # One dimension.
 # The equal cells to start from. A spike that is much narrower than one of them may be missed.
 _FIRST_CELLS = 8192
-# A positive range whose ends differ by more than this factor gets logarithmic nodes as well.
-_WIDE_RANGE_FACTOR = 1e3
 # Halving stops at this many cells, which bounds the time and memory spent on a rough function.
 _MOST_CELLS = 2**20
 # A cell is halved until the table is this close to the function. Each event adds such an error to
@@ -38,26 +36,15 @@ _RELATIVE_ERROR = 1e-6
 # relative error, or the tails would use up all the cells.
 _TAIL_SHARE = 1e-13
 _TAIL_RELATIVE_ERROR = 1e-3
-# A difference this small is underflow, which halving cannot remove.
-_UNDERFLOW = 1e-300
 # A table with a larger error is refused. A smooth function stays well below this.
 _MOST_ERROR_1D = 1e-5
 
 # Several dimensions.
-# The nodes of the whole grid, which trade accuracy against memory and the time to build it.
-_GRID_NODES_2D = 2**20
-_GRID_NODES_BEYOND_2D = 2**22
 # The function is evaluated on this many grids, each with its nodes placed by the one before.
 _GRID_PASSES = 3
 # Nodes are spread like the marginal density to this power. A small power leaves nodes for the
 # tails, where the density changes by the largest factors.
 _NODE_DENSITY_POWER = 0.2
-# The shares of the nodes that are placed in that way, and evenly. The even ones cover regions that
-# the previous grid took for empty.
-_ADAPTED_SHARE = 0.8
-_EVEN_SHARE = 0.2
-# The error is estimated from this many random points of each of two kinds.
-_ERROR_POINTS = 2**16
 # A grid with a larger error is refused. A grid cannot be refined, so this limit has to be looser.
 _MOST_ERROR_GRID = 1e-2
 
@@ -121,7 +108,7 @@ def _refine_1d(
 ) -> tuple[DensityTable, float]:
     """Halve each cell until the straight line through it meets the function at its middle."""
     nodes = np.linspace(low, high, _FIRST_CELLS + 1)
-    if low > 0 and high > _WIDE_RANGE_FACTOR * low:
+    if low > 0 and high > 1e3 * low:  # A range of over three decades gets logarithmic nodes too.
         nodes = np.union1d(nodes, np.geomspace(low, high, _FIRST_CELLS)[1:-1])
     if seed_nodes is not None:
         nodes = np.union1d(nodes, seed_nodes[(seed_nodes > low) & (seed_nodes < high)])
@@ -136,7 +123,7 @@ def _refine_1d(
         miss = np.abs(actual - (values[cells] + values[cells + 1]) / 2)
         in_tail = miss * width < _TAIL_SHARE * (values @ tent_areas(nodes))
         tolerance = np.where(in_tail, _TAIL_RELATIVE_ERROR, _RELATIVE_ERROR)
-        split = miss > tolerance * actual + _UNDERFLOW
+        split = miss > tolerance * actual + 1e-300  # Halving cannot remove underflow.
         split &= width > np.maximum(
             _RESOLUTION_OF_VALUE * np.abs(middle), _RESOLUTION_OF_RANGE * (high - low)
         )
@@ -153,7 +140,7 @@ def _refine_1d(
 def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
     """Move the nodes of each axis, over a few passes, to where the events are."""
     dimensions = len(limits)
-    total = _GRID_NODES_2D if dimensions == 2 else _GRID_NODES_BEYOND_2D
+    total = 2**20 if dimensions == 2 else 2**22  # More nodes would take more memory and time.
     count = max(round(total ** (1 / dimensions)), 2)
     nodes = [np.linspace(low, high, count) for low, high in limits]
 
@@ -170,9 +157,9 @@ def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
             marginal = np.moveaxis(masses, axis, 0).reshape(count, -1).sum(axis=1) / tent_areas(old)
             node_density = (marginal[1:] + marginal[:-1]) ** _NODE_DENSITY_POWER
             wanted = np.r_[0.0, np.cumsum(node_density * np.diff(old))]
-            # The share of the new nodes that should lie below each old one.
-            rank = _ADAPTED_SHARE * wanted / wanted[-1]
-            rank += _EVEN_SHARE * (old - old[0]) / (old[-1] - old[0])
+            # The fraction of the new nodes that should lie below each old one. A fifth of them are
+            # spread evenly, to cover regions that the previous grid took for empty.
+            rank = 0.8 * wanted / wanted[-1] + 0.2 * (old - old[0]) / (old[-1] - old[0])
             nodes[axis] = np.interp(np.linspace(0, rank[-1], count), rank, old)
         values = on_grid()
     return DensityTable(nodes, values)
@@ -186,7 +173,7 @@ def _grid_error(table: DensityTable, evaluate: Density, limits: Floats) -> float
     """
     if not table.integral:
         return 0.0
-    uniforms = np.random.default_rng(0).random((2, len(limits), _ERROR_POINTS))
+    uniforms = np.random.default_rng(0).random((2, len(limits), 2**16))
     widths = np.diff(limits)
     points = np.hstack([table.draw(uniforms[0]), limits[:, :1] + widths * uniforms[1]])
     tabulated = table.density(points)
