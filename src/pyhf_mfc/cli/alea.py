@@ -55,7 +55,7 @@ def alea(
     files: dict[str, list[str]] = {}
     for term, file in (_split("--data", "TERM=FILE", it) for it in data):
         files.setdefault(term, []).append(file)
-    # No output may replace a file that is named among the command's parameters.
+    # check_output finds the input files among the parameters, so strip the TERM= from them.
     click.get_current_context().params["data"] = tuple(itertools.chain(*files.values()))
     pairs = [_split("--set", "NAME=VALUE", it) for it in settings]
     columns = {name: [_value(it) for it in text.split(",")] for name, text in pairs}
@@ -99,6 +99,6 @@ def _hypotheses(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
 
     table = dict(zip(columns, zip(*itertools.product(*columns.values()), strict=True), strict=True))
-    # These hypotheses lend their names and values. Their own way to build has no notices.
+    # read_hypotheses gives the names and values. Its own build would drop the reader's notices.
     named = read_hypotheses(None, lambda **row: None, table, None, None)
     return [replace(it, build=partial(build, it.values)) for it in named]

@@ -1,6 +1,6 @@
 """The flags that stand for the Python options.
 
-A flag that is not given is None and is not passed on, so the defaults stand in Python alone.
+A flag that is not given is None and is not passed on, so only the Python API has defaults.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Reading what was typed without losing any of it: repeated options, and the forms of numbers."""
+"""Refusing repeated options, and parsing numbers such as 1e5 and 68.27% without rounding."""
 
 import copy
 from decimal import Decimal, InvalidOperation
@@ -78,7 +78,7 @@ class _Fraction(click.ParamType):  # type: ignore[type-arg]  # Not generic in cl
 
 
 class _ConfidenceLevel(_Fraction):
-    """A share that is questioned if it looks like 1 - CL, which pyhf calls the level."""
+    """A fraction that is refused if it looks like 1 - CL, which pyhf calls the level."""
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None

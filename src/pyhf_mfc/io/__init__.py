@@ -17,6 +17,6 @@
     messages.py     the wording of errors, and the folding of repeated notices
 
 Two conventions hold throughout. ``where`` is what an error message calls the thing that is being
-read, such as a file name. A *notice* is a sentence about something doubtful that does not stop the
-reading; notices are gathered in a list, and the caller shows them as warnings.
+read, such as a file name. A *notice* is a sentence about a problem that does not stop the reading.
+Each has a code. They are gathered in a ``Notices``, and the caller shows them as warnings.
 """

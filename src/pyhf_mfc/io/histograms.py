@@ -18,7 +18,7 @@ from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import bin_numbers, listing
 from pyhf_mfc.io.root.histograms import bin_labels, read_contents
 
-# Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
+# Two edges are equal if they differ by less than this fraction of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
 _EDGE_TOLERANCE = 1e-3
 
@@ -56,7 +56,7 @@ class Axis:
             return True
         if self.labels or other.labels:
             return self.labels == other.labels
-        # A few labels may only adorn a plot, as "4 or more" does, so one side may lack them.
+        # Labels on only some bins, such as "4 or more", are for plots, so one side may lack them.
         if any(self.names) and any(other.names) and self.names != other.names:
             return False
         return bool(np.allclose(self.edges, other.edges, rtol=0, atol=self.edge_tolerance))

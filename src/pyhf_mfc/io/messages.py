@@ -1,4 +1,4 @@
-"""Pieces of wording that the readers' errors and notices share."""
+"""The wording of lists and bins in errors and notices, and the folding of repeated notices."""
 
 import warnings
 from collections.abc import Hashable, Iterable

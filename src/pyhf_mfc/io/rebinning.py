@@ -1,4 +1,4 @@
-"""Merging the bins of a histogram, and bringing the histograms of one region into line."""
+"""Merging the bins of a histogram, and giving the histograms of one region the same bins."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,11 +12,11 @@ from pyhf_mfc.io.messages import listing
 
 
 class CommonBins:
-    """Holds the histograms of one region to the same bins."""
+    """Checks that all histograms of one region have the same bins."""
 
     def __init__(self) -> None:
-        # A column of a table has no edges, and most histograms have no labels. So the first
-        # histogram cannot vouch for all, and the first of each such kind is kept.
+        # A column of a table has no edges, and most histograms have no labels. Two histograms could
+        # both match such a one and still differ, so the first of each kind is kept to compare with.
         self._firsts: dict[object, Histogram] = {}
 
     def check(self, histogram: Histogram) -> None:

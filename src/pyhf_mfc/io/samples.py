@@ -78,10 +78,10 @@ class SampleReader:
         common_bins: Whether every sample must be binned like the first.
         rebin: How many neighbouring bins of a histogram to merge, for each dimension.
         decimal: The decimal mark of text tables, if the user gave one.
-        notices: The doubts about the samples that have been read so far.
+        notices: Those about the samples that have been read so far.
         has_read_tree: Whether any of those samples came from a tree or a table of events.
         tables: The text tables among them, by path. Standard input can be read only once.
-        sources_read: The name of each source, under a key that holds all that decides its yields.
+        sources_read: The name of each source, by its file, object, cut, weight and range.
     """
 
     variables: Sequence[str] = ()
@@ -272,7 +272,7 @@ class SampleReader:
         return histogram.scaled(float(factor({})))
 
     def _record(self, histogram: Histogram, identity: object) -> None:
-        """Note which range of which source was read."""
+        """Remember the source and its range, to find one that two regions both use."""
         ranges = tuple((axis.edges[0], axis.edges[-1]) for axis in histogram.axes)
         self.sources_read[identity, ranges] = histogram.where
 

@@ -206,7 +206,7 @@ def _headline(result: Result) -> str:
 
 
 def is_envelope_free(result: Result) -> bool:
-    """Whether the belt's upper edge binds discoveries only."""
+    """Whether the belt's upper edge applies to discoveries only."""
     return solution_of(result.belt).rule.folded and not result.envelope
 
 

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # A deficit can bring a limit down to the null, where its logarithm would outweigh all neighbours.
-# So a limit counts as at least this share of the median expected one, which can only shrink the
-# excluded region.
+# So a limit counts as at least 10 % of the median expected one, which can only shrink the excluded
+# region.
 _LEAST_OF_MEDIAN = 0.1
-# That floor is kept within these shares of the signal, so that the point itself stays excluded.
+# That floor is kept within 0.1 % to 50 % of the signal, so that the point itself stays excluded.
 _FLOOR_RANGE = (1e-3, 0.5)
 _OBSERVED_LINE: dict[str, Any] = {"color": style.EXCLUDED, "linewidth": 2.6, "linestyle": "-"}
 _EXPECTED_LINE: dict[str, Any] = {"color": style.EXPECTED, "linewidth": 1.8, "linestyle": "--"}
@@ -29,17 +29,17 @@ _EXPECTED_LINE: dict[str, Any] = {"color": style.EXPECTED, "linewidth": 1.8, "li
 
 def margin(limits: ScanLimits, upper: Floats, signal: float) -> Floats:
     """ln(upper / signal), with both counted from the null."""
-    share, median = (
+    ratio, median = (
         (it - limits.null) / (signal - limits.null) for it in (upper, limits.expected[:, MEDIAN])
     )
     floor = np.clip(_LEAST_OF_MEDIAN * np.nan_to_num(median, nan=1.0), *_FLOOR_RANGE)
     # If the signal is the POI's physical bound, as a branching ratio of 1 is, limits stop there.
     is_at_bound = (upper == signal) & (limits.expected[:, PLUS_TWO] == signal)
-    return np.where(is_at_bound, np.inf, np.log(np.maximum(share, floor)))
+    return np.where(is_at_bound, np.inf, np.log(np.maximum(ratio, floor)))
 
 
 def draw_plane(ax: "Axes", x: Floats, y: Floats, limits: ScanLimits, signal: float) -> None:
-    """Draw the observed and expected contours, the 1σ band, and each hypothesis' own verdict."""
+    """Draw the observed and expected contours, the 1σ band, and a marker for each hypothesis."""
     if spans_plane(x, y):
         mesh = Mesh(x, y)
         _draw_observed(ax, mesh, limits, signal)

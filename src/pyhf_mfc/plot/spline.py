@@ -10,17 +10,17 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
 
-# The smoothings to choose from, in units of the area per point. The first all but interpolates.
+# The smoothings to choose from, in units of the area per point. The first nearly interpolates.
 # Beyond the last, the points of ATLAS' stau search are predicted no better.
 _SMOOTHINGS = np.geomspace(1e-4, 8, 10)
 # A value this far from 0 has half the weight of one at 0. Far values say little about the contour,
 # and a limit that a second minimum inflates tenfold must not bend it.
 _HALF_WEIGHT = 0.4
-# At its own point, the spline keeps at least this share of each value, and so its sign.
-_LEAST_SHARE = 0.25
+# At its own point, the spline keeps at least this fraction of each value, and so its sign.
+_LEAST_FRACTION = 0.25
 # An infinite value has this weight, until the spline proves too low there.
 _WEIGHT_OF_INFINITY = 1e-7
-# Each round multiplies the weight of the points that are not kept by this factor.
+# Each round doubles the weight of the points at which the spline is too near 0, or past it.
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
 
 
@@ -33,7 +33,7 @@ def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -
     basis = _basis(points, points)
     system = np.block([[basis], [basis[:, count:].T, np.zeros((3, 3))]])
     targets = np.r_[np.where(is_infinite, 2 * values, values), np.zeros(3)]
-    least = np.where(is_infinite, 1.0, _LEAST_SHARE) * np.abs(values)
+    least = np.where(is_infinite, 1.0, _LEAST_FRACTION) * np.abs(values)
     weights = np.where(is_infinite, _WEIGHT_OF_INFINITY, 1 / (1 + (values / _HALF_WEIGHT) ** 2))
 
     def smoothed(smoothing: float) -> Floats:

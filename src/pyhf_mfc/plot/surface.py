@@ -25,21 +25,21 @@ if TYPE_CHECKING:
 LOGARITHMIC_SPAN = 20
 # Points that agree to this many decimals of the plane's width and height are one point.
 _DECIMALS = 6
-# Points that stray from a line by less than this share of its length span no plane.
-_THINNEST = 0.01
+# Points that stray from a line by less than 1 % of its length span no plane.
+_LEAST_WIDTH = 0.01
 # A side crosses a gap in the scan if it is this many times the points' spacing at both its ends.
 _GAP = 4.0
-# A triangle on the rim with a wider angle than this is a sliver, which joins two far points behind
-# the back of a third. Slivers are what gives contours their spikes.
+# A triangle on the rim with a wider angle than this is a sliver, whose long side bypasses a
+# point that lies almost on it. Slivers give contours spikes.
 _WIDEST_ANGLE = np.radians(160)
 # Triangles are quartered until there are this many, which makes each a few pixels wide.
 _FINE_TRIANGLES = 8000
-# The spline's cost grows as the cube of the points. So many are dense enough to be joined straight.
+# The spline's time grows as the number of points cubed. More are dense enough to join linearly.
 _MOST_FOR_SPLINE = 600
-# The surface is at least this at an infinite value.
+# An infinite value counts as at least this: for a margin, as a limit of 1.6 times the signal.
 _LEAST_FOR_INFINITY = 0.5
-# Where a rule overrides the spline, the surface is this far from 0.
-_BARELY = 1e-9
+# Where rule 1 or 2 overrides the sign of the spline, the surface is this far from 0.
+_EPSILON = 1e-9
 
 
 def is_log_spaced(values: Floats) -> bool:
@@ -69,7 +69,7 @@ class _Axis:
     def of(cls, values: Floats) -> "_Axis":
         knee = None
         if is_log_spaced(values):
-            # Without 0 or a change of sign, the knee is put where it bends nothing.
+            # Values of one sign need no linear part, so the knee is put far below them all.
             least = np.abs(values[values != 0]).min()
             knee = least if values.min() <= 0 <= values.max() else 1e-6 * least
         places = cls(knee).to_unit(values)
@@ -89,16 +89,16 @@ def spans_plane(x: Floats, y: Floats) -> bool:
     """Whether the points lie on no line, be the axes linear or spaced as the points are."""
     evenly = _Axis.of(x).to_unit(x), _Axis.of(y).to_unit(y)
     linearly = (x - x.min()) / (np.ptp(x) or 1), (y - y.min()) / (np.ptp(y) or 1)
-    return _is_wide(np.column_stack(evenly), _THINNEST) and _is_wide(
+    return _is_wide(np.column_stack(evenly), _LEAST_WIDTH) and _is_wide(
         np.column_stack(linearly), 10.0**-_DECIMALS
     )
 
 
-def _is_wide(places: Floats, thinnest: float) -> bool:
+def _is_wide(places: Floats, least_width: float) -> bool:
     centred = places - places.mean(axis=0)
     directions = np.linalg.eigh(centred.T @ centred)[1]
     width, length = np.ptp(centred @ directions, axis=0)
-    return bool(width > thinnest * length)
+    return bool(width > least_width * length)
 
 
 class Mesh:
@@ -140,7 +140,7 @@ class Mesh:
         np.fmin.at(lowest, self._coarse, np.fmin.reduce(own[self._coarse], axis=1)[:, None])
         own[is_infinite] = np.fmax(-2 * lowest, _LEAST_FOR_INFINITY)[is_infinite]
         points = self._points[known]
-        if 3 <= len(points) <= _MOST_FOR_SPLINE and _is_wide(points, _THINNEST):
+        if 3 <= len(points) <= _MOST_FOR_SPLINE and _is_wide(points, _LEAST_WIDTH):
             surface = smooth(points, own[known], is_infinite[known], self._corners)
         else:
             surface = self._linear(own)
@@ -153,8 +153,8 @@ class Mesh:
             inside[:count] |= chosen
             return inside
 
-        surface = np.where(corners_of(own >= 0), np.maximum(surface, _BARELY), surface)
-        surface = np.where(corners_of(own < 0), np.minimum(surface, -_BARELY), surface)
+        surface = np.where(corners_of(own >= 0), np.maximum(surface, _EPSILON), surface)
+        surface = np.where(corners_of(own < 0), np.minimum(surface, -_EPSILON), surface)
         return np.where(corners_of(known), surface, np.nan)
 
     def triangulation(self, surface: Floats) -> "Triangulation | None":

@@ -34,7 +34,7 @@ class Normal(NamedTuple):
     measured: float
     sigma: float
     is_frozen: bool
-    """Whether it was given as text, for which alea takes no other measured value."""
+    """Whether it was given as "stats.norm(...)". alea then never varies its measured value."""
 
 
 class Uniform(NamedTuple):
@@ -51,7 +51,7 @@ class Parameter:
     name: str
     ptype: str
     nominal: float | str
-    """Only a parameter that is not fitted, and is just part of a file's name, can be text."""
+    """Text only for a fixed parameter that is part of a template's name."""
     fitted: bool
     start: float
     limits: tuple[float, float]

@@ -50,7 +50,7 @@ class TemplateSource:
     """Its fitted shape parameters."""
     totals: Floats
     shapes: Floats
-    """Each bin's share of the total, with the bins flattened into the last axis."""
+    """Each bin's fraction of the total, with the bins flattened into the last axis."""
 
 
 @dataclass
@@ -64,7 +64,7 @@ class SourceReader:
     used: set[str] = field(default_factory=set)
     """The parameters that have had an effect on a source."""
     cells: int = 0
-    """The bins of all templates so far."""
+    """The number of bins in all templates so far, which is limited."""
 
     def read(
         self, given: Any, term: Mapping[str, Any], binning: Binning, of_term: str
@@ -151,7 +151,7 @@ class SourceReader:
                 values |= {it.name: it.anchors[i] for it, i in zip(morphs, index, strict=True)}
                 template = read_template(settings, values, self.folders, where)
                 binning.check(template, self.notices)
-                weight, total = math.prod(share for _, share in corner), template.contents.sum()
+                weight, total = math.prod(factor for _, factor in corner), template.contents.sum()
                 totals[index] += weight * total
                 shapes[index] += weight * template.contents.ravel() / (total or 1)
         if not binning.is_binned and totals.any() and not np.allclose(shapes.sum(axis=-1), 1):

@@ -25,7 +25,7 @@ _SLICE_KEYS = ("slice_axis", "slice_axis_limits", "sum_axis")
 _FORMAT = re.compile(r"[-+ ]?0?\d{0,2}(\.\d{1,2})?[defgs]?")
 # alea lets a template's edges differ by this much from those of the term.
 _ALEA_EDGE_TOLERANCE = 0.015
-# Edges that differ by less than this share of a bin differ by rounding alone.
+# Edges that differ by less than this fraction of a bin differ by rounding alone.
 _EDGE_ROUNDING = 1e-3
 
 
@@ -53,7 +53,7 @@ class Binning:
 
     @property
     def edges(self) -> list[Floats]:
-        """alea counts binned events in the term's bins, and looks others up in the templates'."""
+        """As in alea, a binned term uses its own edges, and an unbinned one its templates'."""
         return self._first.edges if self._first and not self.is_binned else [*self.stated.values()]
 
     def check(self, template: Template, notices: Notices) -> None:

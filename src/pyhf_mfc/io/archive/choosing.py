@@ -78,7 +78,7 @@ def read_archive(
         raise InputError(" ".join([fault, *notices, remedy]))
     signals = [it for it in signals if it in selected] or signals
     patchsets = [it for it in signals if it.kind == "patchset"]
-    # A patch beside a workspace that has its signal may be a variation, which nobody asked for.
+    # If the workspace has a signal already, a patch beside it is applied only on request.
     is_unasked = wanted == "one" and not names and workspace in selected
     if signals and not patchsets and is_unasked and _has_signal(workspace):
         sentence = f"{workspace.where} has a signal, so no patch was applied; --name picks one."
@@ -110,9 +110,10 @@ class _Archive:
         )
 
     def _patchsets_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
-        """Those with its digest, beside it if there are any. Else those that fit no workspace.
+        """The patchsets with this workspace's digest, preferring those in its folder.
 
-        The last are then refused for their digest, unless the user overrides that.
+        One in its folder that matches no workspace comes before those elsewhere, so that the user
+        is told of the wrong digest, and can give --ignore-digest.
         """
         is_sole = len(self.workspaces) == 1
         beside = [it for it in self._patchsets if is_sole or it.folder == workspace.folder]
@@ -136,8 +137,8 @@ class _Archive:
         """The patch files in its folder, and in those below that have no workspace of their own.
 
         If a sole workspace has none there, those anywhere in the archive are its own.
-        Nothing in a patch tells its workspace, and it may well apply to a wrong one. So if several
-        background-only workspaces share the folder, a patch must bear a word of this one's name.
+        A patch does not name its workspace, and may apply to a wrong one without an error. So among
+        several background-only workspaces, its path must have a word that only this one's name has.
         """
         if len(self.workspaces) == 1:
             inside = [it for it in self._patches if _is_within(it.path, workspace.folder)]
@@ -150,9 +151,9 @@ class _Archive:
             == workspace.folder
         ]
         beside = [it for it in self.workspaces if it.folder == workspace.folder and it != workspace]
-        if not patches or not (rivals := [it for it in beside if not _has_signal(it)]):
+        if not patches or not (others := [it for it in beside if not _has_signal(it)]):
             return patches
-        words = _words(workspace.stem).difference(*(_words(it.stem) for it in rivals))
+        words = _words(workspace.stem).difference(*(_words(it.stem) for it in others))
         return [it for it in patches if words & _words(it.path.removeprefix(workspace.folder))]
 
 
@@ -235,7 +236,7 @@ def _one_patchset(signals: list[ArchiveFile], names: Sequence[str], where: str) 
 
 
 def _as_patchset(files: list[ArchiveFile], where: str) -> Patchset:
-    """Make a hypothesis of each file. Numbers in which alone their names differ are its values."""
+    """Make a hypothesis of each file. If the names differ only in numbers, those are its values."""
     names = [patch_name(it.stem) for it in files]
     if len(set(names)) < len(names):
         names = [it.path for it in files]

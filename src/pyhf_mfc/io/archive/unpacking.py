@@ -42,7 +42,7 @@ _HEAD_BYTES = 4096
 # What is skipped is read in pieces of this size.
 _PIECE_BYTES = 2**20
 # macOS, Jupyter, git and editors leave copies of files, or data about them, under these names.
-_LITTER = re.compile(r"(^|/)(\._|(__MACOSX|\.ipynb_checkpoints|\.git)/)|(~|\.bak|\.orig)$")
+_IGNORED_PATHS = re.compile(r"(^|/)(\._|(__MACOSX|\.ipynb_checkpoints|\.git)/)|(~|\.bak|\.orig)$")
 # An archive such as BkgOnly.json.tgz only compresses one file, and does not count as a folder.
 _WRAPPER = re.compile(r"\.json\.(tgz|tar(\.\w+)?|zip)$", re.IGNORECASE)
 JSON_SUFFIX = re.compile(r"\.json(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -69,7 +69,7 @@ class _DamageError(Exception):
 
 @contextmanager
 def _unpacking(depth: int) -> Iterator[None]:
-    """Note in which layer the libraries find a fault."""
+    """Turn a library's error into a ``_DamageError`` that knows its layer of packing."""
     try:
         yield
     except InputError:
@@ -219,7 +219,7 @@ class _Unpacker:
     def _of_member(
         self, file: Any, path: str, depth: int, size: int, *, is_copy: bool
     ) -> Iterator[Entry]:
-        """Yield what is in a member. If only an archive within is damaged, the rest serves."""
+        """Yield what is in a member. If it is a damaged archive, the other members are kept."""
         try:
             yield from self.entries(file, path, depth, size=size, is_copy=is_copy)
         except _DamageError as error:
@@ -232,7 +232,7 @@ class _Unpacker:
         self._members += 1
         self._check(self._members, limits.ARCHIVE_MEMBERS, "members")
         path = posixpath.join(folder, clean_path(name))
-        return None if _LITTER.search(path) else path
+        return None if _IGNORED_PATHS.search(path) else path
 
     def _whole(self, stream: _Stream, path: str, size: int) -> bytes:
         """Read all of a file. One whose stated ``size`` is too large is refused unread."""

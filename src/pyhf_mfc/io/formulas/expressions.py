@@ -194,7 +194,7 @@ class Expression:
         raise SyntaxError
 
     def _negation(self, node: ast.UnaryOp) -> Operator:
-        """What ``!`` or ``~`` does, unless it is a ``~`` that ``_mask`` takes care of."""
+        """What ``!`` or ``~`` does, unless it is a ``~`` that ``_mask`` handles."""
         if not self._is_tilde(node) or self._is_condition(node.operand):
             return operators.logical_not
         return operators.boolean_not if _reads_columns(node) else operators.complement

@@ -16,9 +16,9 @@ import numpy as np
 Values = Any
 Operator = Callable[..., Values]
 
-# From here on a float cannot hold every whole number, so a 64-bit column has lost its lowest bits.
+# A double holds every integer only up to 2⁵³, so a column's larger values have lost low bits.
 _EXACT_LIMIT = 2**53
-# No column of whole numbers exceeds this. A larger value, such as a marker of 1e30, was a float.
+# No integer column exceeds 2⁶⁴. A larger value, such as 1e30 for "missing", was stored as a float.
 _LARGEST_INTEGER = 2.0**64
 _LOST_BITS = (
     "it needs every digit of a whole number of 2^53 or more, and columns are read as floats, which "
@@ -104,7 +104,7 @@ complement = _on_integers(np.invert)
 # With a zero on one side, & is zero whatever the other side is.
 bitwise_and = _on_integers(np.bitwise_and, logical_and)
 bitwise_or = _on_integers(np.bitwise_or)
-# Beside a condition, | stands for logical or, and so one side may decide.
+# Beside a condition, | is a logical or: true on one side gives true, even with NaN on the other.
 or_with_condition = _on_integers(np.bitwise_or, logical_or)
 shift_left, shift_right = _shift(1), _shift(-1)
 # As in C++, the result has the sign of the left side. As floats, a divisor of zero gives NaN.

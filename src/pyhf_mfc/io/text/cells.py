@@ -39,7 +39,7 @@ _POSSIBLE_UNIT = re.compile(
 
 
 def are_known_units(cells: list[str]) -> bool:
-    """Whether a row is beyond doubt one of units."""
+    """Whether a row holds only known units, such as GeV or [cm]."""
     return all(map(_KNOWN_UNIT.fullmatch, cells)) and any(cell.strip("-") for cell in cells)
 
 

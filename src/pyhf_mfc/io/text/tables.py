@@ -27,7 +27,7 @@ SOLE_COLUMN = "the only column"
 _SEPARATORS = "\t;|, "
 # Splitting at this leaves each line whole, since a file that holds it is refused.
 _NO_SEPARATOR = "\0"
-# The header is looked for in this many lines, which spares splitting every row in every way.
+# The header is looked for in this many lines, since each is split at every separator to test it.
 _MOST_TITLE_LINES = 200
 
 # A row of data starts with a number, or with what programs write for a missing one.
@@ -216,7 +216,7 @@ class TextTable:
     def _first_row(self) -> int:
         """The index of the first line below the titles.
 
-        The test is generous, so that a broken first row is reported and not skipped as a title.
+        Any line that looks like data counts, so that a broken first row is reported, not skipped.
         """
         top = self._next_row(0)
         for index, (_, text) in enumerate(self._lines[top:], start=top):

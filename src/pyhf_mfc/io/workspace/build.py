@@ -88,7 +88,7 @@ def build_workspace(
             a region's samples are binned differently, or a parameter names an unknown sample.
 
     Warns:
-        MFCWarning: For doubtful contents, such as filled flow bins, negative yields, missing sums
+        MFCWarning: For suspect contents, such as filled flow bins, negative yields, missing sums
             of squared weights, or two variations on one side of the nominal.
 
     Example:

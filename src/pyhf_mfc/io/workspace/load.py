@@ -58,7 +58,7 @@ class WorkspaceFiles:
         patches: The single patches, which are applied to every model.
         patchset: The signal hypotheses, of which ``load`` applies one.
         measurement: The name of the measurement to use; None for the first.
-        notices: Doubts about the files.
+        notices: Those about the files.
         clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
         passed: The parts that have been checked, so that a shared background is checked once.
     """
@@ -108,7 +108,8 @@ class WorkspaceFiles:
         check_sharing(uses, config["parameters"], where)
         _check_poi(config["poi"], uses, where, patched=bool(patches))
         _check_lumi(uses, config["parameters"], where)
-        # The model warns of settings that match no parameter, but these are no mistake.
+        # The model warns of settings that match no parameter. Those for a modifier that a patch
+        # removes, or that only other patches add, are no mistake, and so are left out.
         settings = [
             setting
             for setting in config["parameters"]
@@ -189,12 +190,12 @@ def _check_lumi(uses: dict[str, list[Use]], settings: list[dict[str, Any]], wher
 def _build_model(specification: dict[str, Any], poi: str, clip: float | None, where: str) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
 
-    def is_news(record: logging.LogRecord) -> bool:
-        """pyhf announces the clip that the user has just asked for, once for each hypothesis."""
+    def is_shown(record: logging.LogRecord) -> bool:
+        """Drop pyhf's warning of the clip that the user asked for, which a scan would repeat."""
         return not record.getMessage().startswith("Clipping expected data")
 
     logger = logging.getLogger("pyhf.pdf")
-    logger.addFilter(is_news)
+    logger.addFilter(is_shown)
     try:
         # A normsys factor of zero makes NumPy warn here. The model's own checks report it by name.
         with np.errstate(all="ignore"):
@@ -202,7 +203,7 @@ def _build_model(specification: dict[str, Any], poi: str, clip: float | None, wh
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
         raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
     finally:
-        logger.removeFilter(is_news)
+        logger.removeFilter(is_shown)
 
 
 def read_workspace_files(

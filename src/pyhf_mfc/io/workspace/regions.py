@@ -69,7 +69,7 @@ class WorkspaceBuilder:
         common: The parameters for all regions. Each acts wherever one of its samples is.
         decimal: The decimal mark of text tables, if the user gave one.
         like_cabinetry: Whether to follow cabinetry's conventions for MC errors and shapes.
-        notices: The doubts that ``build`` has met.
+        notices: Those that ``build`` has added.
     """
 
     regions: Sequence[Region]
@@ -122,7 +122,7 @@ class WorkspaceBuilder:
         return workspace
 
     def _place(self, region: Region) -> str:
-        """The words that tell a sample from its namesakes in other regions."""
+        """What follows a sample's name in messages: its region, if there are several."""
         return f" in {region.name!r}" if len(self.regions) > 1 else ""
 
     def _variations(self, kind: str, region: Region, sample: str) -> dict[str, Any]:

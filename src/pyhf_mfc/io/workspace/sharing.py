@@ -1,4 +1,4 @@
-"""Checks of what joins a model's parts by name: shared modifiers, and the parameters' settings.
+"""Checks that modifiers of one name can share their parameters, and that the settings fit those.
 
 pyhf answers most such faults with an assertion or a message that names nothing, and some with a
 model that is silently wrong. These checks serve files and ``pyhf.Model`` objects alike.
@@ -23,7 +23,7 @@ _CONSTRAINT_SETTINGS = {
     "shapesys": {"auxdata", "factors"},
     "staterror": {"auxdata", "sigmas"},
 }
-# The only two types whose parameters are alike, so that they can share one
+# Both have one parameter α with a unit Gaussian constraint, so only these two types can share it.
 INTERPOLATED = {"histosys", "normsys"}
 # Tools write settings for these whether or not a sample uses them: pyhf's XML reader for the first,
 # and HistFitter for the second.
@@ -31,7 +31,7 @@ _ROUTINE_SETTINGS = {"lumi", "mu_BG"}
 
 
 class Use(NamedTuple):
-    """One place where a modifier's name stands."""
+    """One occurrence of a modifier in a sample."""
 
     kind: str
     channel: str
@@ -40,7 +40,7 @@ class Use(NamedTuple):
 
 
 def uses_by_name(channels: list[dict[str, Any]]) -> dict[str, list[Use]]:
-    """All places of each modifier."""
+    """All occurrences of each modifier."""
     uses = defaultdict(list)
     for channel in channels:
         for sample in channel["samples"]:

@@ -18,7 +18,7 @@ from pyhf_mfc.io.samples import SampleReader, Yields
 
 # In the source of a variation, these stand for the sample's name and the parts of its own source.
 _PLACEHOLDER = re.compile(r"\{(sample|file|object|weight)\}")
-# Variations on one side of the nominal get a warning once both are further from it than this share.
+# Two variations on one side of the nominal get a notice if both shift its yield by over 1 %.
 # Smaller shifts are common and harmless: the MC noise of a change in shape alone gives them.
 _NOTABLE_SHIFT = 0.01
 

@@ -13,7 +13,7 @@ from pyhf_mfc.io.messages import Notices
 # The pulls that are tried, in σ, and their wording. ROOT lets no systematic go beyond the last.
 _PULLS = {1.0: "within 1σ", 5.0: "between 1σ and 5σ"}
 # Inside ±1σ the interpolation is a polynomial. It dips below the straight lines to the variations
-# by up to this share of (up + down) / 2 - nominal, so even an upward variation can lower a yield.
+# by up to 14.1 % of (up + down) / 2 - nominal, so even an upward variation can lower a yield.
 _LARGEST_DIP = 0.141
 
 

@@ -90,7 +90,7 @@ def _convert(
 def _note_data_driven_samples(
     channels: list[Element], measurement: MeasurementReader, notices: Notices
 ) -> None:
-    """Add a notice on the samples whose author meant them to be free of the luminosity's error."""
+    """Add a notice on samples with NormalizeByTheory="False", which the luminosity scales too."""
     for sample in (it for channel in channels for it in channel.findall("Sample")):
         if not is_true(sample, "NormalizeByTheory", default=True) and measurement.lumi_floats:
             subject = repr(sample.get("Name"))

@@ -187,7 +187,7 @@ class MeasurementReader:
 
 def _check_in_range(name: str, value: float, bounds: tuple[float, float]) -> None:
     """Refuse to hold a parameter outside its range, where ROOT would not leave it."""
-    # A lower bound of 1e-10 stands for zero.
+    # pyhf's lower bound on a bin's factor is 1e-10, but a value of 0 is allowed too.
     low, high = round(bounds[0], 9), bounds[1]
     if not min(low, bounds[0]) <= value <= high:
         raise InputError(

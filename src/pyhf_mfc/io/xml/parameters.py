@@ -32,7 +32,7 @@ class XmlParameter:
 
     Attributes:
         name: Its name in pyhf.
-        tag: The element that defines it. That of a HistoSys is OverallSys, since the two may share.
+        tag: The element that defines it. A HistoSys counts as an OverallSys: both use an α.
         values: The starting values; empty until the parameter is defined.
         constant: For each value, whether it is constant whatever the measurement says.
         bounds: The range of each value; by default that which ROOT gives a systematic.
@@ -68,7 +68,7 @@ class XmlParameters:
         return self.by_root_name[_names(element, channel)[0]]
 
     def elements(self) -> Iterator[tuple[str, XmlParameter, int]]:
-        """ROOT's name of every single parameter, its entry here, and its index in that."""
+        """For each scalar parameter: its name in ROOT, the vector that holds it, and its index."""
         for root_name, parameter in self.by_root_name.items():
             if not parameter.values:
                 continue  # A <StatError> that is not activated has no parameters.

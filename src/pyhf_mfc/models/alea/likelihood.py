@@ -30,8 +30,8 @@ from pyhf_mfc.io.alea.terms import Term
 _MOST_BINS_IN_FULL = 256
 # alea gives this density to an unbinned event where no source expects any.
 _OUTLIER_DENSITY = 1e-12
-# In small units a bin is huge, and that density would be a rate to reckon with. It stops at this
-# many events in a bin.
+# In small units a bin's volume is huge, and even that density would give a sizeable rate. So the
+# rate in a bin is capped at this many events.
 _MOST_OUTLIERS = 1e-7
 
 
@@ -83,7 +83,7 @@ class _Sources:
             shapes = self.shapes if bins is None else xp.asarray(self.shapes)[:, bins]
             return totals @ shapes, totals.sum()
         places = [cells[name] for name in self.morphs]
-        sides = itertools.product(*((1 - share, share) for _, share in places))
+        sides = itertools.product(*((1 - fraction, fraction) for _, fraction in places))
         weights = xp.asarray([math.prod(side) for side in sides])[:, None]
         rows = self.corners + sum(i * it for (i, _), it in zip(places, self.strides, strict=True))
         totals = scales * (weights * xp.asarray(self.totals)[rows]).sum(axis=0)
@@ -106,7 +106,7 @@ class Likelihood:
         self._terms = [_Term(term, self._anchors) for term in terms]
         normal = {it: c for it in names if isinstance(c := parameters[it].constraint, Normal)}
         self.constrained = [self.names.index(name) for name in normal]
-        """Where the parameters with a normal constraint stand in a point."""
+        """The indices of the parameters that have a normal constraint."""
         self.stated = np.array([it.measured for it in normal.values()], dtype=float)
         self.sigma = np.array([it.sigma for it in normal.values()], dtype=float)
         self._constant = sum(_log_constraint(it, it.name in names) for it in parameters.values())
@@ -164,7 +164,7 @@ class Likelihood:
     def log_density(self, datasets: Sequence[Counts], points: Floats) -> Floats:
         """ln L, with a row for each data set and a column for each point. No term may list bins.
 
-        It agrees with ``cost``, but the logarithms at a point serve all data sets.
+        It agrees with ``cost``, but takes each point's logarithms once for all data sets.
         """
         measured = np.array([data["measured"] for data in datasets])
         pulls = (points[:, self.constrained] - measured[:, None]) / self.sigma
@@ -181,7 +181,7 @@ class Likelihood:
     def _locate(self, xp: Any, point: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return all values by name, and the cell of the grid that holds each shape parameter.
 
-        A cell is the index of the anchor below, and the share of the way from there to the next.
+        A cell is the index of the anchor below, and the fraction of the way to the next.
         """
         values, cells = self._fixed | dict(zip(self.names, point, strict=True)), {}
         for name, anchors in self._anchors.items():

@@ -18,7 +18,7 @@ from pyhf_mfc.models.minuit import MinuitModel
 from pyhf_mfc.models.protocol import Datasets, PoiRange
 
 # Hybrid toys draw a uniform parameter from a normal density that its limits cut off. With a σ of
-# this many times their distance, that density is flat to one part in 100,000.
+# 100 times the range, that density is flat to one part in 100,000.
 _FLAT_SIGMA = 100.0
 
 
@@ -53,14 +53,14 @@ class AleaModel(MinuitModel):
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
         """Return ln L, with a row for each data set and a column for each point."""
         points, (low, high) = np.asarray(points, dtype=float), np.transpose(self.traits.bounds)
-        # A single product serves many toys. Beyond the limits, the rates could be negative.
+        # One matrix product gives ln L of all toys, but needs rates ≥ 0, which the limits ensure.
         is_inside = ((low <= points) & (points <= high)).all()
         if len(datasets) > 1 and not datasets[0]["bins"] and is_inside:
             return self.likelihood.log_density(list(datasets), points)
         return super().log_density(datasets, points)
 
     def fit(self, data: Any, poi_range: PoiRange, start: Floats | None) -> Floats | None:
-        """Fit as any ``MinuitModel`` does, but for a rate that is negative."""
+        """Fit as any ``MinuitModel`` does, but refuse a negative POI."""
         if poi_range[0] < 0:
             raise InputError(
                 f"{self.poi} = {poi_range[0]:g} is asked for, but alea's rates cannot be negative."

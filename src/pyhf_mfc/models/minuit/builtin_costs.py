@@ -41,7 +41,7 @@ def corrected(term: Any) -> Callable[..., Any]:
 def check_observed(term: Any, args: Sequence[Any]) -> list[Notice]:
     """Check the observed data of a cost, and its model at ``args``. Return any notices.
 
-    Toys are spared this, since it takes longer than an evaluation of the cost.
+    Toys are not checked, since it takes longer than an evaluation of the cost.
     """
     if isinstance(term, _BINNED):
         binned = _BinnedCost(term)
@@ -72,7 +72,7 @@ def impossible_events(term: Any, args: Sequence[Any]) -> str:
 
 
 def _takes_logarithm(term: Any) -> bool:
-    """Whether this is an unbinned cost without log=True, with which ln 0 is the user's own -inf."""
+    """Whether iminuit takes the logarithm of an unbinned density. With log=True, the user does."""
     return isinstance(term, _UNBINNED) and not getattr(term, "_log", True)
 
 
@@ -89,7 +89,7 @@ def _unbinned_cost(term: Any, *args: Any) -> Any:
     """Evaluate an unbinned cost, in which iminuit lets an impossible event count as 37.6σ.
 
     That is large enough for any fit, but would be quoted as the significance. The density is
-    computed a second time only where a parameter is zero, as the signal is for that number.
+    computed a second time only if a parameter is zero, as the signal is in the discovery test.
     """
     if not np.all(args) and (_density(term, args) == 0).any():
         return math.inf
@@ -97,7 +97,7 @@ def _unbinned_cost(term: Any, *args: Any) -> Any:
 
 
 class _BinnedCost:
-    """One of iminuit's binned costs, with the Poisson law's verdict where a bin expects nothing."""
+    """One of iminuit's binned costs, made infinite if a bin has events but expects none."""
 
     def __init__(self, term: Any) -> None:
         self._term = term
@@ -177,7 +177,7 @@ def _profiled_chi2(counts: Floats, expected: Floats, simulated: Floats) -> float
 
 
 def _marginal_nll(counts: Floats, expected: Floats, simulated: Floats) -> float:
-    """Return Template's cost "asy": -ln L of Poisson counts whose means follow gamma laws."""
+    """Return Template's cost "asy": -ln L of Poisson counts with gamma-distributed means."""
     shape, rate = simulated + 1, simulated / expected
     combinations = -betaln(counts + 1, shape) - np.log(counts + shape)
     return float(np.sum(shape * np.log1p(1 / rate) + counts * np.log1p(rate) - combinations))

@@ -27,7 +27,7 @@ class _CostTerm(NamedTuple):
     function: Callable[..., Any]
     """What is called in its place, with the corrections that iminuit's own classes need."""
     indices: Integers
-    """Where its arguments stand in a parameter point."""
+    """The indices of its arguments in a parameter point."""
     takes_array: bool
     """Whether it takes them as one array."""
     errordef: float

@@ -84,7 +84,7 @@ class Shape:
 
     factors: tuple[DensityTable, ...]
     error: float = 0.0
-    """The share of events that the tables put elsewhere than the user's functions would."""
+    """The fraction of events that the tables put elsewhere than the user's functions would."""
 
     def density(self, points: Floats) -> Floats:
         """The density at each point."""
@@ -134,7 +134,7 @@ def build_shape(shape: Any, limits: Floats, label: str) -> Shape:
 
 
 def common_span(shapes: Mapping[str, Any]) -> Floats:
-    """The range that all histograms among the shapes share. The keys are the shapes' labels."""
+    """The range of the histograms among the shapes. The keys are the shapes' labels."""
     histograms = filter(None, (from_shape(shape, label) for label, shape in shapes.items()))
     spans = {tuple((axis.edges[0], axis.edges[-1]) for axis in each.axes) for each in histograms}
     if len(spans) != 1:

@@ -141,11 +141,11 @@ def asimov_events(shapes: Sequence[Shape], rates: Floats, dimensions: int) -> tu
     densities = np.array([shape.density(points) for shape in shapes])
     possible = rates @ densities > 0
     # The points follow the sum of all shapes, so these are their weights in each shape's integral.
-    shares = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(sobol)
+    integrands = densities / np.maximum(densities.sum(axis=0), np.finfo(float).tiny) / len(sobol)
     # Change the weights as little as possible to make each shape integrate to exactly 1. A fit of
     # the Asimov data then returns ``rates``. Without the cut-off on singular values, two components
     # of almost the same shape would make the correction huge.
-    correction = 1 + np.linalg.lstsq(shares, 1 - shares.sum(axis=1), rcond=1e-6)[0]
-    weights = (rates @ shares) * correction
+    correction = 1 + np.linalg.lstsq(integrands, 1 - integrands.sum(axis=1), rcond=1e-6)[0]
+    weights = (rates @ integrands) * correction
     possible &= weights > 0
     return points[:, possible], weights[possible]

@@ -110,7 +110,7 @@ def _read_shape(
 
 
 def _with_limits(shape: _BinnedShape, limits: Floats, title: str) -> _BinnedShape:
-    """Move a shape's outermost edges onto the signal's, from which only rounding may part them."""
+    """Move a shape's outermost edges onto the signal's. They may differ by rounding only."""
     # Edges that were stored in single precision may be off by 1e-6 of the range.
     if not (np.abs(shape.limits - limits) <= 1e-6 * np.diff(limits)).all():
         raise InputError(

@@ -136,9 +136,9 @@ def derivatives(
             other = inputs.terms[d, first:last]
             score, curvature = 0.0, 0.0
             for i in range(len(inverse)):
-                share = term[i] * inverse[i] * (weights[i] if weighted else 1.0)
-                score += share
-                curvature += share * (other[i] * inverse[i])
+                addend = term[i] * inverse[i] * (weights[i] if weighted else 1.0)
+                score += addend
+                curvature += addend * (other[i] * inverse[i])
             hessian[c, d] = hessian[d, c] = curvature
         # ``score`` does not depend on d, so the last pass of the loop has left the right value.
         gradient[c] = 1 - score + inputs.precision[c] * (rates[c] - inputs.measured[row, c])

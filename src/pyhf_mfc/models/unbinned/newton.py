@@ -23,7 +23,7 @@ _TOLERANCE = 1e-9
 # A fit fails after this many steps. The limit is generous, because a rate that starts far too low
 # only about doubles in each Newton step.
 _MOST_STEPS = 500
-# A step is accepted if -ln L falls by this share of the predicted fall (the Armijo condition).
+# A step is accepted if -ln L falls by this fraction of the predicted fall (the Armijo condition).
 _SUFFICIENT_DECREASE = 0.1
 # That test allows for this relative rounding error in the sums that make up -ln L.
 _ROUNDING_ERROR = 1e-13
@@ -190,16 +190,16 @@ def _minimise(
         if abs(predicted_fall) < _TOLERANCE:
             return value
 
-        share = 1.0
+        length = 1.0
         for _ in range(60):  # After 60 halvings, a step is below the rounding of its first length.
             for c in range(len(rates)):
-                work.trial[c] = max(rates[c] + share * work.step[c], 0.0)
+                work.trial[c] = max(rates[c] + length * work.step[c], 0.0)
             work.trial[0] = min(max(work.trial[0], low), high)
             found = negative_log_likelihood(inputs, row, work.trial, work.scratch)
-            required = value - _SUFFICIENT_DECREASE * share * predicted_fall
+            required = value - _SUFFICIENT_DECREASE * length * predicted_fall
             if found <= required + _ROUNDING_ERROR * magnitude + _TOLERANCE:
                 break
-            share /= 2
+            length /= 2
         else:
             return np.nan
         value = found

@@ -48,15 +48,15 @@ class DensityTable:
         """The density at each point. The points must lie inside the grid."""
         points = np.ascontiguousarray(points)
         cells = np.empty(points.shape, np.int64)
-        shares = np.empty(points.shape)
+        fractions = np.empty(points.shape)
         for axis, nodes in enumerate(self.nodes):
-            _locate(nodes, self._guides[axis], points[axis], cells[axis], shares[axis])
+            _locate(nodes, self._guides[axis], points[axis], cells[axis], fractions[axis])
         if not self.linear:
             return np.asarray(self.values[tuple(cells)])
         if len(points) == 1:
-            return _interpolate_line(self.values, cells[0], shares[0])
+            return _interpolate_line(self.values, cells[0], fractions[0])
         strides = np.array(self.values.strides) // self.values.itemsize
-        return _interpolate_grid(self.values.ravel(), strides, cells, shares)
+        return _interpolate_grid(self.values.ravel(), strides, cells, fractions)
 
     def draw(self, uniforms: Floats) -> Floats:
         """Turn uniform numbers in [0, 1), one row for each axis, into points of this density."""
@@ -88,9 +88,9 @@ def _guide(nodes: Floats) -> NDArray[np.uint32]:
 
 @kernel
 def _locate(
-    nodes: Floats, guide: NDArray[np.uint32], x: Floats, cells: Integers, shares: Floats
+    nodes: Floats, guide: NDArray[np.uint32], x: Floats, cells: Integers, fractions: Floats
 ) -> None:
-    """Find the cell of each x, and the share of that cell's width that lies below x."""
+    """Find the cell of each x, and the fraction of that cell's width that lies below x."""
     origin, scale = nodes[0], _GUIDE_PARTS / (nodes[-1] - nodes[0])
     # The form is chosen for speed. With unsigned indices, numba omits its test for negative ones.
     # Short loops that add comparisons, and do not branch on them, let the processor work on several
@@ -117,21 +117,23 @@ def _locate(
         cells[i] = min(cell, last)
     for i in range(len(x)):
         cell = np.uint64(cells[i])
-        shares[i] = (x[i] - nodes[cell]) / (nodes[cell + one] - nodes[cell])
+        fractions[i] = (x[i] - nodes[cell]) / (nodes[cell + one] - nodes[cell])
 
 
 @kernel
-def _interpolate_line(values: Floats, cells: Integers, shares: Floats) -> Floats:
-    """Interpolate linearly on one axis. The result overwrites ``shares``, to save an array."""
+def _interpolate_line(values: Floats, cells: Integers, fractions: Floats) -> Floats:
+    """Interpolate linearly on one axis. The result overwrites ``fractions``, to save an array."""
     left, right = values[:-1], values[1:]
     for i in range(len(cells)):
         cell = np.uint64(cells[i])
-        shares[i] = left[cell] * (1 - shares[i]) + right[cell] * shares[i]
-    return shares
+        fractions[i] = left[cell] * (1 - fractions[i]) + right[cell] * fractions[i]
+    return fractions
 
 
 @kernel
-def _interpolate_grid(values: Floats, strides: Integers, cells: Integers, shares: Floats) -> Floats:
+def _interpolate_grid(
+    values: Floats, strides: Integers, cells: Integers, fractions: Floats
+) -> Floats:
     """Interpolate multilinearly between the corners of each cell. ``values`` is flattened."""
     dimensions, size = cells.shape
     out = np.zeros(size)
@@ -140,7 +142,7 @@ def _interpolate_grid(values: Floats, strides: Integers, cells: Integers, shares
             weight, entry = 1.0, 0
             for axis in range(dimensions):
                 far = (corner >> axis) & 1
-                weight *= shares[axis, i] if far else 1 - shares[axis, i]
+                weight *= fractions[axis, i] if far else 1 - fractions[axis, i]
                 entry += (cells[axis, i] + far) * strides[axis]
             out[i] += weight * values[entry]
     return out

@@ -2,7 +2,7 @@
 
 In one dimension, cells are halved until a straight line fits the function in each. In more
 dimensions the number of nodes is fixed, and they are moved to where the events are. The table's
-*error* is an estimate of the share of events that it misplaces, which is the integrated difference
+*error* is an estimate of the fraction of events that it misplaces: the integrated difference
 between the table and the function.
 """
 
@@ -32,9 +32,9 @@ _MOST_CELLS = 2**20
 # A cell is halved until the table is this close to the function. Each event adds such an error to
 # ln L, so it must be far smaller than 1 / (number of events).
 _RELATIVE_ERROR = 1e-6
-# A cell whose error is under this share of the integral lies in a far tail. It is held to a looser
+# A cell whose error is under this fraction of the integral lies in a far tail. It gets a looser
 # relative error, or the tails would use up all the cells.
-_TAIL_SHARE = 1e-13
+_TAIL_FRACTION = 1e-13
 _TAIL_RELATIVE_ERROR = 1e-3
 # A table with a larger error is refused. A smooth function stays well below this.
 _MOST_ERROR_1D = 1e-5
@@ -121,7 +121,7 @@ def _refine_1d(
         middle = nodes[cells] + width / 2
         actual = evaluate(middle)
         miss = np.abs(actual - (values[cells] + values[cells + 1]) / 2)
-        in_tail = miss * width < _TAIL_SHARE * (values @ tent_areas(nodes))
+        in_tail = miss * width < _TAIL_FRACTION * (values @ tent_areas(nodes))
         tolerance = np.where(in_tail, _TAIL_RELATIVE_ERROR, _RELATIVE_ERROR)
         split = miss > tolerance * actual + 1e-300  # Halving cannot remove underflow.
         split &= width > np.maximum(
