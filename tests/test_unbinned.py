@@ -182,8 +182,18 @@ def test_digest_follows_the_definition():
     assert digests[0] == digests[1] != digests[2]
 
 
-def test_toys_of_another_model_are_evaluated_with_this_ones_shapes():
-    toys, model = line_search(5).sample(np.random.default_rng(5), [9.0], 1), line_search(60)
+def flare(delay):
+    """A peak in time, whose place differs from another's only beyond the sixth digit."""
+    start = 1.7e9
+    peak = Component(([1.0], [start + delay, start + delay + 1]), 1)
+    return UnbinnedModel(
+        peak, Component(stats.uniform(start, 1000), 5), range=(start, start + 1000)
+    )
+
+
+@pytest.mark.parametrize(("family", "one", "other"), [(line_search, 5, 60), (flare, 200, 700)])
+def test_toys_of_another_model_are_evaluated_with_this_ones_shapes(family, one, other):
+    toys, model = family(one).sample(np.random.default_rng(5), [9.0], 1), family(other)
     points = np.array([[0.0], [4.0]])
     assert np.array_equal(model.log_density(toys, points), model.log_density([toys[0]], points))
 

@@ -40,8 +40,8 @@ class EventBatch(Sequence[Dataset]):
     """(events,), or empty if every weight is 1."""
     terms: Floats = field(repr=False)
     """(fitted rates + 1, events): the densities t of the formula in likelihood.py."""
-    model_digest: str = field(repr=False)
-    """The hash of the model whose shapes gave ``terms``. Another model must evaluate its own."""
+    model_id: str = field(repr=False)
+    """The id of the model whose shapes gave ``terms``. Another model must evaluate its own."""
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -103,6 +104,8 @@ class UnbinnedModel(BaseModel):
         # The signal's own rate has an arbitrary scale, so take one near the sensitivity.
         self._reference[0] = 1 + np.sqrt(background)
 
+        # The digest is rounded, so two models may have the same. Only copies of one have this id.
+        self._id = uuid.uuid4().hex
         self.poi = poi
         self.parameters = [name for name, fitted in zip(named, self._fitted, strict=True) if fitted]
         # The batch size allows for toys with 10σ more events than the expected background.
@@ -317,7 +320,7 @@ class UnbinnedModel(BaseModel):
     ) -> EventBatch:
         """Make a batch from the points of its data sets, laid end to end."""
         terms = self._event_terms(points)
-        return EventBatch(points, offsets, measurements, weights, terms, self.traits.digest)
+        return EventBatch(points, offsets, measurements, weights, terms, self._id)
 
     def _join(self, datasets: Datasets) -> EventBatch:
         """Make a batch from separate data sets, or from the batch of another model."""
@@ -338,7 +341,7 @@ class UnbinnedModel(BaseModel):
 
     def _fit_input(self, datasets: Datasets) -> FitInput:
         """Arrange data sets for the kernels, reusing the densities in a batch of this model."""
-        if isinstance(datasets, EventBatch) and datasets.model_digest == self.traits.digest:
+        if isinstance(datasets, EventBatch) and datasets.model_id == self._id:
             batch = datasets
         else:
             batch = self._join(datasets)
