@@ -50,13 +50,12 @@ def alea(
     \b
     pyhf-mfc alea model.yaml --data SR0=sr0.csv --data SR1=sr1.csv --set wimp_mass=6
     """
-    from pyhf_mfc.io.messages import Notices
     from pyhf_mfc.models.alea.from_files import load_alea
 
     files: dict[str, list[str]] = {}
     for term, file in (_split("--data", "TERM=FILE", it) for it in data):
         files.setdefault(term, []).append(file)
-    # No output may replace a file that is named among the command's parameters.
+    # check_output finds the input files among the parameters, so strip the TERM= from them.
     click.get_current_context().params["data"] = tuple(itertools.chain(*files.values()))
     pairs = [_split("--set", "NAME=VALUE", it) for it in settings]
     columns = {name: [_value(it) for it in text.split(",")] for name, text in pairs}
@@ -65,15 +64,14 @@ def alea(
     first = {name: values[0] for name, values in columns.items()}
 
     def build(row: dict[str, Any]) -> "Built":
-        notices = Notices()
-        return *load_alea(source, files, first | row, poi, notices), notices
+        return load_alea(source, files, first | row, poi)
 
     if scanned := {name: values for name, values in columns.items() if len(values) > 1}:
         report_scan(partial(_hypotheses, build, scanned), flags)
         return
     if given := [it.opts[0] for it in _OF_SCAN if flags.pop(str(it.name)) is not None]:
         raise InputError(f"{given[0]} is for a scan, which --set NAME=3,6,12 makes.")
-    report_interval(*build({}), flags)
+    report_interval(*load_alea(source, files, first, poi), flags)
 
 
 alea.params += _OF_SCAN
@@ -101,6 +99,6 @@ def _hypotheses(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
 
     table = dict(zip(columns, zip(*itertools.product(*columns.values()), strict=True), strict=True))
-    # These hypotheses lend their names and values. Their own way to build has no notices.
+    # read_hypotheses gives the names and values. Its own build would drop the reader's notices.
     named = read_hypotheses(None, lambda **row: None, table, None, None)
     return [replace(it, build=partial(build, it.values)) for it in named]

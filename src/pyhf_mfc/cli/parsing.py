@@ -1,4 +1,4 @@
-"""Reading what was typed without losing any of it: repeated options, and the forms of numbers."""
+"""Refusing repeated options, and parsing numbers such as 1e5 and 68.27% without rounding."""
 
 import copy
 from decimal import Decimal, InvalidOperation
@@ -12,8 +12,6 @@ _IN_PLACE_OF_REPEATING = {
     "weight": "Join weights with '*'.",
     "toys": "The command merge joins toy files.",
 }
-# No option takes a longer whole number, and writing out 1e999999999 would take minutes.
-_MOST_DIGITS = 30
 
 
 def refuse_repeats(command: click.Command, context: click.Context, words: list[str]) -> None:
@@ -58,12 +56,12 @@ class _WholeNumber(click.ParamType):  # type: ignore[type-arg]  # Not generic in
         number = _decimal(str(value))
         if number is None or number != number.to_integral_value():
             self.fail(f"{value!r} is not a whole number, such as 1000 or 1e5.", param, ctx)
-        if number.adjusted() >= _MOST_DIGITS:
+        if number.adjusted() >= 30:  # Writing out the digits of 1e999999999 would take minutes.
             self.fail(f"{value!r} is too large.", param, ctx)
         return int(number)
 
 
-class _Share(click.ParamType):  # type: ignore[type-arg]  # Not generic in click 8.2
+class _Fraction(click.ParamType):  # type: ignore[type-arg]  # Not generic in click 8.2
     """A fraction, which may be written as 95%."""
 
     name = "float"
@@ -79,8 +77,8 @@ class _Share(click.ParamType):  # type: ignore[type-arg]  # Not generic in click
         return float(number)
 
 
-class _ConfidenceLevel(_Share):
-    """A share that is questioned if it looks like 1 - CL, which pyhf calls the level."""
+class _ConfidenceLevel(_Fraction):
+    """A fraction that is refused if it looks like 1 - CL, which pyhf calls the level."""
 
     def convert(
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
@@ -98,4 +96,4 @@ class _ConfidenceLevel(_Share):
         return cl
 
 
-WHOLE_NUMBER, SHARE, CONFIDENCE_LEVEL = _WholeNumber(), _Share(), _ConfidenceLevel()
+WHOLE_NUMBER, FRACTION, CONFIDENCE_LEVEL = _WholeNumber(), _Fraction(), _ConfidenceLevel()

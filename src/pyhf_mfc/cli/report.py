@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyhf_mfc._util.atomic import check_writable, is_stream, replacing
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 
     from pyhf_mfc.studies.scan.result import ScanResult
 
-_PLOT_FORMATS = ("png", "pdf", "svg")
 LIMIT = click.option(
     "--limit",
     type=click.Choice(["mfc", "cls"]),
@@ -90,7 +90,7 @@ def check_plot(flag: str, path: str) -> None:
     """Refuse a plot that could not be drawn into this file."""
     from pyhf_mfc.plot.style import require_matplotlib
 
-    if _format(path) not in _PLOT_FORMATS:
+    if _format(path) not in ("png", "pdf", "svg"):
         raise InputError(f"{flag} {path} must end in .png, .pdf or .svg.")
     require_matplotlib()
 
@@ -134,7 +134,9 @@ def _format(path: str) -> str:
     return Path(path).suffix[1:].lower()
 
 
-def report_interval(data: Any, model: Any, notices: Sequence[str], flags: dict[str, Any]) -> None:
+def report_interval(
+    data: Any, model: Any, notices: Sequence[Notice], flags: dict[str, Any]
+) -> None:
     """Compute an interval with a command's flags, and deliver it with the reader's notices."""
     from pyhf_mfc.api import interval
 

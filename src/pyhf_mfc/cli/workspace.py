@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,6 +11,9 @@ from pyhf_mfc._util.atomic import replacing
 from pyhf_mfc.cli.inputs import group_by_name, sample_options
 from pyhf_mfc.cli.report import check_output
 from pyhf_mfc.errors import InputError
+
+if TYPE_CHECKING:
+    from pyhf_mfc.io.messages import Notices
 
 # Given for one side of --histosys, this word asks for the mirror image of the other side.
 _MIRROR = "mirror"
@@ -60,19 +63,21 @@ def _free(arguments: Iterable[str], samples: Iterable[str]) -> list[tuple[str | 
     return [(name if sign else None, given) for name, sign, given in parts]
 
 
-def _unshared_factors(channel: str, free: Iterable[str], backgrounds: Iterable[str]) -> list[str]:
-    """A notice if a free factor is named after a histogram that only this region has."""
+def _note_unshared_factors(
+    channel: str, free: Iterable[str], backgrounds: list[str], notices: "Notices"
+) -> None:
+    """Add a notice if a free factor is named after a histogram that only this region has."""
     from pyhf_mfc.io.messages import listing
     from pyhf_mfc.io.workspace.parameters import matching, split_samples
 
-    names = list(backgrounds)
-    named = matching((it for given in free for it in split_samples(given, names)), names)
-    if not (own := [it for it in named if "/" in it or channel in it]):
-        return []
-    return [
-        f"The free normalisation of {listing(own)} is shared only with regions whose sample has "
-        "the very same name. To share it, name the sample in each: --background NAME=SOURCE."
-    ]
+    patterns = (it for given in free for it in split_samples(given, backgrounds))
+    if own := [it for it in matching(patterns, backgrounds) if "/" in it or channel in it]:
+        notices.add(
+            "input-suspect",
+            f"The free normalisation of {listing(own)} is shared only with regions whose sample "
+            "has the very same name. To share it, name the sample in each: --background "
+            "NAME=SOURCE.",
+        )
 
 
 def _one_channel(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Any:
@@ -139,22 +144,16 @@ def _group_sizes(_context: click.Context, _option: click.Parameter, given: tuple
 @click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
 def workspace(
     channel: str | None,
-    data: tuple[str, ...],
     signal: tuple[str, ...],
     background: tuple[str, ...],
-    bins: list[list[float]],
-    weight: str | None,
-    cut: str | None,
     variable: tuple[str, ...],
-    rebin: list[int],
     free: tuple[str, ...],
     normsys: tuple[tuple[str, str, float, float], ...],
     histosys: tuple[tuple[str, str, str, str], ...],
-    staterror: bool,
-    fold_flow: bool,
     decimal: str | None,
     like_cabinetry: bool,
     output_file: str | None,
+    **of_region: Any,
 ) -> None:
     """Make a pyhf workspace of one region from histograms, trees or tables.
 
@@ -174,7 +173,7 @@ def workspace(
         --background top=f.root:CR/ttbar --free top --output-file CR.json
     pyhf combine -j outer SR.json CR.json | pyhf-mfc interval -
     """
-    from pyhf_mfc.io.workspace.parameters import Parameters
+    from pyhf_mfc.io.workspace.parameters import NuisanceParameters
     from pyhf_mfc.io.workspace.regions import DEFAULT_CHANNEL, Region, WorkspaceBuilder
 
     path = None if output_file == "-" else output_file
@@ -184,17 +183,11 @@ def workspace(
     factors = _free(free, backgrounds)
     region = Region(
         DEFAULT_CHANNEL if channel is None else channel,
-        data,
-        signal or None,
-        backgrounds,
-        variable,
-        bins,
-        rebin,
-        weight,
-        cut,
-        fold_flow,
-        staterror,
-        Parameters(_normsys(normsys), _histosys(histosys), factors),
+        signal=signal or None,
+        backgrounds=backgrounds,
+        variables=variable,
+        parameters=NuisanceParameters(_normsys(normsys), _histosys(histosys), factors),
+        **of_region,
     )
     builder = WorkspaceBuilder([region], decimal=decimal, like_cabinetry=like_cabinetry)
     text = json.dumps(builder.build(), indent=2)
@@ -202,7 +195,7 @@ def workspace(
         # A sample that the user named has the name that was meant.
         unnamed = [name for name, sources in backgrounds.items() if set(sources) <= set(background)]
         by_sample = [given for name, given in factors if name is None]
-        builder.notices += _unshared_factors(channel, by_sample, unnamed)
+        _note_unshared_factors(channel, by_sample, unnamed, builder.notices)
     for notice in dict.fromkeys(builder.notices):
         click.echo(f"Warning: {notice}", err=True)
     if path is None:

@@ -12,12 +12,13 @@ import numpy as np
 
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import HUGE, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import bin_numbers, listing
-from pyhf_mfc.io.root import histograms as root_histograms
+from pyhf_mfc.io.root.histograms import bin_labels, read_contents
 
-# Two edges count as equal if they differ by less than this share of the narrowest bin. That allows
+# Two edges are equal if they differ by less than this fraction of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
 _EDGE_TOLERANCE = 1e-3
 
@@ -55,7 +56,7 @@ class Axis:
             return True
         if self.labels or other.labels:
             return self.labels == other.labels
-        # A few labels may only adorn a plot, as "4 or more" does, so one side may lack them.
+        # Labels on only some bins, such as "4 or more", are for plots, so one side may lack them.
         if any(self.names) and any(other.names) and self.names != other.names:
             return False
         return bool(np.allclose(self.edges, other.edges, rtol=0, atol=self.edge_tolerance))
@@ -79,14 +80,14 @@ class Histogram:
         axes: The bins of each dimension, without the flow bins.
         values: The sum of the weights in each bin.
         variances: The sum of the squared weights in each bin, which ROOT calls Sumw2.
-        error_notice: If the squared weights were not stored, a sentence on what replaces them.
+        error_notice: If the squared weights were not stored, what replaces them.
     """
 
     where: str
     axes: tuple[Axis, ...]
     values: Floats
     variances: Floats
-    error_notice: str = ""
+    error_notice: Notice | None = None
 
     @property
     def contents(self) -> Floats:
@@ -121,14 +122,13 @@ def without_flow(contents: Floats, *, fold: bool) -> Floats:
 
 
 def check_bin_count(shape: list[int], where: str) -> None:
-    """Refuse more bins than a workspace may have."""
     count = int(np.prod(shape, dtype=object))
     limits.check_limit(count, limits.BINS, "bins", where=where, remedy="Use fewer.")
 
 
 def from_root(found: Any, where: str) -> Histogram:
     """One of uproot's TH1, TH2 or TH3 objects, as ROOT reads it."""
-    values, variances, entries = root_histograms.contents(found, where)
+    values, variances, entries = read_contents(found, where)
     axes = _read_axes(found)
     if variances is not None:
         return checked(Histogram(where, axes, values, variances))
@@ -169,7 +169,7 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
                 "histogram, not a profile or one of categories."
             )
         if _is_from_uproot(shape):
-            with_flow, *_ = root_histograms.contents(shape, f"The histogram of {label}")
+            with_flow, *_ = read_contents(shape, f"The histogram of {label}")
             inner = without_flow(with_flow, fold=False)
         else:
             inner = shape.values()
@@ -219,7 +219,7 @@ def _read_axes(histogram: Any) -> tuple[Axis, ...]:
 
     def read(axis: Any) -> Axis:
         if _is_from_uproot(histogram):
-            return Axis(np.asarray(axis.edges(), dtype=float), root_histograms.bin_labels(axis))
+            return Axis(np.asarray(axis.edges(), dtype=float), bin_labels(axis))
         if not axis.traits.discrete:
             # Each bin gives its two edges. to_numpy is avoided, because it shifts the last edge.
             first_edge, _ = axis[0]
@@ -237,11 +237,14 @@ def _without_sumw2(
     """A histogram whose squared weights were not stored. Only plain counts have known errors."""
     missing = f"{where} has no Sumw2 (sums of squared weights)"
     if filled_unweighted and np.all(rounded_counts(values) == np.abs(np.round(values))):
-        notice = f"{missing}; it holds plain counts, so each error is the count's square root."
+        sentence = f"{missing}; it holds plain counts, so each error is the count's square root."
+        notice = Notice("input-assumed", sentence, where)
         return checked(Histogram(where, axes, values, np.abs(values), notice))
-    notice = (
+    notice = Notice(
+        "input-suspect",
         f"{missing} and is weighted or scaled, so its MC statistical error is unknown and is left "
-        "out. Store Sumw2 when filling it."
+        "out. Store Sumw2 when filling it.",
+        where,
     )
     return checked(Histogram(where, axes, values, np.zeros_like(values), notice))
 

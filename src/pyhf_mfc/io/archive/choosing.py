@@ -15,9 +15,9 @@ from typing import Any, Literal, NamedTuple
 import pyhf
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.io.archive.members import Member, MemberPatch, read_members
+from pyhf_mfc.io.archive.members import ArchiveFile, MemberPatch, read_members
 from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, clean_path
-from pyhf_mfc.io.messages import brief, nearest
+from pyhf_mfc.io.messages import Notices, brief, nearest
 from pyhf_mfc.io.workspace.patches import Patchset, modifier_names, patch_name, patchset_of
 
 Wanted = Literal["none", "one", "all"]
@@ -35,7 +35,7 @@ class Chosen(NamedTuple):
     where: str
     workspace: dict[str, Any]
     patchset: Patchset | None
-    notices: list[str]
+    notices: Notices
 
 
 def read_archive(
@@ -78,12 +78,11 @@ def read_archive(
         raise InputError(" ".join([fault, *notices, remedy]))
     signals = [it for it in signals if it in selected] or signals
     patchsets = [it for it in signals if it.kind == "patchset"]
-    # A patch beside a workspace that has its signal may be a variation, which nobody asked for.
+    # If the workspace has a signal already, a patch beside it is applied only on request.
     is_unasked = wanted == "one" and not names and workspace in selected
     if signals and not patchsets and is_unasked and _has_signal(workspace):
-        notices.append(
-            f"{workspace.where} has a signal, so no patch was applied; --name picks one."
-        )
+        sentence = f"{workspace.where} has a signal, so no patch was applied; --name picks one."
+        notices.add("input-assumed", sentence)
         signals = []
     patchset = _one_patchset(patchsets or signals, names, where) if signals else None
     return Chosen(workspace.where, workspace.document(), patchset, notices)
@@ -92,17 +91,17 @@ def read_archive(
 class _Archive:
     """Which patchsets and patches of an archive belong to which of its workspaces."""
 
-    def __init__(self, members: list[Member]) -> None:
+    def __init__(self, members: list[ArchiveFile]) -> None:
         self.workspaces, self._patchsets, self._patches = (
             [it for it in members if it.kind == kind] for kind in ("workspace", "patchset", "patch")
         )
         self._digests: dict[tuple[str, str], str | None] = {}
 
-    def signals_of(self, workspace: Member) -> list[Member]:
-        """Return the patchsets and the patch files for a workspace."""
+    def signals_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
+        """The patchsets and the patch files for a workspace."""
         return [*self._patchsets_of(workspace), *self._patches_of(workspace)]
 
-    def are_hypotheses(self, workspaces: list[Member]) -> bool:
+    def are_hypotheses(self, workspaces: list[ArchiveFile]) -> bool:
         """Whether these are complete workspaces in one folder, one for each signal."""
         return (
             len({it.folder for it in workspaces}) == 1
@@ -110,10 +109,11 @@ class _Archive:
             and any(map(_has_signal, workspaces))
         )
 
-    def _patchsets_of(self, workspace: Member) -> list[Member]:
-        """Those with its digest, beside it if there are any. Else those that fit no workspace.
+    def _patchsets_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
+        """The patchsets with this workspace's digest, preferring those in its folder.
 
-        The last are then refused for their digest, unless the user overrides that.
+        One in its folder that matches no workspace comes before those elsewhere, so that the user
+        is told of the wrong digest, and can give --ignore-digest.
         """
         is_sole = len(self.workspaces) == 1
         beside = [it for it in self._patchsets if is_sole or it.folder == workspace.folder]
@@ -123,7 +123,7 @@ class _Archive:
             or [it for it in self._patchsets if self._fits(it, workspace)]
         )
 
-    def _fits(self, patchset: Member, workspace: Member) -> bool:
+    def _fits(self, patchset: ArchiveFile, workspace: ArchiveFile) -> bool:
         for algorithm, digest in patchset.digests:
             if (key := (workspace.path, algorithm)) not in self._digests:
                 self._digests[key] = None
@@ -133,12 +133,12 @@ class _Archive:
                 return True
         return False
 
-    def _patches_of(self, workspace: Member) -> list[Member]:
+    def _patches_of(self, workspace: ArchiveFile) -> list[ArchiveFile]:
         """The patch files in its folder, and in those below that have no workspace of their own.
 
         If a sole workspace has none there, those anywhere in the archive are its own.
-        Nothing in a patch tells its workspace, and it may well apply to a wrong one. So if several
-        background-only workspaces share the folder, a patch must bear a word of this one's name.
+        A patch does not name its workspace, and may apply to a wrong one without an error. So among
+        several background-only workspaces, its path must have a word that only this one's name has.
         """
         if len(self.workspaces) == 1:
             inside = [it for it in self._patches if _is_within(it.path, workspace.folder)]
@@ -151,9 +151,9 @@ class _Archive:
             == workspace.folder
         ]
         beside = [it for it in self.workspaces if it.folder == workspace.folder and it != workspace]
-        if not patches or not (rivals := [it for it in beside if not _has_signal(it)]):
+        if not patches or not (others := [it for it in beside if not _has_signal(it)]):
             return patches
-        words = _words(workspace.stem).difference(*(_words(it.stem) for it in rivals))
+        words = _words(workspace.stem).difference(*(_words(it.stem) for it in others))
         return [it for it in patches if words & _words(it.path.removeprefix(workspace.folder))]
 
 
@@ -165,7 +165,7 @@ def _is_within(path: str, folder: str) -> bool:
     return not folder or path.startswith(f"{folder}/")
 
 
-def _has_signal(workspace: Member) -> bool:
+def _has_signal(workspace: ArchiveFile) -> bool:
     """Whether some sample is scaled by a parameter of interest."""
     with suppress(InputError, LookupError, TypeError):
         document = workspace.document()
@@ -175,7 +175,7 @@ def _has_signal(workspace: Member) -> bool:
     return False
 
 
-def _select(members: list[Member], member: str, where: str) -> list[Member]:
+def _select(members: list[ArchiveFile], member: str, where: str) -> list[ArchiveFile]:
     """Return the files that ``member`` names: one, or a folder. Leading folders may be left out."""
     path = clean_path(member)
     directly_inside = [it for it in members if it.folder == path]
@@ -198,7 +198,7 @@ def _select(members: list[Member], member: str, where: str) -> list[Member]:
     )
 
 
-def _labels(workspaces: list[Member], among: list[Member] | None = None) -> list[str]:
+def _labels(workspaces: list[ArchiveFile], among: list[ArchiveFile] | None = None) -> list[str]:
     """What to give as --member for each workspace: its folder, if no other is in there."""
     folders = Counter(it.folder for it in among or workspaces)
     return [it.folder if it.folder and folders[it.folder] == 1 else it.path for it in workspaces]
@@ -210,9 +210,9 @@ def _choices(labels: list[str]) -> str:
     return "".join(f"\n  {line}" for line in lines)
 
 
-def _one_patchset(signals: list[Member], names: Sequence[str], where: str) -> Patchset:
+def _one_patchset(signals: list[ArchiveFile], names: Sequence[str], where: str) -> Patchset:
     """Return the only patchset, or folder of patch files; or the only one that has ``names``."""
-    groups: dict[str, list[Member]] = {}
+    groups: dict[str, list[ArchiveFile]] = {}
     for it in signals:
         groups.setdefault(it.path if it.kind == "patchset" else it.folder, []).append(it)
 
@@ -235,8 +235,8 @@ def _one_patchset(signals: list[Member], names: Sequence[str], where: str) -> Pa
     raise InputError(f"{where} holds {fault}. Choose one with --member:{choices}")
 
 
-def _as_patchset(files: list[Member], where: str) -> Patchset:
-    """Make a hypothesis of each file. Numbers in which alone their names differ are its values."""
+def _as_patchset(files: list[ArchiveFile], where: str) -> Patchset:
+    """Make a hypothesis of each file. If the names differ only in numbers, those are its values."""
     names = [patch_name(it.stem) for it in files]
     if len(set(names)) < len(names):
         names = [it.path for it in files]

@@ -13,9 +13,9 @@ from typing import Any
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, Unreadable, json_files
+from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, json_files
 from pyhf_mfc.io.files import decode, encoding_of, parse_json
-from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io.messages import Notices, listing
 from pyhf_mfc.io.workspace.patches import Patch, operations_of, require_kind
 
 # A document is of the first kind whose keys all occur in it.
@@ -25,12 +25,10 @@ _KEYS = {
     "workspace": (b'"channels"', b'"samples"', b'"modifiers"'),
 }
 _DIGEST = re.compile(rb'"(md5|sha256)"\s*:\s*"([0-9a-fA-F]+)"')
-# A link may lead to another link. A longer chain than this is a loop.
-_MOST_LINKS = 8
 
 
 @dataclass(frozen=True)
-class Member:
+class ArchiveFile:
     """A workspace, patchset or patch, as ``kind`` says, at ``path`` in the file ``archive``."""
 
     archive: str
@@ -53,7 +51,6 @@ class Member:
         return JSON_SUFFIX.sub("", posixpath.basename(self.path))
 
     def document(self) -> Any:
-        """Parse the file."""
         document = parse_json(zlib.decompress(self.packed), self.where)
         require_kind(document, self.kind, self.where)
         return document
@@ -62,7 +59,7 @@ class Member:
 class MemberPatch(Patch):
     """A file as one hypothesis of many. It is parsed late, so that a broken one fails alone."""
 
-    def __init__(self, name: str, member: Member, values: tuple[float, ...]) -> None:
+    def __init__(self, name: str, member: ArchiveFile, values: tuple[float, ...]) -> None:
         super().__init__(name, [], values)
         self._member = member
 
@@ -77,15 +74,15 @@ class MemberPatch(Patch):
         return super().apply(workspace, measurement_index)
 
 
-def read_members(content: bytes, where: str) -> tuple[list[Member], list[str]]:
+def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices]:
     """Return the members of an archive in the order of their paths, and notices of any left out."""
-    members: dict[str, Member] = {}
+    members: dict[str, ArchiveFile] = {}
     links: dict[str, str] = {}
     broken, repeated, kept = [], [], 0
     for path, entry in json_files(content, where):
         if isinstance(entry, Link):
             links[path] = entry.target
-        elif isinstance(entry, Unreadable):
+        elif entry is None:
             broken.append(path)
             members = {key: it for key, it in members.items() if not key.startswith(f"{path}/")}
         elif member := _member(where, path, entry):
@@ -101,21 +98,23 @@ def read_members(content: bytes, where: str) -> tuple[list[Member], list[str]]:
             broken.append(path)
     for path, target in links.items():
         end = target
-        for _ in range(_MOST_LINKS):
+        for _ in range(8):  # A link may lead to another link. A longer chain is taken for a loop.
             end = links.get(end, end)
         if end in members:
             members[path] = replace(members[end], path=path)
         elif JSON_SUFFIX.search(path):
             broken.append(path)
-    notices = []
+    notices = Notices()
     if broken:
-        notices.append(f"In {where}, {listing(broken)} could not be read, and had to be left out.")
+        sentence = f"In {where}, {listing(broken)} could not be read, and had to be left out."
+        notices.add("input-ignored", sentence)
     if repeated:
-        notices.append(f"{where} has several versions of {listing(repeated)}; the last was used.")
+        sentence = f"{where} has several versions of {listing(repeated)}; the last was used."
+        notices.add("input-assumed", sentence)
     return [members[path] for path in sorted(members)], notices
 
 
-def _member(archive: str, path: str, content: bytes) -> Member | None:
+def _member(archive: str, path: str, content: bytes) -> ArchiveFile | None:
     """Sort a file by its keys; None if it is nothing of pyhf's."""
     text = content
     if not encoding_of(content).startswith("utf-8"):
@@ -125,7 +124,7 @@ def _member(archive: str, path: str, content: bytes) -> Member | None:
         return None
     found = _DIGEST.findall(text) if kind == "patchset" else []
     digests = tuple((algorithm.decode(), digest.decode().lower()) for algorithm, digest in found)
-    return Member(archive, path, kind, zlib.compress(content, level=1), digests)
+    return ArchiveFile(archive, path, kind, zlib.compress(content, level=1), digests)
 
 
 def _is_json(content: bytes) -> bool:

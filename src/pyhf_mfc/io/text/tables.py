@@ -9,7 +9,7 @@ the header. If a column leaves it open whether a comma is decimal, as 1,234 does
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, read_bytes
 from pyhf_mfc.io.formulas.expressions import Chunk
-from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.messages import Notices, brief, listing, nearest
 from pyhf_mfc.io.text.cells import are_known_units, is_number, may_be_units, parse_column
 
 # The caller asks for this name to read a table that has only one column.
@@ -27,7 +27,7 @@ SOLE_COLUMN = "the only column"
 _SEPARATORS = "\t;|, "
 # Splitting at this leaves each line whole, since a file that holds it is refused.
 _NO_SEPARATOR = "\0"
-# The header is looked for in this many lines, which spares splitting every row in every way.
+# The header is looked for in this many lines, since each is split at every separator to test it.
 _MOST_TITLE_LINES = 200
 
 # A row of data starts with a number, or with what programs write for a missing one.
@@ -61,7 +61,6 @@ class _Layout:
         return exact or [place for place, it in enumerate(self.names) if it.lower() == name.lower()]
 
     def has_all(self, names: list[str]) -> bool:
-        """Whether there is a column for each of the names."""
         return all(map(self.places, names))
 
 
@@ -89,16 +88,23 @@ class TextTable:
         """Whether a header has this name, which need not be a valid expression."""
         return any(layout.places(name) for layout in self._possible_headers())
 
-    def read(self, names: list[str], notices: list[str]) -> Chunk:
+    def quote_columns(self, formulae: Sequence[str]) -> list[str]:
+        """Put backticks around each that is a column's name but no formula, as "mass [GeV]" is."""
+        return [
+            f"`{it}`" if not it.isidentifier() and self.has_column(it) else it for it in formulae
+        ]
+
+    def read(self, names: list[str], notices: Notices) -> Chunk:
         """The named columns. Without a header they are ``column1``, ``column2`` and so on."""
         header = self._layout_from_header(names)
         layout = header or self._layout_without_header(names, notices)
         units = self._units_below(header, names) if header else None
         if units and not are_known_units(units):
-            notices.append(
+            sentence = (
                 f"The row {listing(units)} below the header of {self._where} was taken for units, "
                 "and skipped."
             )
+            notices.add("input-assumed", sentence, self._where, key=("units", *units))
         places = {name: layout.places(name)[0] for name in names}
         cells: dict[str, list[str]] = {name: [] for name in names}
         numbers, follows_header = [], True
@@ -199,7 +205,6 @@ class TextTable:
         return row if is_units and len(row) <= len(header.names) else None
 
     def _text(self, index: int) -> str:
-        """The text of the line at this index among those that are not blank."""
         _, text = self._lines[index]
         return text
 
@@ -211,7 +216,7 @@ class TextTable:
     def _first_row(self) -> int:
         """The index of the first line below the titles.
 
-        The test is generous, so that a broken first row is reported and not skipped as a title.
+        Any line that looks like data counts, so that a broken first row is reported, not skipped.
         """
         top = self._next_row(0)
         for index, (_, text) in enumerate(self._lines[top:], start=top):
@@ -221,7 +226,7 @@ class TextTable:
                 return index
         return len(self._lines)
 
-    def _layout_without_header(self, names: list[str], notices: list[str]) -> _Layout:
+    def _layout_without_header(self, names: list[str], notices: Notices) -> _Layout:
         """The layout that the first row of numbers gives, with columns named by their position."""
         first = self._first_row()
         titles = [text for _, text in self._lines[:first] if not _is_comment(text)]
@@ -252,10 +257,13 @@ class TextTable:
                 f"The nearest names: {nearest(wanted, known)}."
             )
         if titles:
-            notices.append(
+            # Titles that differ only in a number, such as that of the run, get one notice.
+            title = re.sub(r"[-+]?\d[\d.,]*", "", titles[-1])
+            sentence = (
                 f"{len(titles)} line(s) above the numbers in {self._where} were skipped; "
                 f"the last is {brief(titles[-1], 40)!r}."
             )
+            notices.add("input-ignored", sentence, self._where, key=("title", title))
         return layout
 
 
@@ -280,7 +288,6 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _without_empty_end(cells: list[str]) -> list[str]:
-    """The cells up to the last one that is not empty."""
     return cells[: max((place + 1 for place, cell in enumerate(cells) if cell), default=0)]
 
 

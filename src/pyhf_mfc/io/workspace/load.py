@@ -10,6 +10,7 @@ import numpy as np
 import pyhf
 
 from pyhf_mfc._util.arguments import number
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.archive.choosing import Wanted, read_archive
 from pyhf_mfc.io.archive.unpacking import is_archive
@@ -22,8 +23,8 @@ from pyhf_mfc.io.files import (
     read_raw,
     uncompressed,
 )
-from pyhf_mfc.io.messages import brief, listing, nearest
-from pyhf_mfc.io.workspace.checks import check_workspace, modifiers_of
+from pyhf_mfc.io.messages import Notices, brief, listing, nearest
+from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.patches import (
     Patch,
     Patchset,
@@ -33,13 +34,9 @@ from pyhf_mfc.io.workspace.patches import (
     require_kind,
 )
 from pyhf_mfc.io.workspace.sharing import ONE_PARAMETER_PER_BIN, Use, check_sharing, uses_by_name
-from pyhf_mfc.io.xml.clipping import is_about_clipping
 
 # Pairs of a local path and the path in a HistFactory XML file that it replaces.
 Mounts = Sequence[tuple[Location, Location]]
-
-# A file is XML if it starts with "<". This much of it is decoded to look past leading white space.
-_XML_PROBE_BYTES = 4096
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class LoadedWorkspace:
 
     data: list[float]
     model: Any
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class WorkspaceFiles:
         patches: The single patches, which are applied to every model.
         patchset: The signal hypotheses, of which ``load`` applies one.
         measurement: The name of the measurement to use; None for the first.
-        notices: Doubts about the files.
+        notices: Those about the files.
         clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
         passed: The parts that have been checked, so that a shared background is checked once.
     """
@@ -71,7 +68,7 @@ class WorkspaceFiles:
     patches: tuple[Patch, ...]
     patchset: Patchset | None
     measurement: str | None
-    notices: tuple[str, ...]
+    notices: tuple[Notice, ...]
     clip_sample_data: float | None = None
     passed: set[object] = field(default_factory=set, repr=False, compare=False)
 
@@ -90,7 +87,8 @@ class WorkspaceFiles:
             workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
         where = f"{self.where} (patched)" if patches else self.where
         check_workspace(workspace, where, self.passed)
-        notices = list(self.notices)
+        notices = Notices()
+        notices += self.notices
 
         names = [measurement["name"] for measurement in workspace["measurements"]]
         index = _index_of(self.measurement, workspace)
@@ -100,15 +98,18 @@ class WorkspaceFiles:
                 f"Give --measurement one of {nearest(self.measurement, names)}."
             )
         if index is None and len(names) > 1:
-            notices.append(
+            notices.add(
+                "input-assumed",
                 f"The first of the measurements {listing(names)} was used; "
-                "--measurement chooses another."
+                "--measurement chooses another.",
             )
         config = workspace["measurements"][index or 0]["config"]
         uses = uses_by_name(workspace["channels"])
         check_sharing(uses, config["parameters"], where)
         _check_poi(config["poi"], uses, where, patched=bool(patches))
-        # The model warns of settings that match no parameter, but these are no mistake.
+        _check_lumi(uses, config["parameters"], where)
+        # The model warns of settings that match no parameter. Those for a modifier that a patch
+        # removes, or that only other patches add, are no mistake, and so are left out.
         settings = [
             setting
             for setting in config["parameters"]
@@ -175,23 +176,26 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     )
 
 
+def _check_lumi(uses: dict[str, list[Use]], settings: list[dict[str, Any]], where: str) -> None:
+    """Refuse a lumi modifier that lacks settings, for which pyhf has no defaults."""
+    given = {key for it in settings if it["name"] == "lumi" for key in it}
+    missing = sorted({"auxdata", "bounds", "inits", "sigmas"} - given)
+    if missing and any(use.kind == "lumi" for use in uses.get("lumi", [])):
+        raise InputError(
+            f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
+            "measurement's parameters."
+        )
+
+
 def _build_model(specification: dict[str, Any], poi: str, clip: float | None, where: str) -> Any:
     """Build the ``pyhf.Model``, without pyhf's validation, which ``check_workspace`` has done."""
-    channels, settings = specification["channels"], specification["parameters"]
-    if any(modifier["type"] == "lumi" for modifier, _ in modifiers_of(channels)):
-        lumi = {key for it in settings if it["name"] == "lumi" for key in it}
-        if missing := sorted({"auxdata", "bounds", "inits", "sigmas"} - lumi):
-            raise InputError(
-                f"{where} has a lumi modifier. Add {listing(missing)} for 'lumi' to the "
-                "measurement's parameters."
-            )
 
-    def is_news(record: logging.LogRecord) -> bool:
-        """pyhf announces the clip that the user has just asked for, once for each hypothesis."""
+    def is_shown(record: logging.LogRecord) -> bool:
+        """Drop pyhf's warning of the clip that the user asked for, which a scan would repeat."""
         return not record.getMessage().startswith("Clipping expected data")
 
     logger = logging.getLogger("pyhf.pdf")
-    logger.addFilter(is_news)
+    logger.addFilter(is_shown)
     try:
         # A normsys factor of zero makes NumPy warn here. The model's own checks report it by name.
         with np.errstate(all="ignore"):
@@ -199,7 +203,7 @@ def _build_model(specification: dict[str, Any], poi: str, clip: float | None, wh
     except Exception as error:  # pyhf's errors have no common base, and some are assertions.
         raise InputError(f"pyhf cannot build a model from {where}: {brief(error, 300)}.") from error
     finally:
-        logger.removeFilter(is_news)
+        logger.removeFilter(is_shown)
 
 
 def read_workspace_files(
@@ -247,9 +251,8 @@ def read_workspace_files(
         raise InputError(f"--member is for an archive, which {where} is not. Leave it out.")
     else:
         content, hypotheses = uncompressed(content, where), None
-        workspace, notices = _parse(content, source, basedir, mounts, measurement)
-        if clip_sample_data == 0:
-            notices = [notice for notice in notices if not is_about_clipping(notice)]
+        clipped = clip_sample_data == 0
+        workspace, notices = _parse(content, source, basedir, mounts, measurement, clipped)
 
     if patchset is not None:
         hypotheses = read_patchset(patchset)
@@ -260,7 +263,8 @@ def read_workspace_files(
                 f"{mismatch}, so its patches may put the signal in the wrong place. Use the "
                 "workspace it was made for, or go on with --ignore-digest."
             )
-        notices.append(f"{mismatch}; check that the patches were made for this workspace.")
+        sentence = f"{mismatch}; check that the patches were made for this workspace."
+        notices.add("input-suspect", sentence)
     singles = tuple(map(read_patch, patches))
     return WorkspaceFiles(
         where, workspace, singles, hypotheses, measurement, tuple(notices), clip_sample_data
@@ -273,7 +277,8 @@ def _parse(
     basedir: Location | None,
     mounts: Mounts,
     measurement: str | None,
-) -> tuple[dict[str, Any], list[str]]:
+    clipped: bool,
+) -> tuple[dict[str, Any], Notices]:
     """Return the workspace in a JSON or XML file, and notices about it."""
     where = display_name(source)
     if is_root(content):
@@ -282,49 +287,25 @@ def _parse(
             "workspace`. A RooWorkspace cannot be read: give the HistFactory XML it was made "
             "from, which Measurement::PrintXML writes in ROOT."
         )
-    start = decode(content[:_XML_PROBE_BYTES], where, errors="replace").lstrip()
+    start = decode(content[:4096], where, errors="replace").lstrip()
     if start.lower().startswith(("<!doctype html", "<html")):
         raise InputError(f"{where} is a web page. Download the file that the page links to.")
     if start.startswith("<"):
         # Imported here, because it imports uproot, which is slow and which JSON does not need.
         from pyhf_mfc.io.xml.convert import read_histfactory
 
-        return read_histfactory(content, source, basedir, mounts, measurement)
+        return read_histfactory(content, source, basedir, mounts, measurement, clipped)
     if basedir is not None or mounts:
         raise _not_xml(where)
     workspace = parse_json(content, where)
     require_kind(workspace, "workspace", where)
-    return workspace, []
+    return workspace, Notices()
 
 
 def _not_xml(where: str) -> InputError:
     return InputError(f"--basedir and --mount are for XML, which {where} is not. Drop them.")
 
 
-def load_workspace(
-    source: Location,
-    *,
-    patches: Sequence[Location] = (),
-    patchset: Location | None = None,
-    name: str | None = None,
-    measurement: str | None = None,
-    basedir: Location | None = None,
-    mounts: Mounts = (),
-    ignore_digest: bool = False,
-    member: str | None = None,
-) -> LoadedWorkspace:
-    """Read a workspace and build the model and data of one hypothesis.
-
-    ``name`` chooses the patch of the patchset. ``read_workspace_files`` describes the rest.
-    """
-    return read_workspace_files(
-        source,
-        patches=patches,
-        patchset=patchset,
-        measurement=measurement,
-        basedir=basedir,
-        mounts=mounts,
-        ignore_digest=ignore_digest,
-        member=member,
-        names=() if name is None else (name,),
-    ).load(name)
+def load_workspace(source: Location, *, name: str | None = None, **options: Any) -> LoadedWorkspace:
+    """Build the model and data of the patch ``name``, with ``read_workspace_files``' options."""
+    return read_workspace_files(source, names=() if name is None else (name,), **options).load(name)

@@ -13,7 +13,7 @@ from pyhf_mfc.io.samples import SampleReader
 from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.workspace import systematics
 from pyhf_mfc.io.workspace.checks import check_workspace
-from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, Parameters
+from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, NuisanceParameters
 from pyhf_mfc.io.workspace.sharing import check_sharing, uses_by_name
 from pyhf_mfc.io.workspace.systematics import modifier
 
@@ -36,7 +36,7 @@ class Region:
     cut: str | None = None
     fold_flow: bool = False
     staterror: bool = True
-    parameters: Parameters = field(default_factory=Parameters)
+    parameters: NuisanceParameters = field(default_factory=NuisanceParameters)
 
     @property
     def sources(self) -> dict[str, Any]:
@@ -69,11 +69,11 @@ class WorkspaceBuilder:
         common: The parameters for all regions. Each acts wherever one of its samples is.
         decimal: The decimal mark of text tables, if the user gave one.
         like_cabinetry: Whether to follow cabinetry's conventions for MC errors and shapes.
-        notices: The doubts that ``build`` has met.
+        notices: Those that ``build`` has added.
     """
 
     regions: Sequence[Region]
-    common: Parameters = field(default_factory=Parameters)
+    common: NuisanceParameters = field(default_factory=NuisanceParameters)
     decimal: str | None = None
     like_cabinetry: bool = False
     notices: Notices = field(default_factory=Notices)
@@ -90,7 +90,17 @@ class WorkspaceBuilder:
         tables: dict[str, TextTable] = {}
         readers, channels, observations = {}, [], []
         for region in self.regions:
-            reader = readers[region.name] = self._reader(region, tables)
+            reader = readers[region.name] = SampleReader(
+                region.variables,
+                region.bins,
+                region.weight,
+                region.cut,
+                region.fold_flow,
+                rebin=region.rebin,
+                decimal=self.decimal,
+                notices=self.notices,
+                tables=tables,
+            )
             counts = reader.observed(region.data, f"the data{self._place(region)}").values
             observations.append({"name": region.name, "data": counts.tolist()})
             samples = [self._sample(region, name, reader) for name in region.sources]
@@ -111,21 +121,8 @@ class WorkspaceBuilder:
         check_workspace(workspace, "the workspace")
         return workspace
 
-    def _reader(self, region: Region, tables: dict[str, TextTable]) -> SampleReader:
-        return SampleReader(
-            region.variables,
-            region.bins,
-            region.weight,
-            region.cut,
-            region.fold_flow,
-            rebin=region.rebin,
-            decimal=self.decimal,
-            notices=self.notices,
-            tables=tables,
-        )
-
     def _place(self, region: Region) -> str:
-        """The words that tell a sample from its namesakes in other regions."""
+        """What follows a sample's name in messages: its region, if there are several."""
         return f" in {region.name!r}" if len(self.regions) > 1 else ""
 
     def _variations(self, kind: str, region: Region, sample: str) -> dict[str, Any]:
@@ -157,8 +154,9 @@ class WorkspaceBuilder:
                 reader, key, title, nominal, sides, split=self.like_cabinetry
             )
         if region.staterror:
-            for where, notice in nominal.error_notices.items():
-                self.notices.add(where, notice)
+            for notice in nominal.error_notices:
+                # Plain counts, weighted histograms and columns of a table each have their own code.
+                self.notices.add(notice.code, notice, notice.subject, key="no MC errors")
         if region.staterror and (nominal.variances.any() or self.like_cabinetry):
             errors = np.sqrt(nominal.variances).tolist()
             modifiers.append(modifier(self._staterror_name(region, name), "staterror", errors))
@@ -189,13 +187,13 @@ class WorkspaceBuilder:
     def _note_reused_sources(self, readers: dict[str, SampleReader]) -> None:
         """Point out a source that gives two regions the same yields."""
         for (one, first), (other, second) in combinations(readers.items(), 2):
-            for key, where in first.sources_read.items():
-                if key in second.sources_read:
-                    self.notices.add(
-                        where,
-                        f"The regions {one!r} and {other!r} both take the same bins from {where}. "
-                        "Give each region its own source or cut, or events count twice.",
-                    )
+            reused = [it for key, it in first.sources_read.items() if key in second.sources_read]
+            for where in reused:
+                sentence = (
+                    f"The regions {one!r} and {other!r} both take the same bins from {where}. "
+                    "Give each region its own source or cut, or events count twice."
+                )
+                self.notices.add("input-suspect", sentence, where, key=("same bins", one, other))
 
     def _note_partly_free_samples(self, channels: list[dict[str, Any]]) -> None:
         """Point out a sample that is free in one region, and has a fixed rate in another."""
@@ -207,7 +205,8 @@ class WorkspaceBuilder:
         for name, by_region in free.items():
             if len(set(by_region.values())) > 1:
                 fixed = listing(region for region, is_free in by_region.items() if not is_free)
-                self.notices.append(
+                self.notices.add(
+                    "input-suspect",
                     f"The sample {name!r} is free in some regions, but not in {fixed}, so its "
-                    "fitted rate does not carry over. Give free outside regions to share it."
+                    "fitted rate does not carry over. Give free outside regions to share it.",
                 )

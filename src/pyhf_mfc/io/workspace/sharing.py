@@ -1,4 +1,4 @@
-"""Checks of what joins a model's parts by name: shared modifiers, and the parameters' settings.
+"""Checks that modifiers of one name can share their parameters, and that the settings fit those.
 
 pyhf answers most such faults with an assertion or a message that names nothing, and some with a
 model that is silently wrong. These checks serve files and ``pyhf.Model`` objects alike.
@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import listing, nearest
 
@@ -22,7 +23,7 @@ _CONSTRAINT_SETTINGS = {
     "shapesys": {"auxdata", "factors"},
     "staterror": {"auxdata", "sigmas"},
 }
-# The only two types whose parameters are alike, so that they can share one
+# Both have one parameter α with a unit Gaussian constraint, so only these two types can share it.
 INTERPOLATED = {"histosys", "normsys"}
 # Tools write settings for these whether or not a sample uses them: pyhf's XML reader for the first,
 # and HistFitter for the second.
@@ -30,7 +31,7 @@ _ROUTINE_SETTINGS = {"lumi", "mu_BG"}
 
 
 class Use(NamedTuple):
-    """One place where a modifier's name stands."""
+    """One occurrence of a modifier in a sample."""
 
     kind: str
     channel: str
@@ -39,7 +40,7 @@ class Use(NamedTuple):
 
 
 def uses_by_name(channels: list[dict[str, Any]]) -> dict[str, list[Use]]:
-    """All places of each modifier."""
+    """All occurrences of each modifier."""
     uses = defaultdict(list)
     for channel in channels:
         for sample in channel["samples"]:
@@ -126,7 +127,7 @@ def _channels(places: Iterable[Use]) -> str:
     return f"channel{'s' * (len(names) > 1)} {listing(sorted(names))}"
 
 
-def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) -> list[str]:
+def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) -> list[Notice]:
     """Return one notice for the settings that pyhf ignores, as no parameter has their name."""
     known = set(parameters)
     lower_case = {name.lower() for name in known}
@@ -140,8 +141,9 @@ def unmatched_settings(settings: list[dict[str, Any]], parameters: list[str]) ->
     first, *others = unmatched
     # ROOT puts these prefixes before a modifier's name, and pyhf does not.
     bare = first.removeprefix("alpha_").removeprefix("gamma_")
-    notice = (
+    sentence = (
         f"The settings of {first!r} have no effect, because no parameter has that name. The "
         f"nearest is {nearest(bare, parameters, most=1)}."
     )
-    return [f"{notice} The same holds for {listing(others)}." if others else notice]
+    sentence += f" The same holds for {listing(others)}." if others else ""
+    return [Notice("input-ignored", sentence, repr(first))]

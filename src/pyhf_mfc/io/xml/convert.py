@@ -16,10 +16,7 @@ from pyhf_mfc.io.xml.channels import ChannelReader
 from pyhf_mfc.io.xml.elements import is_true, note_unknown, required
 from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
 from pyhf_mfc.io.xml.measurements import MeasurementReader
-from pyhf_mfc.io.xml.parameters import Parameters
-
-# The version of pyhf's schema that the workspace follows
-_SCHEMA_VERSION = "1.0.0"
+from pyhf_mfc.io.xml.parameters import XmlParameters
 
 
 def read_histfactory(
@@ -28,8 +25,12 @@ def read_histfactory(
     basedir: Location | None,
     mounts: Sequence[tuple[Location, Location]],
     measurement: str | None,
-) -> tuple[dict[str, Any], list[str]]:
-    """Return the workspace of a top-level XML file, and notices for the chosen measurement."""
+    clipped: bool,
+) -> tuple[dict[str, Any], Notices]:
+    """Return the workspace of a top-level XML file, and notices for the chosen measurement.
+
+    ``clipped`` says that the model will clip each sample at zero, as ROOT does.
+    """
     where = display_name(source)
     top = _parse(content, where, "Combination")
     if functions := [it.get("Name") for it in top.findall("Function")]:
@@ -50,13 +51,12 @@ def read_histfactory(
             f"{where} refers to {listing(missing)}, which is not there. Give --basedir the folder "
             "where its paths start, or replace a part of them with --mount LOCAL:IN_XML."
         )
-    return _convert(top, _read_channels(inputs, resolve), resolve, measurement)
+    return _convert(top, _read_channels(inputs, resolve), resolve, measurement, clipped)
 
 
 def _convert(
-    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None
-) -> tuple[dict[str, Any], list[str]]:
-    """Make the workspace of the parsed files."""
+    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None, clipped: bool
+) -> tuple[dict[str, Any], Notices]:
     notices = Notices()
     for root in (top, *channels):
         note_unknown(root, notices)
@@ -67,13 +67,13 @@ def _convert(
         MeasurementReader(element, notices if index == chosen else Notices())
         for index, element in enumerate(top.findall("Measurement"))
     ]
-    parameters = Parameters(channels)
+    parameters = XmlParameters(channels)
     # All measurements share the channels, so one that needs the luminosity gives it to all.
     lumi_matters = any(it.lumi_matters for it in measurements)
     with HistogramFiles(resolve, notices) as files:
         # The first place of a parameter defines it, and ROOT joins the channels by their names.
         read = {
-            channel: ChannelReader(channel, files, parameters, notices, lumi_matters=lumi_matters)
+            channel: ChannelReader(channel, files, parameters, notices, lumi_matters, clipped)
             for channel in sorted(channels, key=lambda it: required(it, "Name"))
         }
     _note_data_driven_samples(channels, measurements[chosen], notices)
@@ -82,7 +82,7 @@ def _convert(
         "measurements": [it.convert(parameters) for it in measurements],
         "channels": [{"name": it.name, "samples": it.samples} for it in readers],
         "observations": [{"name": it.name, "data": it.observed} for it in readers],
-        "version": _SCHEMA_VERSION,
+        "version": "1.0.0",
     }
     return workspace, notices
 
@@ -90,16 +90,16 @@ def _convert(
 def _note_data_driven_samples(
     channels: list[Element], measurement: MeasurementReader, notices: Notices
 ) -> None:
-    """Add a notice on the samples whose author meant them to be free of the luminosity's error."""
+    """Add a notice on samples with NormalizeByTheory="False", which the luminosity scales too."""
     for sample in (it for channel in channels for it in channel.findall("Sample")):
         if not is_true(sample, "NormalizeByTheory", default=True) and measurement.lumi_floats:
             subject = repr(sample.get("Name"))
-            notices.add(
-                subject,
+            sentence = (
                 f"As in ROOT 6.40, the luminosity and its uncertainty also scale {subject}, in "
                 'spite of NormalizeByTheory="False". To spare a sample, set LumiRelErr="0" and '
-                "give the others an <OverallSys>.",
+                "give the others an <OverallSys>."
             )
+            notices.add("input-ignored", sentence, subject, key="NormalizeByTheory")
 
 
 def _parse(content: bytes, where: str, tag: str) -> Element:
@@ -122,7 +122,6 @@ def _parse(content: bytes, where: str, tag: str) -> Element:
 
 
 def _read_channels(inputs: list[str], resolve: Resolver) -> list[Element]:
-    """The <Channel> element of each input file."""
     return [_parse(read_bytes(path), str(path), "Channel") for path in map(resolve, inputs)]
 
 

@@ -31,7 +31,7 @@ class Place(NamedTuple):
         return Place(element.get("InputFile", self.file), element.get("HistoPath", self.folder))
 
 
-class Template(NamedTuple):
+class XmlHistogram(NamedTuple):
     """A histogram that the XML names, and its ROOT class, such as TH1F."""
 
     histogram: Histogram
@@ -59,7 +59,7 @@ class HistogramFiles(ExitStack):
         # Each file's top directory, and the paths of all objects in it
         self._opened: dict[Path, tuple[Any, set[str]]] = {}
 
-    def read(self, element: Element, place: Place, attribute: str = "HistoName") -> Template:
+    def read(self, element: Element, place: Place, attribute: str = "HistoName") -> XmlHistogram:
         """Read the histogram that an attribute of the element names."""
         name = required(element, attribute)
         if not place.file:
@@ -68,12 +68,12 @@ class HistogramFiles(ExitStack):
         directory, objects = self._open(path, name)
         in_folder = "/".join(filter(None, f"{place.folder}/{name}".split("/")))
         if in_folder not in objects and name in objects:
-            self._notices.add(
-                repr(in_folder),
+            sentence = (
                 f"ROOT would not find {in_folder!r}; the same name at the top of the file was read "
                 "instead. Check HistoPath, which an element takes from its sample and channel "
-                "unless it has its own.",
+                "unless it has its own."
             )
+            self._notices.add("input-assumed", sentence, repr(in_folder), key="HistoPath")
             in_folder = name
         source = Source(str(path), in_folder)
         found = find_object(directory, source)
@@ -83,7 +83,7 @@ class HistogramFiles(ExitStack):
                 "`pyhf-mfc workspace`."
             )
         with reading(source):
-            return Template(from_root(found, str(source)), found.classname)
+            return XmlHistogram(from_root(found, str(source)), found.classname)
 
     def _open(self, path: Path, name: str) -> tuple[Any, set[str]]:
         if path not in self._opened:

@@ -8,12 +8,10 @@ from xml.etree.ElementTree import Element
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import Notices, listing, nearest
 from pyhf_mfc.io.xml.elements import describe, number, required
-from pyhf_mfc.io.xml.parameters import Parameter, Parameters
+from pyhf_mfc.io.xml.parameters import XmlParameter, XmlParameters
 
 # The luminosity's bounds lie this many σ from its value, as pyhf's own XML reader has them.
 _LUMI_SIGMAS = 5.0
-# ROOT lets the luminosity range from zero to this multiple of its value.
-_LARGEST_LUMI_FACTOR = 10.0
 
 
 class MeasurementReader:
@@ -43,7 +41,7 @@ class MeasurementReader:
         """Whether the luminosity is anything but a constant factor of 1."""
         return self.lumi_floats or self._values.get("Lumi", self._lumi) != 1
 
-    def convert(self, parameters: Parameters) -> dict[str, Any]:
+    def convert(self, parameters: XmlParameters) -> dict[str, Any]:
         """The measurement as in a pyhf workspace. The channels must have been read."""
         known = {name: (parameter, index) for name, parameter, index in parameters.elements()}
         # For each parameter or vector that needs a setting, ROOT's names of those to be set
@@ -77,20 +75,20 @@ class MeasurementReader:
         # ROOT splits only at spaces and backslashes, and takes a line break as part of a name.
         seen_by_root = set(re.split(r"[ \\]", text))
         for name in (it for it in names if it not in seen_by_root):
-            self._notices.add(
-                repr(name),
+            sentence = (
                 f"A <ParamSetting> has a line break or tab directly beside {name!r}. The setting "
-                "is used here, but ROOT passes over it; put a space between them.",
+                "is used here, but ROOT passes over it; put a space between them."
             )
+            self._notices.add("input-assumed", sentence, repr(name), key="line break")
         if (constant := setting.get("Const", "False")) == "True":
             self._constant |= dict.fromkeys(names)
         elif constant.lower() != "false":
             for name in names:
-                self._notices.add(
-                    repr(name),
+                sentence = (
                     f'ROOT reads Const="{constant}" in a <ParamSetting> as false, so {name!r} is '
-                    'not fixed by it. Write "True" if that is meant.',
+                    'not fixed by it. Write "True" if that is meant.'
                 )
+                self._notices.add("input-ignored", sentence, repr(name), key=("Const", constant))
         if "Val" in setting.attrib:
             self._values |= dict.fromkeys(names, number(setting, "Val"))
 
@@ -98,18 +96,18 @@ class MeasurementReader:
         for term in self._measurement.findall("ConstraintTerm"):
             if (kind := required(term, "Type")) != "Gaussian":
                 for name in (term.text or "").split():
-                    self._notices.add(
-                        repr(name),
+                    sentence = (
                         f"The {kind} <ConstraintTerm> on {name!r} is ignored, unlike in ROOT: the "
-                        "constraint stays a unit Gaussian.",
+                        "constraint stays a unit Gaussian."
                     )
+                    self._notices.add("input-changed", sentence, repr(name), key=("term", kind))
         if {"BinLow", "BinHigh"} & set(self._measurement.attrib):
             subject = repr(self._measurement.get("Name"))
-            self._notices.add(
-                subject,
+            sentence = (
                 f"BinLow and BinHigh of measurement {subject} are ignored, as in ROOT, which fits "
-                "every bin.",
+                "every bin."
             )
+            self._notices.add("input-ignored", sentence, subject, key="BinLow")
 
     def _poi(self) -> str:
         names = [
@@ -134,11 +132,11 @@ class MeasurementReader:
             "sigmas": [error],
         }
         if "Lumi" in self._constant or ("Lumi" in self._values and not error):
-            _check_in_range("Lumi", setting["inits"][0], (0.0, _LARGEST_LUMI_FACTOR * lumi))
+            _check_in_range("Lumi", setting["inits"][0], (0.0, 10 * lumi))  # ROOT's range
             setting["fixed"] = True
         return setting
 
-    def _setting(self, parameter: Parameter, indices: dict[str, int]) -> dict[str, Any]:
+    def _setting(self, parameter: XmlParameter, indices: dict[str, int]) -> dict[str, Any]:
         """The setting of a parameter or vector. ``indices`` has those that the XML sets."""
         values, constant = list(parameter.values), list(parameter.constant)
         for name, index in indices.items():
@@ -171,12 +169,12 @@ class MeasurementReader:
         for name in names:
             bare = name.removeprefix("alpha_")
             if bare in pyhf_names or bare in settings or name.startswith("gamma_"):
-                self._notices.add(
-                    repr(name),
+                sentence = (
                     f"As in ROOT, the <ParamSetting> of {name!r} has no effect, because no "
                     "parameter has that name. ROOT's names are such as "
-                    f"{nearest(names[0], ['Lumi', *root_names], most=3)}.",
+                    f"{nearest(names[0], ['Lumi', *root_names], most=3)}."
                 )
+                self._notices.add("input-ignored", sentence, repr(name), key="unmatched setting")
                 continue
             setting: dict[str, Any] = {"name": bare}
             if name in self._constant:
@@ -189,7 +187,7 @@ class MeasurementReader:
 
 def _check_in_range(name: str, value: float, bounds: tuple[float, float]) -> None:
     """Refuse to hold a parameter outside its range, where ROOT would not leave it."""
-    # A lower bound of 1e-10 stands for zero.
+    # pyhf's lower bound on a bin's factor is 1e-10, but a value of 0 is allowed too.
     low, high = round(bounds[0], 9), bounds[1]
     if not min(low, bounds[0]) <= value <= high:
         raise InputError(

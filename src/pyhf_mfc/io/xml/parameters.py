@@ -24,20 +24,18 @@ _PREFIXES = {
     "ShapeSys": "gamma_",
     "StatError": "gamma_",
 }
-# The range that ROOT gives the parameter of a systematic
-_ALPHA_RANGE = (-5.0, 5.0)
 
 
 @dataclass
-class Parameter:
+class XmlParameter:
     """A parameter, or a vector of them with one for each bin, as the channels define it.
 
     Attributes:
         name: Its name in pyhf.
-        tag: The element that defines it. That of a HistoSys is OverallSys, since the two may share.
+        tag: The element that defines it. A HistoSys counts as an OverallSys: both use an α.
         values: The starting values; empty until the parameter is defined.
         constant: For each value, whether it is constant whatever the measurement says.
-        bounds: The range of each value.
+        bounds: The range of each value; by default that which ROOT gives a systematic.
         shape: For a vector, the number of bins on each axis.
         is_stated: Whether pyhf must be told the values and bounds, which are not its defaults.
     """
@@ -46,16 +44,16 @@ class Parameter:
     tag: str
     values: list[float] = field(default_factory=list)
     constant: list[bool] = field(default_factory=list)
-    bounds: tuple[float, float] = _ALPHA_RANGE
+    bounds: tuple[float, float] = (-5.0, 5.0)
     shape: tuple[int, ...] = ()
     is_stated: bool = False
 
 
-class Parameters:
+class XmlParameters:
     """All parameters of the channels. ``by_root_name`` has a vector without its ``_bin_0``."""
 
     def __init__(self, channels: list[Element]) -> None:
-        self.by_root_name: dict[str, Parameter] = {}
+        self.by_root_name: dict[str, XmlParameter] = {}
         # pyhf's name for the luminosity is always taken.
         self._pyhf_names = {"lumi"}
         for tag in _PREFIXES:
@@ -63,14 +61,14 @@ class Parameters:
                 for element in channel.findall(f"Sample/{tag}"):
                     self._name(element, channel)
 
-    def of(self, element: Element, channel: Element) -> Parameter | None:
+    def of(self, element: Element, channel: Element) -> XmlParameter | None:
         """The parameter of a modifier in this channel; None if the element is no modifier."""
         if element.tag not in _PREFIXES:
             return None
         return self.by_root_name[_names(element, channel)[0]]
 
-    def elements(self) -> Iterator[tuple[str, Parameter, int]]:
-        """ROOT's name of every single parameter, its entry here, and its index in that."""
+    def elements(self) -> Iterator[tuple[str, XmlParameter, int]]:
+        """For each scalar parameter: its name in ROOT, the vector that holds it, and its index."""
         for root_name, parameter in self.by_root_name.items():
             if not parameter.values:
                 continue  # A <StatError> that is not activated has no parameters.
@@ -91,7 +89,7 @@ class Parameters:
                 "or of another kind of modifier. Rename it."
             )
         self._pyhf_names.add(name)
-        parameter = self.by_root_name[root_name] = Parameter(name, tag)
+        parameter = self.by_root_name[root_name] = XmlParameter(name, tag)
         if tag == "OverallSys":
             parameter.values, parameter.constant = [0.0], [False]
 

@@ -12,17 +12,14 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.io.messages import Notices
-from pyhf_mfc.io.xml.lookup import Template
-from pyhf_mfc.io.xml.parameters import Parameter
-
-# pyhf's default range of these factors. ROOT ends it at 5σ, only to help its minimiser.
-_FACTOR_RANGE = (1e-10, 10.0)
+from pyhf_mfc.io.xml.lookup import XmlHistogram
+from pyhf_mfc.io.xml.parameters import XmlParameter
 
 
-class Member(NamedTuple):
+class ScaledSample(NamedTuple):
     """One sample that the factors scale: its yields, and its modifier, yet to be filled in."""
 
-    nominal: Template
+    nominal: XmlHistogram
     modifier: dict[str, Any]
 
 
@@ -30,9 +27,9 @@ class Member(NamedTuple):
 class BinFactors:
     """The factors of one <ShapeSys>, or of the <StatError> elements, in one channel."""
 
-    parameter: Parameter
+    parameter: XmlParameter
     is_poisson: bool
-    members: list[Member] = field(default_factory=list)
+    members: list[ScaledSample] = field(default_factory=list)
 
     @property
     def total(self) -> Floats:
@@ -65,12 +62,12 @@ class BinFactors:
     def note_constraint(self, notices: Notices) -> None:
         """Add a notice if the constraint is not of the type that ROOT uses."""
         if self.is_poisson and len(self.members) > 1 and not all(self.parameter.constant):
-            notices.add(
-                repr(self.parameter.name),
+            sentence = (
                 f"ROOT uses a Poisson constraint for {self.parameter.name!r}, but here it is "
                 "Gaussian, because pyhf has no Poisson constraint that samples share. The two "
-                'agree for small errors, or with ConstraintType="Gaussian".',
+                'agree for small errors, or with ConstraintType="Gaussian".'
             )
+            notices.add("input-changed", sentence, repr(self.parameter.name), key="not Poisson")
 
     def _fill(self, errors: list[Floats], constant: Flags) -> None:
         """Complete the modifiers and the parameter. pyhf fixes a factor that has no error."""
@@ -79,5 +76,6 @@ class BinFactors:
             member.modifier.update(type=kind, data=its_errors.tolist())
         parameter = self.parameter
         parameter.values, parameter.constant = [1.0] * len(constant), constant.tolist()
-        parameter.bounds = _FACTOR_RANGE
+        # This is pyhf's default range. ROOT ends it at 5σ, only to help its minimiser.
+        parameter.bounds = (1e-10, 10.0)
         parameter.shape = self.members[0].nominal.histogram.contents.shape

@@ -16,6 +16,7 @@ from iminuit import cost as costs
 from scipy.special import betaln
 
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import bin_numbers
 
@@ -37,17 +38,16 @@ def corrected(term: Any) -> Callable[..., Any]:
     return cast(Callable[..., Any], term)
 
 
-def check_observed(term: Any, args: Sequence[Any]) -> list[str]:
+def check_observed(term: Any, args: Sequence[Any]) -> list[Notice]:
     """Check the observed data of a cost, and its model at ``args``. Return any notices.
 
-    Toys are spared this, since it takes longer than an evaluation of the cost.
+    Toys are not checked, since it takes longer than an evaluation of the cost.
     """
     if isinstance(term, _BINNED):
         binned = _BinnedCost(term)
         output, notices = binned.expected(args), binned.check_counts()
     elif isinstance(term, costs.LeastSquares):
-        errors = term.yerror if term.mask is None else term.yerror[term.mask]
-        if (errors == 0).any():
+        if (_unmasked(term, term.yerror) == 0).any():
             raise InputError("A yerror of LeastSquares is 0. Mask that point, or give its error.")
         output, notices = term.prediction(args), []
     elif isinstance(term, _UNBINNED):
@@ -63,8 +63,7 @@ def check_observed(term: Any, args: Sequence[Any]) -> list[str]:
 def impossible_events(term: Any, args: Sequence[Any]) -> str:
     """Say where a cost holds events and expects none at ``args``; "" if it does so nowhere."""
     if _takes_logarithm(term) and (impossible := _density(term, args) == 0).any():
-        events = term.data if term.mask is None else term.data[term.mask]
-        return f"at {events[..., impossible.argmax()]}"
+        return f"at {_unmasked(term, term.data)[..., impossible.argmax()]}"
     if not isinstance(term, _BINNED):
         return ""
     binned = _BinnedCost(term)
@@ -73,21 +72,24 @@ def impossible_events(term: Any, args: Sequence[Any]) -> str:
 
 
 def _takes_logarithm(term: Any) -> bool:
-    """Whether this is an unbinned cost without log=True, with which ln 0 is the user's own -inf."""
+    """Whether iminuit takes the logarithm of an unbinned density. With log=True, the user does."""
     return isinstance(term, _UNBINNED) and not getattr(term, "_log", True)
 
 
 def _density(term: Any, args: Sequence[Any]) -> Floats:
     """Return the scaled density of an unbinned cost at each event that is in use."""
-    events = term.data if term.mask is None else term.data[term.mask]
-    return np.asarray(term.scaled_pdf(events, *args))
+    return np.asarray(term.scaled_pdf(_unmasked(term, term.data), *args))
+
+
+def _unmasked(term: Any, values: Floats) -> Floats:
+    return values if term.mask is None else values[term.mask]
 
 
 def _unbinned_cost(term: Any, *args: Any) -> Any:
     """Evaluate an unbinned cost, in which iminuit lets an impossible event count as 37.6σ.
 
     That is large enough for any fit, but would be quoted as the significance. The density is
-    computed a second time only where a parameter is zero, as the signal is for that number.
+    computed a second time only if a parameter is zero, as the signal is in the discovery test.
     """
     if not np.all(args) and (_density(term, args) == 0).any():
         return math.inf
@@ -95,7 +97,7 @@ def _unbinned_cost(term: Any, *args: Any) -> Any:
 
 
 class _BinnedCost:
-    """One of iminuit's binned costs, with the Poisson law's verdict where a bin expects nothing."""
+    """One of iminuit's binned costs, made infinite if a bin has events but expects none."""
 
     def __init__(self, term: Any) -> None:
         self._term = term
@@ -140,7 +142,7 @@ class _BinnedCost:
         impossible: Flags = self._in_use & (expected <= 0) & (self._counts > 0)
         return impossible & ~self._without_simulation() if impossible.any() else impossible
 
-    def check_counts(self) -> list[str]:
+    def check_counts(self) -> list[Notice]:
         """Refuse counts that no experiment gives, and return a notice of those that are ignored."""
         kind, counts = type(self._term).__name__, self._counts
         is_valid = np.isfinite(counts) & ((counts >= 0) | self._is_weighted)
@@ -151,10 +153,11 @@ class _BinnedCost:
             )
         if not (ignored := self._in_use & (counts > 0) & self._without_simulation()).any():
             return []
-        return [
+        sentence = (
             f"Every template is empty in {bin_numbers(ignored)}, so the events observed there are "
             "left out, as in iminuit. Merge bins, or simulate more events."
-        ]
+        )
+        return [Notice("input-ignored", sentence)]
 
     def _without_simulation(self) -> Flags:
         """Flag the bins that are empty in every template, and so say nothing of any parameter."""
@@ -174,7 +177,7 @@ def _profiled_chi2(counts: Floats, expected: Floats, simulated: Floats) -> float
 
 
 def _marginal_nll(counts: Floats, expected: Floats, simulated: Floats) -> float:
-    """Return Template's cost "asy": -ln L of Poisson counts whose means follow gamma laws."""
+    """Return Template's cost "asy": -ln L of Poisson counts with gamma-distributed means."""
     shape, rate = simulated + 1, simulated / expected
     combinations = -betaln(counts + 1, shape) - np.log(counts + shape)
     return float(np.sum(shape * np.log1p(1 / rate) + counts * np.log1p(rate) - combinations))

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,17 +34,11 @@ from pyhf_mfc.models.unbinned.newton import fit_rates, profile_rates
 # less time in Python but need more memory. A change alters which toys a seed gives.
 _EVENTS_IN_BATCH = 2**18
 _MOST_TOYS_IN_BATCH = 512
-# The batch size assumes that a toy exceeds the expected background by at most this many σ.
-_LARGEST_FLUCTUATION = 10
 # Toys are about as large as the data. Data so far above the stated rates that a batch would hold
 # more events than this are refused, before they exhaust the memory.
 _MOST_EVENTS_IN_BATCH = 2**24
-# A table that misplaces a larger share of its events is named in the result's warnings.
-_NOTICEABLE_ERROR = 1e-3
 # A signal of this many events makes any data possible, yet is too small to affect other rates.
 _VANISHING_SIGNAL = 1e-12
-# The model's hash samples each shape at this many points. Toy files hold it, so do not change this.
-_DIGEST_POINTS = 16
 
 
 class UnbinnedModel(BaseModel):
@@ -109,18 +104,21 @@ class UnbinnedModel(BaseModel):
         # The signal's own rate has an arbitrary scale, so take one near the sensitivity.
         self._reference[0] = 1 + np.sqrt(background)
 
+        # The digest is rounded, so two models may have the same. Only copies of one have this id.
+        self._id = uuid.uuid4().hex
         self.poi = poi
         self.parameters = [name for name, fitted in zip(named, self._fitted, strict=True) if fitted]
-        largest_toy = background + _LARGEST_FLUCTUATION * np.sqrt(background + errors @ errors) + 1
+        # The batch size allows for toys with 10σ more events than the expected background.
+        largest_toy = background + 10 * np.sqrt(background + errors @ errors) + 1
         notices = Notices()
         for label, shape in zip(labels, self._shapes, strict=True):
-            if shape.error > _NOTICEABLE_ERROR:
-                notices.add(
-                    label,
-                    f"The table of the shape of {label} misplaces {shape.error:.2%} of its events; "
-                    "a histogram, or a list of independent 1-D shapes, would be used as it is.",
-                    f"{shape.error:.2%}",
+            if shape.error > 1e-3:
+                error = f"{shape.error:.2%}"
+                sentence = (
+                    f"The table of the shape of {label} misplaces {error} of its events; a "
+                    "histogram, or a list of independent 1-D shapes, would be used as it is."
                 )
+                notices.add("input-changed", sentence, label, key="table error", detail=error)
         self.traits = Traits(
             compiled=True,
             exact_slopes=True,
@@ -322,7 +320,7 @@ class UnbinnedModel(BaseModel):
     ) -> EventBatch:
         """Make a batch from the points of its data sets, laid end to end."""
         terms = self._event_terms(points)
-        return EventBatch(points, offsets, measurements, weights, terms, self.traits.digest)
+        return EventBatch(points, offsets, measurements, weights, terms, self._id)
 
     def _join(self, datasets: Datasets) -> EventBatch:
         """Make a batch from separate data sets, or from the batch of another model."""
@@ -343,7 +341,7 @@ class UnbinnedModel(BaseModel):
 
     def _fit_input(self, datasets: Datasets) -> FitInput:
         """Arrange data sets for the kernels, reusing the densities in a batch of this model."""
-        if isinstance(datasets, EventBatch) and datasets.model_digest == self.traits.digest:
+        if isinstance(datasets, EventBatch) and datasets.model_id == self._id:
             batch = datasets
         else:
             batch = self._join(datasets)
@@ -356,13 +354,13 @@ class UnbinnedModel(BaseModel):
         )
 
     def _digest(self) -> str:
-        """A hash of the model's definition, by which toy files recognise it.
+        """A hash of the model's definition, by which toy files recognise it. It must not change.
 
         The last bits of a tabulated function differ between machines, and so may its nodes. So the
         hash takes rounded samples of each shape, and whole tables only for histograms.
         """
         numbers = [self._limits.ravel(), self._rates, self._fitted, self._errors]
-        probes = np.random.default_rng(0).random((len(self._limits), _DIGEST_POINTS))
+        probes = np.random.default_rng(0).random((len(self._limits), 16))
         for shape in self._shapes:
             for table in shape.factors:
                 if not table.linear:
