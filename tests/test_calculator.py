@@ -112,3 +112,24 @@ assert others() == before
 assert type(wrapped("toybased", data, model)) is pyhf.infer.calculators.ToyCalculator
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("calctype", ["mfc", "mfc-cls"])
+@pytest.mark.parametrize("by_keyword", [True, False])
+def test_a_calculator_follows_settings_that_are_changed_in_place(calctype, by_keyword):
+    mfc.register()
+    data, model = load("two_bin")
+    fixed, options = model.config.suggested_fixed(), {"ntoys": 500, "seed": 1}
+
+    def calculator(fixed):
+        create = pyhf.infer.utils.create_calculator
+        if by_keyword:
+            return create(calctype, data, model, fixed_params=fixed, **options)
+        return create(calctype, data, model, None, None, fixed, **options)
+
+    as_at_first, floating = list(fixed), calculator(fixed).teststatistic(1.0)
+    fixed[1:] = [True, True]
+    expected = mfc.signed_ratio(1.0, data, model, fixed_params=fixed)
+    assert abs(calculator(fixed).teststatistic(1.0)) == pytest.approx(abs(expected), rel=0.02)
+    assert abs(expected) > 1.5 * abs(floating)
+    assert calculator(as_at_first).teststatistic(1.0) == floating

@@ -1,6 +1,7 @@
 """Likelihoods with second minima, curved valleys and a significance that saturates."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -148,19 +149,18 @@ def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
     assert not any("cap" in sentence for sentence in result.warnings)
 
 
-@pytest.mark.parametrize("batch_size", [2048, 256], ids=["small model", "large model"])
-def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, batch_size):
-    """The error is made to be that of a limit which needs 6,000 toys, of a cap of 10,000."""
+@pytest.mark.slow
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, is_slow):
+    """The error is made to be that of a limit which needs 45,000 toys."""
 
     def error(self):
-        return 0.02 * self.solution.upper * np.sqrt(6000 / self.ensembles[0].size)
+        return 0.02 * self.solution.upper * np.sqrt(45_000 / self.ensembles[0].size)
 
     monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
-    monkeypatch.setattr(MonteCarloErrors, "expected", [0.0] * 5)
-    monkeypatch.setattr("pyhf_mfc.inference.rounds.allocation._FIRST_ROUND_RANGE", (2000, 2000))
-    monkeypatch.setattr("pyhf_mfc.inference.rounds.allocation._CAP_RANGE", (10_000, 10_000))
-    monkeypatch.setattr("pyhf_mfc.models.histfactory.adapter._SMALL_MODEL_BATCH", batch_size)
-    result = mfc.interval(*load("two_bin"), seed=1)
-    is_given_up = any("the 4,000 toys that a slow model" in it for it in result.warnings)
-    assert is_given_up == (batch_size == 256) == (result.ntoys < 6000)
-    assert mfc.interval(*load("two_bin"), seed=1, precision=0.02).ntoys >= 6000
+    data, pdf = load("two_bin")
+    model = adapt(pdf)
+    model.traits = replace(model.traits, is_slow=is_slow)
+    result = mfc.interval(data, model, seed=1)
+    assert ("precision-not-reached" in result.warning_codes) == is_slow == (result.ntoys < 45_000)
+    assert mfc.interval(data, model, seed=1, precision=0.02).ntoys >= 45_000

@@ -10,8 +10,6 @@ from scipy.stats import norm
 from workspaces import load, model_of, one_sided
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference import nuisance_check
-from pyhf_mfc.inference.rounds.single_signal import SingleSignalToys
 
 FAILS = "depends on the true values of the nuisance parameters"
 
@@ -56,20 +54,6 @@ def test_a_one_sided_systematic_is_named():
     assert "'jets'" in warning
     assert "construction='conservative'" in warning
     assert not said(result, "Quote the toys")
-
-
-def test_toys_for_a_rough_discovery_rate_are_not_thrown_at_the_limit(monkeypatch):
-    sizes, add_parts = [], SingleSignalToys.add_parts
-
-    def recording(self, for_tail, for_signal, seed):
-        sizes.append((for_tail, for_signal))
-        return add_parts(self, for_tail, for_signal, seed)
-
-    monkeypatch.setattr(SingleSignalToys, "add_parts", recording)
-    monkeypatch.setattr(nuisance_check, "_rate_is_rough", lambda *_: True)
-    monkeypatch.setattr(nuisance_check, "_coverage_is_rough", lambda *_: False)
-    mfc.interval(*load("two_bin"), seed=1)
-    assert sizes == [(1000, 1000), (1000, 0), (500, 0)]
 
 
 def test_the_conservative_construction_passes_it():

@@ -55,8 +55,6 @@ def alea(
     files: dict[str, list[str]] = {}
     for term, file in (_split("--data", "TERM=FILE", it) for it in data):
         files.setdefault(term, []).append(file)
-    # check_output finds the input files among the parameters, so strip the TERM= from them.
-    click.get_current_context().params["data"] = tuple(itertools.chain(*files.values()))
     pairs = [_split("--set", "NAME=VALUE", it) for it in settings]
     columns = {name: [_value(it) for it in text.split(",")] for name, text in pairs}
     if len(columns) < len(pairs):

@@ -37,7 +37,7 @@ def cls(workspace: WorkspaceInput, test_poi: float, **flags: Any) -> None:
 
     For the asymptotic CLs limit, use interval --method asymptotic.
     """
-    from pyhf_mfc.inference.cls.alone import ClsTest
+    from pyhf_mfc.inference.cls.alone import ClsOfData
     from pyhf_mfc.inference.options import Options
 
     flags["plot"] = None
@@ -45,7 +45,7 @@ def cls(workspace: WorkspaceInput, test_poi: float, **flags: Any) -> None:
     with python_options(flags) as given:
         options = Options(**given)
         s, loaded = options.in_range("--test-poi", test_poi), workspace.load()
-        test = ClsTest(loaded.data, loaded.model, options)
+        test = ClsOfData(loaded.data, loaded.model, options)
         value, notices = test.value(s), [*test.about_the_model(s), *loaded.notices]
     output.deliver(replace(value, warnings=[*value.warnings, *notices]), "")
 

@@ -1,10 +1,10 @@
 """The coverage command."""
 
-from dataclasses import replace
 from typing import Any
 
 import click
 
+from pyhf_mfc._util.notices import warn
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
 from pyhf_mfc.cli.parsing import WHOLE_NUMBER
@@ -69,4 +69,4 @@ def coverage(workspace: WorkspaceInput, **flags: Any) -> None:
     loaded = workspace.load()
     with python_options(flags) as options:
         result = coverage(loaded.data, loaded.model, **options)
-    output.deliver(replace(result, warnings=[*result.warnings, *loaded.notices]), "coverage")
+    output.deliver(warn(result, *loaded.notices), "coverage")

@@ -3,14 +3,16 @@
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from glob import glob
+from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from pyhf_mfc._util.atomic import check_writable, is_stream, replacing
-from pyhf_mfc._util.notices import Notice
+from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -116,18 +118,25 @@ def check_output(path: str | Path) -> None:
         return
     given = click.get_current_context().params
     names = [given.get(key) for key in ("source", "patchset")]
-    names += [name for key, value in given.items() if isinstance(value, tuple) for name in value]
-    # FILE:OBJECT names a file too.
-    files = [
-        it for name in names if isinstance(name, str) for it in (name, name.rpartition(":")[0])
-    ]
-    if any(Path(file).resolve() == path.resolve() for file in files):
+    names += [value for value in given.values() if isinstance(value, tuple)]
+    if any(Path(file).resolve() == path.resolve() for file in _files_named_in(tuple(names))):
         raise InputError(f"{path} is an input, and would be overwritten. Name another output.")
     if is_stream(path):
         return
     with path.open("rb") as file:
         if file.read(4) in (b"root", b"PK\x03\x04"):
             raise InputError(f"{path} holds ROOT data or toys. Name another output.")
+
+
+def _files_named_in(value: Any) -> Iterator[str]:
+    """Each file that an option's value may stand for, such as NAME=FILE:OBJECT:WEIGHT."""
+    if isinstance(value, tuple):
+        yield from (file for item in value for file in _files_named_in(item))
+    elif isinstance(value, str):
+        for source in (value, value.partition("=")[2]):
+            for file in accumulate(source.split(":"), "{}:{}".format):
+                # A pattern without a dot, such as '*', may be one of samples and not of files.
+                yield from [file, *(glob(file) if "." in file else ())]  # noqa: PTH207
 
 
 def _format(path: str) -> str:
@@ -143,4 +152,4 @@ def report_interval(
     output = Output.take(flags)
     with python_options(flags) as options:
         result = interval(data, model, **options)
-    output.deliver(replace(result, warnings=[*result.warnings, *notices]), "belt")
+    output.deliver(warn(result, *notices), "belt")

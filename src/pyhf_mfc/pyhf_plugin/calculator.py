@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +19,7 @@ from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, DEFAULT_SIGMA, DEFAULT_TOLERANCE, Options
 from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.inference.result.result import Result
-from pyhf_mfc.pyhf_plugin.cls_calculator import tensor, warn
+from pyhf_mfc.pyhf_plugin.cls_calculator import state_of_inputs, tensor, warn
 from pyhf_mfc.pyhf_plugin.statistic import signed_ratio
 from pyhf_mfc.toys.storage.collection import ToySource
 
@@ -119,15 +118,18 @@ class ModifiedFCCalculator:
         self._options = Options.among(locals())
         self._data, self._pdf, self._toys = data, pdf, toys
         self._has_warned_of_range = False
+        self._kept: tuple[Any, Result] | None = None
 
-    @cached_property
+    @property
     def _result(self) -> Result:
         options = self._options
-        check_toys_fit(options, self._toys)
-        problem = widened_problem(self._data, self._pdf, options)
-        result = compute_interval(problem, options, self._toys)
-        warn(*result.warnings)
-        return result
+        state = state_of_inputs(self._data, self._pdf, options.pyhf_overrides)
+        if self._kept is None or self._kept[0] != state:
+            check_toys_fit(options, self._toys)
+            problem = widened_problem(self._data, self._pdf, options)
+            self._kept = state, compute_interval(problem, options, self._toys)
+            warn(*self._kept[1].warnings)
+        return self._kept[1]
 
     def interval(self) -> Result:
         """Return the result of ``pyhf_mfc.interval``, from the same toys as the p-values."""

@@ -1,9 +1,8 @@
 """``calctype="mfc-cls"``: toy CLs in the forms of pyhf's calculators and limits."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -15,9 +14,11 @@ from pyhf_mfc._util.arrays import HUGE
 from pyhf_mfc.construction.cls import Tails, ToyCls
 from pyhf_mfc.construction.method import quantile_of_ratio
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.cls.alone import ClsTest
+from pyhf_mfc.inference.cls.alone import ClsOfData
 from pyhf_mfc.inference.cls.value import ClsValue
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, Options
+from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.toys.storage.fingerprint import digest_of
 
 # Users select these messages by the name of the logger, so it does not follow that of a file.
 _log = logging.getLogger("pyhf_mfc.calculator")
@@ -32,6 +33,15 @@ def warn(*sentences: str) -> None:
     """Log warnings. pyhf's functions return bare numbers, so their user hears in no other way."""
     for sentence in sentences:
         _log.warning(sentence)
+
+
+def state_of_inputs(data: Any, pdf: Any, overrides: Mapping[str, Any]) -> tuple[Any, ...]:
+    """What a user may change in place between two calls. pyhf's calculators follow such changes."""
+    state = [data, *overrides.values()]
+    if not isinstance(pdf, Model) and (config := getattr(pdf, "config", None)):
+        suggested = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
+        state += [config.poi_index, *suggested]
+    return tuple(map(digest_of, state))
 
 
 def tensor(value: Any) -> Any:
@@ -103,10 +113,14 @@ class ClsCalculator:
         self._data, self._pdf, self._has_one_pool = data, pdf, _limits_at is not None
         self._last: _QDistribution | None = None
         self._said: set[str] = set()
+        self._kept: tuple[Any, ClsOfData] | None = None
 
-    @cached_property
-    def _test(self) -> ClsTest:
-        return ClsTest(self._data, self._pdf, self._options)
+    @property
+    def _test(self) -> ClsOfData:
+        state = state_of_inputs(self._data, self._pdf, self._options.pyhf_overrides)
+        if self._kept is None or self._kept[0] != state:
+            self._kept, self._last = (state, ClsOfData(self._data, self._pdf, self._options)), None
+        return self._kept[1]
 
     def teststatistic(self, poi_test: float) -> Any:
         """Return q(poi_test) of the data, which is pyhf's ``qmu_tilde``."""
@@ -140,13 +154,13 @@ class ClsCalculator:
 
     def _with_signal(self, poi_test: float) -> _QDistribution:
         """``hypotest`` asks about one signal several times, so the last toys are kept."""
-        s = self._options.in_range("poi_test", poi_test)
+        s, test = self._options.in_range("poi_test", poi_test), self._test
         if self._last is None or self._last.value.s != s:
-            test, thrown = self._test, None
+            thrown = None
             if s > test.grid.null:
                 is_served = test.grid.starts_at_null and s <= test.grid.nodes[-1]
-                shares = self._has_one_pool and is_served
-                thrown = test.toys_for_limits if shares else test.toys_at(s)
+                is_served &= self._has_one_pool
+                thrown = test.toys_for_limits if is_served else test.toys_at(s)
             value = test.value(s, thrown)
             self._last = _QDistribution(value, thrown.cls if thrown else None, has_signal=True)
             # The values of an ``upper_limit`` only serve to draw it, and its limits have warnings.

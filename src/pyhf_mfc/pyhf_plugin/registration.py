@@ -4,6 +4,7 @@ import inspect
 import sys
 from collections import OrderedDict
 from collections.abc import Callable
+from copy import deepcopy
 from functools import cache, partial, wraps
 from numbers import Number
 from typing import Any
@@ -38,10 +39,12 @@ def _calculator_for(kind: type, data: Any, pdf: Any, *overrides: Any, **options:
         (key, type(it), it if isinstance(it, str | Number) else id(it))
         for key, it in sorted(options.items())
     ]
-    key = (kind, id(pdf), pdf.config.poi_index, *numbers, *values)
+    key = (kind, id(pdf), *numbers, *values)
     if key not in _RECENT:
         # The options are kept too: a new object could take over the ``id`` of one that is freed.
-        _RECENT[key] = kind(np.array(data, dtype=float), pdf, *overrides, **options), options
+        # The arrays are copied, so that the calculator stays that of its key.
+        calculator = kind(np.array(data, dtype=float), pdf, *deepcopy(overrides), **options)
+        _RECENT[key] = calculator, options
         while len(_RECENT) > _KEPT_CALCULATORS:
             _RECENT.popitem(last=False)
     return _RECENT[key][0]

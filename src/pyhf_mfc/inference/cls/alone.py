@@ -20,7 +20,7 @@ from pyhf_mfc.toys.generation import random_seed
 from pyhf_mfc.toys.grid.build import build_grid
 
 
-class ClsTest:
+class ClsOfData:
     """Fits the data once, and throws toys for each question."""
 
     def __init__(self, data: Any, model: Any, options: Options) -> None:

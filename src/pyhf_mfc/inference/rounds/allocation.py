@@ -1,9 +1,9 @@
 """How many toys a round has, and at which nodes the first round throws them.
 
-A toy counts most at signals within about 1σ of where it was thrown. The first round spreads its toys
-evenly as far as the limits and the threshold may lie. Background alone passes 3σ once in 740 toys,
-but a signal of 3σ does so every second time; so such toys, weighted back to the null, measure the
-threshold and p0. Later rounds know the limits, and are planned in ``requests.py``.
+A toy counts most at signals within about 1σ of where it was thrown. The first round spreads its
+toys evenly as far as the limits and the threshold may lie. Background alone passes 3σ once in 740
+toys, but a signal of 3σ does so every second time; so such toys, weighted back to the null, measure
+the threshold and p0. Later rounds know the limits, and are planned in ``requests.py``.
 
 The weights allow for any allocation, and the coverage holds for all. So the rules here decide only
 how soon a result is precise. Each says how much longer ATLAS's patchsets take without it.

@@ -1,8 +1,8 @@
 """The later rounds: what a result still lacks, and the toys that will supply it.
 
 After the first round the limits are known. Each number that is still too rough makes a *request*,
-which says how many more toys it needs, and at which nodes. As in ``allocation.py``, the rules decide
-only how soon a result is precise.
+which says how many more toys it needs, and at which nodes. As in ``allocation.py``, the rules
+decide only how soon a result is precise.
 """
 
 from collections.abc import Callable
@@ -224,8 +224,8 @@ def _fractions_for_tail(state: PoolState, ratio: float) -> Floats:
     """The nodes whose toys most reduce the error of P(R'(s0) >= ratio) without signal.
 
     The variance is the sum of the tail's squared weights. A new toy at node k lowers each weight in
-    proportion to that toy's weight at k. The fractions go as the square of the resulting gain, which
-    favours the best nodes without staking everything on one.
+    proportion to that toy's weight at k. The fractions go as the square of the resulting gain,
+    which favours the best nodes without staking everything on one.
     """
     toys, grid = state.toys, state.grid
     if not isinstance(toys.weights, MixtureWeights):

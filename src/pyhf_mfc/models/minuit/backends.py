@@ -69,7 +69,7 @@ class PythonBackend:
 class JaxBackend(PythonBackend):
     """Traces the cost function of any data set at once, and evaluates many in one call."""
 
-    traits = Traits(compiled=True, batch_size=jax_cost.BATCH_SIZE)
+    traits = Traits(compiled=True, is_slow=False, batch_size=jax_cost.BATCH_SIZE)
     # Enough that the lengths of an event list are hardly ever all the same.
     trial_toys = 8
     needs_trial_toys = True

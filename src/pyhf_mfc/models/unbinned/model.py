@@ -124,6 +124,7 @@ class UnbinnedModel(BaseModel):
             exact_slopes=True,
             exact_sampler=True,
             single_minimum=True,
+            is_slow=largest_toy > 1000,  # Each event takes about 0.1 µs of a toy.
             batch_size=int(np.clip(_EVENTS_IN_BATCH // largest_toy, 1, _MOST_TOYS_IN_BATCH)),
             digest=self._digest(),
             notices=tuple(notices),

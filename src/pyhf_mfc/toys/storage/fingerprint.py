@@ -39,12 +39,13 @@ def take_fingerprint(problem: Problem, grid: Grid) -> Fingerprint:
     model = problem.model
     density = model.log_density([problem.data], grid.points)[0]
     likelihood = [float(value) if value > -np.inf else None for value in density - density.max()]
-    data = _data_digest(problem)
+    data = digest_of(problem.data)
     return Fingerprint(model.poi, list(model.parameters), model.traits.digest, data, likelihood)
 
 
-def _data_digest(problem: Problem) -> str:
-    return hashlib.sha256(_as_text(problem.data).encode()).hexdigest()
+def digest_of(data: Any) -> str:
+    """A hash of the values in a data set of any form."""
+    return hashlib.sha256(_as_text(data).encode()).hexdigest()
 
 
 def _as_text(data: Any) -> str:
@@ -105,7 +106,7 @@ def check_belongs(fingerprint: Fingerprint, grid: Grid, problem: Problem, reweig
     elif grid.reweight != reweight:
         cause = f"reweight={grid.reweight}"
     elif _differ_in_lifted_bounds(fingerprint.model, model.traits.digest):
-        if fingerprint.data == _data_digest(problem):
+        if fingerprint.data == digest_of(problem.data):
             raise InputError(_other_lifted_bounds(model.traits.lifted))
         cause = "other observed data"
     elif (fingerprint.parameters, fingerprint.model) != (
