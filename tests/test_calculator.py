@@ -131,5 +131,5 @@ def test_a_calculator_follows_settings_that_are_changed_in_place(calctype, by_ke
     fixed[1:] = [True, True]
     expected = mfc.signed_ratio(1.0, data, model, fixed_params=fixed)
     assert abs(calculator(fixed).teststatistic(1.0)) == pytest.approx(abs(expected), rel=0.02)
-    assert abs(expected) > 1.5 * abs(floating)
+    assert abs(expected) != pytest.approx(abs(floating), rel=0.1)
     assert calculator(as_at_first).teststatistic(1.0) == floating

@@ -81,7 +81,8 @@ def test_array_jobs(tmp_path, monkeypatch):
     merged = json.loads(run("merge", "1.npz", "2.npz", "--output-file", "all.npz").stdout)
     assert merged == {"ntoys": 3000, "failed_toys": 0, "seeds": [1, 2]}
     assert run("merge", "all.npz", "3.npz", "--output-file", "all.npz").exit_code == 0
-    assert json.loads(run("interval", EXAMPLE, "--toys", "all.npz").stdout)["ntoys"] == 6000
+    done = run("interval", EXAMPLE, "--toys", "all.npz", "--precision", 0.05)
+    assert json.loads(done.stdout)["ntoys"] == 6000
     for arguments, message in [
         (("merge", "1.npz", "2.npz", "--output-file", "3.npz"), "would be lost"),
         (("merge", "1.npz", "all.npz", "--output-file", "new.npz"), "share the seed 1"),

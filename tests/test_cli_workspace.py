@@ -259,3 +259,19 @@ def test_the_values_that_a_refusal_advises_are_accepted():
     edges = re.search(r"such as (\d+) and (\d+)", run(f"{HISTOGRAMS} --bins 100,123").stderr)
     assert edges.groups() == ("120", "125")
     assert len(yields(run(f"{HISTOGRAMS} --bins {','.join(edges.groups())}"))["data"]) == 1
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--background top=kept.csv:b",
+        "--background top=kep*.csv:b",
+        "--background kept.csv:b:w",
+        "--background top=histograms.root:fakes --histosys jes top kept.csv:b mirror",
+    ],
+)
+def test_the_output_replaces_no_source(words):
+    Path("kept.csv").write_text("b\n1\n")
+    done = run(f"{HISTOGRAMS} {words} --output-file kept.csv")
+    assert (done.exit_code, "is an input" in done.stderr) == (2, True)
+    assert Path("kept.csv").read_text() == "b\n1\n"

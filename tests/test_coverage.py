@@ -166,3 +166,9 @@ def test_an_interval_without_an_upper_limit_covers_a_signal_beyond_its_grid():
     model, options = pyhf.Model(spec, poi_name="mu"), {"ntrials": 10, "ntoys": 300, "seed": 1}
     study = mfc.coverage([105, 0], model, signals=[700.0], rebuild=True, **options)
     assert study.coverage["modified"][0] >= binom.ppf(0.001, 10, 0.9) / 10
+
+
+def test_a_precision_is_named_as_unused_also_with_rebuilt_belts():
+    options = {"signals": [1.0], "ntrials": 10, "seed": 1, "jobs": 1}
+    study = mfc.coverage(*load("two_bin"), rebuild=True, precision=0.05, **options)
+    assert (study.ntoys, study.warning_codes) == (2000, ["option-ignored"])

@@ -58,7 +58,7 @@ def test_islands_are_listed():
     assert np.array(result.segments) == pytest.approx(
         np.array([[0, 0.945], [1.05, 1.245]]), abs=0.006
     )
-    assert "2 separate segments" in result.warnings[0]
+    assert "2 separate segments" in result.warnings[result.warning_codes.index("separate-segments")]
 
 
 @pytest.mark.parametrize(

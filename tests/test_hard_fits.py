@@ -1,6 +1,7 @@
 """Likelihoods with second minima, curved valleys and a significance that saturates."""
 
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -159,7 +160,7 @@ def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, is_
 
     monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
     data, pdf = load("two_bin")
-    model = adapt(pdf)
+    model = copy(adapt(pdf))
     model.traits = replace(model.traits, is_slow=is_slow)
     result = mfc.interval(data, model, seed=1)
     assert ("precision-not-reached" in result.warning_codes) == is_slow == (result.ntoys < 45_000)

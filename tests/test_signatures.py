@@ -10,6 +10,7 @@ import pytest
 from workspaces import load
 
 import pyhf_mfc as mfc
+from pyhf_mfc._util.notices import CODES
 from pyhf_mfc.cli import main
 from pyhf_mfc.inference.options import Options
 
@@ -117,6 +118,14 @@ def test_every_attribute_of_a_result_is_documented():
     names = {field.name for field in dataclasses.fields(mfc.Result)}
     assert set(re.findall(r"^    (\w+):", section(mfc.Result, "Attributes"), re.MULTILINE)) == names
     assert first_column("results.md", "# Reading a result") == names - {"belt"}
+
+
+def test_the_manual_lists_the_codes_of_warnings_in_their_order():
+    table = (DOCS / "results.md").read_text().split("## Warnings")[1].split("## The belt")[0]
+    assert tuple(re.findall(r"^\| `([\w-]+)` \|", table, re.MULTILINE)) == CODES
+    source = "".join(path.read_text() for path in Path(mfc.__file__).parent.rglob("*.py"))
+    used = re.findall(r'(?:Notice|otices\.add)\(\s*"([\w-]+)",', source)
+    assert set(used) == set(CODES)
 
 
 @pytest.mark.parametrize(

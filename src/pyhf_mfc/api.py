@@ -81,7 +81,7 @@ def interval(
             fitted to the data. With "hybrid" each toy draws them from their constraints.
             "conservative" accepts a signal if any such ensemble does, and guards against one-sided
             systematics.
-        precision: The Monte Carlo error to reach on the upper limit, as a share of the interval's
+        precision: The Monte Carlo error to reach on the upper limit, as a fraction of the interval's
             length; and likewise on the median expected limit.
         ntoys: A fixed number of toys, in place of ``precision``.
         toys: ``Toys`` to start from, which gain any that must be added. Or the name of a toy file,

@@ -107,7 +107,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     except OSError as error:
         raise ComputationError(
             f"Could not write {path}: {error.strerror or error}. Any earlier version of it is "
-            "intact. Mend that, and run the same command again."
+            "intact. Correct that, and run the same command again."
         ) from error
     finally:
         with suppress(OSError):

@@ -114,8 +114,8 @@ TOYS, TOYS_FOR_CLS = (
         *_THROWING,
     )
     for meaning in (
-        "The upper limit's Monte Carlo error, as a share of the interval's length.",
-        "The Monte Carlo error of CLs, as a share of its value.",
+        "The upper limit's Monte Carlo error, as a fraction of the interval's length.",
+        "The Monte Carlo error of CLs, as a fraction of its value.",
     )
 )
 PYHF = tuple(

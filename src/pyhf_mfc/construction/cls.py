@@ -195,6 +195,6 @@ def _tail_of_halves(
     outcomes: WeightedOutcomes, halves: Halves, ratio: Floats, toys: ToyEnsemble, truth: Floats
 ) -> Floats:
     """One of the two tails, in the order of ``ToyCls._of_halves``."""
-    whole, lost = deficit_tail(outcomes, ratio).item(), toys.failed_share(truth).item()
+    whole, lost = deficit_tail(outcomes, ratio).item(), toys.failed_fraction(truth).item()
     of_halves = deficit_tail(HalfOutcomes(outcomes, halves), ratio)[:, 0]
     return np.asarray(np.r_[whole, whole * (1 - lost), whole * (1 - lost) + lost, of_halves])

@@ -15,7 +15,8 @@ from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Curves, Ensemble, in_blocks
 
-# Where p(s) is within this share of α, a narrow island or gap may hide between points of the scan.
+# A *close call* is an s with p(s) within this fraction of α. Next to one, a narrow island or gap of
+# accepted signals may hide between two points of the scan.
 _CLOSE_CALL = 0.15
 # A data set whose T lies this far beyond the edge of the belt accepts no larger signal.
 _FAR_OUTSIDE = 10.0
@@ -138,8 +139,8 @@ def invert(
     margins = margin(s)
     close = np.abs(margins).min(axis=1) < _CLOSE_CALL
     steps = np.flatnonzero(close[:-1] | close[1:])
-    shares = np.linspace(0, 1, resolution.parts + 1)[1:-1]
-    extra = (s[steps, None] + np.diff(s)[steps, None] * shares).ravel()
+    fractions = np.linspace(0, 1, resolution.parts + 1)[1:-1]
+    extra = (s[steps, None] + np.diff(s)[steps, None] * fractions).ravel()
     s, first = np.unique(np.r_[s, extra], return_index=True)
     margins = np.vstack([margins, margin(extra)])[first]
 
@@ -212,9 +213,9 @@ def _rough_limits(ensemble: Ensemble, rule: Rule, curves: Curves) -> Floats:
         depths = edge - folded.statistic(curves(s[block]), null_ratio)
         for here, depth in zip(s[block], depths, strict=True):
             leaving = np.flatnonzero((last_depth >= 0) & (depth < 0))
-            share = last_depth[leaving] / (last_depth[leaving] - depth[leaving])
+            fraction = last_depth[leaving] / (last_depth[leaving] - depth[leaving])
             limits[depth >= 0] = here
-            limits[leaving] = last_s + (here - last_s) * share
+            limits[leaving] = last_s + (here - last_s) * fraction
             last_s, last_depth = here, depth
         if (last_depth < -_FAR_OUTSIDE).all():
             break

@@ -16,7 +16,7 @@ from pyhf_mfc.toys.grid.curves import KnotCurves
 TIE_TOLERANCE = 2e-4
 # When the toys in a tail are counted, those above this fraction of its edge count, ties included.
 TAIL_EDGE = 0.999
-# Toys that together hold less than this share of the outermost quantile are not worth ranking.
+# Toys that together hold less than this fraction of the outermost quantile are not worth ranking.
 _NEGLIGIBLE_WEIGHT = 0.05
 
 
@@ -71,8 +71,8 @@ class ToyEnsemble:
         at_null = self.at(np.array([self.null]))
         return np.asarray((at_null.weight * (at_null.ratio >= ratio * TAIL_EDGE - 1e-9))[0])
 
-    def failed_share(self, s: Floats) -> Floats:
-        """The share of the weight at each s that belongs to toys whose fits failed."""
+    def failed_fraction(self, s: Floats) -> Floats:
+        """The fraction of the weight at each s that belongs to toys whose fits failed."""
         if not self.failed.any():
             return np.zeros(len(s))
         # One s at a time, as the weights of a million toys at all of them would fill the memory.

@@ -128,7 +128,7 @@ class MonteCarloErrors:
 
     @cached_property
     def _failed_at_null(self) -> float:
-        return float(max(toys.failed_share(np.array([toys.null]))[0] for toys in self.ensembles))
+        return float(max(toys.failed_fraction(np.array([toys.null]))[0] for toys in self.ensembles))
 
     @cached_property
     def _at_null(self) -> list[WeightedOutcomes]:
@@ -196,7 +196,7 @@ class MonteCarloErrors:
         s = np.union1d(window_around(limit, scan), calls[:: len(calls) // _MAX_CLOSE_CALLS + 1])
         s = s if upper else s[::-1]
         p = np.max([self._p_values(*pool, s) for pool in self._pools], axis=0)
-        lost = np.max([toys.failed_share(s) for toys in self.ensembles], axis=0)
+        lost = np.max([toys.failed_fraction(s) for toys in self.ensembles], axis=0)
         extremes = p[0] * (1 - lost), p[0] * (1 - lost) + lost
         return scatter_of_limit(s, self.levels.alpha, p[0], p[1:], extremes)
 

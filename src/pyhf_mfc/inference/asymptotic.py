@@ -22,8 +22,8 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
 from pyhf_mfc.toys.grid.curves import KnotCurves
 
-# These toys replace the Asimov data of a model that has none. Up to this share may fail: the mean
-# of the others is still a good first look.
+# These toys replace the Asimov data of a model that has none. Up to this fraction may fail: the
+# mean of the others is still a good first look.
 _AVERAGED_TOYS, _MOST_FAILED_OF_AVERAGE = 200, 0.1
 
 

@@ -26,7 +26,7 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
 from pyhf_mfc.toys.grid.minima import with_learnt_minima
 
-# Minuit only ever approaches a bound. So a fit also touches one that is within this share of its
+# Minuit only ever approaches a bound. So a fit also touches one that is within this fraction of its
 # value (or of 1), provided that moving there lowers ln L by less than the precision of a fit.
 _NEAR_BOUND, _NO_LOSS = 1e-3, 1e-5
 # A factor that was within its default bound at the best fit and at the null has run away, if a

@@ -35,8 +35,8 @@ _LEAST_TOYS_FACTOR = 2
 
 # The grid is tried on toys from about this many signals at once, whatever the method.
 _TRIAL_SIGNALS = 10
-# The advised number of toys leaves this share of the memory free, as other jobs come and go.
-_SPARE_SHARE = 0.2
+# The advised number of toys leaves this fraction of the memory free, as other jobs come and go.
+_SPARE_FRACTION = 0.2
 
 
 def check_toys_fit(
@@ -84,7 +84,7 @@ def _stored_toys(toys: Any) -> int:
 
 
 def _fewer_toys(options: Options, per_toy: int) -> str:
-    most = (1 - _SPARE_SHARE) * available_memory()[0] / per_toy
+    most = (1 - _SPARE_FRACTION) * available_memory()[0] / per_toy
     if most < FEWEST_TOYS:
         return "Use a larger machine."
     digit = 10 ** math.floor(math.log10(most))

@@ -34,8 +34,8 @@ _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
 # It starts with at most this many, which settle most results, and doubles them while needed.
 _FIRST_TOYS = 1000
-# More are needed while the share of misses is within this many errors of failing the check, or the
-# discovery rate is near γ or above,
+# More are needed while the fraction of misses is within this many errors of failing the check, or
+# the discovery rate is near γ or above,
 _UNDECIDED_ERRORS = 2
 # until that number is known to this relative precision.
 _PRECISION = 0.1
@@ -46,8 +46,8 @@ _BIAS_DISTANCE = 2.0
 # A bias below this many σ moves no limit by more than its Monte Carlo error.
 _LEAST_BIAS = 0.01
 _MOST_NAMED = 5
-# A model without Asimov data averages toys in their place: this share of those of the check.
-_SHARE_FOR_BIASES = 0.25
+# A model without Asimov data averages toys in their place: this fraction of those of the check.
+_FRACTION_FOR_BIASES = 0.25
 
 
 def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> dict[str, Any]:
@@ -76,7 +76,7 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
 
     toys = GrowingPools([generator], grid, options, found.seed, "Check")
     check = toys.grow(round_of(np.full(2, min(budget, _FIRST_TOYS))), review)
-    for_biases = int(_SHARE_FOR_BIASES * thrown.max())
+    for_biases = int(_FRACTION_FOR_BIASES * thrown.max())
     return {**check, "parameters": _most_biasing(problem, grid, for_biases)}
 
 
@@ -140,7 +140,7 @@ def _probability(toys: ToyEnsemble, s: float, selected: Flags) -> tuple[float, f
     if effective_size(weight[selected]) < _FEW_TOYS:
         # One more toy of the typical weight could have been among them.
         error = max(error, 1 / effective_size(weight))
-    return value, math.hypot(error, toys.failed_share(np.array([s]))[0] / 2)
+    return value, math.hypot(error, toys.failed_fraction(np.array([s]))[0] / 2)
 
 
 def _most_biasing(problem: Problem, grid: Grid, ntoys: int) -> list[str]:

@@ -23,7 +23,7 @@ _LARGEST_SEED = 2**63 - 1
 _MOST_JOBS = 4096
 # No one quotes a lower confidence level. It is likely to be 1 - CL, which pyhf calls the level.
 _LOWEST_USUAL_CL = 0.5
-# 1 - cl is rounded, so a threshold within this share of it counts as equal to it.
+# 1 - cl is rounded, so a threshold within this fraction of it counts as equal to it.
 _ROUNDING = 1e-9
 
 

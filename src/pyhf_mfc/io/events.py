@@ -214,7 +214,7 @@ class Selection:
             for expression, its_values in zip((*self.variables, self.weight), kept, strict=True):
                 if not np.isfinite(its_values).all():
                     raise InputError(
-                        f"{expression.text!r} is NaN or infinite in entries of {where}. Mend "
+                        f"{expression.text!r} is NaN or infinite in entries of {where}. Correct "
                         f"them, or drop them with the cut 'isfinite({expression.text})'."
                     )
             *kept_variables, kept_weights = kept

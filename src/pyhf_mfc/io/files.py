@@ -214,7 +214,8 @@ def parse_json(content: bytes, where: str) -> Any:
         raise
     except ValueError as error:
         raise InputError(
-            f"{where} is not valid JSON: {brief(error)}. Mend it there, or check that it is whole."
+            f"{where} is not valid JSON: {brief(error)}. Correct it there, or check that it is "
+            "whole."
         ) from error
     if _is_deeper_than(document, limits.NESTING):
         raise too_deep

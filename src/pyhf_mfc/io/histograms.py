@@ -189,7 +189,7 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
             "edges. Give (values, edges), with one more edge than bins on each axis."
         )
     if not all(np.isfinite(axis).all() and (np.diff(axis) > 0).all() for axis in edges):
-        raise InputError(f"The bin edges of {label} must be finite and increasing. Mend them.")
+        raise InputError(f"The bin edges of {label} must be finite and increasing. Correct them.")
     if (bad := ~(np.isfinite(contents) & (contents >= 0))).any():
         raise InputError(
             f"The histogram of {label} holds {contents[bad][0]:g} in {bin_numbers(bad, most=1)}. "
@@ -256,6 +256,6 @@ def checked(histogram: Histogram) -> Histogram:
         inner = broken[(slice(1, -1),) * broken.ndim]
         place = bin_numbers(inner) if inner.any() else "its underflow or overflow"
         raise InputError(
-            f"{histogram.where} has a NaN or an infinity in {place}. Mend what filled it."
+            f"{histogram.where} has a NaN or an infinity in {place}. Correct what filled it."
         )
     return histogram

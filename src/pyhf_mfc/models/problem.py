@@ -11,7 +11,8 @@ from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.base import BaseModel, as_base_model
 from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
 
-# At this share of the best-fit signal, nuisance parameters have all but reached their values at 0.
+# At this fraction of the best-fit signal, nuisance parameters have all but reached their values at
+# 0.
 _NEARLY_NULL = 1e-6
 
 _Arguments = ParamSpec("_Arguments")

@@ -16,7 +16,7 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.hybrid.constraints import Constraints
-from pyhf_mfc.models.hybrid.model import HybridModel, Slide, at_centres, responses
+from pyhf_mfc.models.hybrid.model import HybridModel, Shift, at_centres, responses
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import fit_with_retry
 from pyhf_mfc.toys.grid import Grid
@@ -42,7 +42,7 @@ _JUDGED_SPAN = 6.0
 _UNWEIGHTED_PARTS = 2
 # A systematic counts as one-sided if both its variations fake a signal, the weaker at least this
 # share of the stronger. That is judged at a signal of this many σ, amid the usual thresholds.
-_ONE_SIDED_SHARE, _ONE_SIDED_DISTANCE = 0.2, 4.0
+_ONE_SIDED_FRACTION, _ONE_SIDED_DISTANCE = 0.2, 4.0
 # Second minima are looked for in toys from these distances, up to where the thresholds lie.
 _TRIAL_DISTANCES = np.array([0.0, 2.5, 4.0, 5.5])
 # The median of this many toys says whether the grid reaches the threshold.
@@ -62,7 +62,7 @@ class ToySampler:
         problem = self.problem
         if self.name != "hybrid":
             return problem.model
-        hybrid = hybrid_model(problem, slide_for(problem, base) if base.reweight else None)
+        hybrid = hybrid_model(problem, shift_for(problem, base) if base.reweight else None)
         if knots is None or not hybrid.may_have_second_minima:
             return hybrid
         # Hybrid toys keep the observed auxiliary data, however far their true parameters lie from
@@ -99,17 +99,18 @@ def samplers_for(problem: Problem, construction: str) -> list[ToySampler]:
     return [profile, hybrid, ToySampler("nominal", nominal)]
 
 
-def hybrid_model(problem: Problem, slide: Slide | None = None) -> HybridModel:
+def hybrid_model(problem: Problem, shift: Shift | None = None) -> HybridModel:
     """The hybrid ensemble of a problem that has constrained parameters."""
     terms = known_constraints(problem, "hybrid")
-    return HybridModel(problem.model, problem.data, terms, slide)
+    return HybridModel(problem.model, problem.data, terms, shift)
 
 
-def slide_for(problem: Problem, base: Grid) -> Slide | None:
-    """How the nuisance parameters of hybrid toys slide; None for a model without Asimov data.
+def shift_for(problem: Problem, base: Grid) -> Shift | None:
+    """How the nuisance parameters of hybrid toys shift with s; None without Asimov data.
 
-    The most likely way for background alone to fake a signal is the fit without signal to that
-    signal's Asimov data. Toys with the signal stand for those values at the null.
+    Background alone most likely fakes a signal with the nuisance parameters that a fit without
+    signal finds in that signal's Asimov data. The shift gives a toy that was thrown with the signal
+    just those values at the null, where it then has a large weight.
     """
     model, terms = problem.model, known_constraints(problem, "hybrid")
     node = max(int(base.node_near(_ONE_SIDED_DISTANCE)), 1)
@@ -117,9 +118,9 @@ def slide_for(problem: Problem, base: Grid) -> Slide | None:
         return None
     knot = base.nodes[node : node + 1]
     faked = responses(model, problem.data, terms, base.points[node], knot, problem.poi_range)
-    one_sided = faked.min(axis=1) > _ONE_SIDED_SHARE * np.abs(faked).max(axis=1)
+    one_sided = faked.min(axis=1) > _ONE_SIDED_FRACTION * np.abs(faked).max(axis=1)
 
-    # The weights are interpolated piece by piece, so the slide may bend at the ends of pieces.
+    # The weights are interpolated piece by piece, so the shift may bend at the ends of pieces.
     ends = slice(None, None, INTERVALS_PER_PIECE)
     moves = [np.zeros(len(terms))]
     for point in base.points[ends][1:]:
@@ -127,7 +128,7 @@ def slide_for(problem: Problem, base: Grid) -> Slide | None:
         asimov = model.with_auxiliary(model.asimov(true), problem.data)
         fake = fit_with_retry(model, asimov, (base.nodes[0], base.nodes[0]), None)
         moves.append(moves[-1] if fake is None else terms.score_shift(fake[terms.indices]))
-    return Slide(base.nodes[ends], -np.where(one_sided, np.abs(moves), moves), one_sided)
+    return Shift(base.nodes[ends], -np.where(one_sided, np.abs(moves), moves), one_sided)
 
 
 def reaches_threshold(problem: Problem, base: Grid, sigmas: float) -> bool:

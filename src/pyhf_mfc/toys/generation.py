@@ -13,7 +13,7 @@ from pyhf_mfc.models.checks.sampler import beyond_poi_limit
 from pyhf_mfc.models.protocol import Datasets, Profiles
 from pyhf_mfc.toys.grid import Grid
 
-# If a larger share of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
+# If a larger fraction of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
 # one, and the run is an error.
 MOST_FAILED = 0.01
 

@@ -54,9 +54,9 @@ class MixtureWeights:
             # A toy that is impossible at a node has no log weight, so its weight is interpolated
             # linearly.
             if len(toys := self._impossible[piece]):
-                shares = _linear_shares(nodes, s[rows])
+                basis = _linear_basis(nodes, s[rows])
                 at_nodes = np.exp(values[:, toys].astype(float))
-                weight[np.ix_(rows, toys)] = np.einsum("sk,kn->sn", shares, at_nodes)
+                weight[np.ix_(rows, toys)] = np.einsum("sk,kn->sn", basis, at_nodes)
         return weight
 
     @property
@@ -77,9 +77,9 @@ class MixtureWeights:
 
 
 def _lagrange_basis(nodes: Floats, s: Floats) -> Floats:
-    """The share of each node (column) in the polynomial through all of them, at each s (row).
+    """The coefficient of each node (column) in the polynomial through all of them, at each s (row).
 
-    A grid may end in a shorter piece, whose missing nodes get a share of zero.
+    A grid may end in a shorter piece, whose missing nodes get a coefficient of zero.
     """
     is_other = ~np.eye(len(nodes), dtype=bool)
     gaps = np.where(is_other, nodes[:, None] - nodes, 1.0)
@@ -90,7 +90,7 @@ def _lagrange_basis(nodes: Floats, s: Floats) -> Floats:
 
 def _interpolate(basis: Floats, values: Floats, rows: Integers, result: Floats) -> None:
     """Fill these rows of ``result`` with the log weights, from their ``values`` on one piece."""
-    # A short piece repeats its last node, with a share of zero.
+    # A short piece repeats its last node, with a coefficient of zero.
     last = len(values) - 1
     second, third, fourth = min(1, last), min(2, last), min(3, last)
     for k in range(len(rows)):
@@ -113,9 +113,9 @@ class PlainWeights:
 
     def __call__(self, s: Floats) -> Floats:
         counts = np.maximum(np.bincount(self.node, minlength=len(self.nodes)), 1)
-        return np.asarray((_linear_shares(self.nodes, s) / counts).take(self.node, axis=1))
+        return np.asarray((_linear_basis(self.nodes, s) / counts).take(self.node, axis=1))
 
 
-def _linear_shares(nodes: Floats, s: Floats) -> Floats:
-    """The share of each node (column) in a linear interpolation at each s (row)."""
+def _linear_basis(nodes: Floats, s: Floats) -> Floats:
+    """The coefficient of each node (column) in a linear interpolation at each s (row)."""
     return np.column_stack([np.interp(s, nodes, unit) for unit in np.eye(len(nodes))])

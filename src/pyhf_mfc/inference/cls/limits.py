@@ -23,9 +23,9 @@ from pyhf_mfc.toys.grid import Grid
 FEWEST_FOR_CLS = 6
 # The observed limit has an error, which takes this many to be estimated well.
 ENOUGH_IN_TAIL = 30
-# If an interval's toys leave a tail thin, this share of their first round is thrown for it. For the
-# observed limit, that may grow to their whole number.
-_SHARE_FOR_THIN_TAILS = 0.25
+# If an interval has too few toys in a tail of CLs, this fraction of its first round is thrown for
+# it. For the observed limit, that may grow to the interval's whole number of toys.
+_FRACTION_FOR_TAILS = 0.25
 COLUMNS = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
 
 
@@ -35,7 +35,7 @@ class ClsLimits:
 
     limits: Floats
     sizes: Floats
-    """For each limit, the effective toys in the thinner of its two tails."""
+    """For each limit, the effective toys in whichever of its two tails has fewer."""
     error: float
     """That of the observed limit."""
     allowed_again: Floats
@@ -58,12 +58,12 @@ class ClsLimits:
         return np.asarray(wanted / self.sizes.clip(1))
 
     @property
-    def is_thin(self) -> Flags:
+    def lacks_toys(self) -> Flags:
         return self.shortfall > 1
 
-    def mended_by(self, other: "ClsLimits") -> "ClsLimits":
-        """Replace each thin limit by the other's, if that rests on more toys."""
-        take = self.is_thin & (other.sizes > self.sizes)
+    def improved_by(self, other: "ClsLimits") -> "ClsLimits":
+        """Replace each limit that lacks toys by the other's, if that rests on more."""
+        take = self.lacks_toys & (other.sizes > self.sizes)
         limits, sizes = np.where(take, [other.limits, other.sizes], [self.limits, self.sizes])
         return replace(other if take[0] else self, limits=limits, sizes=sizes)
 
@@ -96,7 +96,7 @@ def cls_of_interval(
     toys = ToyCls([*found.ensembles.values()], found.solution.observed)
     limits = ClsLimits.of(toys, alpha)
     # A fixed number of toys is exceeded only if there would be no observed limit at all.
-    is_lacking = limits.sizes[0] < FEWEST_FOR_CLS if options.ntoys else limits.is_thin.any()
+    is_lacking = limits.sizes[0] < FEWEST_FOR_CLS if options.ntoys else limits.lacks_toys.any()
     if is_lacking and grid.signals_count_at_null:
         # The interval stands even if these toys fail, and the warning then says what is missing.
         with suppress(MFCError):
@@ -119,12 +119,12 @@ def _with_deficit_toys(
     limits: ClsLimits, problem: Problem, options: Options, found: ToySolution
 ) -> ClsLimits:
     source, alpha = ClsToys(problem, options, found.grid), options.levels.alpha
-    if not (source.reaches_deficits or limits.is_thin[0]):
+    if not (source.reaches_deficits or limits.lacks_toys[0]):
         return limits
 
     def shortfall(toys: ToyCls) -> float:
         return float(ClsLimits.of(toys, alpha).shortfall[0])
 
-    first = max(int(_SHARE_FOR_THIN_TAILS * toys_as_planned(options, found.ntoys)), FEWEST_TOYS)
-    thrown = source.throw(found.seed, first, found.ntoys if limits.is_thin[0] else 0, shortfall)
-    return limits.mended_by(ClsLimits.of(thrown.cls, alpha))
+    first = max(int(_FRACTION_FOR_TAILS * toys_as_planned(options, found.ntoys)), FEWEST_TOYS)
+    thrown = source.throw(found.seed, first, found.ntoys if limits.lacks_toys[0] else 0, shortfall)
+    return limits.improved_by(ClsLimits.of(thrown.cls, alpha))

@@ -15,7 +15,7 @@ from pyhf_mfc.inference.result.result import json_safe, printable
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
 
-# ``precision`` is a share of CLs, or of this if CLs is smaller. No usual level needs more.
+# ``precision`` is a fraction of CLs, or of this if CLs is smaller. No usual level needs more.
 _SMALLEST_PRECISE = 1e-3
 # It bounds the errors of these columns: the observed value, and the median expected one.
 _PRECISE_COLUMNS = [COLUMNS.index("observed"), COLUMNS.index("median")]
@@ -65,8 +65,8 @@ def throw_for_value(
     """Throw toys until CLs at s has the precision that the options ask for."""
 
     def shortfall(toys: ToyCls) -> float:
-        thinnest = max(float(toys.tail_sizes(s).without.min()), 1.0)
-        return max(ENOUGH_IN_TAIL / thinnest, _excess_error(toys, s, options) ** 2)
+        fewest = max(float(toys.tail_sizes(s).without.min()), 1.0)
+        return max(ENOUGH_IN_TAIL / fewest, _excess_error(toys, s, options) ** 2)
 
     return ClsToys(problem, options, grid, s).throw_as_asked(seed, shortfall)
 

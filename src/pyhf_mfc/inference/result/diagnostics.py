@@ -27,7 +27,8 @@ from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
 
-# Limits from toys and from the asymptotic formulae that differ by more than this share are noted.
+# Limits from toys and from the asymptotic formulae that differ by more than this fraction are
+# noted.
 _NOTABLE_DIFFERENCE = 0.1
 # The envelope is named as a cause if at most this fraction of the difference is left without it.
 _LEFT_WITHOUT_ENVELOPE = 0.75
@@ -36,7 +37,7 @@ _LEFT_WITHOUT_ENVELOPE = 0.75
 _FRACTION_WITHOUT_POWER = 0.2
 # The significances from toys and from sqrt(R) are noted if they differ by more than this many σ.
 _NOTABLE_SIGMAS = 0.5
-# A default bound is noted if it cuts this share off a constraint's density.
+# A default bound is noted if it cuts this fraction off a constraint's density.
 _NOTABLE_CUT = 0.01
 
 ASYMPTOTIC_ONLY = Notice(
@@ -276,14 +277,14 @@ def _truncated_constraints(result: Result, problem: Problem) -> list[Notice]:
     if result.construction == "profile" or not (terms and model.traits.default_bounds):
         return []
     _, default = np.array(model.traits.default_bounds)[terms.indices].T
-    shares = np.where(np.isfinite(default), terms.share_above_bound(), 0.0)
-    if not (cut := terms.indices[shares > _NOTABLE_CUT].tolist()):
+    fractions = np.where(np.isfinite(default), terms.fraction_above_bound(), 0.0)
+    if not (cut := terms.indices[fractions > _NOTABLE_CUT].tolist()):
         return []
     return [
         Notice(
             "constraint-truncated",
             f"Hybrid toys keep to pyhf's default upper bound, which cuts off up to "
-            f"{100 * shares.max():.0f} % of the constraint of "
+            f"{100 * fractions.max():.0f} % of the constraint of "
             f"{listing(model.parameters[index] for index in cut)}. State the bound that you mean.",
         )
     ]

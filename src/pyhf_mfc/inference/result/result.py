@@ -223,10 +223,10 @@ def to_error(value: float, error: float, otherwise: str = "") -> str:
     return f"{value:.{first_of_value - place}e}"
 
 
-def percent(share: float, error: float) -> str:
+def percent(fraction: float, error: float) -> str:
     """Write a probability and its error in per cent, to the error's second digit."""
     decimals = max(1 - math.floor(math.log10(100 * error)), 0) if error > 0 else 0
-    return f"{100 * share:.{decimals}f} ± {100 * error:.{decimals}f} %"
+    return f"{100 * fraction:.{decimals}f} ± {100 * error:.{decimals}f} %"
 
 
 def describe_check(check: dict[str, Any]) -> str:

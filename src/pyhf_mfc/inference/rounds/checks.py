@@ -23,10 +23,11 @@ _FEWEST_TO_COMPARE = 30
 _MAX_REFIT_ROUNDS = 30
 # A refit that moves R by less than this found the same minimum.
 _SAME_FIT = 2e-3
-# A toy that alone makes up this share of the tail beyond the threshold is refitted too.
-_HEAVY_SHARE_OF_TAIL = 0.1
-# An envelope below this share of the Gaussian Feldman-Cousins edge is too low to change the belt.
-_HARMLESS_SHARE_OF_EDGE = 0.25
+# A toy that alone makes up this fraction of the tail beyond the threshold is refitted too.
+_HEAVY_FRACTION_OF_TAIL = 0.1
+# An envelope below this fraction of the Gaussian Feldman-Cousins edge is too low to change the
+# belt.
+_HARMLESS_FRACTION_OF_EDGE = 0.25
 
 
 def check_model_sampler(problem: Problem, grid: Grid) -> None:
@@ -53,7 +54,7 @@ class CheckedPool:
         self.toys = self._as_ensemble()
 
     def refit(self, rows: Integers, known: dict[int, FittedToys]) -> bool | None:
-        """Fit these toys again with more care. Return whether any changed; None if impossible.
+        """Fit these toys again from several starts. Return whether any changed; None on failure.
 
         ``known`` remembers refits from round to round. They are not stored in the pool, whose toys
         must stay what their seeds alone give.
@@ -91,7 +92,7 @@ def refit_decisive_toys(
     """Refit the toys of which a single one moves the result, and return any warning.
 
     One toy in a local minimum can move the threshold if it has a large weight, and the envelope if
-    that is a maximum. Mending one may bring up another, so this is repeated until nothing changes.
+    that is a maximum. One refit may bring up another, so this is repeated until nothing changes.
     """
     for _ in range(_MAX_REFIT_ROUNDS):
         at_null = [pool.toys.at(np.array([pool.toys.null])) for pool in pools]
@@ -125,13 +126,13 @@ def _decisive_toys(toys: ToyEnsemble, null_weight: Floats, rule: Rule, levels: L
     if not rule.folded:
         return np.empty(0, dtype=np.int64)
     below = (toys.curves.null_ratio <= rule.threshold) & ~toys.failed
-    found = np.flatnonzero(~below & (null_weight > _HEAVY_SHARE_OF_TAIL * levels.gamma)).tolist()
+    found = np.flatnonzero(~below & (null_weight > _HEAVY_FRACTION_OF_TAIL * levels.gamma)).tolist()
     rows = np.flatnonzero(below & (toys.curves.best_fit > toys.null) & (rule.tolerance == 0))
     candidates = toys.curves.take(rows)
     # One toy holds the envelope over a stretch of s, so every second point of the scan will do.
     for s in toys.scan[2::2] if len(rows) else ():
         ratio = candidates(np.array([s]))[0]
-        if ratio.max() < _HARMLESS_SHARE_OF_EDGE * levels.interval_sigma**2:
+        if ratio.max() < _HARMLESS_FRACTION_OF_EDGE * levels.interval_sigma**2:
             break
         found.append(rows[ratio.argmax()])
     return np.unique(found).astype(np.int64)

@@ -225,7 +225,8 @@ def _fractions_for_tail(state: PoolState, ratio: float) -> Floats:
 
     The variance is the sum of the tail's squared weights. A new toy at node k lowers each weight in
     proportion to that toy's weight at k. The fractions go as the square of the resulting gain,
-    which favours the best nodes without staking everything on one.
+    which favours the best nodes without staking everything on one. With toys thrown around the
+    signal that passes ``ratio`` every second time, the 1lbb patches take 18 % longer.
     """
     toys, grid = state.toys, state.grid
     if not isinstance(toys.weights, MixtureWeights):

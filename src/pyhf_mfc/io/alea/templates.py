@@ -179,7 +179,7 @@ def _read_file(path: Path, histnames: Sequence[str]) -> Template:
             "was copied whole."
         ) from error
     if (bad := ~(np.isfinite(contents) & (contents >= 0))).any():
-        raise InputError(f"{where} is negative or not finite in {bin_numbers(bad, 9)}. Mend it.")
+        raise InputError(f"{where} is negative or not finite in {bin_numbers(bad, 9)}. Correct it.")
     labels = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
     return Template(contents, edges, labels, where)
 

@@ -77,7 +77,7 @@ def parse_column(
         cause = "has another decimal mark" if is_number(cells[row]) else "is not a number"
         raise InputError(
             f"{brief(repr(cells[row]), 40)} on line {lines[row]} of {where} {cause}. "
-            "Mend or remove it."
+            "Correct or remove it."
         )
     if len(fitting) > 1:
         for line, cell in zip(lines, cells, strict=True):

@@ -116,7 +116,7 @@ class TextTable:
             if len(row) < len(layout.names) or any(row[len(layout.names) :]):
                 raise InputError(
                     f"Line {number} of {self._where} has {len(row)} field(s), not "
-                    f"{len(layout.names)}. Mend it; a decimal comma needs another separator."
+                    f"{len(layout.names)}. Correct it; a decimal comma needs another separator."
                 )
             numbers.append(number)
             for name, place in places.items():

@@ -93,7 +93,7 @@ def _check_schema(workspace: Any, where: str) -> None:
         path = "/".join(map(str, error.parent.absolute_path))
         raise InputError(
             f"{where} is not a valid pyhf workspace: {brief(error.parent.message)}. "
-            f"Mend it at {'/' + path if path else 'the top level'}."
+            f"Correct it at {'/' + path if path else 'the top level'}."
         ) from error
 
 

@@ -110,7 +110,7 @@ def _parse(content: bytes, where: str, tag: str) -> Element:
         root = ElementTree.fromstring(text)
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(
-            f"{where} is not a well-formed XML document: {brief(error)}. Mend it there, or give "
+            f"{where} is not a well-formed XML document: {brief(error)}. Correct it there, or give "
             "the file with the <Combination>."
         ) from error
     if root.tag != tag:

@@ -80,8 +80,8 @@ class Constraints:
         gamma, cut = self.tau > 0, self._is_truncated
         scores[..., gamma] = np.log(np.maximum(values[..., gamma] - self.lower[gamma], 1e-300))
         sign, start, end = self._normal_range(cut)
-        share = (ndtr(sign * scores[..., cut]) - start) / (end - start)
-        scores[..., cut] = ndtri(share.clip(0, 1)).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+        fraction = (ndtr(sign * scores[..., cut]) - start) / (end - start)
+        scores[..., cut] = ndtri(fraction.clip(0, 1)).clip(-_LARGEST_SCORE, _LARGEST_SCORE)
         return scores
 
     def from_scores(self, scores: Floats) -> tuple[Floats, Floats]:
@@ -112,8 +112,8 @@ class Constraints:
         )
         return np.asarray(shift)
 
-    def share_above_bound(self) -> Floats:
-        """The share of each Poisson term's density that its upper bound cuts off; 0 for others."""
+    def fraction_above_bound(self) -> Floats:
+        """The fraction of each Poisson term's density above its upper bound; 0 for others."""
         is_gamma, shape = self.tau > 0, self.centre * self.tau + 1
         end = np.where(is_gamma, self.upper, np.inf) * np.where(is_gamma, self.tau, 1.0)
         return np.asarray(1 - gammainc(np.where(is_gamma, shape, 1.0), end))
@@ -137,16 +137,16 @@ class Constraints:
     def _within_bounds(self, values: Floats) -> Flags:
         return (values >= self.lower) & (values <= self.upper)
 
-    def _truncated_quantile(self, column: Integers, share: Floats) -> Floats:
-        """For each entry, the value below which ``share`` of that column's density lies."""
+    def _truncated_quantile(self, column: Integers, fraction: Floats) -> Floats:
+        """For each entry, the value below which ``fraction`` of that column's density lies."""
         centre, sigma, tau = self.centre[column], self.sigma[column], self.tau[column]
         bounds = np.array([self.lower[column], self.upper[column]])
         sign, start, end = self._normal_range(column)
-        values = centre + sign * sigma * ndtri(start + share * (end - start))
+        values = centre + sign * sigma * ndtri(start + fraction * (end - start))
         if (gamma := tau > 0).any():
             shape = centre[gamma] * tau[gamma] + 1
             start, end = gammainc(shape, (bounds[:, gamma] * tau[gamma]).clip(0))
-            values[gamma] = gammaincinv(shape, start + share[gamma] * (end - start)) / tau[gamma]
+            values[gamma] = gammaincinv(shape, start + fraction[gamma] * (end - start)) / tau[gamma]
         # Bounds dozens of σ away leave no density to speak of, and the value goes to the nearer.
         return np.asarray(np.clip(np.where(np.isfinite(values), values, centre), *bounds))
 

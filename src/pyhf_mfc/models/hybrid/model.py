@@ -6,10 +6,10 @@ data set.
 
 To count at another signal, a toy needs its density there. The obvious one holds its θ fixed. But
 background alone gives a large excess partly through θ, which toys with a signal would then never
-show; and when the systematics dominate, no weight carries over at all. So θ slides with the signal:
-a toy keeps an *offset* u, and at s it stands for the θ whose score (see ``Constraints``) is
-u + origin(s). That is a change of variables, and so exact for any origin. It is efficient if θ
-slides so as to make up for the signal.
+show; and when the systematics dominate, no weight carries over at all. So θ is shifted with the
+signal. A toy keeps an *offset* u, and its density at s is taken at the θ whose normal score (see
+``Constraints``) is u + origin(s). That is a change of variables, and so exact for any origin. The
+weights are even if the shift of θ makes up for the change of the signal.
 """
 
 import copy
@@ -25,13 +25,13 @@ from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, poi_index
 
-# A one-sided parameter at z standard deviations slides the positive way with the odds exp(this z).
+# A one-sided parameter at z standard deviations is shifted upwards with the odds exp(this z).
 # At 3σ that leaves 1 % on the wrong side. Steeper odds would make the weights less even.
 _SIDE_STEEPNESS = 1.5
 
 
 @dataclass(frozen=True)
-class Slide:
+class Shift:
     """The origin of the parameters' scores, interpolated linearly between some signals."""
 
     signals: Floats
@@ -40,8 +40,9 @@ class Slide:
     one_sided: Flags
     """Which parameters fake a signal with either sign. Their origin is mirrored in some toys.
 
-    Such a toy must stand for a large θ of its own sign at the null. So it draws which way it
-    slides, with odds that depend on its θ, and those odds are a factor of its density.
+    At the null, a toy's excess may then come from a large positive or a large negative θ. So each
+    toy draws the direction of its shift, with odds that favour the sign of its own θ, and those
+    odds are a factor of its density.
     """
 
     def at(self, s: Floats) -> Floats:
@@ -62,7 +63,7 @@ class HybridToy:
     data: Any
     offset: Floats
     sign: Floats
-    """-1 for each parameter that slides the opposite way, and otherwise 1."""
+    """-1 for each parameter that is shifted the opposite way, and otherwise 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class HybridModel(BaseModel):
     """Throws the hybrid toys of ``model`` around the auxiliary data of ``observed``.
 
     A parameter point gives the POI and the unconstrained parameters. Its constrained ones do not
-    change what is drawn. Without a ``slide`` they give the origin, which suits points that are
+    change what is drawn. Without a ``shift`` they give the origin, which suits points that are
     conditional fits to the data.
     """
 
@@ -100,11 +101,11 @@ class HybridModel(BaseModel):
         model: BaseModel,
         observed: Any,
         constraints: Constraints,
-        slide: Slide | None = None,
+        shift: Shift | None = None,
     ) -> None:
         self._model, self._observed, self._constraints = model, observed, constraints
-        self.slide = slide
-        self._one_sided = slide.one_sided if slide else np.zeros(len(constraints), dtype=bool)
+        self.shift = shift
+        self._one_sided = shift.one_sided if shift else np.zeros(len(constraints), dtype=bool)
         self.fitter = model
         """What fits the toys' data sets."""
         self.poi, self.parameters, self.traits = model.poi, model.parameters, model.traits
@@ -175,12 +176,12 @@ class HybridModel(BaseModel):
         return self.fitter.refit(_as_batch(datasets).datasets, knots, poi_range)
 
     def _origin(self, points: Floats) -> Floats:
-        if self.slide is None:
+        if self.shift is None:
             return self._constraints.score_shift(points[:, self._constraints.indices])
-        return self.slide.at(points[:, poi_index(self)])
+        return self.shift.at(points[:, poi_index(self)])
 
     def _side_log_odds(self, values: Floats) -> Floats:
-        """For each one-sided parameter, the log odds that it slides the positive way."""
+        """For each one-sided parameter, the log odds that it is shifted upwards."""
         terms, sided = self._constraints, self._one_sided
         pulls = (values[..., sided] - terms.centre[sided]) / terms.sigma[sided]
         return np.asarray(_SIDE_STEEPNESS * pulls)

@@ -51,10 +51,10 @@ _FIRST_LOOKS = (32, 96, 256)
 # It accepts once the p-value is this many binomial errors above α. Hardly one in a thousand of the
 # pseudo-experiments that a whole belt would refuse then slips through.
 _SURE_ERRORS = 3.0
-# The data are discrete if outcomes that tie with them have this share of α as their probability.
-_DISCRETE_SHARE = 0.05
-# In the gaps between the islands of discrete data, p(s) stays above this share of α.
-_NARROW_SHARE = 0.5
+# The data are discrete if outcomes that tie with them have this fraction of α as their probability.
+_DISCRETE_FRACTION = 0.05
+# In the gaps between the islands of discrete data, p(s) stays above this fraction of α.
+_NARROW_FRACTION = 0.5
 
 
 @dataclass(frozen=True)
@@ -158,9 +158,9 @@ def _by_true_signal(
         return by_method(holds_null, np.ones_like(holds_null), ~holds_null[0], at == null)[:, 0]
 
     (p,) = p_values(ensembles, at, np.tile(ratio, (1, 3)), np.tile(null_ratio, 3), rules)
-    is_narrow = (p <= levels.alpha) & (p > _NARROW_SHARE * levels.alpha)
+    is_narrow = (p <= levels.alpha) & (p > _NARROW_FRACTION * levels.alpha)
     ties = max(_probability_of_ties(toys, at, ratio) for toys in ensembles)
-    if is_narrow.any() and ties > _DISCRETE_SHARE * levels.alpha:
+    if is_narrow.any() and ties > _DISCRETE_FRACTION * levels.alpha:
         return None
     # An excess that refuses s puts the interval above it, and a deficit below it.
     accepted = (p > levels.alpha)[:, None]

@@ -117,7 +117,8 @@ def measure_coverage(
             raise ComputationError(f"{sentence}. {cause}")
         warnings.append(
             Notice(
-                "failed-fits", f"{sentence}; they are left out, and their share is in the errors."
+                "failed-fits",
+                f"{sentence}; they are left out, and their fraction is in the errors.",
             )
         )
     rates = np.array([part.mean(axis=1) for part in hits]).T

@@ -24,9 +24,9 @@ from pyhf_mfc.studies.look_elsewhere.shared_hybrid import HybridBins, HybridObje
 from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
 from pyhf_mfc.toys.storage.file import reading_archive, write_archive
 
-# The share of toys that are thrown without a signal. No weight can exceed its inverse, so a large
-# global p-value costs at most three times the toys that it would without reweighting.
-_BACKGROUND_SHARE = 0.3
+# The fraction of toys that are thrown without a signal. No weight can exceed its inverse, so a
+# large global p-value costs at most three times the toys that it would without reweighting.
+_BACKGROUND_FRACTION = 0.3
 # A batch is fitted under every hypothesis, so it is kept small for the sake of checkpoints.
 _LARGEST_BATCH = 256
 
@@ -73,11 +73,13 @@ class GlobalGenerator:
     def __call__(self, batch: GlobalBatch) -> GlobalToys:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(batch.serial,)))
         signals = sum(len(member.signals) for member in self.members)
-        shares = np.r_[_BACKGROUND_SHARE, np.full(signals, 1 - _BACKGROUND_SHARE) / max(signals, 1)]
-        shares /= shares.sum()
-        log_ratio, views = self.shared.draw(rng, rng.multinomial(batch.size, shares))
+        fractions = np.r_[
+            _BACKGROUND_FRACTION, np.full(signals, 1 - _BACKGROUND_FRACTION) / max(signals, 1)
+        ]
+        fractions /= fractions.sum()
+        log_ratio, views = self.shared.draw(rng, rng.multinomial(batch.size, fractions))
         # The weight is p(toy | background) over the density of the mixture that it came from.
-        terms = np.hstack([np.zeros((batch.size, 1)), log_ratio]) + np.log(shares)
+        terms = np.hstack([np.zeros((batch.size, 1)), log_ratio]) + np.log(fractions)
         weight = np.exp(-logsumexp(terms, axis=1))
         ratios = [
             _null_ratio(member, knots, toys, weight > 0)

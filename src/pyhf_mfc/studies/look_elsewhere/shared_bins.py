@@ -18,8 +18,9 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import Drawn, Member, not_share
 
 # Above this mean, a Poisson quantile is a normal one, corrected for its skew.
 _LARGE_MEAN = 1e4
-# A negative signal may lower a rate to this share of the background only, to keep weights finite.
-_LEAST_SHARE_OF_BACKGROUND = 0.1
+# A negative signal may lower a rate to this fraction of the background only, to keep weights
+# finite.
+_LEAST_FRACTION_OF_BACKGROUND = 0.1
 
 
 class SharedBins:
@@ -47,7 +48,9 @@ class SharedBins:
             # That need not be exact: the weights are right for whatever is mixed in.
             for point in member.signals:
                 rise = _rates(model, point) - _rates(model, start)
-                rates.append(np.maximum(background + rise, _LEAST_SHARE_OF_BACKGROUND * background))
+                rates.append(
+                    np.maximum(background + rise, _LEAST_FRACTION_OF_BACKGROUND * background)
+                )
                 shifts.append(np.zeros(len(place)))
                 shifts[-1][places[constrained]] = (point - start)[constrained] / widths
         self._rates, self._shifts = np.array(rates), np.array(shifts)

@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import BaseModel
-from pyhf_mfc.models.hybrid.model import Slide
+from pyhf_mfc.models.hybrid.model import Shift
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import Datasets, poi_index
 
@@ -29,8 +29,8 @@ class Member:
     problem: Problem
     null_point: Floats
     signals: tuple[Floats, ...] = ()
-    slide: Slide | None = None
-    """For hybrid toys: how its nuisance parameters slide with its signal."""
+    shift: Shift | None = None
+    """For hybrid toys: how its nuisance parameters shift with its signal."""
     fitter: BaseModel | None = None
     """For hybrid toys: its model, with the second minima that those have."""
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.binned import BinnedModel
-from pyhf_mfc.models.hybrid.model import HybridModel, HybridToys, Slide
+from pyhf_mfc.models.hybrid.model import HybridModel, HybridToys, Shift
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.studies.look_elsewhere.shared_data import (
     Drawn,
@@ -27,19 +27,19 @@ class HybridBins:
     """The hybrid ``SharedData`` of pyhf models.
 
     A signal is mixed in as extra events on the reference's background, whose nuisance parameters
-    slide as they do for that hypothesis' own toys (see models/hybrid/model.py).
+    shift as they do for that hypothesis' own toys (see models/hybrid/model.py).
     """
 
     def __init__(self, members: Sequence[Member], reference: Member) -> None:
         model, observed = cast(BinnedModel, reference.model), reference.problem.data
         terms, null = known_constraints(reference.problem, "hybrid"), reference.problem.null
         names = [model.parameters[index] for index in terms.indices]
-        sided = [_by_name(it, it.slide.one_sided, names) for it in members if it.slide]
+        sided = [_by_name(it, it.shift.one_sided, names) for it in members if it.shift]
         one_sided = np.any([np.zeros(len(names)), *sided], axis=0)
 
         def source(added: Floats, origin: Floats) -> HybridModel:
-            slide = Slide(np.array([null]), origin[None], one_sided)
-            return HybridModel(model.with_added_rates(added), observed, terms, slide)
+            shift = Shift(np.array([null]), origin[None], one_sided)
+            return HybridModel(model.with_added_rates(added), observed, terms, shift)
 
         self._members, self._n_bins = members, len(model.bins)
         still = np.zeros(len(names))
@@ -47,7 +47,7 @@ class HybridBins:
         for member in members:
             for point in member.signals:
                 s = point[poi_index(member.model), None]
-                origin = _by_name(member, member.slide.at(s)[0], names) if member.slide else still
+                origin = _by_name(member, member.shift.at(s)[0], names) if member.shift else still
                 # The unconstrained parameters move as they do in the fit with this signal.
                 moves = dict(zip(member.model.parameters, point - member.null_point, strict=True))
                 moved = reference.null_point + [moves.get(name, 0.0) for name in model.parameters]
@@ -100,5 +100,5 @@ class HybridObjects(SharedObjects):
 
 
 def _as_hybrid(member: Member) -> Member:
-    model = hybrid_model(member.problem, member.slide)
+    model = hybrid_model(member.problem, member.shift)
     return replace(member, problem=replace(member.problem, model=model))

@@ -356,7 +356,7 @@ def _member(name: str, each: Solved, count: int, ensemble: str) -> Member:
         return member
     hybrid = ToySampler(ensemble, problem).model(grid, grid.knots)
     assert isinstance(hybrid, HybridModel)
-    return replace(member, slide=hybrid.slide, fitter=hybrid.fitter)
+    return replace(member, shift=hybrid.shift, fitter=hybrid.fitter)
 
 
 def _smallest_p(solved: Mapping[str, Solved], toys: global_toys.GlobalToys) -> SmallestP:

@@ -21,7 +21,7 @@ from pyhf_mfc.studies.scan.hypotheses import Built, prepare
 from pyhf_mfc.toys.pool import Pool, StoredPools
 from pyhf_mfc.toys.storage.collection import Toys, load_toys, pools_of
 
-# A belt that is rebuilt must give the same limits to this share of the interval's length, which
+# A belt that is rebuilt must give the same limits to this fraction of the interval's length, which
 # allows for the rounding of another processor, and lies far below any Monte Carlo error.
 _SAME_LIMIT = 1e-4
 

@@ -14,7 +14,7 @@ IMPOSSIBLE_RATIO = 1e4
 # Fits of equal likelihood end some 1e-5 apart in R. Up to this value, which is 0.01σ, R is taken to
 # be such noise.
 FIT_NOISE = 1e-4
-# True excesses that small make up 0.4 % of background-only toys. This share is well above that.
+# True excesses that small make up 0.4 % of background-only toys. This fraction is well above that.
 _COMMON_NOISE = 0.02
 
 
@@ -129,7 +129,7 @@ def _interpolate(
             value = value + of_left_slope * left_slope + of_right_slope * right_slope
             if (left < best) & (best < right):
                 # A best fit between the two knots is one more known point, with R = 0 and
-                # dR/ds = 0. With x the share of the way from there to a knot, where R = v and
+                # dR/ds = 0. With x the fraction of the way from there to a knot, where R = v and
                 # dR/dx = r, the cubic is x² (3v - r + x (r - 2v)).
                 to_knot = (left if s < best else right) - best
                 v = left_ratio if s < best else right_ratio

@@ -22,12 +22,12 @@ from pyhf_mfc.toys.grid.steps import (
 _TOLERANCE = 0.005
 # The data must meet the tolerance, and so must half of the toys. The others need not. A curve has a
 # kink where its fit changes to another minimum, and these lie at different s for each toy, so their
-# errors average out. All but this share of toys must meet this wider tolerance.
-_SHARE_OF_ROUGH_TOYS, _WIDER_TOLERANCE = 0.2, 0.025
+# errors average out. All but this fraction of toys must meet this wider tolerance.
+_FRACTION_OF_ROUGH_TOYS, _WIDER_TOLERANCE = 0.2, 0.025
 _TRIAL_TOYS_PER_SIGMA = 6
 # The asymptotic formulae need the curve of the data and a smooth mean, for which one toy in this
 # many will do.
-_FIRST_LOOK_THINNING = 12
+_FIRST_LOOK_STRIDE = 12
 # Beyond this R, a toy has no weight at s. Under a threshold above 6σ the envelope is then less
 # exact next to the null; but the coverage holds for any envelope.
 _RELEVANT_RATIO = 36.0
@@ -46,7 +46,7 @@ _SATURATED_RATIO = 3.0
 # Few toys count there, and the belt's edge has a Monte Carlo error of some 0.05 in sqrt(R). So the
 # tolerances are this much wider, which spares the most costly fits.
 _LEEWAY_IF_SATURATED = 4.0
-# A gap is tested between these shares of its width.
+# A gap is tested between these fractions of its width.
 _CENTRAL_PART = (0.2, 0.8)
 # Each round halves the gaps, and this many take the first spacing below the closest distance.
 _MAX_ROUNDS = 14
@@ -64,7 +64,7 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
     size = min(_TRIAL_TOYS_PER_SIGMA, model.traits.batch_size)
     trials = [toy for fit in path for toy in model.sample(rng, fit.point, size)]
     if problem.is_first_look:
-        trials = trials[::_FIRST_LOOK_THINNING]
+        trials = trials[::_FIRST_LOOK_STRIDE]
     unchecked = np.ones(len(knots) - 1, dtype=bool)
     for _ in range(_MAX_ROUNDS):
         left, right = knots[:-1][unchecked], knots[1:][unchecked]
@@ -73,7 +73,7 @@ def choose_knots(problem: Problem, path: list[ConditionalFit]) -> Floats:
         middles = np.interp((start + end) / 2, distances, signals)
         # Most of a gap's distance can lie in one jump of the fit. A test there would say nothing
         # about the rest.
-        middles = middles.clip(*(left + share * (right - left) for share in _CENTRAL_PART))
+        middles = middles.clip(*(left + fraction * (right - left) for fraction in _CENTRAL_PART))
         # Where the significance saturates, R rises with ln s.
         is_saturated = (end > SATURATES_FROM) & (below > 0) & (above > _SATURATED_RATIO * below)
         middles = np.where(is_saturated, problem.null + np.sqrt(above * below), middles)
@@ -125,5 +125,5 @@ def _too_coarse(fits: Profiles, s: Floats, is_knot: Flags, leeway: Floats) -> Fl
     return np.asarray(
         rough[0]
         | (rough[1:].sum(axis=0) > count / 2)
-        | (very_rough[1:].sum(axis=0) > _SHARE_OF_ROUGH_TOYS * count)
+        | (very_rough[1:].sum(axis=0) > _FRACTION_OF_ROUGH_TOYS * count)
     )

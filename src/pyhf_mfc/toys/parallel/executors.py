@@ -223,7 +223,7 @@ def _lost_workers(error: BaseException) -> ComputationError:
 
 
 def _call_on_dask(arguments: list[Any]) -> Any:
-    """Do one task on a Dask worker. Callers of other releases rely on this name and first entry."""
+    """Do one task on a Dask worker. In every release, the first argument names the caller's."""
     check_release("A Dask worker", __version__, wanted=arguments[0])
     token, payload, item = arguments[1:]
     return _call_in_worker(token, payload, cloudpickle.loads(item))
