@@ -13,9 +13,8 @@ import pyhf_mfc as mfc
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
+from pyhf_mfc.models.histfactory import repair
 from pyhf_mfc.models.histfactory.adapter import adapt
-from pyhf_mfc.models.histfactory.compiled import CompiledModel
-from pyhf_mfc.models.histfactory.free_fit import finish_free_fit
 from pyhf_mfc.models.histfactory.kernel import fitter
 from pyhf_mfc.models.problem import build_problem
 from pyhf_mfc.toys.grid.build import build_grid
@@ -60,7 +59,7 @@ def test_the_data_reach_the_minimum_in_which_a_sample_cancels_the_signal(cancell
 
 def test_toys_reach_it_too_without_iminuit(cancelling, monkeypatch):
     problem, grid = cancelling
-    monkeypatch.setattr(CompiledModel, "_fit_with_minuit", None)
+    monkeypatch.setattr("iminuit.Minuit.migrad", None)
     model, where = problem.model, (grid.knots, ANY)
     toys = model.sample(np.random.default_rng(1), grid.points[0], 100)
     ours, thorough = model.near(grid.points[0]).profile(toys, *where), model.refit(toys, *where)
@@ -110,7 +109,7 @@ def test_a_grid_ends_soon_after_the_data_exclude_a_signal_that_saturates(cancell
 def stalled_free_fit(pdf, data, s, poi_range=ANY):
     model = adapt(pdf)
     start = model.fit(data, (s, s), None)[model.to_kernel]
-    return finish_free_fit(lambda *it: model._conditional_fit(data, *it), start, poi_range)
+    return repair.finish_free_fit(model, data, start, poi_range)
 
 
 @pytest.mark.parametrize("s", [0.05, 1.0, 40.0])
@@ -139,7 +138,7 @@ def test_a_fit_along_a_valley_without_end_returns_a_minimum(aux):
     assert min(abs(value - in_valley), abs(value - without_signal)) < 1e-3
 
 
-def test_precision_next_to_the_null_is_a_share_of_the_expected_limit():
+def test_precision_next_to_the_null_is_a_fraction_of_the_expected_limit():
     pdf = pyhf.simplemodels.uncorrelated_background([10.0], [100.0], [3.0])
     result = mfc.interval([87, *pdf.config.auxdata], pdf, seed=1)
     half_median = result.expected_upper[2] / 2

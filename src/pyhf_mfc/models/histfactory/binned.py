@@ -18,9 +18,9 @@ from pyhf_mfc.models.histfactory.parameters import Parameters
 from pyhf_mfc.models.hybrid.constraints import Constraints, log_poisson
 from pyhf_mfc.models.protocol import Datasets, PoiRange
 
-# A parameter without a constraint gets this share of its value as its rough width, and a value
-# below _SMALL_VALUE counts as that. Minuit needs only the order of magnitude.
-_UNCONSTRAINED_WIDTH, _SMALL_VALUE = 0.1, 0.1
+# A parameter without a constraint gets this fraction of its value as its rough width, or the square
+# of it near zero. Minuit needs only the order of magnitude.
+_UNCONSTRAINED_WIDTH = 0.1
 
 
 class BinnedModel(BaseModel):
@@ -223,7 +223,7 @@ class BinnedModel(BaseModel):
     def rough_widths(self, point: Floats) -> Floats:
         """Return the parameters' standard deviations, good enough as Minuit's first steps."""
         table = self.table
-        unconstrained = _UNCONSTRAINED_WIDTH * np.maximum(np.abs(point), _SMALL_VALUE)
+        unconstrained = _UNCONSTRAINED_WIDTH * np.maximum(np.abs(point), _UNCONSTRAINED_WIDTH)
         widths = np.where(table.sigma > 0, table.sigma, unconstrained)
         widths[table.poisson] = table.tau[table.poisson] ** -0.5
         # The POI's width follows from the Fisher information of the bins, with all else fixed.

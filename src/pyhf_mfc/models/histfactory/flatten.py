@@ -15,7 +15,6 @@ from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     CODE0,
     CODE2,
-    CODE2_INTERCEPT,
     CODE4P,
     NORMSYS_DEGREE,
     ModelArrays,
@@ -31,8 +30,8 @@ _PENALTY_STRENGTH = 20
 # That variance is kept in this range, so that κ is finite in a bin without histosys, and lets no
 # rate end more than 0.01 events below its floor in a bin with large ones.
 _VARIANCE_RANGE = (1e-8, 100.0)
-# A normsys is strong if it changes a yield by more than this share. The Newton steps take the
-# curvature of the others to first order only, which changes their path but not the minimum.
+# A normsys is strong if it changes a yield by more than this fraction. The Newton steps take
+# the curvature of the others to first order only, which changes their path but not the minimum.
 _STRONG_NORMSYS = 0.1
 
 
@@ -243,13 +242,6 @@ def _code2_intercepts() -> Floats:
     # Two bins with the nominal value 0: the first varies oddly in α, and the second evenly.
     lo, nominal, hi = [-1.0, 1.0], [0.0, 0.0], [1.0, 1.0]
     interpolator = pyhf.interpolators.code2([[[lo, nominal, hi]]], subscribe=False)
-    alpha = 2.0
-    values = np.asarray(interpolator(pyhf.tensorlib.astensor([[alpha, -alpha]])), dtype=float)
-    odd_above, even_above, odd_below, even_below = values.ravel()
+    values = np.asarray(interpolator(pyhf.tensorlib.astensor([[2.0, -2.0]])), dtype=float)
     # Without their intercepts, the lines are α for the odd part and 2 |α| for the even part.
-    intercepts = np.empty(len(CODE2_INTERCEPT))
-    intercepts[CODE2_INTERCEPT.odd_above] = odd_above - alpha
-    intercepts[CODE2_INTERCEPT.even_above] = even_above - 2 * alpha
-    intercepts[CODE2_INTERCEPT.odd_below] = odd_below + alpha
-    intercepts[CODE2_INTERCEPT.even_below] = even_below - 2 * alpha
-    return intercepts
+    return np.asarray(values.ravel() - [2.0, 4.0, -2.0, 4.0])

@@ -10,6 +10,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.workspace.sharing import INTERPOLATED
+from pyhf_mfc.models.histfactory.kernel.second_minima import ZERO_FACTOR
 
 # The bounds that pyhf gives each type of modifier. Those of lumi always come from the user.
 _PYHF_BOUNDS = {
@@ -20,8 +21,6 @@ _PYHF_BOUNDS = {
     "shapesys": (1e-10, 10.0),
     "staterror": (1e-10, 10.0),
 }
-# A lower bound this near to zero, such as pyhf's 1e-10, only keeps a factor from going negative.
-_ZERO_BOUND = 1e-9
 # A Gaussian constraint this narrow is lost in the rounding of its parameter, and a Poisson one with
 # this count is beyond NumPy's random numbers. Both are taken to have no width.
 _NARROWEST_SIGMA, _LARGEST_TAU = 1e-15, 1e18
@@ -72,7 +71,7 @@ class Parameters:
         """Return the stated or the default bounds of free nuisance parameters, others infinite."""
         counts = (self.is_stated == stated) & ~self.fixed
         counts[self.poi] = False
-        is_zero = self.is_factor & (np.abs(self.lower) <= _ZERO_BOUND)
+        is_zero = self.is_factor & (np.abs(self.lower) <= ZERO_FACTOR)
         lower = np.where(counts & ~is_zero, self.lower, -np.inf)
         return tuple(
             zip(lower.tolist(), np.where(counts, self.upper, np.inf).tolist(), strict=True)
@@ -182,7 +181,7 @@ def _without_uncertainty(pdf: Any) -> Flags:
     """Return which parameters are of a staterror or shapesys bin with a yield but no uncertainty.
 
     pyhf gives those a width of 100 % as a placeholder, and fixes them. A setting of "fixed": false,
-    or ``fixed_params``, would bring that width to life.
+    or ``fixed_params``, would let the parameter float with that width.
     """
     config, own_widths = pdf.config, _settings_with(pdf, "sigmas", "factors")
     has_yield, has_error = np.zeros((2, config.npars), bool)

@@ -1,6 +1,6 @@
 """What the kernel returns for some toys, and how several attempts at the same toys are combined."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from pyhf_mfc.models.protocol import Profiles
 
 # The free fit's column in `ToyFits`
 FREE = -1
+NO_KNOTS = np.empty(0)
 # An attempt that did not converge is chosen only if its -ln L is lower by this, since it must then
 # be finished, at some cost.
 _UNCONVERGED_HANDICAP = 1e-3
-# Finite scores that rank an impossible attempt after all possible ones, and NaN last
-_INFINITE_SCORE, _NAN_SCORE = 1e200, 1e300
 
 
 class ToyFits(NamedTuple):
@@ -26,30 +25,27 @@ class ToyFits(NamedTuple):
     """Its derivative in the POI."""
     converged: Flags
     amplified_cell: Integers
-    """1 + a negative cell that its normsys factors amplify; 0 if there is none."""
+    """1 + the index of a negative cell that its normsys factors amplify; 0 if there is none."""
     point: Floats
     """The parameters along a third axis, in the kernel's order."""
 
-    def replace_free_fit(self, row: int, source: "ToyFits", column: int) -> None:
-        """Overwrite one toy's free fit with a fit of the single toy in ``source``."""
+    def overwrite(self, row: int, column: int, source: "ToyFits", source_column: int) -> None:
+        """Replace one fit by a fit of the single toy in ``source``."""
         for ours, theirs in zip(self, source, strict=True):
-            ours[row, FREE] = theirs[0, column]
+            ours[row, column] = theirs[0, source_column]
 
 
-def interleaved(attempts: list[ToyFits]) -> ToyFits:
-    """Join several attempts at the same toys, so that those at one toy are consecutive rows."""
-    fields = zip(*attempts, strict=True)
-    return ToyFits._make(np.stack(it, axis=1).reshape(-1, *it[0].shape[1:]) for it in fields)
-
-
-def best_of(fits: ToyFits, attempts: int) -> ToyFits:
-    """Keep each fit's lowest result, where each toy has ``attempts`` consecutive rows."""
-    fields: list[Any] = [field.reshape(-1, attempts, *field.shape[1:]) for field in fits]
-    grouped = ToyFits(*fields)
-    score = np.nan_to_num(grouped.value, nan=_NAN_SCORE, posinf=_INFINITE_SCORE)
+def best_of(runs: list[ToyFits], starts: int) -> ToyFits:
+    """Keep each fit's lowest result. In each run, a toy has ``starts`` consecutive rows."""
+    grouped = ToyFits._make(
+        np.stack(field, axis=1).reshape(-1, starts * len(runs), *field[0].shape[1:])
+        for field in zip(*runs, strict=True)
+    )
+    # Infinity becomes the largest double, so an impossible attempt ranks before one that gave NaN.
+    score = np.nan_to_num(grouped.value, nan=np.inf)
     best = (score + _UNCONVERGED_HANDICAP * ~grouped.converged).argmin(axis=1)
     toy, column = np.indices(best.shape)
-    return ToyFits(*(field[toy, best, column] for field in fields))
+    return ToyFits(*(field[toy, best, column] for field in grouped))
 
 
 def as_profiles(fits: ToyFits) -> Profiles:

@@ -10,11 +10,8 @@ from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import Lanes, Mask, log, maximum, where
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, empty_bin_term
 from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays
+from pyhf_mfc.models.histfactory.kernel.newton import LARGEST_SHRINK
 from pyhf_mfc.models.histfactory.kernel.scratch import STATE, Scratch
-
-# A step may predict a negative rate in a bin with events. Its target is then this share of the rate
-# at the base.
-_LEAST_TARGET_SHARE = 0.1
 
 
 @inner
@@ -35,15 +32,16 @@ def _target_rate(scratch: Scratch, b: int) -> Lanes:
     """Return the rate that the step on trial was to reach in a bin."""
     base, length = scratch.base_rate[b], scratch.state[STATE.step_length]
     target = base + length * scratch.base_rate_change[b]
-    return where(scratch.counts[b] < NO_EVENTS, target, maximum(target, _LEAST_TARGET_SHARE * base))
+    return where(scratch.counts[b] < NO_EVENTS, target, maximum(target, LARGEST_SHRINK * base))
 
 
 @inner
 def corrected_rise(model: ModelArrays, scratch: Scratch) -> Lanes:
     """After ``evaluate``, estimate how far F would lie above its base once the rates are restored.
 
-    The bins' terms are taken at the target rates. Moving a rate there costs the constraints its
-    expected residual for each event, since the two balance at a minimum.
+    The bins' terms are taken at the target rates. Restoring a rate pulls on the parameters. At a
+    minimum, the constraints' slope in that rate is minus the bin's residual, so the constraints
+    change by residual x (rate - target).
     """
     rise = scratch.state[STATE.constraints] - scratch.state[STATE.base_constraints]
     for b in range(model.n_bins):

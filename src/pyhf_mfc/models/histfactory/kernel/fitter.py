@@ -72,8 +72,8 @@ TASK = np.dtype(
 # The most likely candidates for a second minimum come first, so a fit ends when this many in a row
 # have found nothing.
 _MAX_RESTARTS = 5
-# Where -ln L has risen by this much from an earlier knot, the toy excludes the signal by 5.5σ. It
-# has no weight there, and no candidates are tried, of which a fit under such strain has the most.
+# Where -ln L has risen by this much from an earlier knot, the toy excludes the signal by 5.5σ, and
+# has no weight. Its strongly pulled parameters would give many restarts, so none is made.
 _EXCLUDED = 15.0
 # A fit that still has not converged after this many retries is left to iminuit. They are needed
 # in narrow, curved valleys, and all of them together take a hundredth of iminuit's time.
@@ -82,14 +82,14 @@ _MAX_RETRIES = 12
 _MAX_FREE_RETRIES = 2
 # Two minima are distinct if -ln L differs by more than this, 20 times a descent's tolerance.
 DISTINCT_MINIMA = 1e-4
-# The profile may fall this far below what its slopes allow before we suspect another minimum. The
-# margin spares revisits where the slope merely is not monotonic between two knots.
+# If -ln L falls from one knot to the next by this much more than the slopes at both allow, the fit
+# has changed to another minimum. A smaller excess can come from a slope that is not monotonic.
 _PROFILE_MARGIN = 0.02
-# The starting point at a knot is extrapolated along the last two fits. It goes only this share of
-# the way, because the path curves, and at most this multiple of the last move.
-_EXTRAPOLATION_SHARE, _LONGEST_EXTRAPOLATION = 0.8, 1.5
-# A factor is not extrapolated below this share of its value, because fits can stick at zero.
-_LEAST_FACTOR_SHARE = 0.5
+# The starting point at a knot is extrapolated along the last two fits. It goes only this fraction
+# of the way, because the path curves, and at most this multiple of the last move.
+_EXTRAPOLATION, _LONGEST_EXTRAPOLATION = 0.8, 1.5
+# A factor is not extrapolated below this fraction of its value, because fits can stick at zero.
+_LEAST_FACTOR_FRACTION = 0.5
 
 
 @inner
@@ -165,11 +165,11 @@ def _extrapolate(
 ) -> None:
     """Guess the nuisance parameters at ``knot`` from the fits ``fit - 1`` and ``fit``."""
     last, before = points[toy, fit, POI], points[toy, fit - 1, POI]
-    multiple = min(_EXTRAPOLATION_SHARE * (knot - last) / (last - before), _LONGEST_EXTRAPOLATION)
+    multiple = min(_EXTRAPOLATION * (knot - last) / (last - before), _LONGEST_EXTRAPOLATION)
     for j in range(POI + 1, model.n_free):
         x = points[toy, fit, j]
         guess = x + multiple * (x - points[toy, fit - 1, j])
-        if model.precision[j] > 0.0 or guess > _LEAST_FACTOR_SHARE * x:
+        if model.precision[j] > 0.0 or guess > _LEAST_FACTOR_FRACTION * x:
             put(scratch.point, j, lane, min(max(guess, model.lower[j]), model.upper[j]))
 
 

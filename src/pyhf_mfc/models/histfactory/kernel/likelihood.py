@@ -4,6 +4,8 @@ See "The likelihood" and "The rate floor" in docs/kernel.md. In the kernel, ``b`
 bins and ``j`` parameters.
 """
 
+import math
+
 from pyhf_mfc._util.compiling import inlined, inner
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
@@ -18,7 +20,6 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
 from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     CODE0,
     CODE2,
-    CODE2_INTERCEPT,
     NORMSYS_DEGREE,
     ModelArrays,
 )
@@ -26,8 +27,8 @@ from pyhf_mfc.models.histfactory.kernel.scratch import BASIS, BASIS_ROWS, STATE,
 
 # A bin with fewer counts than this is empty. Workspaces hold such tiny counts in place of zero.
 NO_EVENTS = 1e-6
-# A rate below this counts as zero. Its logarithm and its inverse are still finite.
-_NO_RATE = 1e-200
+# This stands in for zero, as in a rate, where a logarithm or an inverse must stay finite.
+TINY = 1e-200
 # The same for a parameter with a Poisson constraint, whose inverse square must be finite too
 _NO_FACTOR = 1e-100
 # Where a bin has events but no rate, F is infinite. In its place stands a line that falls by this
@@ -36,11 +37,9 @@ _IMPOSSIBLE_SLOPE = 1e9
 # The term of an empty bin is linear in the rate. This much curvature keeps 1 / weight finite, and
 # is too little to shorten a step noticeably.
 LEAST_WEIGHT = 1e-6
-# A multiplier with this upper limit has in effect none.
-_UNLIMITED = 1e300
-# The interpolation's curvature can be negative. Keeping this share of the constraint's curvature
-# keeps the Hessian positive. A smaller share allows longer steps, which overshoot more often.
-_LEAST_CURVATURE_SHARE = 0.1
+# The interpolation's curvature can be negative. Keeping this fraction of the constraint's curvature
+# keeps the Hessian positive. Less allows longer steps, which overshoot more often.
+_LEAST_CURVATURE_FRACTION = 0.1
 # A cell is *amplified* if it takes away more than one event while its normsys factors multiply it
 # by more than three. That is an artefact of the interpolations, and no estimate of a yield.
 # The fits follow it, as pyhf's would, and the result says so.
@@ -81,13 +80,10 @@ def _fill_basis(model: ModelArrays, scratch: Scratch) -> None:
         # These are code0's functions, and code4p's for |α| > 1.
         odd, even, even_slope, even_curvature = alpha, abs(alpha), sign, splat(0.0)
         if model.histosys_code == CODE2:
-            above, intercepts, entry = alpha > 0.0, model.code2_intercepts, CODE2_INTERCEPT
-            odd_intercept = where(above, intercepts[entry.odd_above], intercepts[entry.odd_below])
-            even_intercept = where(
-                above, intercepts[entry.even_above], intercepts[entry.even_below]
-            )
-            odd = where(inside, alpha, alpha + odd_intercept)
-            even = where(inside, alpha * alpha, 2.0 * even + even_intercept)
+            odd_offset = where(alpha > 0.0, model.code2_intercepts[0], model.code2_intercepts[2])
+            even_offset = where(alpha > 0.0, model.code2_intercepts[1], model.code2_intercepts[3])
+            odd = where(inside, alpha, alpha + odd_offset)
+            even = where(inside, alpha * alpha, 2.0 * even + even_offset)
             even_slope = 2.0 * where(inside, alpha, sign)
             even_curvature = where(inside, 2.0, 0.0)
         elif model.histosys_code != CODE0:
@@ -140,7 +136,7 @@ def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
     first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
     first_weak = model.normsys_weak_start[sample]
     # The exponents are summed, so that a sample needs only one call of exp.
-    norm, exponent, all_slopes = splat(1.0), splat(0.0), splat(_NO_RATE)
+    norm, exponent, all_slopes = splat(1.0), splat(0.0), splat(TINY)
     for entry in range(first, first_weak):
         value, power, slope, scratch.normsys_curvature[entry] = _normsys(model, scratch, entry)
         norm, exponent, all_slopes = norm * value, exponent + power, all_slopes + slope * slope
@@ -150,9 +146,9 @@ def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
         value, power, slope, _ = _normsys(model, scratch, entry)
         norm, exponent = norm * value, exponent + power
         scratch.normsys_slope[entry - first] = slope
-    # With u = d ln(norm) / dα, the second derivatives of the norm also have the term u uᵀ, which
-    # bends F along u alone. The diagonal can stand in for it only as far as one α makes up u.
-    # Otherwise it would bend F in all other directions too.
+    # With u = d ln(norm) / dα, the Hessian of the norm also has the term u uᵀ, which bends F along
+    # u alone. On the diagonal it would bend F in every direction, so each α gets its u² only in
+    # proportion to its part of |u|²: all of it if that normsys dominates, little if it does not.
     inverse = 1.0 / all_slopes
     for entry in range(first, first_weak):
         square = scratch.normsys_slope[entry - first] * scratch.normsys_slope[entry - first]
@@ -226,7 +222,7 @@ def empty_bin_term(
     penalty, multiplier = model.penalty[b], scratch.multiplier[b]
     # If pyhf clips the bins, F is flat below the floor: the multiplier only has to cancel the
     # empty bin's own slope of 1. Otherwise the floor is a constraint, with any multiplier.
-    largest_multiplier = 1.0 if model.bin_floor >= 0.0 else _UNLIMITED
+    largest_multiplier = 1.0 if model.bin_floor >= 0.0 else math.inf
     unlimited = multiplier - penalty * above_floor
     estimate = minimum(maximum(unlimited, 0.0), largest_multiplier)
     shift = estimate - multiplier
@@ -248,7 +244,7 @@ def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
         # A bin with events. The deviance keeps its precision at large counts, where
         # rate - n ln(rate) loses it.
         rate = maximum(raw_rate, model.bin_floor) if model.bin_floor > 0.0 else raw_rate
-        ratio = maximum(rate, _NO_RATE) / maximum(counts, NO_EVENTS)
+        ratio = maximum(rate, TINY) / maximum(counts, NO_EVENTS)
         value = counts * (ratio - 1.0 - log(ratio))
         inverse = 1.0 / ratio
         unclipped = rate <= raw_rate
@@ -262,7 +258,7 @@ def _poisson_terms(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
 
         # A bin with events but no rate. A steep slope leads the fit back, and the weight makes a
         # step end where the rate equals the count.
-        no_rate = ~empty & (rate <= _NO_RATE)
+        no_rate = ~empty & (rate <= TINY)
         value = where(no_rate, value - _IMPOSSIBLE_SLOPE * counts * rate, value)
         residual = where(no_rate, -_IMPOSSIBLE_SLOPE * counts, residual)
         weight = where(no_rate, _IMPOSSIBLE_SLOPE * counts / (counts - rate), weight)
@@ -283,7 +279,7 @@ def _constraint_terms(model: ModelArrays, scratch: Scratch) -> Lanes:
     for j in range(model.n_free):
         x, aux = scratch.point[j], scratch.aux[j]
         if model.tau[j] > 0.0:
-            empty, x = aux < _NO_RATE, maximum(x, _NO_FACTOR)
+            empty, x = aux < TINY, maximum(x, _NO_FACTOR)
             expected, inverse = model.tau[j] * x, 1.0 / x
             ratio = expected / where(empty, 1.0, aux)
             total += where(empty, expected, aux * (ratio - 1.0 - log(ratio)))
@@ -359,5 +355,5 @@ def add_interpolation_curvature(model: ModelArrays, scratch: Scratch) -> None:
         _, _, bend = code4p_even_part(basis[at + BASIS.polynomial_alpha])
         curvature = of_histosys * basis[at + BASIS.even_curvature]
         curvature += of_weak * bend * basis[at + BASIS.in_polynomial_range]
-        least = _LEAST_CURVATURE_SHARE * model.precision[j]
+        least = _LEAST_CURVATURE_FRACTION * model.precision[j]
         scratch.diagonal[j] = maximum(scratch.diagonal[j] + curvature, least)

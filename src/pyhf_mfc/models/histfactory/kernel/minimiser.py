@@ -28,7 +28,7 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
 )
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS, evaluate
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
-from pyhf_mfc.models.histfactory.kernel.newton import KINK_OFFSET, find_newton_step
+from pyhf_mfc.models.histfactory.kernel.newton import KINK_OFFSET, LEAST_SQUARE, find_newton_step
 from pyhf_mfc.models.histfactory.kernel.scratch import (
     CONVERGED,
     RUNNING,
@@ -57,28 +57,24 @@ _EVALUATIONS_WITH_PROJECTION = 12
 # No α moves further than this in one step. The interpolations change their form between 0 and ±1,
 # so derivatives say little about points much further away.
 _TRUST_RADIUS = 1.5
-# The residuals that the last fit predicted are limited to ± this, lest a bad fit spoil the next.
+# A descent starts from the bins' residuals of the last one, limited to ± this in case that failed.
 _LARGEST_INHERITED_RESIDUAL = 1.0
 
-# The line search accepts a point that achieves this share of the predicted gain (Armijo's rule).
+# The line search accepts a point that brings this fraction of the predicted gain (Armijo's rule).
 _SUFFICIENT_GAIN = 0.1
 # F may rise by this much, so that rounding does not reject a step that changes nothing.
 _ROUNDING = 1e-9
-# A rejected step is cut to between these shares of its length, the usual safeguards of
+# A rejected step is cut to between these fractions of its length, the usual safeguards of
 # backtracking: it must shrink, and one huge value of F must not shrink it to nothing.
 _LEAST_BACKTRACK, _MOST_BACKTRACK = 0.1, 0.5
 # A rejected step gets up to this many second-order corrections, each at the cost of an evaluation.
 _MOST_CORRECTIONS = 2
-# If they fail, F at the last point says nothing about the original step, so the line search goes
-# on with this fixed share of it, midway between its safeguards.
-_SHARE_AFTER_CORRECTIONS = 0.3
 
 # Factors without a Gaussian constraint multiply other parameters. The Hessian omits those mixed
 # derivatives, so their steps overshoot, and get a Levenberg damping μ. A value of 1 acts like a
-# constraint of 100 % on each factor. The first steps are the longest, so μ starts above zero: the
-# starting point counts as a good step, which leaves this value / _DAMPING_FACTOR for the first.
+# constraint of 100 % on each factor. The first steps are the longest, so μ starts above zero.
 _FIRST_DAMPING = 0.5
-# μ is divided by _DAMPING_FACTOR after a step that achieves this share of its predicted gain.
+# μ is divided by _DAMPING_FACTOR after a step that achieves this fraction of its predicted gain.
 _GOOD_GAIN = 0.6
 # After a rejected step, μ is multiplied by the factor and raised by the increment, which makes
 # even a tiny μ effective at once.
@@ -86,9 +82,9 @@ _DAMPING_FACTOR, _DAMPING_INCREMENT = 4.0, 0.3
 # Steps also fail for other causes than these factors. μ would then grow without end and freeze
 # them, so it stops here.
 _MOST_DAMPING = 5.0
-# The damping η of the other parameters starts at zero, and changes by the same factor. The
-# increment halves the steps that only the constraints limit. Below the least value, η is dropped.
-_STIFFENING_INCREMENT, _LEAST_STIFFENING, _MOST_STIFFENING = 1.0, 0.2, 300.0
+# The damping η of the parameters with a Gaussian constraint starts at zero, and changes by the same
+# factor. The increment halves a step that only the constraints limit. Below the least, η is zero.
+_ETA_INCREMENT, _LEAST_ETA, _MOST_ETA = 1.0, 0.2, 300.0
 # η grows after a full step that raises F by more than this, even if it was corrected.
 _NOTABLE_RISE = 0.1
 
@@ -98,17 +94,11 @@ _NEAR_MINIMUM = 0.3
 # The BFGS update is dropped unless it changes the slope along the step by a factor in this range.
 # A larger change is more likely to come from rounding or a kink than from real curvature.
 _LEAST_BFGS_FACTOR, _LARGEST_BFGS_FACTOR = 0.2, 20.0
-# The two sides of a kink are 2 KINK_OFFSET apart, so a move shorter than this is no real move.
-_NO_MOVE = 3 * KINK_OFFSET
 
 # Most restarts lead back to the known minimum, or to a higher one, which shows after a step or two.
-# Near a minimum, a descent is therefore given up in two cases. The first is that every parameter is
-# this close to the known minimum, in units of its constraint or as a share of a free factor.
-_SAME_MINIMUM = 0.15
-# This is added to the square of such a factor, so that one at zero has a scale too.
-_LEAST_SQUARE = 0.1
-# The second is that F would stay higher even if it fell by this multiple of the gain and a margin.
-_HOPEFUL_GAINS, _HOPEFUL_MARGIN = 4.0, 0.3
+# Near a minimum, a descent is therefore given up if every parameter is this close to the known one,
+# in σ or as a fraction of a free factor; or if this many times the gain would still leave F higher.
+_SAME_MINIMUM, _HOPEFUL_GAINS = 0.15, 4.0
 
 
 @inner
@@ -122,11 +112,11 @@ def start_descent(
         put(scratch.base, j, lane, get(scratch.point, j, lane))
         put(scratch.base_step, j, lane, 0.0)
         needs_damping |= j != POI and model.precision[j] == 0.0
-    # The last descent's multipliers and residuals are a good guess, unless it went astray.
-    went_astray = get(state, STATE.status, lane) == STALLED
-    went_astray &= get(state, STATE.evaluations, lane) < _MAX_EVALUATIONS
+    # The last descent's multipliers and residuals are a good guess, unless its line search failed.
+    has_failed = get(state, STATE.status, lane) == STALLED
+    has_failed &= get(state, STATE.evaluations, lane) < _MAX_EVALUATIONS
     for b in range(model.n_bins):
-        if went_astray:
+        if has_failed:
             put(scratch.multiplier, b, lane, 0.0)
         residual, limit = get(scratch.expected_residual, b, lane), _LARGEST_INHERITED_RESIDUAL
         put(scratch.expected_residual, b, lane, min(max(residual, -limit), limit))
@@ -155,58 +145,10 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
     accepted, correcting = _line_search(model, scratch, value, running, impossible)
 
     converged = running & ~running  # False in every lane
-    needs_step = accepted | correcting
     if any_lane(correcting):
         aim_at_targets(model, scratch, correcting)
-    if any_lane(needs_step):
-        is_slow = state[STATE.evaluations] > _EVALUATIONS_WITH_PROJECTION
-        ratio_test = (state[STATE.needs_ratio_test] > 0.0) | is_slow
-        gain, exact = find_newton_step(model, scratch, needs_step, ratio_test)
-        was_pinned = _release_pins(model, scratch, accepted & (gain < _NEAR_MINIMUM))
-
-        # The convergence test. A small gain of an inexact step must be confirmed by an exact one.
-        allowance = 1.0 + _DAMPING_ALLOWANCE * state[STATE.damping] + state[STATE.stiffening]
-        undamped_gain = gain * allowance
-        small = accepted & ~was_pinned & (undamped_gain < _TOLERANCE)
-        state[STATE.needs_ratio_test] = where(small & ~exact, 1.0, state[STATE.needs_ratio_test])
-        stationary = small & exact & (gain > -_TOLERANCE)
-        # A parameter at a kink changes sides at each step, so two passes in a row test both sides.
-        was_stationary = state[STATE.was_stationary]
-        at_minimum = stationary & (was_stationary > 0.0) if has_kinks else stationary
-        state[STATE.was_stationary] = where(accepted, where(stationary, 1.0, 0.0), was_stationary)
-        multiplier_change = _multiplier_change(model, scratch)
-        # The minimum for the present multipliers need be no more exact than they are themselves.
-        is_close = abs(gain) < minimum(multiplier_change, _GAIN_FOR_MULTIPLIERS)
-        is_updated = at_minimum | (accepted & exact & is_close)
-        if any_lane(is_updated):
-            _update_multipliers(model, scratch, is_updated)
-        converged = at_minimum & (multiplier_change < _MULTIPLIER_TOLERANCE)
-        is_settled = accepted & exact & ~was_pinned & (abs(gain) < _NEAR_MINIMUM)
-        is_settled &= state[STATE.stiffening] == 0.0
-        given_up = _is_futile(model, scratch, value, gain, is_settled) & ~converged
-        converged |= given_up
-        state[STATE.result] = where(impossible | given_up, np.inf, value - gain)
-        state[STATE.result_slope] = _poi_slope(model, scratch)
-
-        near, has_secant = accepted & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
-        _apply_bfgs_update(model, scratch, near & (has_secant > 0.0) & ~small, near)
-        state[STATE.has_secant] = where(near, 1.0, where(accepted, 0.0, has_secant))
-
-        # Accepted points become the base of a new line search. New multipliers change F, so after
-        # their update the base gets an infinite value, and the next point is accepted in any case.
-        fraction = where(gain > 0.0, _trusted_fraction(model, scratch), 0.0)
-        base_value = where(is_updated, np.inf, value)
-        # Next to a rate of zero the quadratic model promises far more than all of F, and no step
-        # could keep that promise. The rate floors can take F a little below zero, hence the margin.
-        predicted_gain = where(small, 0.0, minimum(gain * fraction, abs(value) + 1.0))
-        state[STATE.base_value] = where(accepted, base_value, state[STATE.base_value])
-        state[STATE.predicted_gain] = where(accepted, predicted_gain, state[STATE.predicted_gain])
-        _adopt_step(model, scratch, fraction, accepted)
-        remember_prediction(model, scratch, fraction, accepted)
-        # A step that meets too many bounds and floors gains nothing. A damped one meets fewer.
-        _stiffen(
-            state, accepted & ratio_test & ~(undamped_gain > _TOLERANCE) & ~stationary & ~was_pinned
-        )
+    if any_lane(accepted | correcting):
+        converged = _next_step(model, scratch, value, impossible, accepted, correcting, has_kinks)
 
     # The negation makes a length of NaN count as too short.
     length = state[STATE.step_length]
@@ -216,6 +158,67 @@ def advance(model: ModelArrays, scratch: Scratch, has_kinks: bool) -> bool:
     state[STATE.status] = where(converged, CONVERGED, where(stalled, STALLED, state[STATE.status]))
     _move(model, scratch, where(running & ~stalled, length, 0.0), correcting & ~stalled)
     return any_lane(converged | stalled)  # type: ignore[no-any-return]
+
+
+@inner
+def _next_step(
+    model: ModelArrays,
+    scratch: Scratch,
+    value: Lanes,
+    impossible: Mask,
+    accepted: Mask,
+    correcting: Mask,
+    has_kinks: bool,
+) -> Mask:
+    """Choose the direction of the next line search; return the lanes that have converged."""
+    state = scratch.state
+    is_slow = state[STATE.evaluations] > _EVALUATIONS_WITH_PROJECTION
+    ratio_test = (state[STATE.needs_ratio_test] > 0.0) | is_slow
+    gain, exact = find_newton_step(model, scratch, accepted | correcting, ratio_test)
+    was_pinned = _release_pins(model, scratch, accepted & (gain < _NEAR_MINIMUM))
+
+    # The convergence test. A small gain of an inexact step must be confirmed by an exact one.
+    allowance = 1.0 + _DAMPING_ALLOWANCE * state[STATE.damping] + state[STATE.gaussian_damping]
+    undamped_gain = gain * allowance
+    small = accepted & ~was_pinned & (undamped_gain < _TOLERANCE)
+    state[STATE.needs_ratio_test] = where(small & ~exact, 1.0, state[STATE.needs_ratio_test])
+    stationary = small & exact & (gain > -_TOLERANCE)
+    # A parameter at a kink changes sides at each step, so two passes in a row test both sides.
+    was_stationary = state[STATE.was_stationary]
+    at_minimum = stationary & (was_stationary > 0.0) if has_kinks else stationary
+    state[STATE.was_stationary] = where(accepted, where(stationary, 1.0, 0.0), was_stationary)
+    multiplier_change = _multiplier_change(model, scratch)
+    # The multipliers are updated early once that changes F by more than the next step would.
+    is_close = abs(gain) < minimum(multiplier_change, _GAIN_FOR_MULTIPLIERS)
+    is_updated = at_minimum | (accepted & exact & is_close)
+    if any_lane(is_updated):
+        _update_multipliers(model, scratch, is_updated)
+    converged = at_minimum & (multiplier_change < _MULTIPLIER_TOLERANCE)
+    is_settled = accepted & exact & ~was_pinned & (abs(gain) < _NEAR_MINIMUM)
+    is_settled &= state[STATE.gaussian_damping] == 0.0
+    given_up = _is_futile(model, scratch, value, gain, is_settled) & ~converged
+    state[STATE.result] = where(impossible | given_up, np.inf, value - gain)
+    state[STATE.result_slope] = _poi_slope(model, scratch)
+
+    near, has_secant = accepted & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
+    _apply_bfgs_update(model, scratch, near & (has_secant > 0.0) & ~small, near)
+    state[STATE.has_secant] = where(near, 1.0, where(accepted, 0.0, has_secant))
+
+    # Accepted points become the base of a new line search. New multipliers change F, so after
+    # their update the base gets an infinite value, and the next point is accepted in any case.
+    fraction = where(gain > 0.0, _trusted_fraction(model, scratch), 0.0)
+    base_value = where(is_updated, np.inf, value)
+    # Next to a rate of zero the quadratic model predicts a gain far above F itself, which no step
+    # can bring. The rate floors can take F a little below zero, hence the margin.
+    predicted_gain = where(small, 0.0, minimum(gain * fraction, abs(value) + 1.0))
+    state[STATE.base_value] = where(accepted, base_value, state[STATE.base_value])
+    state[STATE.predicted_gain] = where(accepted, predicted_gain, state[STATE.predicted_gain])
+    _adopt_step(model, scratch, fraction, accepted)
+    remember_prediction(model, scratch, fraction, accepted)
+    # A step that meets too many bounds and floors gains nothing. A damped one meets fewer.
+    is_stuck = accepted & ratio_test & ~(undamped_gain > _TOLERANCE) & ~stationary & ~was_pinned
+    _raise_eta(state, is_stuck)
+    return converged | given_up
 
 
 @inner
@@ -238,7 +241,7 @@ def _line_search(
     is_possible = where(impossible, 0.0, 1.0)
     state[STATE.base_is_possible] = where(accepted, is_possible, state[STATE.base_is_possible])
 
-    # A rejected step is judged by what a correction would make of it, unless those are used up.
+    # A rejected step gets a correction if that should make it acceptable, and it has not had two.
     rejected, corrections = running & ~accepted, state[STATE.corrections]
     correcting = rejected & was_possible
     if any_lane(correcting):
@@ -252,9 +255,10 @@ def _line_search(
     # through this point. Along a Newton step, that slope is twice the predicted gain.
     linear_gain = 2.0 * predicted_gain * length
     vertex = 0.5 * linear_gain / (rise + linear_gain)
-    share = minimum(maximum(vertex, _LEAST_BACKTRACK), _MOST_BACKTRACK)
-    share = where(corrections > 0.0, _SHARE_AFTER_CORRECTIONS, share)
-    state[STATE.step_length] = where(accepted, 1.0, where(correcting, length, share * length))
+    factor = minimum(maximum(vertex, _LEAST_BACKTRACK), _MOST_BACKTRACK)
+    # After corrections, F here says nothing about the original step, so there is no parabola.
+    factor = where(corrections > 0.0, (_LEAST_BACKTRACK + _MOST_BACKTRACK) / 2, factor)
+    state[STATE.step_length] = where(accepted, 1.0, where(correcting, length, factor * length))
     state[STATE.corrections] = where(correcting, corrections + 1.0, 0.0)
     return accepted, correcting
 
@@ -262,7 +266,7 @@ def _line_search(
 @inner
 def _adapt_damping(state: Rows, rise: Lanes, accepted: Mask, failed: Mask) -> None:
     """Let μ and η follow how well the ``rise`` of F over a full step was predicted."""
-    damping, stiffening = state[STATE.damping], state[STATE.stiffening]
+    damping, eta = state[STATE.damping], state[STATE.gaussian_damping]
     is_full = state[STATE.step_length] == 1.0
     predicted_gain = state[STATE.predicted_gain]
     went_well = is_full & ~failed & (rise < -_GOOD_GAIN * predicted_gain)
@@ -272,19 +276,19 @@ def _adapt_damping(state: Rows, rise: Lanes, accepted: Mask, failed: Mask) -> No
     state[STATE.damping] = where(first_trial & failed, raised, damping)
 
     # Unlike a shorter step, one that η has damped still leads back to the floor of a curved valley.
-    relaxed = where(stiffening > _LEAST_STIFFENING, (1 / _DAMPING_FACTOR) * stiffening, 0.0)
-    state[STATE.stiffening] = where(
-        accepted & went_well & (predicted_gain > 0.0), relaxed, stiffening
+    relaxed = where(eta > _LEAST_ETA, (1 / _DAMPING_FACTOR) * eta, 0.0)
+    state[STATE.gaussian_damping] = where(
+        accepted & went_well & (predicted_gain > 0.0), relaxed, eta
     )
-    _stiffen(state, is_full & failed & (rise > _NOTABLE_RISE))
+    _raise_eta(state, is_full & failed & (rise > _NOTABLE_RISE))
 
 
 @inner
-def _stiffen(state: Rows, lanes: Mask) -> None:
+def _raise_eta(state: Rows, lanes: Mask) -> None:
     """Raise the damping η of the parameters with a Gaussian constraint in these lanes."""
-    stiffening = state[STATE.stiffening]
-    raised = minimum(_DAMPING_FACTOR * stiffening + _STIFFENING_INCREMENT, _MOST_STIFFENING)
-    state[STATE.stiffening] = where(lanes, raised, stiffening)
+    eta = state[STATE.gaussian_damping]
+    raised = minimum(_DAMPING_FACTOR * eta + _ETA_INCREMENT, _MOST_ETA)
+    state[STATE.gaussian_damping] = where(lanes, raised, eta)
 
 
 @inner
@@ -303,9 +307,9 @@ def _is_futile(
         if model.precision[j] > 0.0:
             furthest = maximum(furthest, move * move * model.precision[j])
         else:
-            furthest = maximum(furthest, move * move / (known * known + _LEAST_SQUARE))
+            furthest = maximum(furthest, move * move / (known * known + LEAST_SQUARE))
     is_same = furthest < _SAME_MINIMUM**2
-    return candidates & (is_same | (above > _HOPEFUL_GAINS * gain + _HOPEFUL_MARGIN))
+    return candidates & (is_same | (above > _HOPEFUL_GAINS * gain + _NEAR_MINIMUM))
 
 
 @inner
@@ -377,8 +381,9 @@ def _apply_bfgs_update(model: ModelArrays, scratch: Scratch, wanted: Mask, remem
     for j in range(model.n_free):
         g, p = scratch.gradient[j], scratch.newton_step[j]
         s, y, z = scratch.point[j] - last_point[j], g - last_gradient[j], last_step[j] - p
-        # The update is valid only if the parameters in the active set have stayed in place.
-        wanted &= (scratch.inverse_diagonal[j] > 0.0) | (abs(s) + abs(z) < _NO_MOVE)
+        # The update is valid only if the parameters in the active set have stayed in place. The
+        # two sides of a kink, 2 KINK_OFFSET apart, count as one place.
+        wanted &= (scratch.inverse_diagonal[j] > 0.0) | (abs(s) + abs(z) < 3 * KINK_OFFSET)
         sy, sg, yp, yz = sy + s * y, sg + s * g, yp + y * p, yz + y * z
         gp, gz = gp + g * p, gz + g * z
     along_z = sg / sy

@@ -11,7 +11,7 @@ Parameters are in the *kernel's order*: the POI, the other *shared* parameters, 
 bins, the *local* ones, which act on one bin at most, and last the fixed ones.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from pyhf_mfc._util.arrays import Floats, Integers
 
@@ -21,25 +21,6 @@ POI = 0
 CODE0, CODE2, CODE4P = 0, 2, 4
 # The degree of the polynomial with which pyhf's code4 interpolates a normsys
 NORMSYS_DEGREE = 6
-
-_Names = TypeVar("_Names", bound=tuple[Any, ...])
-
-
-def numbered(names: type[_Names]) -> _Names:
-    """Return the named tuple whose fields are 0, 1, 2, ..., so that names can serve as indices."""
-    return names(*range(len(names.__annotations__)))
-
-
-class _Code2Intercepts(NamedTuple):
-    """Where the straight lines that code2 uses above α = 1 and below α = -1 would meet α = 0."""
-
-    odd_above: int
-    even_above: int
-    odd_below: int
-    even_below: int
-
-
-CODE2_INTERCEPT = numbered(_Code2Intercepts)
 
 
 class ModelArrays(NamedTuple):
@@ -102,7 +83,7 @@ class ModelArrays(NamedTuple):
     """(hi + lo) / 2 - nominal."""
     histosys_code: int
     code2_intercepts: Floats
-    """Indexed by ``CODE2_INTERCEPT``."""
+    """Where code2's lines meet α = 0: the odd and even one above α = 1, then those below α = -1."""
 
     # The linear factors of each cell
     factor_start: Integers

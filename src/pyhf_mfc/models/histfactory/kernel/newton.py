@@ -21,6 +21,7 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
 from pyhf_mfc.models.histfactory.kernel.likelihood import (
     LEAST_WEIGHT,
     NO_EVENTS,
+    TINY,
     add_interpolation_curvature,
     fill_gradient,
 )
@@ -30,23 +31,20 @@ from pyhf_mfc.models.histfactory.kernel.scratch import GRAM_ROWS, STATE, Scratch
 # A parameter at a kink stands this far to one side of it, so that its sign says which of the two
 # slopes applies. The distance is too small to change F.
 KINK_OFFSET = 1e-12
-# The step needs 1 / D, but a parameter without a constraint has D = 0. It gets this share of its
-# Gauss-Newton curvature. More would shorten the step, and less would lose digits to rounding.
+# The step needs 1 / D, but a parameter without a constraint has D = 0. It gets this fraction of
+# its Gauss-Newton curvature. More would shorten the step, and less would lose digits to rounding.
 _RIDGE = 1e-11
-# This keeps 1 / D finite even if the parameter has no effect at present.
-_LEAST_DIAGONAL = 1e-200
-# The damping adds μ / (x² + this) to D. It thus restrains the relative change of a factor x, and
-# still lets a factor move away from zero.
-_DAMPING_SOFTENING = 0.1
-# In one step, a parameter with a Poisson constraint can shrink to this share of its value at most.
+# A change of a factor x is measured in units of √(x² + this): as a relative one, except near zero.
+LEAST_SQUARE = 0.1
+# In one step, the mean of a Poisson term with counts shrinks to this fraction of itself at most.
 # From next to the logarithm's pole, Newton's method would take many steps to come back.
-_LARGEST_SHRINK = 0.1
-# A pivot that is smaller than this share of its diagonal entry is rounding error, and is raised.
+LARGEST_SHRINK = 0.1
+# A pivot that is smaller than this fraction of its diagonal entry is rounding error, and is raised.
 _LEAST_PIVOT = 1e-15
 # Each round solves a linear system. A step that needs more is taken as far as it has come.
 _ACTIVE_SET_ROUNDS = 20
-# The ratio test aims just beyond the nearest bound, so that rounding cannot leave it short of it.
-_RELATIVE_OVERSHOOT, _ABSOLUTE_OVERSHOOT = 1e-9, 1e-300
+# The ratio test aims beyond the nearest bound by this fraction, lest rounding leave it short of it.
+_OVERSHOOT = 1e-9
 
 
 @inner
@@ -205,7 +203,7 @@ def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
             low = where(x > 0.0, maximum(low, minimum(x, KINK_OFFSET)), low)
             high = where(x > 0.0, high, minimum(high, maximum(x, -KINK_OFFSET)))
         if model.tau[j] > 0.0:
-            low = where(scratch.aux[j] > 0.0, maximum(low, _LARGEST_SHRINK * x), low)
+            low = where(scratch.aux[j] > 0.0, maximum(low, LARGEST_SHRINK * x), low)
 
         if model.precision[j] == 0.0:
             gauss_newton = splat(0.0)
@@ -216,11 +214,11 @@ def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
             else:
                 entry = scratch.jacobian[model.n_bins * model.n_shared + j]
                 gauss_newton = scratch.weight[model.local_bin[j]] * entry * entry
-            scratch.diagonal[j] += _RIDGE * gauss_newton + _LEAST_DIAGONAL
+            scratch.diagonal[j] += _RIDGE * gauss_newton + TINY
             if j != POI:
-                scratch.diagonal[j] += damping / (x * x + _DAMPING_SOFTENING)
+                scratch.diagonal[j] += damping / (x * x + LEAST_SQUARE)
         else:
-            scratch.diagonal[j] += state[STATE.stiffening] * model.precision[j]
+            scratch.diagonal[j] += state[STATE.gaussian_damping] * model.precision[j]
 
         gradient = scratch.gradient[j]
         active = ((x <= low) & (gradient >= 0.0)) | ((x >= high) & (gradient <= 0.0))
@@ -295,7 +293,7 @@ def find_newton_step(
                 direction, x = scratch.direction[j], scratch.point[j] + step[j]
                 room = where(direction > 0.0, scratch.box_high[j], scratch.box_low[j]) - x
                 limiting = ratio_test & (abs(direction) * fraction > abs(room))
-                to_bound = abs(room / direction) * (1 + _RELATIVE_OVERSHOOT) + _ABSOLUTE_OVERSHOOT
+                to_bound = abs(room / direction) * (1 + _OVERSHOOT) + TINY
                 fraction = where(limiting, to_bound, fraction)
         blocked = fraction < 1.0
         for j in range(model.n_free):

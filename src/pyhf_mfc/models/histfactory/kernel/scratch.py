@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.lanes import ROWS, Rows, allocate
-from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays, numbered
+from pyhf_mfc.models.histfactory.kernel.model_arrays import ModelArrays
 
 
 class _StateRows(NamedTuple):
@@ -46,8 +46,8 @@ class _StateRows(NamedTuple):
     """How many second-order corrections the step on trial has had."""
     damping: int
     """The Levenberg damping μ of the factors without a Gaussian constraint."""
-    stiffening: int
-    """The Levenberg damping η of the other parameters, as a share of their constraints."""
+    gaussian_damping: int
+    """The Levenberg damping η of the other parameters, in units of their 1 / σ²."""
     needs_ratio_test: int
     """Whether steps must go from bound to bound, and not be projected onto the bounds."""
     was_stationary: int
@@ -55,13 +55,13 @@ class _StateRows(NamedTuple):
     has_secant: int
     """Whether ``Scratch.last_point`` and its companions can serve for a BFGS update."""
     amplified_cell: int
-    """1 + a cell that is negative and amplified at the present point; 0 if there is none."""
+    """1 + the index of a cell that is negative and amplified at this point; 0 if there is none."""
     known_value: int
     """F at ``Scratch.known_minimum``; infinite if the fit has not found a minimum yet."""
 
 
 class _BasisRows(NamedTuple):
-    """The rows of ``Scratch.basis`` for one α: what all modifiers with that parameter share."""
+    """The rows of ``Scratch.basis`` for one α: what all its modifiers have in common."""
 
     in_polynomial_range: int
     """1 where a normsys follows its polynomial, and 0 where it follows an exponential."""
@@ -81,7 +81,9 @@ class _BasisRows(NamedTuple):
     """The same for the weak normsys."""
 
 
-STATE, BASIS = numbered(_StateRows), numbered(_BasisRows)
+# Each field holds its own index, so that the names can serve as indices in compiled code.
+STATE = _StateRows._make(range(len(_StateRows._fields)))
+BASIS = _BasisRows._make(range(len(_BasisRows._fields)))
 BASIS_ROWS = len(BASIS)
 IDLE, RUNNING, CONVERGED, STALLED = 0.0, 1.0, 2.0, 3.0
 # The rows of a matrix product that `newton._fill_gram_matrix`, unrolled by hand, forms at once
