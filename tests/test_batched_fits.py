@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 import pyhf_mfc as mfc
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.models.fitting.batched import takeover
+from pyhf_mfc.models.fitting.batched import minuit_fallback
 
 POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 2.5, 4.0])
 
@@ -21,8 +21,8 @@ POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 2.5, 4.0])
 @pytest.fixture
 def taken_over(monkeypatch):
     """The list of the fits that go to iminuit."""
-    calls, fit = [], takeover.fit
-    monkeypatch.setattr(takeover, "fit", lambda *args: calls.append(args) or fit(*args))
+    calls, fit = [], minuit_fallback.fit
+    monkeypatch.setattr(minuit_fallback, "fit", lambda *args: calls.append(args) or fit(*args))
     return calls
 
 
@@ -126,6 +126,19 @@ def test_the_lower_of_the_minima_on_both_sides_of_a_kink():
 
     model = mfc.MinuitModel(cost, lambda rng, params: rng.normal(size=2), init={"a": 1.0})
     assert model.fit([2.0, -0.1], (0, 0), None)[1] == pytest.approx(-1.7 / 1.64, abs=1e-4)
+
+
+def test_a_kink_may_move_between_calls():
+    kink = [-3.0]
+
+    def cost(data):
+        return lambda s, a: (s + 0.8 * abs(a - kink[0]) - data[0]) ** 2 + (a - data[1]) ** 2
+
+    model = mfc.MinuitModel(cost, lambda rng, params: rng.normal(size=2), init={"a": 1.0})
+    mfc.signed_ratio(0.0, [2.0, -0.1], model)
+    kink[0] = 0.0
+    # The minimum on the side of the start, a > 0, has 2.08² in place of 1.92².
+    assert mfc.signed_ratio(0.0, [2.0, -0.1], model) == pytest.approx(1.92**2 / 1.64, abs=1e-4)
 
 
 def test_iminuit_takes_over_at_kinks_that_follow_the_data(taken_over):

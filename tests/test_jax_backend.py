@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from iminuit.cost import ExtendedUnbinnedNLL, NormalConstraint
 
 import pyhf_mfc as mfc
-from pyhf_mfc.models.fitting.jax import cost as jax_cost
+from pyhf_mfc.models.fitting.jax.cost import _in_calling_thread
 from pyhf_mfc.models.fitting.jax.data import flatten, rebuild
 
 POSITIVE, KNOTS = (0.0, np.inf), np.array([0.0, 1.0, 3.0, 7.0])
@@ -66,7 +66,7 @@ def test_event_lists_of_any_length_are_compiled_once(monkeypatch):
     toys = [toy for b in (0.3, 3, 70) for toy in PLAIN.sample(rng, [b / 3, b], 4)]
     assert {0} < {len(toy["energy"]) for toy in toys}
     assert_same_fits(PLAIN, COMPILED, toys)
-    monkeypatch.setattr(jax_cost, "compiled", None)
+    monkeypatch.setattr("pyhf_mfc.models.fitting.jax.cost.compiled", None)
     copy = pickle.loads(cloudpickle.dumps(COMPILED))
     assert_same_fits(PLAIN, copy, PLAIN.sample(rng, [4.0, 30], 5))
     assert_same_fits(PLAIN, copy, PLAIN.sample(rng, [4.0, 9], 1))
@@ -98,9 +98,36 @@ def test_fits_are_the_same_without_a_client_of_our_own(monkeypatch):
 
     expected = ratio()
     monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
-    assert jax_cost._in_calling_thread.__wrapped__() == {}
-    monkeypatch.setattr(jax_cost, "_in_calling_thread", dict)
+    assert _in_calling_thread.__wrapped__() == {}
+    monkeypatch.setattr("pyhf_mfc.models.fitting.jax.cost._in_calling_thread", dict)
     assert ratio() == expected
+
+
+@pytest.mark.parametrize("backend", ["python", "jax"])
+@pytest.mark.parametrize("changed", ["number", "array"])
+def test_a_variable_that_the_cost_reads_may_change_between_calls(backend, changed):
+    read = {"number": 1.0, "array": np.ones(2001)}
+
+    def scaled_cdf(x, s):
+        return (s + 2 * read["number"]) * x * read["array"]
+
+    def results(model):
+        ratio = mfc.signed_ratio(0.0, np.arange(2000) < 30, model)
+        return ratio, model.sample(np.random.default_rng(0), [0.0], 1)[0].data.sum()
+
+    used, new = (
+        mfc.MinuitModel.binned(scaled_cdf, np.linspace(0, 1, 2001), backend=backend) for _ in "ab"
+    )
+    before = results(used)
+    read[changed] *= 10
+    assert results(used) == results(new) != before
+
+
+def test_an_unchanged_cost_is_not_compiled_again(monkeypatch):
+    model = mfc.MinuitModel.unbinned(lambda x, s: (s + 2, 2 * s * x + 2), (0, 1), backend="jax")
+    mfc.signed_ratio(1.0, [0.2, 0.8, 0.9], model)
+    monkeypatch.setattr("pyhf_mfc.models.fitting.jax.cost.compiled", None)
+    assert mfc.signed_ratio(0.0, [0.7, 0.8, 0.9, 0.95], model) > 0
 
 
 def test_the_users_precision_setting_stays():

@@ -90,6 +90,15 @@ def test_the_lower_minimum_of_a_one_sided_systematic_is_found():
     assert mfc.signed_ratio(0.0, data, pdf) == pytest.approx(exact.min(axis=1), abs=2e-3)
 
 
+def test_the_fit_to_the_data_leaves_the_maximum_between_equal_variations():
+    equal = {"name": "a", "type": "histosys", "data": {"hi_data": [20.0], "lo_data": [20.0]}}
+    alpha = np.linspace(1, 3, 2001)
+    rates = 10 + 10 * alpha
+    exact = 2 * (rates - 28 - 28 * np.log(rates / 28)) + alpha**2
+    found = mfc.signed_ratio(0.0, [28.0, 0.0], model_of([1.0], [10.0], [equal]))
+    assert found == pytest.approx(exact.min(), abs=1e-4)
+
+
 def test_a_rate_stays_at_zero_where_it_could_go_below():
     _, pdf = load("histosys_drives_yield_negative")
     data = [5.0, 0.0, -2.0]
@@ -171,6 +180,35 @@ def test_a_custom_modifier_gives_the_same_interval():
         fast.upper, abs=4 * np.hypot(slow.upper_error, fast.upper_error)
     )
     assert any("through JAX" in sentence for sentence in slow.warnings)
+
+
+def set_nominal_rate(pdf):
+    pdf.main_model.nominal_rates[0, 0, 0, 0] = 12.0
+
+
+CHANGES_IN_PLACE = {
+    "clip": lambda pdf: setattr(pdf.main_model, "clip_bin_data", 23.0),
+    "width": lambda pdf: setattr(pdf.config.param_set("n"), "sigmas", [0.1]),
+    "nominal rate": set_nominal_rate,
+}
+
+
+@pytest.mark.parametrize(
+    ("which", "change"), [(0, "width"), (1, "clip"), (1, "width"), (1, "nominal rate")]
+)
+def test_a_model_that_is_changed_in_place_gives_what_a_new_one_would(which, change):
+    used, new, data = custom_model()[which], custom_model()[which], [26.0, 12.0, 0.0]
+    before = mfc.signed_ratio(0.0, data, used)
+    for pdf in used, new:
+        CHANGES_IN_PLACE[change](pdf)
+    assert mfc.signed_ratio(0.0, data, used) == mfc.signed_ratio(0.0, data, new) != before
+
+
+def test_a_model_is_built_again_only_if_it_has_changed():
+    _, pdf = custom_model()
+    assert adapt(pdf) is adapt(pdf)
+    pdf.config.auxdata[0] = 0.5
+    assert adapt(pdf).with_auxiliary([26.0, 12.0, 0.0], None).tolist() == [26.0, 12.0, 0.5]
 
 
 def test_a_subclass_with_its_own_likelihood_is_refused():

@@ -1,7 +1,7 @@
 """The ``Model`` protocol: what throwing and fitting toys need of a likelihood."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,10 +11,9 @@ from pyhf_mfc._util.arrays import Flags, Floats
 Datasets: TypeAlias = Sequence[Any] | np.ndarray[Any, Any]
 PoiRange: TypeAlias = tuple[float, float]
 
-# The free fit can be no worse than a conditional one. If it is, by more than this in -2 ln L, that
-# is not rounding, and it has failed.
-_FREE_FIT_SLACK = 1e-4
-# The finite-difference step of dR/ds, as a share of the distance to the nearest knot.
+# Two fits have found different minima if their -2 ln L differs by more than this.
+DISTINCT = 1e-4
+# The finite-difference step of dR/ds, as a fraction of the distance to the nearest knot.
 _SLOPE_STEP = 1e-4
 
 
@@ -117,6 +116,25 @@ def fit_with_retry(
     return None if point is None else np.array(point, dtype=float)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
+def profile_slopes(
+    deviance: Callable[[Floats], Floats], fits: Floats, poi: int, knots: Floats, poi_range: PoiRange
+) -> Floats:
+    """Return dR/ds at conditional fits, whose axes are the data set, the knot and the parameter.
+
+    There the nuisance parameters do not change -2 ln L to first order, so they are held fixed.
+    ``deviance`` is given equally many points for each data set, in their order.
+    """
+    gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
+    nearest = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
+    signals = (knots + _SLOPE_STEP * np.outer([-1, 1], nearest)).clip(*poi_range)
+    trials = fits[:, None].repeat(2, axis=1)
+    trials[..., poi] = signals
+    values = deviance(trials.reshape(-1, fits.shape[2])).reshape(len(fits), 2, -1)
+    slopes = (values[:, 1] - values[:, 0]) / (signals[1] - signals[0])
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 def _profile_by_fits(
     model: Model, datasets: Datasets, knots: Floats, poi_range: PoiRange, *, both_ways: bool
 ) -> Profiles:
@@ -140,9 +158,7 @@ def _profile_one(
     """
 
     def deviance(points: Floats) -> Floats:
-        return np.asarray(
-            -2 * np.asarray(model.log_density([data], np.atleast_2d(points)), dtype=float)[0]
-        )
+        return np.asarray(-2 * np.ravel(model.log_density([data], np.atleast_2d(points))), float)
 
     points = np.empty((len(knots), len(model.parameters)))
     point = None
@@ -158,20 +174,10 @@ def _profile_one(
                 points[k] = other
             point = points[k]
 
-    # At a conditional minimum the nuisance parameters do not change -2 ln L to first order, so
-    # dR/ds needs no further fit: it is the derivative with them held fixed.
-    index = poi_index(model)
-    gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
-    step = _SLOPE_STEP * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
-    below, above = points.copy(), points.copy()
-    below[:, index] = np.maximum(knots - step, poi_range[0])
-    above[:, index] = np.minimum(knots + step, poi_range[1])
-    values, lower, upper = deviance(np.vstack([points, below, above])).reshape(3, -1)
+    index, values = poi_index(model), deviance(points)
     if np.isnan(values).any():
         return None
-    with np.errstate(invalid="ignore"):
-        slope = (upper - lower) / (above[:, index] - below[:, index])
-    slope[~np.isfinite(slope)] = 0.0
+    (slope,) = profile_slopes(deviance, points[None], index, knots, poi_range)
 
     # Starting from the best conditional fit, the free fit cannot end above it.
     nearest = int(np.argmin(values))
@@ -180,7 +186,7 @@ def _profile_one(
     # finite difference was a guess, so the slope is not trusted with that.
     if not (len(knots) > 1 and knots[nearest] == poi_range[0] and slope[nearest] > 0):
         best = fit_with_retry(model, data, poi_range, best)
-    if best is None or not (lowest := deviance(best)[0]) < values[nearest] + _FREE_FIT_SLACK:
+    if best is None or not (lowest := deviance(best)[0]) < values[nearest] + DISTINCT:
         return None
     if lowest > values[nearest]:
         best, lowest = points[nearest], values[nearest]

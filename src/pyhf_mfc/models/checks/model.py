@@ -37,9 +37,9 @@ _MOST_SCALE_TRIES = 120
 # ``profile`` is tested at these distances from the null, in standard deviations of the POI.
 _KNOTS = np.array([0.0, 1.0, 2.0, 4.0])
 # Its slopes are compared with finite differences over this many standard deviations: enough to
-# rise above the fits' noise. They must agree to this share, or to this much in R per σ.
+# rise above the fits' noise. They must agree to this fraction, or to this much in R per σ.
 _SLOPE_STEP = 0.03
-_SLOPE_SHARE, _SLOPE_TOLERANCE = 0.03, 0.1
+_SLOPE_FRACTION, _SLOPE_TOLERANCE = 0.03, 0.1
 
 
 def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
@@ -58,7 +58,7 @@ def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
         None, if the model passes.
 
     Raises:
-        InputError: With the first fault, and how to mend it.
+        InputError: With the first fault, and how to fix it.
 
     Example:
         A Gaussian measurement whose ``fit`` forgets to keep to ``poi_range``:
@@ -238,17 +238,17 @@ def _check_maximum(model: BaseModel, data: Any, poi_range: PoiRange, sigma: floa
     """Require that neither the model's fits from other starts, nor Migrad, find a better point."""
     point = _fit(model, data, poi_range)
     index = poi_index(model)
-    rivals = [point]
+    others = [point]
     for shift in (-1.0, -0.1, 0.1, 1.0):
         poi = max(point[index] + shift * sigma, poi_range[0])
         if poi <= poi_range[1]:
-            rivals.append(_fit(model, data, (poi, poi)))
+            others.append(_fit(model, data, (poi, poi)))
         start = _fit(model, data, (poi, poi))
         start[index] = np.clip(poi, *poi_range)
-        rivals.append(_fit(model, data, poi_range, start))
-    values = np.array([_deviance(model, data, rival) for rival in rivals])
+        others.append(_fit(model, data, poi_range, start))
+    values = np.array([_deviance(model, data, other) for other in others])
     if (claimed := values[0]) > values.min() + _TOLERANCE:
-        raise _no_maximum(point, rivals[values.argmin()], claimed - values.min())
+        raise _no_maximum(point, others[values.argmin()], claimed - values.min())
 
     lower, upper = _known_region(model, point, sigma).T
     lower[index], upper[index] = poi_range
@@ -323,7 +323,7 @@ def _check_profile(
         step = _SLOPE_STEP * sigma
         differences = (curve(knots[1:] + step) - curve(knots[1:] - step)) / (2 * step)
         agree = np.isclose(
-            slope[row, 1:], differences, rtol=_SLOPE_SHARE, atol=_SLOPE_TOLERANCE / sigma
+            slope[row, 1:], differences, rtol=_SLOPE_FRACTION, atol=_SLOPE_TOLERANCE / sigma
         )
         if not (np.isfinite(slope[row]).all() and agree[np.isfinite(differences)].all()):
             raise InputError(

@@ -6,8 +6,8 @@ sentence that ends up among a result's warnings.
 
 import hashlib
 import json
+import pickle
 from contextlib import suppress
-from dataclasses import astuple
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -41,7 +41,7 @@ _SLOW_NOTICE = Notice(
 # The kernel's rates must match pyhf's to this relative precision, which allows for the rounding
 # of a backend with 64-bit or with 32-bit floats.
 _RATE_TOLERANCE_64, _RATE_TOLERANCE_32 = 1e-9, 1e-3
-# A subclass's ln L is compared with ours at this share of the probe points' distance from the
+# A subclass's ln L is compared with ours at this fraction of the probe points' distance from the
 # first one. That keeps ln L small enough for rounding not to matter.
 _COMPARISON_DISTANCE = 0.1
 # The difference between the two may vary by this much, which allows for 32-bit floats.
@@ -52,8 +52,8 @@ _SMALL_MODEL_BATCH, _MEDIUM_MODEL_BATCH, _LARGE_MODEL_BATCH, _GENERIC_BATCH = 20
 # The number of parameters, normsys and histosys entries from which a model is medium or large
 _MEDIUM_MODEL, _LARGE_MODEL = 100, 5000
 
-# The last compiled model of each pyhf model, so that repeated calls do not build and check it again
-_LAST_COMPILED: WeakKeyDictionary[Any, CompiledModel] = WeakKeyDictionary()
+# Each pyhf model's last state and compiled model, so that repeated calls do not build it again
+_LAST_COMPILED: WeakKeyDictionary[Any, tuple[bytes, CompiledModel]] = WeakKeyDictionary()
 
 
 def adapt(
@@ -66,9 +66,12 @@ def adapt(
     if pdf not in _LAST_COMPILED:
         checks.check_shared_names(pdf)
     table = read_parameters(pdf, init_pars, par_bounds, fixed_params)
-    known = _LAST_COMPILED.get(pdf)
-    if known and all(map(np.array_equal, astuple(known.table), astuple(table))):
-        return known
+    # These are what the user can change in place. pyhf itself reads its ``spec`` only once.
+    main = pdf.main_model
+    clips, nominal = (main.clip_sample_data, main.clip_bin_data), np.asarray(main.nominal_rates)
+    state = pickle.dumps((table, pdf.config.auxdata, clips, nominal))
+    if (known := _LAST_COMPILED.get(pdf)) and known[0] == state:
+        return known[1]
 
     checks.check_poi_floats(table)
     notices = checks.check_spec(pdf) + checks.setting_notices(pdf, table)
@@ -76,7 +79,7 @@ def adapt(
     model: BinnedModel
     if compiled := _compile(pdf, table, points):
         model, batch_size = compiled, _batch_size(compiled)
-    elif traced := _trace(pdf, table, points):
+    elif traced := _trace(pdf, table, points, state):
         model, batch_size = traced, _MEDIUM_MODEL_BATCH
         notices.append(_JAX_NOTICE)
     else:
@@ -98,7 +101,7 @@ def adapt(
     )
     # Only now has the model passed every check. One that was refused must be refused again.
     if compiled:
-        _LAST_COMPILED[pdf] = compiled
+        _LAST_COMPILED[pdf] = state, compiled
     return model
 
 
@@ -122,11 +125,11 @@ def _compile(pdf: Any, table: Parameters, points: Floats) -> CompiledModel | Non
     return model if _gives_pyhf_rates(model, pdf, points) else None
 
 
-def _trace(pdf: Any, table: Parameters, points: Floats) -> TracedModel | None:
+def _trace(pdf: Any, table: Parameters, points: Floats, state: bytes) -> TracedModel | None:
     """Return the model compiled by JAX; None without JAX, or if it does not give pyhf's rates."""
     # A custom modifier can fail in any way on traced arrays, and pyhf itself can still run it.
     with suppress(Exception):
-        model = TracedModel(pdf, table)
+        model = TracedModel(pdf, table, state + pyhf_rates(pdf, points).tobytes())
         if _gives_pyhf_rates(model, pdf, points):
             model.compile_gradient()
             return model

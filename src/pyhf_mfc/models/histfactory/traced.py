@@ -13,7 +13,13 @@ import numpy as np
 from pyhf.tensor import manager
 
 from pyhf_mfc._util.arrays import Floats
-from pyhf_mfc.models.fitting.batched.fitter import CAREFUL, USUAL, BatchFitter, Care, profile_all
+from pyhf_mfc.models.fitting.batched.fitter import (
+    CAREFUL,
+    USUAL,
+    BatchFitter,
+    FitSettings,
+    profile_all,
+)
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.fitting.jax.cost import JaxCost, JaxFunction, import_jax
 from pyhf_mfc.models.histfactory.generic import LEAST_RATE, NEGATIVE_RATE_PENALTY, GenericModel
@@ -23,9 +29,9 @@ from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
 
 # The rates are computed for this many points in a call, so that they are compiled once.
 _POINTS_IN_CALL = 32
-# In a bin with events, the penalty on a negative rate aims at this rate. Aiming at zero would end a
-# fit there, short of the steep fall that follows.
-_AIM = 0.1
+# In a bin with events, the penalty on a negative rate is a parabola with its minimum at this rate.
+# With the minimum at zero, a fit would stop there, and not see that -2 ln L falls steeply beyond.
+_PENALTY_MINIMUM = 0.1
 # A name for each pyhf model, by which its compiled code is found again when it is adapted anew
 _NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
@@ -33,12 +39,12 @@ _NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 class TracedModel(GenericModel):
     """A pyhf model whose modifiers compute with ``tensorlib``, so that JAX can trace them."""
 
-    def __init__(self, pdf: Any, table: Parameters) -> None:
+    def __init__(self, pdf: Any, table: Parameters, state: bytes) -> None:
         super().__init__(pdf, table)
-        name = _NAMES.setdefault(pdf, secrets.token_hex(16))
+        # Compiled code is kept by name, so ``state`` must change with any value that it holds.
+        name = _NAMES.setdefault(pdf, secrets.token_hex(16)), state
         self._rates = JaxFunction(partial(_rates_at_each, pdf), name)
-        # Fixed parameters have no constraint term, so they are part of what is compiled.
-        self._cost = JaxCost(partial(_deviance, pdf, table), (name, table.fixed.tobytes()))
+        self._cost = JaxCost(partial(_deviance, pdf, table), name)
         self._kinks: Kinks | None = None
 
     def raw_rates(self, points: Floats) -> Floats:
@@ -67,7 +73,7 @@ class TracedModel(GenericModel):
         """Profile each data set with its own curvature, from the first knot and from the last."""
         return profile_all(self._fitters(datasets, CAREFUL), knots, poi_range)
 
-    def _fitters(self, datasets: Datasets, care: Care) -> list[BatchFitter]:
+    def _fitters(self, datasets: Datasets, settings: FitSettings) -> list[BatchFitter]:
         if not len(datasets):
             return []
         table, data = self.table, np.asarray(datasets, dtype=float)
@@ -77,7 +83,7 @@ class TracedModel(GenericModel):
             toys = self.sample(np.random.default_rng(0), start, 2)
             self._kinks = find_kinks(self._cost.objective(toys), start, table.poi, bounds)
         objective, starts = self._cost.objective(data), table.centres(data)
-        return [BatchFitter(objective, starts, bounds, table.poi, self._kinks, care)]
+        return [BatchFitter(objective, starts, bounds, table.poi, self._kinks, settings)]
 
 
 def _deviance(pdf: Any, table: Parameters, data: Any, point: Any) -> Any:
@@ -91,7 +97,7 @@ def _deviance(pdf: Any, table: Parameters, data: Any, point: Any) -> Any:
     ratios = jnp.where(has_events, positive, 1.0) / jnp.where(has_events, counts, 1.0)
     bins = 2 * (positive - counts - counts * jnp.log(ratios))
     lacking = -jnp.minimum(rates, 0.0)
-    bins += NEGATIVE_RATE_PENALTY * lacking * (lacking + 2 * _AIM * has_events)
+    bins += NEGATIVE_RATE_PENALTY * lacking * (lacking + 2 * _PENALTY_MINIMUM * has_events)
     pulls = (point[gaussian] - data[table.column[gaussian]]) / table.sigma[gaussian]
     return jnp.where(has_events & (rates == 0), jnp.inf, bins).sum() + (pulls**2).sum()
 

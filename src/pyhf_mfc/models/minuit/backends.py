@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -12,13 +12,24 @@ from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import Traits
 from pyhf_mfc.models.fitting.batched.objective import Objective
-from pyhf_mfc.models.fitting.jax import cost as jax_cost
+from pyhf_mfc.models.fitting.jax.cost import (
+    BATCH_SIZE,
+    ONE_AT_A_TIME,
+    JaxCost,
+    double_precision,
+    import_jax,
+)
 from pyhf_mfc.models.fitting.jax.data import Flat, flatten
 from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
 from pyhf_mfc.models.minuit.deviance import Deviance
 from pyhf_mfc.models.protocol import Datasets
 
 Limits: TypeAlias = Mapping[str, tuple[float | None, float | None] | None]
+
+# JAX's fits of a batch make some 200 calls, whose overhead is the time of 150 small toys. So
+# batches are joined up to this many toys, if a data set has at most this many numbers. Larger ones
+# need the memory, and are better spread over many cores.
+_BUNDLE_SIZE, _SMALL_DATA_SET = 1024, 2000
 
 
 class PythonBackend:
@@ -49,6 +60,10 @@ class PythonBackend:
     def learn_from(self, toys: Datasets) -> None:
         """Take note of what toys look like."""
 
+    def refresh(self, data: Any, point: Floats) -> bool:
+        """Catch up with the variables that the cost reads; return whether they may have changed."""
+        return True
+
     def objective(self, datasets: Datasets, probes: Floats) -> tuple[Objective, list[Limits]]:
         """Return the cost of the data sets, and the limits that the annotations of each state.
 
@@ -69,33 +84,48 @@ class PythonBackend:
 class JaxBackend(PythonBackend):
     """Traces the cost function of any data set at once, and evaluates many in one call."""
 
-    traits = Traits(compiled=True, batch_size=jax_cost.BATCH_SIZE)
+    traits = Traits(compiled=True, batch_size=BATCH_SIZE)
     # Enough that the lengths of an event list are hardly ever all the same.
     trial_toys = 8
     needs_trial_toys = True
 
     def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
         super().__init__(cost, names)
-        self._compiled = jax_cost.JaxCost(partial(_traced, cost, names))
+        self._compiled = JaxCost(partial(_traced, cost, names))
         self._examples: list[Flat] = []
         self._limits: Limits | None = None
+        # The first data set that was traced, and the hash of its last trace
+        self._traced_data: Flat | None = None
+        self._digest: bytes | None = None
 
     @contextmanager
     def calling(self) -> Iterator[None]:
-        with jax_cost.ONE_AT_A_TIME, jax_cost.double_precision():
+        with ONE_AT_A_TIME, double_precision():
             yield
 
     def bundle_size(self, data: Any) -> int:
-        is_small = sum(leaf.size for leaf in flatten(data).leaves) <= jax_cost.SMALL_DATA_SET
-        return jax_cost.BUNDLE_SIZE if is_small else 0
+        is_small = sum(leaf.size for leaf in flatten(data).leaves) <= _SMALL_DATA_SET
+        return _BUNDLE_SIZE if is_small else 0
 
     def learn_from(self, toys: Datasets) -> None:
         self._examples, self.needs_trial_toys = [flatten(toy) for toy in toys], False
 
+    def refresh(self, data: Any, point: Floats) -> bool:
+        # Compiled code holds the values that the cost read when it was traced, such as a mass.
+        digest = self._limits = None
+        # A cost that cannot be traced is reported when it is compiled.
+        with suppress(Exception):
+            flat = self._traced_data or flatten(data)
+            digest, self._traced_data = self._compiled.digest(flat, point), flat
+        if has_changed := digest is None or digest != self._digest:
+            self._compiled, self._digest = JaxCost(self._compiled.function), digest
+            self.needs_trial_toys = True
+        return has_changed
+
     def objective(self, datasets: Datasets, probes: Floats) -> tuple[Objective, list[Limits]]:
-        if self._limits is None:
-            self._limits = self.deviance(datasets[0]).limits
-        return self._compiled.objective(datasets, self._examples), [self._limits] * len(datasets)
+        if (limits := self._limits) is None:
+            limits = self._limits = self.deviance(datasets[0]).limits
+        return self._compiled.objective(datasets, self._examples), [limits] * len(datasets)
 
     def values(self, datasets: Datasets, points: Floats) -> Floats:
         return self._compiled.objective(datasets, self._examples).values_of_each(points)
@@ -113,7 +143,7 @@ def _traced(cost: Callable[[Any], Any], names: Sequence[str], data: Any, point: 
     deviance = Deviance(cost, data, names)
     if any(hasattr(end, "aval") for limit in deviance.limits.values() for end in limit or ()):
         raise InputError("With backend='jax', a parameter's limits cannot depend on the data.")
-    total = jax_cost.import_jax().numpy.zeros(())
+    total = import_jax().numpy.zeros(())
     for term in deviance.terms:
         value = term.function(*term.arguments(point))
         if np.size(value) != 1:

@@ -23,8 +23,8 @@ from pyhf_mfc.models.unbinned.events import checked_points, checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
 
-# The integral that scaled_pdf states may differ from that of its density by this share. Toys are
-# drawn from the density, so a larger difference would make them disagree with the likelihood.
+# The integral that scaled_pdf states may differ from that of its density by this fraction. Toys
+# are drawn from the density, so a larger difference would make them disagree with the likelihood.
 _INTEGRAL_TOLERANCE = 1e-3
 # Each coordinate of the events in a batch of toys is held twice: drawn, and in its cost.
 _BYTES_PER_COORDINATE = 2 * 8
@@ -83,6 +83,17 @@ class ExtendedLikelihood(ABC):
             (describe(each), np.diag(matrix) if (matrix := each.covariance).ndim == 1 else matrix)
             for each in listed
         ]
+        self.clear_cache()
+
+    def clear_cache(self) -> None:
+        """Forget what the sampler has computed from ``function``."""
+        # Many toys in a row are thrown at one point, so the last one is kept with its expectation.
+        self._last: tuple[tuple[float, ...], Any] | None = None
+        self._compiled: Any = None  # For JAX
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the expectation out of a pickle; a worker computes the one that it needs."""
+        return self.__dict__ | {"_last": None}
 
     def name_parameters(self, poi: str, parameters: list[str]) -> None:
         """Match the function and the constraints to the model's ``parameters``, or refuse them.
@@ -119,8 +130,12 @@ class ExtendedLikelihood(ABC):
         """Return iminuit's cost function of the events or counts."""
 
     @abstractmethod
-    def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats:
-        """Draw events or counts, given the values of ``arguments``."""
+    def _expected(self, args: tuple[float, ...]) -> Any:
+        """Return the expected counts or a table of the density, for values of ``arguments``."""
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, expected: Any) -> Floats:
+        """Draw events or counts from what ``_expected`` returns."""
 
     def prepare(self, data: Any) -> Experiment:
         """Check the events or counts, and add the measured values that the constraints state."""
@@ -137,7 +152,10 @@ class ExtendedLikelihood(ABC):
 
     def sample(self, rng: np.random.Generator, params: dict[str, float]) -> Experiment:
         """Draw one data set, with a new measured value for each constraint."""
-        data = self._main_sample(rng, tuple(params[name] for name in self.arguments))
+        args, last = tuple(params[name] for name in self.arguments), self._last
+        if last is None or last[0] != args:
+            last = self._last = args, self._expected(args)
+        data = self._draw(rng, last[1])
         measurements = tuple(
             [params[name] for name in names]
             + np.linalg.cholesky(covariance) @ rng.standard_normal(len(names))
@@ -176,8 +194,6 @@ class ExtendedBinned(ExtendedLikelihood):
             raise InputError("Give the edges as an increasing array, or one such for each axis.")
         self._edges = axes[0] if len(axes) == 1 else axes
         self._shape = tuple(len(axis) - 1 for axis in axes)
-        # Many toys in a row are thrown at one point, so the last point and its counts are kept.
-        self._last: tuple[tuple[float, ...], Floats] | None = None
 
     @cached_property
     def _empty_cost(self) -> Any:
@@ -199,11 +215,8 @@ class ExtendedBinned(ExtendedLikelihood):
     def _main_cost(self, data: Floats) -> Any:
         return ExtendedBinnedNLL(data, self._edges, self.function)
 
-    def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats:
-        last = self._last
-        if last is None or last[0] != args:
-            last = self._last = args, self._expected(args)
-        return np.asarray(rng.poisson(last[1]), dtype=float)
+    def _draw(self, rng: np.random.Generator, expected: Floats) -> Floats:
+        return np.asarray(rng.poisson(expected), dtype=float)
 
     def _expected(self, args: tuple[float, ...]) -> Floats:
         return np.asarray(self._empty_cost.prediction(args))
@@ -217,12 +230,6 @@ class ExtendedUnbinned(ExtendedLikelihood):
     def __init__(self, scaled_pdf: Callable[..., Any], limits: Any, constraints: Any) -> None:
         super().__init__(scaled_pdf, constraints)
         self._limits = checked_range(limits)
-        # Many toys in a row are thrown at one point, so the last point and its table are kept.
-        self._last: tuple[tuple[float, ...], DensityTable] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the table out of a pickle; a worker process builds the one that it needs."""
-        return self.__dict__ | {"_last": None}
 
     def _checked(self, data: Any) -> Floats:
         return self._as_iminuit(checked_points(data, self._limits, axis_first=True))
@@ -230,18 +237,14 @@ class ExtendedUnbinned(ExtendedLikelihood):
     def _main_cost(self, data: Floats) -> Any:
         return ExtendedUnbinnedNLL(data, self.function)
 
-    def _main_sample(self, rng: np.random.Generator, args: tuple[float, ...]) -> Floats:
-        last = self._last
-        if last is None or last[0] != args:
-            last = self._last = args, self._tabulate(args)
-        _, table = last
-        uniforms = rng.random((len(self._limits), rng.poisson(table.integral)))
-        return self._as_iminuit(table.draw(uniforms))
+    def _draw(self, rng: np.random.Generator, expected: DensityTable) -> Floats:
+        uniforms = rng.random((len(self._limits), rng.poisson(expected.integral)))
+        return self._as_iminuit(expected.draw(uniforms))
 
     def _scaled_pdf(self, events: Floats, args: tuple[float, ...]) -> Any:
         return self.function(events, *args)
 
-    def _tabulate(self, args: tuple[float, ...]) -> DensityTable:
+    def _expected(self, args: tuple[float, ...]) -> DensityTable:
         """Tabulate the density, and check it against the integral that scaled_pdf states."""
 
         def density(points: Floats) -> Any:

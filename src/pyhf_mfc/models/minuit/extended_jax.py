@@ -1,7 +1,7 @@
 """The two extended likelihoods for ``backend="jax"``, which cannot trace iminuit's own classes."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,12 +44,9 @@ class JaxBinned(ExtendedBinned):
             counts = jnp.diff(counts, axis=axis)
         return jnp.where(counts < 0, 0.0, counts)
 
-    @cached_property
-    def _compiled(self) -> JaxFunction:
-        return JaxFunction(self._traced_counts)
-
     def _expected(self, args: tuple[float, ...]) -> Floats:
-        return np.asarray(self._compiled(np.array(args)))
+        compiled = self._compiled = self._compiled or JaxFunction(self._traced_counts)
+        return np.asarray(compiled(np.array(args)))
 
 
 class JaxUnbinned(ExtendedUnbinned):
@@ -71,14 +68,11 @@ class JaxUnbinned(ExtendedUnbinned):
             density = import_jax().numpy.full(events.shape[-1], density)
         return total, _checked_output(density, events.shape[-1], "event")
 
-    @cached_property
-    def _compiled(self) -> JaxFunction:
-        return JaxFunction(self._traced_density)
-
     def _scaled_pdf(self, events: Floats, args: tuple[float, ...]) -> Any:
+        compiled = self._compiled = self._compiled or JaxFunction(self._traced_density)
         count = events.shape[-1]
         blocks = np.arange(count + -count % _POINTS_IN_CALL).reshape(-1, _POINTS_IN_CALL)
-        parts = [self._compiled(events.take(it, -1, mode="clip"), np.array(args)) for it in blocks]
+        parts = [compiled(events.take(it, -1, mode="clip"), np.array(args)) for it in blocks]
         return parts[0][0], np.concatenate([density for _, density in parts])[:count]
 
 

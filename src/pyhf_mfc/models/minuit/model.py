@@ -19,7 +19,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     SEARCHING,
     USUAL,
     BatchFitter,
-    Care,
+    FitSettings,
     profile_all,
 )
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
@@ -119,7 +119,7 @@ class MinuitModel(BaseModel):
         self._backend = backend_named(backend, cost, self.parameters)
         # Copies of the model use the same dict, so the kinks within some bounds are found once.
         self._kinks: dict[Bounds, Kinks] = {}
-        self._care_for_toys = USUAL
+        self._toy_settings = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
 
     @classmethod
@@ -175,7 +175,7 @@ class MinuitModel(BaseModel):
         """
         kind = JaxUnbinned if backend == "jax" else ExtendedUnbinned
         likelihood = kind(scaled_pdf, range, constraints)
-        return cls._from_extended(likelihood, poi, init, limits, fixed, backend)
+        return cls._from_extended(likelihood, poi, init, limits, fixed=fixed, backend=backend)
 
     @classmethod
     def binned(
@@ -224,7 +224,7 @@ class MinuitModel(BaseModel):
         """
         kind = JaxBinned if backend == "jax" else ExtendedBinned
         likelihood = kind(scaled_cdf, edges, constraints)
-        model = cls._from_extended(likelihood, poi, init, limits, fixed, backend)
+        model = cls._from_extended(likelihood, poi, init, limits, fixed=fixed, backend=backend)
         # The counts are drawn from the cost's own prediction, so the sampler needs no check.
         model.traits = replace(model.traits, exact_sampler=True)
         return model
@@ -236,6 +236,11 @@ class MinuitModel(BaseModel):
         """Check that the data give a usable cost function, and return them in the toys' form."""
         if self._extended is not None:
             data = self._extended.prepare(data)
+        # Since the last call, the user may have changed a variable that their functions read.
+        if self._backend.refresh(data, self._init):
+            self._kinks.clear()
+            if self._extended is not None:
+                self._extended.clear_cache()
         self.bind(data, (0.0, math.inf))
         return data
 
@@ -290,7 +295,7 @@ class MinuitModel(BaseModel):
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the data sets side by side, with a curvature that they share."""
-        return profile_all(self._fitters(datasets, self._care_for_toys, knots), knots, poi_range)
+        return profile_all(self._fitters(datasets, self._toy_settings, knots), knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile each data set with its own curvature, from the first knot and from the last."""
@@ -299,12 +304,12 @@ class MinuitModel(BaseModel):
     @property
     def may_have_second_minima(self) -> bool:
         """Whether there are kinks, behind which the fits of toys do not yet search."""
-        return bool(self._known_kinks()) and self._care_for_toys != SEARCHING
+        return bool(self._known_kinks()) and self._toy_settings != SEARCHING
 
     def roughly(self) -> Self:
         """Return a copy that fits toys to a wider tolerance. Its fits to the data are as exact."""
         model = copy.copy(self)
-        model._care_for_toys = ROUGH
+        model._toy_settings = ROUGH
         return model
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
@@ -313,10 +318,10 @@ class MinuitModel(BaseModel):
             return self
         fitters = list(self._fitters(trials, SEARCHING._replace(repeats_up_to=math.inf), knots))
         profile_all(fitters, knots, poi_range)
-        if not any(fitter.rivals for fitter in fitters):
+        if not any(fitter.second_minima for fitter in fitters):
             return self
         model = copy.copy(self)
-        model._care_for_toys = SEARCHING
+        model._toy_settings = SEARCHING
         return model
 
     def constraints(self, data: Any) -> Constraints | None:
@@ -348,19 +353,10 @@ class MinuitModel(BaseModel):
         return self._extended.with_measurements(data, source)
 
     @classmethod
-    def _from_extended(
-        cls,
-        likelihood: ExtendedLikelihood,
-        poi: str,
-        init: Mapping[str, float] | None,
-        limits: Limits | None,
-        fixed: Collection[str],
-        backend: Backend,
-    ) -> Self:
+    def _from_extended(cls, likelihood: ExtendedLikelihood, *args: Any, **options: Any) -> Self:
         """Build the model from an extended likelihood's cost function and sampler."""
-        cost, sample = likelihood.cost, likelihood.sample
-        model = cls(cost, sample, poi, init, limits, fixed=fixed, backend=backend)
-        likelihood.name_parameters(poi, list(model.parameters))
+        model = cls(likelihood.cost, likelihood.sample, *args, **options)
+        likelihood.name_parameters(model.poi, list(model.parameters))
         model._extended = likelihood
         return model
 
@@ -391,25 +387,25 @@ class MinuitModel(BaseModel):
         """Return the starting point, with the POI as near to zero as its limits allow."""
         return self._start_at(float(np.clip(0.0, *self.traits.poi_bounds)))
 
-    def _fitters(self, datasets: Datasets, care: Care, signals: Any) -> Iterator[BatchFitter]:
-        """Yield one fitter for all data sets; or one for each, if their costs' limits differ."""
+    def _fitters(self, datasets: Datasets, settings: FitSettings, at: Any) -> Iterator[BatchFitter]:
+        """Yield one fitter for fits ``at`` these signals; or one per data set, if limits differ."""
         if not len(datasets):
             return
         kinks = self._known_kinks()
-        probes = np.array([self._start_at(signals[0]), self._start_at(signals[-1])])
+        probes = np.array([self._start_at(at[0]), self._start_at(at[-1])])
         objective, limits = self._backend.objective(self._in_toy_form(datasets), probes)
         if any(own != limits[0] for own in limits):
             for data in datasets:
-                yield from self._fitters([data], care, signals)
+                yield from self._fitters([data], settings, at)
         else:
             lower, upper = self._bounds(limits[0]).T
             starts = np.tile(self._init, (len(datasets), 1))
-            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), kinks, care)
+            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), kinks, settings)
 
     def _known_kinks(self) -> Kinks:
-        """Return the kinks of the trial toys, which are looked for once."""
-        if self.traits.bounds not in self._kinks:
-            kinks: Kinks = {}
+        """Return the kinks of the trial toys, which are kept until the cost may have changed."""
+        if (kinks := self._kinks.get(self.traits.bounds)) is None:
+            kinks = {}
             if len(toys := self._trials()):
                 with suppress(InputError):
                     objective, limits = self._backend.objective(toys, self._without_signal()[None])
@@ -417,7 +413,7 @@ class MinuitModel(BaseModel):
                     start = self._without_signal().clip(lower, upper)
                     kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
             self._kinks[self.traits.bounds] = kinks
-        return self._kinks[self.traits.bounds]
+        return kinks
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""

@@ -1,8 +1,11 @@
 """The lowest minimum of a cost with kinks, from descents in several of its cells.
 
-A fit descends in the cell that it starts in, and moves on to a neighbouring cell for as long as one
+A fit descends in the cell that it starts in, and goes on to a neighbouring cell for as long as one
 is lower. That is enough for weak kinks. Strong ones can hide the lowest cell behind a higher one,
 so a fit can be told to repeat itself from other cells too.
+
+On XENONnT's likelihood at 3 GeV, 8 % of toys miss a minimum at some R < 6 if they cross only the
+kinks that stop them. That falls to 1 % with the neighbouring cells, and to 0.2 % with the repeats.
 """
 
 from typing import NamedTuple
@@ -14,23 +17,22 @@ from pyhf_mfc.models.fitting.batched.curvature import Curvature
 from pyhf_mfc.models.fitting.batched.descent import Descents, descend
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, cells
 from pyhf_mfc.models.fitting.batched.objective import Objective
+from pyhf_mfc.models.protocol import DISTINCT
 
-# The cost is probed at least this many steps beyond a kink, which leaves less than 1e-5 to gain.
+# The cost is probed at least this many scales beyond a kink, which leaves less than 1e-5 to gain.
 _LEAST_PROBE = 0.005
-# A probe is followed up if it rose by less than this share of what it would without a kink. The
-# share would be zero, were the curvature known exactly.
+# A descent starts from a probe if the cost there has risen by less than this fraction of what it
+# would without a kink. With an exact curvature, only a probe that has fallen would be worth one.
 _PROMISING = 0.25
-# A fit may move on to a neighbouring cell this many times.
+# A fit may go on to a neighbouring cell this many times.
 _MOST_CROSSINGS = 20
 # A parameter's kinks are strong if the slope of the cost jumps by more than this per σ.
 _STRONG_JUMP = 1.0
 # The fit is then repeated from this many cells on each side. On XENONnT's likelihood at 3 GeV, that
 # finds 85 % of the hidden minima, and one cell would find 70 %.
 _CELLS_TRIED = 2
-# Two minima are rivals if their costs differ by this much. In other toys, either can be the lower.
-_RIVAL_GAP = (0.01, 10.0)
-# Most repeats end in the same minimum. One replaces the first fit only if it is this much lower.
-_DISTINCT = 1e-4
+# Second minima count if their costs differ by this much, as in other toys either can be the lower.
+_COMPARABLE_GAP = (0.01, 10.0)
 
 
 class CellSearch(NamedTuple):
@@ -42,7 +44,7 @@ class CellSearch(NamedTuple):
     bounds: tuple[Floats, Floats]
     tolerance: float
     reach: float
-    """As in ``Care``."""
+    """As in ``FitSettings``."""
 
 
 class _Probes(NamedTuple):
@@ -58,21 +60,20 @@ class _Probes(NamedTuple):
 def descend_across_kinks(
     search: CellSearch, rows: Integers, starts: Floats, curvature: Curvature, ceilings: Floats
 ) -> tuple[Descents, int]:
-    """Return the lowest minimum that is found from each start, and how many fits have a rival.
+    """Return the lowest minimum that is found from each start, and how many have a second one.
 
-    A *rival* is a second minimum about as low, which a fit reached when it was repeated from
-    another cell. A fit that ends above its ceiling matters too little to be repeated.
+    A fit that ends above its ceiling matters too little to be repeated from other cells.
     """
     found, jumps = _from_cell_to_cell(search, rows, starts, curvature)
     is_strong = (jumps > _STRONG_JUMP) & (found.values < ceilings)[:, None]
     if not is_strong.any():
         return found, 0
-    owners, others = _starts_in_other_cells(search, found.points, is_strong, curvature.steps)
+    owners, others = _starts_in_other_cells(search, found.points, is_strong, curvature.scales)
     further, _ = _from_cell_to_cell(search, rows[owners], others, curvature.take(owners))
-    gaps, (least, most) = np.abs(further.values - found.values[owners]), _RIVAL_GAP
-    is_rival = further.converged & found.converged[owners] & (least < gaps) & (gaps < most)
-    _keep_lower(found, further, owners, max(search.tolerance, _DISTINCT))
-    return found, len(np.unique(owners[is_rival]))
+    gaps, (least, most) = np.abs(further.values - found.values[owners]), _COMPARABLE_GAP
+    is_second = further.converged & found.converged[owners] & (least < gaps) & (gaps < most)
+    _keep_lower(found, further, owners, max(search.tolerance, DISTINCT))
+    return found, len(np.unique(owners[is_second]))
 
 
 def _from_cell_to_cell(
@@ -82,16 +83,16 @@ def _from_cell_to_cell(
     objective, kinks, free, bounds, tolerance, _ = search
 
     def in_cells(index: Integers, points: Floats) -> Descents:
-        walls, own = cells(kinks, points, free, bounds), curvature.take(index)
-        return descend(objective, rows[index], points, free, walls, own, tolerance)
+        edges, own = cells(kinks, points, free, bounds), curvature.take(index)
+        return descend(objective, rows[index], points, free, edges, own, tolerance)
 
-    found, jumps = in_cells(np.arange(len(rows)), starts), np.zeros(curvature.steps.shape)
+    found, jumps = in_cells(np.arange(len(rows)), starts), np.zeros(curvature.scales.shape)
     pending = np.flatnonzero(found.converged & any(index in kinks for index in free.tolist()))
     for _ in range(_MOST_CROSSINGS):
         if not len(pending):
             break
         latest = Descents._make(part[pending] for part in found)
-        probes = _probe(search, rows[pending], latest, curvature.steps[pending])
+        probes = _probe(search, rows[pending], latest, curvature.scales[pending])
         jumps[pending] = probes.jumps
         if not len(owners := pending[probes.owners]):
             return found, jumps
@@ -112,9 +113,9 @@ def _keep_lower(found: Descents, others: Descents, owners: Integers, tolerance: 
 
 
 def _starts_in_other_cells(
-    search: CellSearch, points: Floats, is_strong: Flags, steps: Floats
+    search: CellSearch, points: Floats, is_strong: Flags, scales: Floats
 ) -> tuple[Integers, Floats]:
-    """Move each parameter with strong kinks, by itself, into the cells near its own.
+    """Put each parameter with strong kinks, by itself, into the cells near its own.
 
     Return which fit each of these starts is for, and the starts.
     """
@@ -126,7 +127,7 @@ def _starts_in_other_cells(
         others = np.searchsorted(kinks, points[fits, index], side="right")[:, None] + shifts
         place, which = np.nonzero((others >= 0) & (others <= len(kinks)))
         # The outermost cells may have no end, so they count as wide as the kinks' whole range.
-        width = np.ptp(kinks) + 2 * np.median(steps[:, column])
+        width = np.ptp(kinks) + 2 * np.median(scales[:, column])
         first = max(search.bounds[0][index], kinks[0] - width)
         last = min(search.bounds[1][index], kinks[-1] + width)
         ends = np.r_[first, kinks, last]
@@ -137,7 +138,7 @@ def _starts_in_other_cells(
     return np.concatenate(owners), np.vstack(starts)
 
 
-def _probe(search: CellSearch, rows: Integers, found: Descents, steps: Floats) -> _Probes:
+def _probe(search: CellSearch, rows: Integers, found: Descents, scales: Floats) -> _Probes:
     """Find the neighbouring cells that may hold a lower minimum.
 
     Take a parabola whose slope jumps at some distance from its minimum. It has a lower minimum
@@ -147,20 +148,20 @@ def _probe(search: CellSearch, rows: Integers, found: Descents, steps: Floats) -
     objective, kinks, free, bounds, _, reach = search
     here, (low, high) = found.points[:, free], cells(kinks, found.points, free, bounds)
     variances = found.inverse.diagonal(axis1=1, axis2=2)
-    is_held = (np.minimum(here - low, high - here) < _LEAST_PROBE * steps) | (variances <= 0)
-    sigmas = steps * np.sqrt(np.where(is_held, 1.0, 2 * variances))
+    is_held = (np.minimum(here - low, high - here) < _LEAST_PROBE * scales) | (variances <= 0)
+    sigmas = scales * np.sqrt(np.where(is_held, 1.0, 2 * variances))
     # A point on a kink may have come from either side, so both are probed.
     top = np.where((here == low) & (low > bounds[0][free]), low, high)
     is_kink = np.stack([low > bounds[0][free], top < bounds[1][free]], axis=2)
-    distances, least = np.stack([here - low, top - here], axis=2), _LEAST_PROBE * steps[:, :, None]
+    distances, least = np.stack([here - low, top - here], axis=2), _LEAST_PROBE * scales[:, :, None]
     lengths = (distances + np.maximum(distances, least)) / sigmas[:, :, None]
     fit, columns, side = chosen = np.nonzero(is_kink & ((lengths < reach) | (distances < least)))
     lengths, is_on_kink = lengths[chosen], (distances < least)[chosen]
 
     shifts = (2 * side - 1) * lengths * sigmas[fit, columns]
-    follows = found.inverse[fit, columns] * steps[fit]
-    follows *= (shifts / (variances * steps)[fit, columns])[:, None]
-    # Parameters on a kink or a bound stay there, and a probe of one of them moves no other.
+    follows = found.inverse[fit, columns] * scales[fit]
+    follows *= (shifts / (variances * scales)[fit, columns])[:, None]
+    # Parameters on a kink or a bound stay there, and a probe of one of them shifts no other.
     follows[is_held[fit] | is_held[fit, columns, None]] = 0.0
     there = (here[fit] + follows).clip(low[fit], high[fit])
     there[np.arange(len(fit)), columns] = here[fit, columns] + shifts
@@ -169,8 +170,8 @@ def _probe(search: CellSearch, rows: Integers, found: Descents, steps: Floats) -
     rises = objective.values(rows[fit], probes) - found.values[fit]
     is_promising = rises < _PROMISING * lengths**2
 
-    # Those that were stopped by a kink all cross it in one start, as there may be dozens. If the
-    # cost falls on both sides of one, the lower side gets a start of its own.
+    # Dozens of parameters may have stopped on kinks, so one start takes them all across. If the
+    # cost falls on both sides of a kink, the side below it gets a start of its own.
     crosses = is_promising & is_on_kink
     crosses[:-1] &= ~(crosses[1:] & (np.diff(fit) == 0) & (np.diff(columns) == 0))
     crossed, moved = found.points.copy(), free[columns[crosses]]

@@ -10,7 +10,7 @@ from pyhf_mfc.models.fitting.batched.objective import Objective
 
 # Most descents take three to five evaluations. One that takes this many needs a better curvature.
 _MOST_EVALUATIONS = 25
-# The last move is kept unless the cost rises by more than this share of the tolerance.
+# The last step is kept unless the cost rises by more than this fraction of the tolerance.
 _ROUNDING = 1e-6
 
 
@@ -35,23 +35,23 @@ def descend(
 ) -> Descents:
     """Descend until less than ``tolerance`` is to gain. ``bounds`` are each row's, for ``free``."""
     # Importing numba takes a second, which a script that fits nothing need not wait for.
-    from pyhf_mfc.models.fitting.batched.moves import FIRST_RADIUS, MARGIN, State, advance
+    from pyhf_mfc.models.fitting.batched.bfgs import FIRST_RADIUS, MARGIN, State, advance
 
     # Arrays of one memory layout need only one compilation.
-    lower, upper, steps, inverse = map(np.ascontiguousarray, (*bounds, *curvature[:2]))
-    count, margins = len(rows), np.minimum(MARGIN * steps, (upper - lower) / 4)
+    lower, upper, scales, inverse = map(np.ascontiguousarray, (*bounds, *curvature[:2]))
+    count, margins = len(rows), np.minimum(MARGIN * scales, (upper - lower) / 4)
     trials = starts.copy()
     trials[:, free] = trials[:, free].clip(lower + margins, upper - margins)
     state = State(
-        *(lower, upper, margins, steps),
+        *(lower, upper, margins, scales),
         first_inverse=inverse,
         inverse=inverse.copy(),
         points=trials.copy(),
         values=np.full(count, np.inf),
-        gradients=np.zeros(steps.shape),
+        gradients=np.zeros(scales.shape),
         trials=trials,
-        moves=np.zeros(steps.shape),
-        shares=np.ones(count),
+        steps=np.zeros(scales.shape),
+        fractions=np.ones(count),
         radii=np.full(count, FIRST_RADIUS),
         is_running=np.ones(count, dtype=bool),
         converged=np.zeros(count, dtype=bool),
@@ -62,7 +62,7 @@ def descend(
     for _ in range(_MOST_EVALUATIONS):
         if not len(active := state.is_running.nonzero()[0]):
             break
-        signed = (steps * towards_room(trials[:, free], lower, upper))[active]
+        signed = (scales * towards_room(trials[:, free], lower, upper))[active]
         values, gradients = objective.gradients(rows[active], trials[active], free, signed)
         advance(state, free, active, values.copy(), gradients.copy(), tolerance)
 

@@ -5,24 +5,25 @@ All data sets are fitted at one knot, then at the next, and last with the POI fr
 1. starts where the data set's fits at the earlier knots point to;
 2. descends (``descent.py``) with a curvature that is measured on a few of them (``curvature.py``);
 3. looks for a lower minimum beyond any kinks (``across_kinks.py``);
-4. is repeated if it has not converged or has come far, at last with a curvature of its own;
-5. goes to iminuit if that does not help (``takeover.py``).
+4. is repeated if it has not converged or has moved over 2σ, at last with a curvature of its own;
+5. goes to iminuit if that does not help (``minuit_fallback.py``).
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
-from pyhf_mfc.models.fitting.batched import takeover
+from pyhf_mfc.models.fitting.batched import minuit_fallback
 from pyhf_mfc.models.fitting.batched.across_kinks import CellSearch, descend_across_kinks
 from pyhf_mfc.models.fitting.batched.curvature import NUDGE, Curvature, CurvatureMeter, towards_room
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, cells
 from pyhf_mfc.models.fitting.batched.objective import Objective
-from pyhf_mfc.models.protocol import PoiRange, Profiles
+from pyhf_mfc.models.protocol import PoiRange, Profiles, profile_slopes
 
 # The shared curvature is measured on one data set in this many, but within these numbers.
 _TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
@@ -31,29 +32,25 @@ _TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
 _LARGE_GAIN = 4.0
 # A fit makes this many descents with a shared curvature, and this many in all.
 _SHARED_ROUNDS, _MOST_ROUNDS = 2, 4
-# Two fits that end this close to each other have found the same minimum.
-_SAME = 2e-5
-# dR/ds is a difference over this share of the distance to the nearest knot.
-_SLOPE_STEP = 1e-4
 
 
-class Care(NamedTuple):
-    """How much work a fit is worth."""
+class FitSettings(NamedTuple):
+    """How exact a fit is, and how hard it looks for a lower minimum."""
 
     tolerance: float
-    """A descent makes its last move once that is to gain less than this. Some 5 % of it is left."""
+    """A descent ends with the first step that should gain less than this, and is 5 % of it off."""
     reach: float = 6.0
     """How many standard deviations from a minimum a lower one beyond a kink is looked for."""
     repeats_up_to: float = 0.0
-    """The R up to which a fit amid strong kinks is repeated from other cells; 0 for never."""
+    """A fit among strong kinks is repeated from other cells if its R is below this."""
     is_thorough: bool = False
     """Whether each data set has its own curvature, and is profiled from both ends."""
 
 
 # For toys of which only the mean is wanted, for other toys, and for the data and decisive toys
-ROUGH, USUAL = Care(0.02, reach=0.0), Care(2e-5)
-CAREFUL = Care(1e-7, repeats_up_to=math.inf, is_thorough=True)
-# For the toys of a model whose kinks hide minima. That takes five times as long, so it stops at an
+ROUGH, USUAL = FitSettings(0.02, reach=0.0), FitSettings(2e-5)
+CAREFUL = FitSettings(1e-7, repeats_up_to=math.inf, is_thorough=True)
+# For the toys of a model whose kinks hide minima. That takes six times as long, so it stops at an
 # R that lies outside the usual belts.
 SEARCHING = USUAL._replace(repeats_up_to=16.0)
 
@@ -72,11 +69,11 @@ class BatchFitter:
     """Equal for a fixed parameter. Those of the POI are not used."""
     poi: int
     kinks: Kinks
-    care: Care
+    settings: FitSettings
 
     def __post_init__(self) -> None:
         self._meter = CurvatureMeter(self.objective)
-        self.rivals = 0
+        self.second_minima = 0
         """How many fits so far had a second minimum behind a kink, about as low as the first."""
 
     def fit(self, row: int, poi_range: PoiRange, start: Floats | None) -> Floats | None:
@@ -88,7 +85,7 @@ class BatchFitter:
         point, cost = point.clip(*bounds), self.objective.of_row(row)
         with np.errstate(all="ignore"):
             if low < high and (start is None or not math.isfinite(cost(point))):
-                point = takeover.scan_decades(cost, point, self.poi, point[self.poi], high)
+                point = minuit_fallback.scan_decades(cost, point, self.poi, point[self.poi], high)
             (found,), (value,) = self._minimise(np.array([row]), [point[None]], bounds)
         # At one value of the POI, the data may well be impossible. If they seem to be so over a
         # whole range, the fit has failed to find where they are possible.
@@ -98,7 +95,7 @@ class BatchFitter:
         """Profile all data sets, as ``Model.profile`` does."""
         with np.errstate(all="ignore"):
             points, values = self._follow(knots)
-            if self.care.is_thorough and len(knots) > 1:
+            if self.settings.is_thorough and len(knots) > 1:
                 # Coming from the last knot escapes a local minimum that the first pass followed.
                 others, theirs = (part[:, ::-1] for part in self._follow(knots[::-1]))
                 is_lower = (theirs < values) | np.isnan(values)
@@ -107,7 +104,8 @@ class BatchFitter:
             slopes, best_fit = np.zeros(values.shape), np.zeros(len(values))
             lowest = np.full(len(values), np.nan)
             if len(rows):
-                slopes[rows] = self._slopes(rows, points[rows], knots, poi_range)
+                cost = partial(self.objective.values, rows.repeat(2 * len(knots)))
+                slopes[rows] = profile_slopes(cost, points[rows], self.poi, knots, poi_range)
                 best_fit[rows], lowest[rows] = self._free_fits(
                     rows, points[rows], values[rows], slopes[rows], poi_range
                 )
@@ -129,27 +127,14 @@ class BatchFitter:
         for k, s in enumerate(knots.tolist()):
             starts = [points[rows, max(k - 1, 0)]]
             if k > 1 and knots[k - 1] != knots[k - 2]:
-                share = (s - knots[k - 1]) / (knots[k - 1] - knots[k - 2])
-                starts.append(starts[0] + share * (starts[0] - points[rows, k - 2]))
+                fraction = (s - knots[k - 1]) / (knots[k - 1] - knots[k - 2])
+                starts.append(starts[0] + fraction * (starts[0] - points[rows, k - 2]))
             lowest = np.fmin.reduce(values[rows, :k], axis=1, initial=np.inf)
             found = self._minimise(rows, starts, self._within((s, s)), lowest)
             points[rows, k], values[rows, k] = found
-            if not self.care.is_thorough and not len(rows := rows[~np.isnan(values[rows, k])]):
+            if not self.settings.is_thorough and not len(rows := rows[~np.isnan(values[rows, k])]):
                 break
         return points, values
-
-    def _slopes(self, rows: Integers, points: Floats, knots: Floats, poi_range: PoiRange) -> Floats:
-        """Return dR/ds, which at a conditional minimum is the derivative with all else fixed."""
-        gaps = np.diff(knots) if len(knots) > 1 else np.array([abs(knots[0]) or 1.0])
-        nearest = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])[: len(knots)]
-        signals = (knots + _SLOPE_STEP * np.outer([-1, 1], nearest)).clip(*poi_range)
-        trials = points[:, None].repeat(2, axis=1)
-        trials[..., self.poi] = signals
-        values = self.objective.values(
-            rows.repeat(signals.size), trials.reshape(-1, points.shape[2])
-        ).reshape(len(rows), 2, -1)
-        slopes = (values[:, 1] - values[:, 0]) / (signals[1] - signals[0])
-        return np.where(np.isfinite(slopes), slopes, 0.0)
 
     def _free_fits(
         self, rows: Integers, points: Floats, values: Floats, slopes: Floats, poi_range: PoiRange
@@ -164,19 +149,19 @@ class BatchFitter:
         pending = np.flatnonzero(~is_known & (lowest < np.inf))
         # Another start lies towards the next knot downhill, where a parabola has its minimum.
         other = (best + np.where(slope < 0, 1, -1)).clip(0, last)
-        share = np.nan_to_num(slope / (slope - slopes[each, other])).clip(0, 1)
-        between = start + share[:, None] * (points[each, other] - start)
+        fraction = np.nan_to_num(slope / (slope - slopes[each, other])).clip(0, 1)
+        between = start + fraction[:, None] * (points[each, other] - start)
         found, value = self._minimise(
             rows[pending], [start[pending], between[pending]], self._within(poi_range)
         )
         is_taken = ~(value >= lowest[pending])
         best_fit[pending[is_taken]] = found[is_taken, self.poi]
         lowest[pending[is_taken]] = value[is_taken]
-        # Where that has failed, or no knot is possible, the POI's scale is searched for anew.
+        # Where that has failed, or no knot is possible, the POI's magnitude is searched for anew.
         for place in np.flatnonzero(~np.isfinite(lowest)).tolist():
             if (point := self.fit(rows[place], poi_range, None)) is not None:
                 value = self.objective.values(rows[[place]], point[None])
-                if value[0] <= values[place].min() + _SAME:
+                if value[0] <= values[place].min() + USUAL.tolerance:
                     best_fit[place], lowest[place] = point[self.poi], min(*value, *values[place])
         return best_fit, lowest
 
@@ -191,29 +176,30 @@ class BatchFitter:
 
         ``lowest`` is each data set's lowest value at the earlier knots.
         """
-        repeats_up_to = self.care.repeats_up_to
+        tolerance, reach, repeats_up_to, is_thorough = self.settings
         ceilings = np.full(len(rows), lowest + repeats_up_to if repeats_up_to else -np.inf)
         points, values = self._best_starts(rows, starts, bounds)
         free = np.flatnonzero(bounds[0] < bounds[1])
         is_left = np.isfinite(values) & (len(free) > 0)
-        search = CellSearch(
-            self.objective, self.kinks, free, bounds, self.care.tolerance, self.care.reach
-        )
+        search = CellSearch(self.objective, self.kinks, free, bounds, tolerance, reach)
+
+        def curvature_at(chosen: Integers, count: int) -> Curvature:
+            at, edges = points[chosen], cells(self.kinks, points[chosen], free, bounds)
+            return self._meter.measure(rows[chosen], at, values[chosen], free, bounds, edges, count)
+
         is_for_iminuit = ~(values > -np.inf)
         for round_ in range(_MOST_ROUNDS):
             if not len(pending := np.flatnonzero(is_left & ~is_for_iminuit)):
                 break
-            is_own = self.care.is_thorough or round_ >= _SHARED_ROUNDS
+            is_own = is_thorough or round_ >= _SHARED_ROUNDS
             measured = np.arange(len(pending)) if is_own else _references(len(pending))
-            curvature = self._curvature(
-                rows, points, values, pending[measured], bounds, len(pending)
-            )
+            curvature = curvature_at(pending[measured], len(pending))
             if not self.objective.has_gradient:
                 # Differences cannot follow a narrow valley, whereas Migrad tunes its own.
                 is_for_iminuit[pending] = curvature.has_valley
             elif len(measured) < len(pending) and curvature.has_valley[0]:
                 measured = np.arange(len(pending))
-                curvature = self._curvature(rows, points, values, pending, bounds, len(pending))
+                curvature = curvature_at(pending, len(pending))
             is_shared, kept = len(measured) < len(pending), np.flatnonzero(~is_for_iminuit[pending])
             if not len(kept):
                 break
@@ -223,39 +209,23 @@ class BatchFitter:
                 low, high = cells(self.kinks, here, free, bounds)
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
                 sides = is_inside * towards_room(here[:, free], low, high)
-                here[:, free] += NUDGE * sides * curvature.steps
-            found, rivals = descend_across_kinks(
+                here[:, free] += NUDGE * sides * curvature.scales
+            found, second_minima = descend_across_kinks(
                 search, rows[pending], here, curvature, ceilings[pending]
             )
-            self.rivals += rivals
+            self.second_minima += second_minima
             gains = values[pending] - found.values
             came_far = gains > _LARGE_GAIN
-            # If the data sets that gave the curvature came far, it was not that of a minimum.
+            # If the curvature was measured far from the minima, all fits that used it are repeated.
             came_far |= is_shared and came_far[measured].mean() > 1 / 2
-            is_left[pending] = (
-                came_far | ~found.converged | (gains < -max(self.care.tolerance, _SAME))
-            )
+            has_risen = gains < -max(tolerance, USUAL.tolerance)
+            is_left[pending] = came_far | ~found.converged | has_risen
             is_taken = (gains > 0) | ~is_left[pending]
             points[pending[is_taken]] = found.points[is_taken]
             values[pending[is_taken]] = found.values[is_taken]
-        for place in np.flatnonzero(is_left | is_for_iminuit).tolist():
-            point, values[place] = takeover.fit(self.objective, rows[place], points[place], *bounds)
-            points[place] = point
+        for k in np.flatnonzero(is_left | is_for_iminuit).tolist():
+            points[k], values[k] = minuit_fallback.fit(self.objective, rows[k], points[k], *bounds)
         return points, values
-
-    def _curvature(
-        self,
-        rows: Integers,
-        points: Floats,
-        values: Floats,
-        chosen: Integers,
-        bounds: tuple[Floats, Floats],
-        count: int,
-    ) -> Curvature:
-        """Return the curvature of ``count`` data sets, as measured on the chosen ones."""
-        free, points = np.flatnonzero(bounds[0] < bounds[1]), points[chosen]
-        walls = cells(self.kinks, points, free, bounds)
-        return self._meter.measure(rows[chosen], points, values[chosen], free, bounds, walls, count)
 
     def _best_starts(
         self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
@@ -293,6 +263,6 @@ def _references(count: int) -> Integers:
 
 
 def _off_bounds(points: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Move inwards from each bound, where the data may be impossible, as with no background."""
+    """Leave each bound, on which the data may be impossible, as with no background."""
     inwards = np.minimum((upper - lower) / 2, 1.0)
     return np.asarray(points + inwards * (points == lower) - inwards * (points == upper))

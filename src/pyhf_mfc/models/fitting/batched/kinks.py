@@ -10,29 +10,29 @@ from typing import TypeAlias
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
-from pyhf_mfc.models.fitting.batched.curvature import measure_steps
+from pyhf_mfc.models.fitting.batched.curvature import measure_scales
 from pyhf_mfc.models.fitting.batched.objective import Objective
 
 Kinks: TypeAlias = dict[int, Floats]
 """For each parameter that has any, by its index, the ascending values at which they lie."""
 
-# Kinks are looked for with the POI this many steps above the trial toys' own, so that the signal's
+# Kinks are looked for with the POI this many scales above the trial toys' own, so that the signal's
 # kinks show, and the others are stronger.
 _SIGNAL = 3.0
-# The search goes this many steps each way from the starting value, and ever further if it has
-# found kinks. A parameter that changes the signal steeply has short steps, yet fits take it far.
+# The search goes this many scales each way from the starting value, and ever further if it has
+# found kinks. A parameter that changes the signal steeply has short scales, yet fits take it far.
 _REACHES = (12.0, 60.0, 300.0)
-# It starts with this many pieces. Their ends are shifted by a share of the range, to keep them off
-# round numbers.
+# It starts with this many pieces. Their ends are shifted by a fraction of the range, to keep them
+# off round numbers.
 _PIECES, _SHIFT = 6, 1e-3 * np.e
-# A piece is halved while it differs from a polynomial by this slope, per step. A kink makes it
+# A piece is halved while it differs from a polynomial by this slope, per scale. A kink makes it
 # differ by at least 3 % of its jump, and a jump of under 0.01 changes no minimum by 1e-4.
 _ROUGH = 2e-4
-# Slopes are differences over this share of a piece, and the halving ends at this many steps.
+# Slopes are differences over this fraction of a piece, and the halving ends at this many scales.
 _DIFFERENCE, _NARROWEST = 1e-3, 2e-4
 # With more rough pieces than this, the cost is noisy or has a kink for each event.
 _MOST_PIECES = 80
-# A kink is put on the roundest number within this many steps.
+# A kink is put on the roundest number within this many scales.
 _PRECISION = 1e-5
 
 
@@ -42,13 +42,13 @@ def find_kinks(
 ) -> Kinks:
     """Return the kinks in the nuisance parameters that the first two data sets have in common.
 
-    A kink that is missed does no harm but to the speed: iminuit takes over the fits that it stops.
+    iminuit takes over the fits that a missed kink stops, but no minimum is looked for beyond it.
     """
 
-    def steps_at(point: Floats, free: Integers) -> Floats:
+    def scales_at(point: Floats, free: Integers) -> Floats:
         level = objective.values(np.zeros(1, np.int64), point[None])
         return np.asarray(
-            measure_steps(
+            measure_scales(
                 lambda index, trials: objective.values(index, trials) - level,
                 *(point[None], free, bounds),
             )[0]
@@ -59,17 +59,17 @@ def find_kinks(
         return {}
     point = start.copy()
     if start[poi] < bounds[1][poi]:
-        signal = _SIGNAL * steps_at(start, np.array([poi]))[0]
+        signal = _SIGNAL * scales_at(start, np.array([poi]))[0]
         point[poi] = min(start[poi] + signal, bounds[1][poi])
     kinks = {}
-    for index, step in zip(free.tolist(), steps_at(point, free), strict=True):
+    for index, scale in zip(free.tolist(), scales_at(point, free), strict=True):
         found, searched = np.empty(0), None
         for reach in _REACHES:
-            low = max(point[index] - reach * step, bounds[0][index])
-            high = min(point[index] + reach * step, bounds[1][index])
+            low = max(point[index] - reach * scale, bounds[0][index])
+            high = min(point[index] + reach * scale, bounds[1][index])
             if (low, high) != searched:
-                more = _common_kinks(objective, point, index, (low, high), step)
-                found = _merged(found, more, step)
+                more = _common_kinks(objective, point, index, (low, high), scale)
+                found = _merged(found, more, scale)
             if not len(found):
                 break
             searched = low, high
@@ -78,20 +78,20 @@ def find_kinks(
 
 
 def _common_kinks(
-    objective: Objective, point: Floats, index: int, span: tuple[float, float], step: float
+    objective: Objective, point: Floats, index: int, span: tuple[float, float], scale: float
 ) -> Floats:
     """Return the kinks of the first two data sets along one parameter, unless they share none."""
-    if not len(first := _kinks_along(objective, 0, point, index, span, step)):
+    if not len(first := _kinks_along(objective, 0, point, index, span, scale)):
         return first
-    second = _kinks_along(objective, 1, point, index, span, step)
-    both = _merged(first, second, step)
+    second = _kinks_along(objective, 1, point, index, span, scale)
+    both = _merged(first, second, scale)
     # A weak kink may show in one data set only. If none is in both, they follow the data.
     return both if len(both) < len(first) + len(second) else np.empty(0)
 
 
-def _merged(first: Floats, second: Floats, step: float) -> Floats:
+def _merged(first: Floats, second: Floats, scale: float) -> Floats:
     both = np.union1d(first, second)
-    return np.asarray(both[np.diff(both, prepend=-np.inf) > 2 * _NARROWEST * step])
+    return np.asarray(both[np.diff(both, prepend=-np.inf) > 2 * _NARROWEST * scale])
 
 
 def _kinks_along(
@@ -100,7 +100,7 @@ def _kinks_along(
     point: Floats,
     index: int,
     span: tuple[float, float],
-    step: float,
+    scale: float,
 ) -> Floats:
     """Halve the pieces of ``span`` that are not smooth, and return the kinks that they end on."""
     width = (span[1] - span[0]) * (1 - 3 * _SHIFT) / _PIECES
@@ -117,12 +117,12 @@ def _kinks_along(
         # Both vanish for a cubic. Each is blind to a kink at some place, but not the same one.
         simpson = (b - a) / width - (da + 4 * dm + db) / 6
         hermite = (m - (a + b) / 2) / width - (da - db) / 8
-        roughness = np.maximum(np.abs(simpson), np.abs(hermite)) * step
+        roughness = np.maximum(np.abs(simpson), np.abs(hermite)) * scale
         is_rough = np.isfinite(roughness) & (roughness > _ROUGH)
-        if width < _NARROWEST * step:
+        if width < _NARROWEST * scale:
             # The kink is where the tangents at the two ends meet.
             meeting = np.nan_to_num((b - a - db * width) / (da - db)).clip(0, width)
-            return np.array([_rounded(x, _PRECISION * step) for x in (starts + meeting)[is_rough]])
+            return np.array([_rounded(x, _PRECISION * scale) for x in (starts + meeting)[is_rough]])
         width /= 2
         starts = (starts[is_rough, None] + np.array([0.0, width])).ravel()
     return np.empty(0)

@@ -7,10 +7,10 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
 
-# A forward difference errs by about its length, in steps. This one still leaves five digits of a
+# A forward difference errs by about its length, in scales. This one still leaves five digits of a
 # cost that is itself good to ten.
 _DIFFERENCE = 1e-5
-# A stated gradient is wrong if it misses the differences by this much per step, or by this share.
+# A stated gradient is wrong if it misses the differences by this, per scale or as a fraction.
 _GRADIENT_TOLERANCE = 2e-3
 
 
@@ -42,42 +42,44 @@ class Objective(ABC):
         return lambda point: float(self.values(np.array([row]), point[None])[0])
 
     def gradients(
-        self, rows: Integers, points: Floats, free: Integers, steps: Floats
+        self, rows: Integers, points: Floats, free: Integers, scales: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the values, and the change of each per step of the ``free`` parameters.
+        """Return the values, and the change of each per scale of the ``free`` parameters.
 
-        ``steps`` has a row for each point. Its signs point to where differences may be taken.
+        ``scales`` has a row for each point. Its signs point to where differences may be taken.
         """
         if self.has_gradient:
             values, stated = self.stated_gradients(rows, points)
-            gradients = stated[:, free] * np.abs(steps)
+            gradients = stated[:, free] * np.abs(scales)
         else:
-            values, gradients = self.values(rows, points), np.full(steps.shape, np.nan)
+            values, gradients = self.values(rows, points), np.full(scales.shape, np.nan)
         # A stated gradient can be 0/0 where the cost is fine, as in an empty bin without a rate.
         lacking = np.flatnonzero(np.isfinite(values) & ~np.isfinite(gradients.sum(axis=1)))
         if len(lacking):
             gradients[lacking] = self._differences(
-                rows[lacking], points[lacking], values[lacking], free, steps[lacking]
+                rows[lacking], points[lacking], values[lacking], free, scales[lacking]
             )
         return values, gradients
 
-    def check_gradient(self, rows: Integers, points: Floats, free: Integers, steps: Floats) -> None:
+    def check_gradient(
+        self, rows: Integers, points: Floats, free: Integers, scales: Floats
+    ) -> None:
         """Stop using the stated gradient if it is wrong here, as it would misplace the minimum."""
         if self.has_gradient:
-            values, stated = self.gradients(rows, points, free, steps)
-            errors = np.abs(self._differences(rows, points, values, free, steps) - stated)
+            values, stated = self.gradients(rows, points, free, scales)
+            errors = np.abs(self._differences(rows, points, values, free, scales) - stated)
             self.has_gradient = not (errors > _GRADIENT_TOLERANCE * (1 + np.abs(stated))).any()
 
     def _differences(
-        self, rows: Integers, points: Floats, values: Floats, free: Integers, steps: Floats
+        self, rows: Integers, points: Floats, values: Floats, free: Integers, scales: Floats
     ) -> Floats:
-        """Return the change per step by forward differences, longer ones for a large cost."""
+        """Return the change per scale by forward differences, longer ones for a large cost."""
         length = np.maximum(np.sqrt(np.spacing(np.abs(values))), _DIFFERENCE)
-        moved = moved_one_by_one(points, free, length[:, None] * steps)
+        moved = moved_one_by_one(points, free, length[:, None] * scales)
         # The shift that rounding has left is not quite the one that was asked for.
-        shifts = (moved[:, np.arange(len(free)), free] - points[:, free]) / np.abs(steps)
+        shifts = (moved[:, np.arange(len(free)), free] - points[:, free]) / np.abs(scales)
         there = self.values(rows.repeat(len(free)), moved.reshape(-1, points.shape[1]))
-        return np.asarray((there.reshape(steps.shape) - values[:, None]) / shifts)
+        return np.asarray((there.reshape(scales.shape) - values[:, None]) / shifts)
 
 
 def moved_one_by_one(points: Floats, free: Integers, shifts: Floats) -> Floats:

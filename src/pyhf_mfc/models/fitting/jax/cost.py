@@ -11,7 +11,9 @@ is such a sum is checked against its value for whole lists.
 JAX is imported at first use, and its precision is set for the calling thread and the call only.
 """
 
+import hashlib
 import math
+import re
 import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -36,10 +38,6 @@ from pyhf_mfc.models.fitting.jax.data import (
 
 # Toys in one batch. The last descents of a batch run nearly alone, so it pays to have many.
 BATCH_SIZE = 512
-# The fits of a batch make some 200 calls, whose fixed cost is that of 150 small toys. So batches
-# are joined up to this many toys, if a data set has at most this many numbers. Larger ones need the
-# memory, and are better spread over many cores.
-BUNDLE_SIZE, SMALL_DATA_SET = 1024, 2000
 # One call evaluates at most this many chunks, and no more than hold this many numbers.
 _BLOCK_ROWS, _BLOCK_NUMBERS = 1024, 2**18
 # It takes this many of them side by side. More are no faster, and waste time on a single data set.
@@ -80,13 +78,8 @@ def double_precision() -> Iterator[None]:
     """Let JAX compute in 64 bits and on the CPU, in this thread and for the time being."""
     jax = import_jax()
     enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-    with enable_x64(True), jax.default_device(_cpu()):
+    with enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         yield
-
-
-@cache
-def _cpu() -> Any:
-    return import_jax().devices("cpu")[0]
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
@@ -94,7 +87,8 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
     jax = import_jax()
     try:
         with ONE_AT_A_TIME:
-            lowered = jax.jit(function, **_in_calling_thread()).lower(*arguments)
+            # The new object keeps JAX from using an earlier trace of the same function.
+            lowered = jax.jit(partial(function), **_in_calling_thread()).lower(*arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, InputError) else error
         if cause is None:
@@ -174,6 +168,19 @@ class JaxCost(JaxFunction):
         """Return the cost of these data sets. ``examples`` show which arrays hold events."""
         return _JaxObjective(self, [flatten(data) for data in datasets], examples)
 
+    def digest(self, data: Flat, point: Floats) -> bytes:
+        """Trace the cost anew, and hash its operations and the constants that it has read."""
+
+        def cost(point: Any, *leaves: Any) -> Any:
+            return self.function(rebuild(data.skeleton, iter(leaves)), point)
+
+        with ONE_AT_A_TIME, double_precision():
+            trace = import_jax().make_jaxpr(cost)(point, *data.leaves)
+        # Older releases of JAX print the addresses of functions, which differ in every trace.
+        operations = re.sub(r"0x[0-9a-f]+", "", str(trace)).encode()
+        constants = (np.asarray(constant).tobytes() for constant in trace.consts)
+        return hashlib.sha256(b"".join([operations, *constants])).digest()
+
 
 class _JaxObjective(Objective):
     """Sorts the data sets by their kind, and hands each to the code for its layout."""
@@ -198,7 +205,7 @@ class _JaxObjective(Objective):
             members = [datasets[row] for row in rows]
             stacked = Stacked(members, find_layout(members, examples))
             program = _program(cost, stacked.layout)
-            program.choose_witness(members, stacked.lengths)
+            program.choose_test_data(members, stacked.lengths)
             self._groups.append((program, stacked))
 
     def values(self, rows: Integers, points: Floats) -> Floats:
@@ -229,7 +236,7 @@ class _Program:
     def __init__(self, cost: JaxCost, layout: Layout) -> None:
         self._function, self._layout = cost.function, layout
         self._code: dict[bool, Callable[..., Any]] = {}
-        self._witness: _Witness | None = None
+        self._test: _SumTest | None = None
 
     def run(self, data: Stacked, rows: Integers, points: Floats, with_gradient: bool) -> Floats:
         """Evaluate block by block, and add up the chunks of each data set."""
@@ -301,7 +308,7 @@ class _Program:
         return jax.lax.fori_loop(0, (count + lanes - 1) // lanes, evaluate, empty)
 
     def _of_chunk(self, layout: Layout, point: Any, row: Any) -> Any:
-        """Return a chunk's share of the cost. The first has the part that needs no events."""
+        """Return a chunk's part of the cost. The first also has the terms that need no events."""
         jax, places = import_jax(), self._layout.events
         jnp, (leaves, is_real, is_first) = jax.numpy, unpack(row, layout)
         if not self._layout.lists:
@@ -324,11 +331,11 @@ class _Program:
             total += jnp.where(is_real[number], each - empty, 0.0).sum()
         return jnp.where(jnp.isfinite(empty), total, empty)
 
-    def choose_witness(self, datasets: list[Flat], lengths: Integers) -> None:
+    def choose_test_data(self, datasets: list[Flat], lengths: Integers) -> None:
         """Take the longest lists of a batch for ``check_sum``, if far longer than those so far."""
-        checked = self._witness.data.lengths[0] if self._witness else 0
+        checked = self._test.data.lengths[0] if self._test else 0
         if self._layout.lists and (
-            not self._witness or (lengths.max(axis=0) > np.maximum(_LONGER * checked, 1)).any()
+            not self._test or (lengths.max(axis=0) > np.maximum(_LONGER * checked, 1)).any()
         ):
             longest = lengths.argmax(axis=0)
             leaves = [
@@ -337,23 +344,23 @@ class _Program:
                     zip(self._layout.events, self._layout.dtypes, strict=True)
                 )
             ]
-            self._witness = _Witness(Flat(self._layout.skeleton, leaves), self._layout)
+            self._test = _SumTest(Flat(self._layout.skeleton, leaves), self._layout)
 
     def check_sum(self, points: Floats) -> None:
         """Refuse a cost that is not a sum over its events, up to a term of the data alone."""
-        if (witness := self._witness) is None:
+        if (test := self._test) is None:
             return
-        witness.code = witness.code or compiled(self.of_leaves, points[0], *witness.leaves)
-        sums = self.run(witness.data, np.zeros(len(points), np.int64), points, False)[:, 0]
+        test.code = test.code or compiled(self.of_leaves, points[0], *test.leaves)
+        sums = self.run(test.data, np.zeros(len(points), np.int64), points, False)[:, 0]
         for point, summed in zip(points, sums.tolist(), strict=True):
-            whole = float(witness.code(point, *witness.leaves))
+            whole = float(test.code(point, *test.leaves))
             if not (math.isfinite(whole) or math.isfinite(summed)):
                 continue
-            if witness.first is None:
-                witness.first = whole, summed
+            if test.first is None:
+                test.first = whole, summed
             absolute, relative = _SUM_TOLERANCE
-            error = (whole - witness.first[0]) - (summed - witness.first[1])
-            if not abs(error) <= absolute + relative * (abs(whole) + abs(witness.first[0])):
+            error = (whole - test.first[0]) - (summed - test.first[1])
+            if not abs(error) <= absolute + relative * (abs(whole) + abs(test.first[0])):
                 raise InputError(
                     "The length of an array varies between data sets, so backend='jax' takes it "
                     "for a list of events, and evaluates the cost for no event and for each one "
@@ -363,7 +370,7 @@ class _Program:
                 )
 
 
-class _Witness:
+class _SumTest:
     """A data set whose cost is computed both from whole lists and event by event."""
 
     def __init__(self, data: Flat, layout: Layout) -> None:

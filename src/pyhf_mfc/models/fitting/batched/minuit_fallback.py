@@ -1,4 +1,4 @@
-"""iminuit takes over the fit of one data set, and the search for the POI's scale."""
+"""Migrad for a data set whose descents have failed, and the search for the POI's magnitude."""
 
 import math
 from collections.abc import Callable
@@ -7,25 +7,25 @@ from typing import TypeAlias
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
-from pyhf_mfc.models.fitting.batched.curvature import measure_steps
+from pyhf_mfc.models.fitting.batched.curvature import measure_scales
 from pyhf_mfc.models.fitting.batched.objective import Objective
 from pyhf_mfc.models.fitting.migrad import minimise
 
 Cost: TypeAlias = Callable[[Floats], float]
 
-# A fit that lowers the cost by more than this has moved some 7σ, and the steps that it began with
-# may no longer suit. It is then repeated with new steps, and fails after this many rounds.
+# A fit that lowers the cost by more than this has moved some 7σ, and the scales that it began with
+# may no longer suit. It is then repeated with new scales, and fails after this many rounds.
 _LARGE_GAIN = 50.0
 _MOST_ROUNDS = 12
 # Far from its minimum, a cost may be so large that rounding hides changes of 1. Changes are then
-# measured in units of this share of the cost, which leaves them half of a double's digits.
+# measured in units of this fraction of the cost, which leaves them half of a double's digits.
 _RESOLUTION = 1e-8
-# A fit that ends within this many steps of a bound is compared with the bound itself.
+# A fit that ends within this many scales of a bound is compared with the bound itself.
 _NEAR_BOUND = 0.01
 # Up to this many free parameters, Migrad takes differences even if there is a gradient.
 _MOST_DIFFERENCED = 10
 
-# The search for the POI's scale tries this many powers of ten in each direction. It stops once the
+# The search for the POI's magnitude tries this many powers of ten each way. It stops once the
 # cost has risen clearly above its lowest value, or can hardly be told from that at the bound.
 _MOST_DECADES = 100
 _CLEAR_RISE, _NO_CHANGE = 10.0, 1e-3
@@ -47,18 +47,18 @@ def fit(
         def gradient(trial: Floats, unit: float = unit) -> Floats:
             return np.asarray(objective.stated_gradients(np.array([row]), trial[None])[1][0] / unit)
 
-        steps = np.ones(len(point))
-        steps[free] = measure_steps(
+        scales = np.ones(len(point))
+        scales[free] = measure_scales(
             lambda _, trials: np.array([relative(trial) for trial in trials]),
             *(point[None], free, (lower, upper)),
         )[0]
         # A kink or a pole has stopped the descents, and differences cope better with both. But
         # they take too long for many parameters.
         stated = gradient if objective.has_gradient and len(free) > _MOST_DIFFERENCED else None
-        found = minimise(relative, point, lower, upper, steps=steps, gradient=stated)
+        found = minimise(relative, point, lower, upper, steps=scales, gradient=stated)
         if found is None:
             break
-        point = min(_snap_to_bounds(deviance, found, lower, upper, steps), point, key=deviance)
+        point = min(_snap_to_bounds(deviance, found, lower, upper, scales), point, key=deviance)
         if relative(point) > -_LARGE_GAIN:
             return point, deviance(point)
     return start, math.nan
@@ -98,11 +98,11 @@ def _moved(point: Floats, index: int, value: float) -> Floats:
 
 
 def _snap_to_bounds(
-    deviance: Cost, point: Floats, lower: Floats, upper: Floats, steps: Floats
+    deviance: Cost, point: Floats, lower: Floats, upper: Floats, scales: Floats
 ) -> Floats:
     """Put parameters exactly on a bound if that is no worse. Minuit only ever approaches one."""
     for bounds in (lower, upper):
-        is_near = (point != bounds) & (np.abs(point - bounds) < _NEAR_BOUND * steps)
+        is_near = (point != bounds) & (np.abs(point - bounds) < _NEAR_BOUND * scales)
         for i in np.flatnonzero(is_near).tolist():
             if deviance(trial := _moved(point, i, bounds[i])) <= deviance(point):
                 point = trial

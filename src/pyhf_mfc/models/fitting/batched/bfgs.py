@@ -1,8 +1,8 @@
 """The arithmetic of a descent between two evaluations of the cost, compiled by numba.
 
-A *move* goes to the minimum of a quadratic model within the bounds, shortened to a trusted length.
+A step goes to the minimum of a quadratic model within the bounds, shortened to a trust radius.
 Its *gain* is how much the model says that the cost will fall. The model starts from a measured
-curvature, which BFGS updates correct. Moves and gradients are in units of the steps.
+curvature, which BFGS updates correct. Steps and gradients are in units of the scales.
 """
 
 import math
@@ -11,22 +11,22 @@ from typing import NamedTuple
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc._util.compiling import kernel
 
-# A descent keeps this many steps inside its bounds. Exactly on one, or on a kink, an automatic
+# A descent keeps this many scales inside its bounds. Exactly on one, or on a kink, an automatic
 # gradient is that of either side, or the mean of both.
 MARGIN = 1e-6
-# The trusted length of the first move, in steps, and its growth after a move that lowers the cost
+# The trust radius of the first step, in scales, and its growth after a step that lowers the cost
 FIRST_RADIUS, _GROWTH = 4.0, 3.0
-# After a move that fails, it shrinks to the minimum of a parabola, but within these factors.
+# After a step that fails, it shrinks to the minimum of a parabola, but within these factors.
 _MOST_SHRINKING, _LEAST_SHRINKING = 0.1, 0.5
-# A move must bring this share of the fall that the gradient promises (Armijo's rule).
+# A step must bring this fraction of the fall that the gradient promises (Armijo's rule).
 _LEAST_FALL = 1e-4
-# A move after which the cost has risen by this many times that fall has left the region in which
-# it is like a parabola, and says nothing about the curvature.
+# If the cost has risen by this many times that fall, it is far from a parabola along the step, and
+# the curvature is not updated.
 _WILD_RISE = 3.0
-# One update lowers the curvature along a move to no less than this share (Powell's damping).
+# One update lowers the curvature along a step to no less than this fraction (Powell's damping).
 _LEAST_SOFTENING = 0.2
-# At a kink, updates inflate the curvature until any gradient promises no gain. So the gain must
-# also be within this many tolerances by the curvature that the descent began with.
+# At a kink, updates inflate the curvature until any gradient seems small. So a descent has only
+# converged if the curvature that it began with predicts a gain of under this many tolerances.
 _FIRST_CURVATURE_SLACK = 30.0
 
 # Nothing here allocates. Without numba's counting of references, it compiles sooner.
@@ -39,7 +39,7 @@ class State(NamedTuple):
     lower: Floats
     upper: Floats
     margins: Floats
-    steps: Floats
+    scales: Floats
     first_inverse: Floats
     inverse: Floats
     """The inverse Hessian. After convergence, it is that of the parameters that no bound holds."""
@@ -49,11 +49,11 @@ class State(NamedTuple):
     """Its cost, which is infinite before the first evaluation."""
     gradients: Floats
     trials: Floats
-    """The point to evaluate next. After convergence, it is where the last move leads."""
-    moves: Floats
+    """The point to evaluate next. After convergence, it is where the last step leads."""
+    steps: Floats
     """From the point to the trial."""
-    shares: Floats
-    """The share of the whole move that the trusted length has left of it."""
+    fractions: Floats
+    """The fraction of the whole step that lies within the trust radius."""
     radii: Floats
     is_running: Flags
     converged: Flags
@@ -76,21 +76,21 @@ def advance(
     matrix, scratch, is_held = state.matrix, state.scratch, state.is_held
     below, above = scratch[0], scratch[1]
     for place, n in enumerate(rows):
-        point, move, steps = state.points[n], state.moves[n], state.steps[n]
+        point, step, scales = state.points[n], state.steps[n], state.scales[n]
         _judge_trial(state, n, values[place], gradients[place], scratch[2], scratch[3])
         for i, index in enumerate(free):
-            below[i] = (state.lower[n, i] + state.margins[n, i] - point[index]) / steps[i]
-            above[i] = (state.upper[n, i] - state.margins[n, i] - point[index]) / steps[i]
+            below[i] = (state.lower[n, i] + state.margins[n, i] - point[index]) / scales[i]
+            above[i] = (state.upper[n, i] - state.margins[n, i] - point[index]) / scales[i]
         gradient = state.gradients[n]
-        gain = _bounded_move(state.inverse[n], gradient, scratch, matrix, is_held, move)
+        gain = _bounded_step(state.inverse[n], gradient, scratch, matrix, is_held, step)
         is_possible, is_done = state.values[n] < math.inf, abs(gain) < tolerance
         state.is_running[n] = is_possible and gain >= tolerance and state.radii[n] > MARGIN
-        state.shares[n] = min(state.radii[n] / _length(move), 1.0)
+        state.fractions[n] = min(state.radii[n] / _length(step), 1.0)
         for i, index in enumerate(free):
-            move[i] *= state.shares[n]
-            # A move to a bound must end on it, in spite of the rounding. The last one needs no
+            step[i] *= state.fractions[n]
+            # A step to a bound must end on it, in spite of the rounding. The last one needs no
             # gradient, and so goes on across the margin.
-            there, margin = point[index] + move[i] * steps[i], state.margins[n, i]
+            there, margin = point[index] + step[i] * scales[i], state.margins[n, i]
             if there <= state.lower[n, i] + 1.5 * margin:
                 there = state.lower[n, i] + (0.0 if is_done else margin)
             elif there >= state.upper[n, i] - 1.5 * margin:
@@ -98,7 +98,7 @@ def advance(
             state.trials[n, index] = there
         if is_possible and is_done:
             _copy(matrix, state.inverse[n])
-            gain = _bounded_move(state.first_inverse[n], gradient, scratch, matrix, is_held, move)
+            gain = _bounded_step(state.first_inverse[n], gradient, scratch, matrix, is_held, step)
             state.converged[n] = gain < _FIRST_CURVATURE_SLACK * tolerance
 
 
@@ -107,72 +107,72 @@ def _judge_trial(
     state: State, n: int, value: float, gradient: Floats, change: Floats, predicted: Floats
 ) -> None:
     """Learn from a trial, and go there if it is lower. The last two arrays are scratch space."""
-    move, before, inverse = state.moves[n], state.gradients[n], state.inverse[n]
+    step, before, inverse = state.steps[n], state.gradients[n], state.inverse[n]
     rise = value - state.values[n] if math.isfinite(value + _dot(gradient, gradient)) else math.inf
-    fall = -_dot(before, move)
+    fall = -_dot(before, step)
     if -math.inf < rise < _WILD_RISE * fall:
-        # The model expected the slope along the move to change by the move's share of `fall`.
-        measured = _dot(gradient, move) + fall
-        along = max(measured, _LEAST_SOFTENING * state.shares[n] * fall)
-        for i in range(len(move)):
-            damping = (along - measured) / fall * before[i] if move[i] else 0.0
+        # The BFGS update. By the model, the slope along the step changes by fraction x fall.
+        measured = _dot(gradient, step) + fall
+        along = max(measured, _LEAST_SOFTENING * state.fractions[n] * fall)
+        for i in range(len(step)):
+            damping = (along - measured) / fall * before[i] if step[i] else 0.0
             change[i] = gradient[i] - before[i] - damping
-        for i in range(len(move)):
+        for i in range(len(step)):
             predicted[i] = _dot(inverse[i], change) / along
         weight = (1 + _dot(predicted, change)) / along
-        for i in range(len(move)):
-            for j in range(len(move)):
-                mixed = move[i] * predicted[j] + predicted[i] * move[j]
-                inverse[i, j] += weight * (move[i] * move[j]) - mixed
+        for i in range(len(step)):
+            for j in range(len(step)):
+                mixed = step[i] * predicted[j] + predicted[i] * step[j]
+                inverse[i, j] += weight * (step[i] * step[j]) - mixed
     if rise < -_LEAST_FALL * fall:
-        state.values[n], state.radii[n] = value, max(state.radii[n], _GROWTH * _length(move))
-        for i in range(len(move)):
+        state.values[n], state.radii[n] = value, max(state.radii[n], _GROWTH * _length(step))
+        for i in range(len(step)):
             before[i] = gradient[i]
         for i in range(state.points.shape[1]):
             state.points[n, i] = state.trials[n, i]
     else:
         factor = min(max(fall / (2 * (rise + fall)), _MOST_SHRINKING), _LEAST_SHRINKING)
-        state.radii[n] = factor * _length(move)
+        state.radii[n] = factor * _length(step)
 
 
 @_inner
-def _bounded_move(
-    inverse: Floats, gradient: Floats, scratch: Floats, matrix: Floats, is_held: Flags, move: Floats
+def _bounded_step(
+    inverse: Floats, gradient: Floats, scratch: Floats, matrix: Floats, is_held: Flags, step: Floats
 ) -> float:
-    """Find the move between the first two rows of ``scratch``, and return its gain.
+    """Find the step between the first two rows of ``scratch``, and return its gain.
 
     A parameter is *held* if the gradient pushes it against its bound, or once the way to the
     model's minimum meets that bound. Holding one is conditioning a Gaussian on its value, with the
     inverse Hessian as the covariance, which ``matrix`` receives. The way then goes on to the
     minimum of the others.
     """
-    size, below, above = len(move), scratch[0], scratch[1]
+    size, below, above = len(step), scratch[0], scratch[1]
     reached, column = scratch[4], scratch[5]
     _copy(inverse, matrix)
     for i in range(size):
-        move[i], reached[i], is_held[i] = -_dot(inverse[i], gradient), 0.0, False
-    gain = -_dot(gradient, move) / 2
+        step[i], reached[i], is_held[i] = -_dot(inverse[i], gradient), 0.0, False
+    gain = -_dot(gradient, step) / 2
     while True:
-        first, share = -1, math.inf
+        first, fraction = -1, math.inf
         for i in range(size):
             if is_held[i]:
                 continue
             if (below[i] >= 0 and gradient[i] > 0) or (above[i] <= 0 and gradient[i] < 0):
-                first, share = i, 0.0
+                first, fraction = i, 0.0
                 break
-            allowed = min(max(move[i], below[i]), above[i])
-            if allowed != move[i] and (allowed - reached[i]) / (move[i] - reached[i]) < share:
-                first, share = i, max((allowed - reached[i]) / (move[i] - reached[i]), 0.0)
+            allowed = min(max(step[i], below[i]), above[i])
+            if allowed != step[i] and (allowed - reached[i]) / (step[i] - reached[i]) < fraction:
+                first, fraction = i, max((allowed - reached[i]) / (step[i] - reached[i]), 0.0)
         if first < 0:
             return gain
         for i in range(size):
-            reached[i] += share * (move[i] - reached[i])
+            reached[i] += fraction * (step[i] - reached[i])
             column[i] = matrix[first, i]
-        shift, is_held[first] = reached[first] - move[first], True
+        shift, is_held[first] = reached[first] - step[first], True
         gain -= shift**2 / (2 * column[first])
         for i in range(size):
             factor = column[i] / column[first]
-            move[i] = reached[i] if is_held[i] else move[i] + shift * factor
+            step[i] = reached[i] if is_held[i] else step[i] + shift * factor
             for j in range(size):
                 matrix[i, j] = (
                     0.0 if is_held[i] or is_held[j] else matrix[i, j] - factor * column[j]
@@ -188,10 +188,10 @@ def _dot(first: Floats, second: Floats) -> float:
 
 
 @_inner
-def _length(move: Floats) -> float:
+def _length(step: Floats) -> float:
     longest = 0.0
-    for i in range(len(move)):
-        longest = max(longest, abs(move[i]))
+    for i in range(len(step)):
+        longest = max(longest, abs(step[i]))
     return longest
 
 
