@@ -25,6 +25,7 @@ import pyhf
 import pyhf_mfc as mfc
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.workspace.load import read_workspace_files
+from pyhf_mfc.models.histfactory import repair
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.studies.scan import study
 from pyhf_mfc.studies.scan.hypotheses import of_patchset
@@ -95,7 +96,7 @@ def measure_scan(folder, every, seed, jobs):
     watch(study._Run, "_solve", count_patch)
     watch(ToyGenerator, "__call__", count_batch)
     watch(CompiledModel, "fit_toys", count_fits)
-    watch(CompiledModel, "_fit_with_minuit", lambda *_: counts.update(["iminuit"]))
+    watch(repair, "_fit_with_minuit", lambda *_: counts.update(["iminuit"]))
     start = time.perf_counter()
     scan = study.run_scan(of_patchset(read(folder))[::every], Options(cl=CL, seed=seed, jobs=jobs))
     seconds = time.perf_counter() - start
