@@ -78,7 +78,7 @@ def measure_scan(folder, every, seed, jobs):
     """Run the scan. Patches overlap in time, so each is charged the processor time of its work."""
     by_name, by_seed, counts, runs = Counter(), Counter(), Counter(), set()
 
-    def count_patch(seconds, _, run, name, _share):
+    def count_patch(seconds, _, run, name, _workers):
         by_name[name] += seconds
         runs.add(run)
         total = by_name[name] + by_seed[study.derived_seed(run.seed, "hypothesis", name)]

@@ -12,7 +12,7 @@ from workspaces import count_with_efficiency, load, model_of
 import pyhf_mfc as mfc
 from pyhf_mfc.construction.inversion import Accepted, limit_as_ranked
 from pyhf_mfc.inference.result.belt import solution_of
-from pyhf_mfc.inference.result.result import to_error
+from pyhf_mfc.inference.result.summary import to_error
 
 
 def numbers_and_errors(result):

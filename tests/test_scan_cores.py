@@ -7,7 +7,6 @@ import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -18,8 +17,6 @@ import pyhf
 import pytest
 import scan_models
 from clusters import ANY_PORT
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scan_models import Channel, channels, patchset, signal_patch, workspace
 
 import pyhf_mfc as mfc
@@ -27,7 +24,6 @@ from pyhf_mfc.inference.result.belt import solution_of
 from pyhf_mfc.io.workspace import checks
 from pyhf_mfc.studies.scan import study
 from pyhf_mfc.toys.generation import FittedToys, ToyGenerator
-from pyhf_mfc.toys.parallel.cores import Cores, Share
 
 DATA = np.array([0.5, 3.2, 1.0])
 RATE = {"name": "rate", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}}
@@ -74,39 +70,27 @@ def test_hypotheses_overlap_and_give_the_same_result(in_turn, monkeypatch, capsy
         return finish(*arguments)
 
     monkeypatch.setattr(study, "toy_result", meeting)
-    before = sys.getswitchinterval(), threading.enumerate()
+    before = threading.enumerate()
     assert mfc.scan(BACKGROUND, PATCHES, jobs=2, track_progress=True, **FEW) == in_turn
-    assert sys.getswitchinterval() == pytest.approx(before[0], rel=1e-3)
-    assert not [it for it in threading.enumerate() if it not in before[1] and not it.daemon]
+    assert not [it for it in threading.enumerate() if it not in before and not it.daemon]
     assert "3/3 hypotheses [" in (bar := capsys.readouterr().err)
     assert " left]" in bar
 
 
-@settings(derandomize=True, deadline=None, max_examples=15)
-@given(st.integers(1, 4), st.lists(st.booleans(), min_size=1, max_size=6))
-def test_no_more_cores_are_used_than_there_are(count, exclusive):
-    cores, busy, seen = Cores(count), [], []
+@pytest.mark.parametrize("jobs", [2, 3])
+def test_no_more_batches_are_fitted_at_once_than_there_are_jobs(jobs, monkeypatch):
+    throw, busy, seen = ToyGenerator.__call__, [], []
 
-    def work(is_exclusive):
-        busy.append(is_exclusive)
-        seen.append(busy.copy())
-        time.sleep(0.001)
-        busy.remove(is_exclusive)
+    def counted(self, bundle):
+        busy.append(bundle)
+        seen.append(len(busy))
+        time.sleep(0.002)
+        busy.remove(bundle)
+        return throw(self, bundle)
 
-    def interval(is_exclusive):
-        share = Share(cores, None)
-        with share.working(exclusive=is_exclusive):
-            work(is_exclusive)
-            with share.waiting():
-                for future in [share.submit(work, False) for _ in range(3)]:
-                    future.result()
-            work(is_exclusive)
-
-    with cores.toy_threads, ThreadPoolExecutor(len(exclusive)) as threads:
-        list(threads.map(interval, exclusive, timeout=60))
-    assert len(seen) == 5 * len(exclusive)
-    assert max(map(len, seen)) <= count
-    assert max(map(sum, seen)) <= 1
+    monkeypatch.setattr(ToyGenerator, "__call__", counted)
+    mfc.scan(BACKGROUND, PATCHES, jobs=jobs, **FEW)
+    assert 1 < max(seen) <= jobs
 
 
 def test_a_family_is_called_in_order_and_its_models_take_turns():

@@ -47,7 +47,7 @@ class WorkspaceInput:
 
     def list_patches(self) -> None:
         """Print the names of the patchset's patches, one a line."""
-        from pyhf_mfc.inference.result.result import printable
+        from pyhf_mfc.inference.result.summary import printable
 
         if self.names or (patchset := self.read("all").patchset) is None:
             raise click.UsageError(

@@ -61,7 +61,7 @@ def plot(source: str, output_file: str, math: bool, **flags: Any) -> None:
 
 def _relabel(ax: "Axes", texts: dict[str, str | None], math: bool) -> None:
     """Replace the labels and the title by those of the texts that were given."""
-    from pyhf_mfc.inference.result.result import printable
+    from pyhf_mfc.inference.result.summary import printable
     from pyhf_mfc.io.messages import brief
     from pyhf_mfc.plot import style
 

@@ -14,7 +14,8 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.result.belt import solution_of
-from pyhf_mfc.inference.result.result import Result, format_limit, variant_of
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.result.summary import format_limit, variant_of
 from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import choice, flag, number
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.result.result import describe_variant
+from pyhf_mfc.inference.result.summary import describe_variant
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.limit_curve import draw_limits
 from pyhf_mfc.plot.plane import draw_plane

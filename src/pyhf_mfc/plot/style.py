@@ -8,7 +8,8 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.result.result import Result, printable
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.result.summary import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.cls.alone import ClsOfData
 from pyhf_mfc.inference.cls.value import ClsValue
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, Options
-from pyhf_mfc.models.protocol import Model
+from pyhf_mfc.models.histfactory.adapter import mutable_state
 from pyhf_mfc.toys.storage.fingerprint import digest_of
 
 # Users select these messages by the name of the logger, so it does not follow that of a file.
@@ -37,11 +37,8 @@ def warn(*sentences: str) -> None:
 
 def state_of_inputs(data: Any, pdf: Any, overrides: Mapping[str, Any]) -> tuple[Any, ...]:
     """What a user may change in place between two calls. pyhf's calculators follow such changes."""
-    state = [data, *overrides.values()]
-    if not isinstance(pdf, Model) and (config := getattr(pdf, "config", None)):
-        suggested = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
-        state += [config.poi_index, *suggested]
-    return tuple(map(digest_of, state))
+    of_model = mutable_state(pdf) if isinstance(pdf, pyhf.Model) else []
+    return tuple(map(digest_of, [data, *overrides.values(), *of_model]))
 
 
 def tensor(value: Any) -> Any:

@@ -11,7 +11,8 @@ from pyhf_mfc.construction.cls import Tails, ToyCls
 from pyhf_mfc.inference.cls.limits import COLUMNS, ENOUGH_IN_TAIL, FEWEST_FOR_CLS
 from pyhf_mfc.inference.cls.toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result.result import json_safe, printable
+from pyhf_mfc.inference.result.result import json_safe
+from pyhf_mfc.inference.result.summary import printable
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.grid import Grid
 

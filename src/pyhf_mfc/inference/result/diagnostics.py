@@ -19,7 +19,8 @@ from pyhf_mfc.construction.uncertainty import is_undecided
 from pyhf_mfc.inference.bounds import about_bounds
 from pyhf_mfc.inference.nuisance_check import MOST_DISCOVERIES, MOST_MISSES, has_passed
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.inference.result.result import Result, describe_check, percent
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.result.summary import describe_check, percent
 from pyhf_mfc.inference.rounds.allocation import null_toys_needed
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution
 from pyhf_mfc.io.messages import listing

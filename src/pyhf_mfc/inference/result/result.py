@@ -1,22 +1,23 @@
-"""The result: its numbers, as attributes and as JSON, and how it reads."""
+"""The result: its numbers, as attributes and as JSON."""
 
 import html
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from pyhf_mfc._util.arrays import HUGE
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc._version import __version__
-from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Solution
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
 from pyhf_mfc.errors import ComputationError
-from pyhf_mfc.inference.options import DEFAULT_TOLERANCE, Options, is_weaker_than_fc
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result.belt import Belt
+from pyhf_mfc.inference.result.summary import summary_rows
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +121,7 @@ class Result:
         return {f.name: json_safe(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
 
     def __repr__(self) -> str:
-        rows = self._rows()
+        rows = summary_rows(self)
         width = max(len(label) for label, _ in rows)
         return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
 
@@ -128,129 +129,9 @@ class Result:
         cell = 'style="text-align: left"'
         rows = "".join(
             f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(text)}</td></tr>"
-            for label, text in self._rows()
+            for label, text in summary_rows(self)
         )
         return f"<table>{rows}</table>"
-
-    def _rows(self) -> list[tuple[str, str]]:
-        """The summary, as pairs of a label and a text."""
-
-        def show(value: float, error: float = self.upper_error) -> str:
-            digits = 4 if self.method == "exact" else 3
-            return to_error(value, error, format_limit(value, self, digits))
-
-        poi = printable(self.poi)
-        level = f"at {100 * self.cl:.10g} % CL"
-        if self.two_sided:
-            head = (
-                "Two-sided interval",
-                f"{show(self.lower, self.lower_error)} < {poi} < {show(self.upper)} {level}",
-            )
-        else:
-            relation = "<" if self.upper > self.lower else "="
-            head = ("Upper limit", f"{poi} {relation} {show(self.upper)} {level}")
-        if not self.discovery_sigma or is_weaker_than_fc(ndtr(-self.discovery_sigma), self.cl):
-            threshold = f"plain Feldman-Cousins' threshold of p0 = {1 - self.cl:.3g}"
-        else:
-            threshold = f"the {self.discovery_sigma:.3g}σ discovery threshold"
-        if self.p0 >= 1:
-            why = f"there is no excess (p0 = 1) to pass {threshold}"
-        else:
-            verdict = "passes" if self.two_sided else "does not reach"
-            why = f"the excess ({self._excess()}) {verdict} {threshold}"
-        rows = [head, ("Because", why), ("Best fit", show(self.best_fit, 0.0))]
-        if self.upper_unconstrained < self.upper:
-            rows.append(("Unconstrained", f"{poi} < {show(self.upper_unconstrained)}"))
-        errors = self.expected_upper_error or [0.0] * len(BAND_QUANTILES)
-        if not math.isnan(self.expected_upper[MEDIAN]):
-            _, low, median, high, _ = map(to_error, self.expected_upper, errors)
-            rows.append(("Expected limit", f"{median} without signal, 68 % within [{low}, {high}]"))
-        rows.append(("Plain FC", f"[{show(self.fc['lower'])}, {show(self.fc['upper'])}]"))
-        if self.cls:
-            rows.append(("CLs limit", _describe_cls(self.cls, poi, show, errors[MEDIAN])))
-        if self.nuisance_check and (found := describe_check(self.nuisance_check)):
-            rows.append(("Nuisance check", found))
-        rows.append(("Method", self._method()))
-        return rows + [("Warning", printable(sentence)) for sentence in self.warnings]
-
-    def _excess(self) -> str:
-        """The significance and p0."""
-        error, sigmas = self.p0_error or 0.0, self.significance
-        p0 = f"p0 = {to_error(self.p0, error)}"
-        if sigmas == math.inf:
-            return p0
-        # An error of p0 moves the significance by that error over the normal density.
-        moved = error and error * math.sqrt(2 * math.pi) * math.exp(min(sigmas**2 / 2, 700))
-        return f"{to_error(sigmas, moved, f'{sigmas:.2f}')}σ, {p0}"
-
-    def _method(self) -> str:
-        variant = variant_of(self)
-        if self.method != "toys":
-            return self.method + variant
-        errors = f"{self.lower_error:.2g} and " if self.two_sided else ""
-        return (
-            f"{self.ntoys:,} toys{variant}, seed {self.seed}; Monte Carlo error {errors}"
-            f"{self.upper_error:.2g}"
-        )
-
-
-def describe_variant(construction: str, tolerance: float = DEFAULT_TOLERANCE) -> str:
-    """Name what differs from the default construction, to follow a noun; empty if nothing does."""
-    named = f", {construction} construction" if construction != "profile" else ""
-    if tolerance == DEFAULT_TOLERANCE:
-        return named
-    return named + (", envelope-free" if tolerance == 1 else f", envelope tolerance {tolerance:g}")
-
-
-def variant_of(result: Result) -> str:
-    """The same for a result. Without toys, all tolerances below 1 have one belt."""
-    if result.method != "toys" and result.envelope:
-        return describe_variant(result.construction)
-    return describe_variant(result.construction, result.envelope_tolerance)
-
-
-def to_error(value: float, error: float, otherwise: str = "") -> str:
-    """Write a number down to the first digit of its error, and with one digit at the least.
-
-    Without an error it has three digits, or is written as ``otherwise``.
-    """
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return otherwise or f"{value:.3g}"
-    first_of_value, first_of_error = (math.floor(math.log10(abs(it))) for it in (value, error))
-    place = min(first_of_error, first_of_value)
-    if -5 < first_of_value < 6:
-        return f"{round(value, -place):.{max(-place, 0)}f}"
-    return f"{value:.{first_of_value - place}e}"
-
-
-def percent(fraction: float, error: float) -> str:
-    """Write a probability and its error in per cent, to the error's second digit."""
-    decimals = max(1 - math.floor(math.log10(100 * error)), 0) if error > 0 else 0
-    return f"{100 * fraction:.{decimals}f} ± {100 * error:.{decimals}f} %"
-
-
-def describe_check(check: dict[str, Any]) -> str:
-    """The numbers of a nuisance check. A rate that is within its error of 0 is only a bound."""
-    rate, error, parts = check["discovery_rate"], check["discovery_rate_error"], []
-    if rate < error:
-        parts.append(f"false discoveries below about {100 * (rate + error):.2g} %")
-    elif not math.isnan(rate):
-        parts.append(f"false discoveries {percent(rate, error)}")
-    if not math.isnan(check["coverage"]):
-        parts.append(f"coverage {percent(check['coverage'], check['coverage_error'])}")
-    return ", ".join(parts)
-
-
-def _describe_cls(
-    cls: dict[str, Any], poi: str, show: Callable[[float, float], str], band_error: float
-) -> str:
-    """The CLs limits. Their band has no errors, so it is rounded as the modified median is."""
-    upper, error, band = cls["upper"], cls["upper_error"], cls["expected_upper"][1:4]
-    found = "unknown" if math.isnan(upper) else f"{poi} < {show(upper, error)}"
-    if np.isnan(band).any():
-        return found
-    low, median, high = (to_error(limit, band_error) for limit in band)
-    return f"{found}; expected {median}, 68 % within [{low}, {high}]"
 
 
 def cls_entry(limits: Sequence[float], error: float, end: float, poi_max: float) -> dict[str, Any]:
@@ -364,18 +245,6 @@ def _significance(solution: Solution) -> float:
     if solution.p0 < 1e-300 and solution.null_ratio < HUGE:
         return math.sqrt(solution.null_ratio)
     return max(0.0, float(-ndtri(solution.p0)))
-
-
-def format_limit(value: float, result: Result, digits: int) -> str:
-    """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
-    width = result.upper - result.lower
-    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
-    return f"{value:.{digits + round(extra)}g}"
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that a name from a user's file cannot move the cursor."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _paths_of_nan(path: str, value: Any) -> list[str]:

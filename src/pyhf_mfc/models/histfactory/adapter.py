@@ -66,10 +66,7 @@ def adapt(
     if pdf not in _LAST_COMPILED:
         checks.check_shared_names(pdf)
     table = read_parameters(pdf, init_pars, par_bounds, fixed_params)
-    # These are what the user can change in place. pyhf itself reads its ``spec`` only once.
-    main = pdf.main_model
-    clips, nominal = (main.clip_sample_data, main.clip_bin_data), np.asarray(main.nominal_rates)
-    state = pickle.dumps((table, pdf.config.auxdata, clips, nominal))
+    state = pickle.dumps((table, mutable_state(pdf)))
     if (known := _LAST_COMPILED.get(pdf)) and known[0] == state:
         return known[1]
 
@@ -104,6 +101,14 @@ def adapt(
     if compiled:
         _LAST_COMPILED[pdf] = state, compiled
     return model
+
+
+def mutable_state(pdf: Any) -> list[Any]:
+    """What a user can change in a pyhf model in place. pyhf itself reads its ``spec`` only once."""
+    config, main = pdf.config, pdf.main_model
+    settings = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
+    clips, nominal = (main.clip_sample_data, main.clip_bin_data), np.asarray(main.nominal_rates)
+    return [config.poi_index, *settings, config.auxdata, clips, nominal]
 
 
 def _batch_size(model: CompiledModel) -> int:

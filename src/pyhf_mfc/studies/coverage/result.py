@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result.result import describe_variant, json_safe, printable
+from pyhf_mfc.inference.result.result import json_safe
+from pyhf_mfc.inference.result.summary import describe_variant, printable
 from pyhf_mfc.studies.coverage.trials import METHODS
 
 

@@ -10,7 +10,8 @@ from typing import Any
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.inference.result.result import Result, format_limit, json_safe, printable, variant_of
+from pyhf_mfc.inference.result.result import Result, json_safe
+from pyhf_mfc.inference.result.summary import format_limit, printable, variant_of
 
 Values = dict[str, float | str]
 

@@ -1,7 +1,6 @@
 """Working on several hypotheses at once, with a progress bar."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     Future,
@@ -9,24 +8,21 @@ from concurrent.futures import (
     ThreadPoolExecutor,
     wait,
 )
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
 import loky
 
 from pyhf_mfc.inference.memory_needs import can_throw
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.toys.parallel.cores import Cores, Share
 from pyhf_mfc.toys.parallel.executors import MOST_INTERVALS_AT_ONCE, progress_bar
+from pyhf_mfc.toys.parallel.shared import SharedWorkers
 
-Step = Callable[[str, Share | None], None]
-"""Does something for the hypothesis of that name; without a ``Share`` if it runs alone."""
+Step = Callable[[str, SharedWorkers | None], None]
+"""Does something for the hypothesis of that name; without ``SharedWorkers`` if it runs alone."""
 
 # About the most toys that a hypothesis needs, in units of 1 / precision².
 _TOYS_FACTOR = 20
-# A thread of toys needs the GIL for a moment, dozens of times in each batch. Beside a thread that
-# runs Python it waits this many seconds each time. Python's own 5 ms would leave its core idle.
-_SWITCH_INTERVAL = 2e-4
 _SECONDS_BETWEEN_REDRAWS = 1.0
 _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} hypotheses [{elapsed}, {remaining} left]"
 
@@ -35,7 +31,7 @@ def hypotheses_at_once(options: Options) -> int:
     """How many hypotheses keep the cores busy, as far as the memory holds their toys."""
     if options.executor is None:
         workers = options.jobs or loky.cpu_count()
-        # With one to spare, there are toys to fit whenever another is at its serial work.
+        # With one to spare, there are toys to fit whenever another builds its model.
         count = workers + (workers > 1)
     else:
         # A cluster may still grow, so it is taken to be large.
@@ -70,13 +66,16 @@ def for_each(
             with suppress(RuntimeError):
                 options.executor.submit(int)
         running: set[Future[None]] = set()
-        with _threads(options.jobs or loky.cpu_count(), at_once) as (cores, threads):
-            for name in names:
-                _wait_until_fewer(running, at_once, bar)
-                share = Share(cores, options.executor)
-                first(name, share)
-                running.add(threads.submit(then, name, share))
-            _wait_until_fewer(running, 1, bar)
+        workers = SharedWorkers(options.jobs or loky.cpu_count(), options.executor)
+        with workers.toy_threads, ThreadPoolExecutor(at_once, "hypothesis") as threads:
+            try:
+                for name in names:
+                    _wait_until_fewer(running, at_once, bar)
+                    first(name, workers)
+                    running.add(threads.submit(then, name, workers))
+                _wait_until_fewer(running, 1, bar)
+            finally:
+                workers.is_stopped = True
 
 
 def _wait_until_fewer(running: set[Future[None]], count: int, bar: Any) -> None:
@@ -86,19 +85,3 @@ def _wait_until_fewer(running: set[Future[None]], count: int, bar: Any) -> None:
             future.result()
             bar.update()
         bar.refresh()
-
-
-@contextmanager
-def _threads(jobs: int, at_once: int) -> Iterator[tuple[Cores, ThreadPoolExecutor]]:
-    """The cores, and a thread for each hypothesis in hand. All have ended when this is left."""
-    cores, usual = Cores(jobs), sys.getswitchinterval()
-    sys.setswitchinterval(min(usual, _SWITCH_INTERVAL))
-    try:
-        with cores.toy_threads, ThreadPoolExecutor(at_once, "hypothesis") as threads:
-            try:
-                yield cores, threads
-            finally:
-                cores.stop()
-    finally:
-        if usual > _SWITCH_INTERVAL:
-            sys.setswitchinterval(usual)

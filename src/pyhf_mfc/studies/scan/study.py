@@ -28,8 +28,8 @@ from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_
 from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare
 from pyhf_mfc.studies.scan.result import Point, ScanResult
 from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
-from pyhf_mfc.toys.parallel.cores import Share
 from pyhf_mfc.toys.parallel.executors import Runner
+from pyhf_mfc.toys.parallel.shared import SharedWorkers
 from pyhf_mfc.toys.pool import StoredPools
 from pyhf_mfc.toys.storage.collection import Toys
 
@@ -158,54 +158,55 @@ class _Run:
                 del self._errors[name]
             for_each(again, self._settings, f"{title}, one by one", at_once=1, **steps)
 
-    def _attempt(self, step: Step, name: str, share: Share | None) -> None:
+    def _attempt(self, step: Step, name: str, workers: SharedWorkers | None) -> None:
         """Take a step. If it fails, record the error, and let the scan go on."""
         if name in self._errors:
             return
         try:
-            step(name, share)
+            step(name, workers)
         except Exception as error:  # A family of models is the user's code, and may raise anything.
             _clear_variables(error)
             self._errors[name] = error
             self.results.pop(name, None)
 
-    def _prepare_in_order(self, name: str, share: Share | None) -> None:
+    def _prepare_in_order(self, name: str, workers: SharedWorkers | None) -> None:
         """Run the user's function, which may rely on its thread and on the order of its calls."""
         if not self._hypotheses[name].is_of_workspace:
-            self._prepare(name, share)
+            self._prepare(name, workers)
 
-    def _prepare(self, name: str, share: Share | None) -> None:
+    def _prepare(self, name: str, workers: SharedWorkers | None) -> None:
         if name in self._prepared:
             return
         each, options = self._hypotheses[name], self._settings
-        if share and each.is_of_workspace and _has_processes(options.executor):
+        if workers and each.is_of_workspace and _has_processes(options.executor):
             # This work holds the GIL, so here it would bound the pace of a whole cluster.
             task = partial(prepare, each.build, replace(options, executor=None, jobs=1))
-            [(_, prepared)] = Runner(operator.call, None, share, threads=False).run([task])
+            [(_, prepared)] = Runner(operator.call, None, workers, threads=False).run([task])
             prepared.problem.grids.update(prepared.grids)
-        elif share and each.is_of_workspace:
+        elif each.is_of_workspace:
             # pyhf keeps a global list of its objects, and its models take much memory.
-            with share.working(exclusive=True):
+            with _alone(workers):
                 built = each.build()
-            with share.working(exclusive=False):
-                prepared = prepare(lambda: built, options)
+            prepared = prepare(lambda: built, options)
         else:
-            with _working(share, exclusive=True):
+            with _alone(workers):
                 prepared = prepare(each.build, options)
         self._prepared[name] = prepared
 
-    def _solve(self, name: str, share: Share | None) -> None:
+    def _solve(self, name: str, workers: SharedWorkers | None) -> None:
         try:
-            self._prepare(name, share)
-            self._interval(name, self._settings, self.folder and toy_file(self.folder, name), share)
+            self._prepare(name, workers)
+            self._interval(
+                name, self._settings, self.folder and toy_file(self.folder, name), workers
+            )
         finally:
             if self._hypotheses[name].is_of_workspace and not self._request:
                 self._prepared.pop(name, None)
 
-    def _solve_again(self, options: Options, name: str, share: Share | None) -> None:
+    def _solve_again(self, options: Options, name: str, workers: SharedWorkers | None) -> None:
         pools = self.solved[name].pools
         if self.folder is None:
-            self._interval(name, options, Toys(pools), share)
+            self._interval(name, options, Toys(pools), workers)
             return
         # The global threshold was derived from the toys in the first file. If more were added to
         # that, a resumed scan would derive another. So they go into a copy.
@@ -214,23 +215,23 @@ class _Run:
         if not copy.exists():
             with first.open("rb") as source, replacing(copy) as target:
                 shutil.copyfileobj(source, target)
-        self._interval(name, options, copy, share)
+        self._interval(name, options, copy, workers)
         now = self.solved[name].pools
         if (_planned_size(now), now.grid.span) == (size, pools.grid.span):
             copy.unlink()
 
     def _interval(
-        self, name: str, options: Options, toys: Toys | Path | None, share: Share | None
+        self, name: str, options: Options, toys: Toys | Path | None, workers: SharedWorkers | None
     ) -> None:
         """Compute one result, and keep what it takes to rebuild its belt."""
         each, (problem, notices, _) = self._hypotheses[name], self._prepared[name]
         options = replace(options, seed=derived_seed(self.seed, "hypothesis", name))
         # The bars of several hypotheses' toys would overwrite each other.
-        shared = replace(options, executor=share, track_progress=False) if share else options
+        shared = replace(options, executor=workers, track_progress=False) if workers else options
         planned = None
-        # Only compiled models are known to be safe beside others. Models in Python may share a cost
+        # Only compiled models are known to be safe beside others. Models in Python may use one cost
         # function, whose data they overwrite.
-        with _working(share, exclusive=not problem.model.traits.compiled):
+        with _alone(None if problem.model.traits.compiled else workers):
             if options.method == "toys":
                 found = solve_with_toys(problem, shared, toys)
                 result, planned = toy_result(problem, shared, found), only_planned(found.pools)
@@ -259,8 +260,8 @@ class _Run:
             ) from self._errors[name]
 
 
-def _working(share: Share | None, *, exclusive: bool) -> AbstractContextManager[None]:
-    return share.working(exclusive=exclusive) if share else nullcontext()
+def _alone(workers: SharedWorkers | None) -> AbstractContextManager[None]:
+    return workers.alone() if workers else nullcontext()
 
 
 def _has_processes(executor: Any) -> bool:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.toys.parallel.cluster import check_cluster, check_release, submit_by_name
-from pyhf_mfc.toys.parallel.cores import Share
+from pyhf_mfc.toys.parallel.shared import SharedWorkers
 
 _Item = TypeVar("_Item")
 
@@ -26,8 +26,6 @@ _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 MOST_INTERVALS_AT_ONCE = 8
 # A worker process keeps the last few functions that it used, so that a model travels only once.
 _RECEIVED: dict[str, Callable[[Any], Any]] = {}
-# While an interval of a scan waits for a cluster, it looks this often whether it is to stop.
-_SECONDS_BETWEEN_LOOKS = 0.01
 # Enough that no worker waits for its next task, and few enough that Ctrl-C takes effect soon.
 _TASKS_PER_WORKER = 3
 # A checkpoint rewrites the whole file. Working this many times as long as the last one took keeps
@@ -47,15 +45,17 @@ class Runner:
 
     The function holds the model, which can be large, so each worker is sent it only once. Without
     an ``executor``, ``jobs`` processes do the work; or threads, if ``threads`` says that the
-    function releases the GIL. If the ``executor`` is a ``Share``, other intervals use the same
-    workers.
+    function releases the GIL. If the ``executor`` is ``SharedWorkers``, other intervals use
+    them too.
     """
 
     def __init__(
         self, function: Callable[[Any], Any], jobs: int | None, executor: Any, *, threads: bool
     ) -> None:
-        self._share = executor if isinstance(executor, Share) else None
-        self._executor = self._share.executor if self._share else executor
+        self._shared = executor if isinstance(executor, SharedWorkers) else None
+        if self._shared:
+            executor = executor.executor or (executor.toy_threads if threads else None)
+        self._executor = executor
         self._function, self._threads = function, threads
         self._jobs = jobs or loky.cpu_count()
         self._token = secrets.token_hex(8)
@@ -65,25 +65,23 @@ class Runner:
 
     def run(self, items: Iterable[_Item]) -> Generator[tuple[_Item, Any], None, None]:
         """Yield each item with its result, as they finish."""
-        if (share := self._share) is None:
+        if (shared := self._shared) is None:
             yield from self._dispatch(items)
             return
-        # A model in Python may share objects with those of other intervals. So they may go on only
-        # if its toys are fitted by a copy, and only once that has been made.
-        is_copied = not (self._threads or isinstance(self._executor, ThreadPoolExecutor))
+        # A model in Python may have objects in common with those of other intervals. So they may go
+        # on only if its toys are fitted by a copy, and only once that has been made.
+        is_copied = not isinstance(self._executor, ThreadPoolExecutor)
         if is_copied:
             self._payload()
-        pause = share.waiting() if self._threads or is_copied else nullcontext()
+        pause = shared.letting_others_run() if is_copied else nullcontext()
         with pause, closing(self._dispatch(items)) as outcomes:
             for outcome in outcomes:
                 yield outcome
-                share.cores.check()
+                shared.check()
 
     def _dispatch(self, items: Iterable[_Item]) -> Generator[tuple[_Item, Any], None, None]:
         executor = self._executor
-        if executor is None and self._threads and self._share:
-            yield from self._on_executor(self._share, items)
-        elif executor is None and self._jobs == 1:
+        if executor is None and self._jobs == 1:
             yield from ((item, self._function(item)) for item in items)
         elif executor is None and self._threads:
             with ThreadPoolExecutor(self._jobs) as pool:
@@ -137,7 +135,7 @@ class Runner:
 
     def _on_executor(self, executor: Any, items: Iterable[_Item]) -> Iterator[tuple[_Item, Any]]:
         workers = getattr(executor, "_max_workers", None) or self._jobs
-        shares_memory = isinstance(executor, ThreadPoolExecutor | Share)
+        shares_memory = isinstance(executor, ThreadPoolExecutor)
         if not shares_memory and self._packed is None:
             self._packed, self._tasks_with_function = self._payload(), workers
         running: dict[Future[Any], _Item] = {}
@@ -185,9 +183,10 @@ class Runner:
         try:
             finished = distributed.as_completed(running, loop=client.loop)
             while running:
-                while self._share and not finished.has_ready() and client.status == "running":
-                    self._share.cores.check()
-                    time.sleep(_SECONDS_BETWEEN_LOOKS)
+                # An interval of a scan must be able to stop, even if the cluster has no workers.
+                while self._shared and not finished.has_ready() and client.status == "running":
+                    self._shared.check()
+                    time.sleep(0.01)
                 future = next(finished)
                 result = future.result()
                 yield running.pop(future), result
