@@ -1,6 +1,5 @@
 """Default bounds are lifted where they hold a fit to the data, and stated ones get a warning."""
 
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -134,7 +133,6 @@ def test_the_grid_is_built_once_and_stays_with_its_problem(monkeypatch):
     problem = widened(problem_of(data, model))
     assert problem.grids
     assert not replace(problem, data=problem.data).grids
-    assert not pickle.loads(pickle.dumps(problem)).grids
 
 
 def test_one_toy_file_serves_all_levels(tmp_path):

@@ -32,7 +32,7 @@ _NEAR_BOUND, _NO_LOSS = 1e-3, 1e-5
 # A factor that was within its default bound at the best fit and at the null has run away, if a
 # signal of a few standard deviations takes it to this many times that bound.
 _RUNAWAY = 1e3
-# Each of this many stated bounds gets a warning of its own, and the rest share one.
+# Each of this many stated bounds gets a warning of its own, and one more names the rest.
 _MOST_WARNINGS = 4
 _SIDES = ("lower", "upper")
 
@@ -43,7 +43,7 @@ def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     check_data_sets_fit(problem, options)
     problem = widened(problem, reweight=options.reweight or options.method != "toys")
     if options.method != "toys" and problem.model.roughly() is not problem.model:
-        # Such a model learns for the fits of toys only, which would double a first look's time.
+        # Such a model's second minima serve only toys, and finding them would double the time.
         return replace(problem, is_first_look=True)
     # The minima come last. Far out they can rest on a factor at its bound, which would run away if
     # it were lifted for them. Such a bound stays, and ``about_bounds`` names it.

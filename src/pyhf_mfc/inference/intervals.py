@@ -42,10 +42,8 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
     grid = build_grid(problem, span_for(options.levels), reweight=True)
     solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     cls, about_cls = gaussian_cls(solution, problem.model.poi)
-    result = warn(_result_on_grid(problem, options, grid, solution, cls), *about_cls)
-    return warn(
-        result, diagnostics.ASYMPTOTIC_ONLY, *diagnostics.about_the_model(result, problem, grid)
-    )
+    result = _result_on_grid(problem, options, grid, solution, cls)
+    return warn(result, diagnostics.ASYMPTOTIC_ONLY, *about_cls)
 
 
 def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result:
@@ -78,19 +76,11 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
             result = replace(result, nuisance_check=check_nuisances(problem, options, found))
         except MFCError as error:
             # A model may fail at some values that its constraints allow. The interval stands.
-            result = warn(
-                result,
-                Notice(
-                    "nuisance-check-inconclusive", f"The nuisance check could not be made. {error}"
-                ),
-            )
+            text = f"The nuisance check could not be made. {error}"
+            result = warn(result, Notice("nuisance-check-inconclusive", text))
     approximate = _asymptotic_to_compare(problem, found, levels)
-    return warn(
-        result,
-        *diagnostics.about_toys(result, found, approximate, problem, levels),
-        *about_cls,
-        *diagnostics.about_the_model(result, problem, grid),
-    )
+    of_toys = diagnostics.about_toys(result, found, approximate, problem, levels)
+    return warn(result, *of_toys, *about_cls)
 
 
 def _result_on_grid(
@@ -105,7 +95,8 @@ def _result_on_grid(
         result = replace(result, p0_method="asymptotic", expected_upper=expected, fc=fc)
         cls = cls | {"expected_upper": of_cls}
     result = replace(result, cls=cls)
-    return warn(result, *diagnostics.about_any_result(result, options))
+    of_model = diagnostics.about_the_model(result, problem, grid)
+    return warn(result, *diagnostics.about_any_result(result, options), *of_model)
 
 
 def _asymptotic_to_compare(problem: Problem, found: ToySolution, levels: Levels) -> Solution | None:

@@ -35,10 +35,6 @@ class Problem:
     steps: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
     """Likewise the steps along the POI, which the search for minima and the grid both take."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Leave out the grids and steps, which a worker does not need."""
-        return Problem, (self.model, self.data, self.poi_range, self.is_first_look)
-
     @property
     def null(self) -> float:
         """The value of the POI that stands for no signal."""

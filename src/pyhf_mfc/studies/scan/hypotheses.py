@@ -44,15 +44,12 @@ class Prepared(NamedTuple):
 
     problem: Problem
     notices: Sequence[Notice]
-    grids: dict[Any, Any]
-    """Those of the problem, which leaves them behind when it is sent from a worker."""
 
 
 def prepare(build: Callable[[], Built], options: Options) -> Prepared:
     """Build a hypothesis, check it, and fit it to the data."""
     data, model, notices = build()
-    problem = widened_problem(data, model, options)
-    return Prepared(problem, notices, problem.grids)
+    return Prepared(widened_problem(data, model, options), notices)
 
 
 def read_hypotheses(

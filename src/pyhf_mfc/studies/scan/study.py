@@ -182,7 +182,6 @@ class _Run:
             # This work holds the GIL, so here it would bound the pace of a whole cluster.
             task = partial(prepare, each.build, replace(options, executor=None, jobs=1))
             [(_, prepared)] = Runner(operator.call, None, workers, threads=False).run([task])
-            prepared.problem.grids.update(prepared.grids)
         elif each.is_of_workspace:
             # pyhf keeps a global list of its objects, and its models take much memory.
             with _alone(workers):
@@ -224,7 +223,7 @@ class _Run:
         self, name: str, options: Options, toys: Toys | Path | None, workers: SharedWorkers | None
     ) -> None:
         """Compute one result, and keep what it takes to rebuild its belt."""
-        each, (problem, notices, _) = self._hypotheses[name], self._prepared[name]
+        each, (problem, notices) = self._hypotheses[name], self._prepared[name]
         options = replace(options, seed=derived_seed(self.seed, "hypothesis", name))
         # The bars of several hypotheses' toys would overwrite each other.
         shared = replace(options, executor=workers, track_progress=False) if workers else options
