@@ -20,7 +20,7 @@ import pyhf
 import pyhf_mfc as mfc
 from benchmarks.peers import best_time
 from pyhf_mfc.inference import intervals
-from pyhf_mfc.inference.cls.alone import ClsTest
+from pyhf_mfc.inference.cls.alone import ClsOfData
 from pyhf_mfc.inference.options import Options
 from validation.common import PATCHES, ROOT, load
 from validation.verdicts import TINY, each, run_sections, sized
@@ -215,7 +215,7 @@ def cls(checks, folder):
         return best_time(lambda: test(*inputs.pop()), 1)
 
     ours, theirs = seconds(**options), seconds()
-    value = ClsTest(*load("atlas_sbottom_A", folder), Options(precision=0.03, seed=1)).value(1.0)
+    value = ClsOfData(*load("atlas_sbottom_A", folder), Options(precision=0.03, seed=1)).value(1.0)
     error = 100 * value.error / value.tails.cls[0]
     checks.at_most(f"atlas_sbottom_A: the error of {value.ntoys:,} toys, %", error, 3)
     checks.at_most(f"atlas_sbottom_A: {ours:.2f} s against {theirs:.2f} s", ours / theirs, 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pyhf
 
 import pyhf_mfc as mfc
-from pyhf_mfc.inference.cls.alone import ClsTest
+from pyhf_mfc.inference.cls.alone import ClsOfData
 from pyhf_mfc.inference.options import Options
 from validation.common import load
 from validation.verdicts import binomial_error, each, run_sections, sized
@@ -22,7 +22,7 @@ SEEDS = sized(30, 2)
 
 
 def _value(data, model, mu, seed):
-    return ClsTest(data, model, Options(seed=seed)).value(float(mu))
+    return ClsOfData(data, model, Options(seed=seed)).value(float(mu))
 
 
 def table(checks, folder):
