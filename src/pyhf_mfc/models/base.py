@@ -108,7 +108,10 @@ class BaseModel(Model):
         return None if floating - {self.poi} else Constraints.none()
 
     def with_auxiliary(self, data: Any, source: Any | None) -> Any:
-        """Return ``data`` with the auxiliary data of ``source``, or for None the nominal ones."""
+        """Return ``data`` with the auxiliary data of the data set ``source``.
+
+        None stands for the nominal ones: those that the model was built with, whatever is observed.
+        """
         raise NotImplementedError("A model that has constraint terms needs with_auxiliary.")
 
     def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Datasets:

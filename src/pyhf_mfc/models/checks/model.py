@@ -99,6 +99,7 @@ def check_model(model: Model, data: Any, *, null: float = 0.0) -> None:
     for method in ("profile", "refit"):
         _check_profile(model, method, datasets, knots, sigma)
     _check_asimov(model, point, whole)
+    _check_constraints(model, data, toys[0], point)
     with _blame("sample or log_density"):
         check_sampler(model, point, whole)
 
@@ -343,3 +344,26 @@ def _check_asimov(model: BaseModel, point: Floats, whole: PoiRange) -> None:
                 f"The Asimov data set of {point.tolist()} is fitted best by {best.tolist()}. "
                 "Return the expected data, auxiliary measurements included, or None."
             )
+
+
+def _check_constraints(model: BaseModel, data: Any, toy: Any, point: Floats) -> None:
+    """Require the constraint terms, if the model states any, to be those of its likelihood."""
+    if not (terms := model.constraints(data)):
+        return
+    with _blame("with_auxiliary"):
+        swapped = model.with_auxiliary(data, toy)
+    moved, of_toy = model.constraints(swapped), model.constraints(toy)
+    if not (moved and of_toy and np.allclose(moved.centre, of_toy.centre)):
+        raise InputError("with_auxiliary(data, source) must give the auxiliary data of source.")
+    # The two data sets have one main measurement, so their ln L differ by the constraints alone.
+    values = terms.draw(np.random.default_rng(0), 8)
+    points = np.tile(point, (len(values), 1))
+    points[:, terms.indices] = values
+    with np.errstate(invalid="ignore"):
+        change = np.diff(model.log_density([data, swapped], points), axis=0)[0]
+        rest = change - (moved.log_density(values) - terms.log_density(values))
+    if np.isfinite(rest).any() and np.ptp(rest[np.isfinite(rest)]) > _TOLERANCE:
+        raise InputError(
+            "The terms that constraints returns are not those in log_density. Check their indices, "
+            "and that each sigma is a standard deviation."
+        )

@@ -17,7 +17,8 @@ from pyhf_mfc.models.protocol import PoiRange
 if TYPE_CHECKING:
     from pyhf_mfc.models.histfactory.compiled import CompiledModel
 
-# A stalled fit may lie this far below the minimum of -ln L, if it has left a rate under its floor.
+# A stalled fit can have too low a -ln L, as it may have left a bin's rate under its floor. So a
+# converged fit replaces it even if that is higher by up to this much.
 _STALLED_SLACK = 0.05
 # A fit that has stalled at a knot is approached again from the next knot, in this many steps.
 _SHORT_STEPS = 6

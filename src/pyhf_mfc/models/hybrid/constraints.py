@@ -34,6 +34,7 @@ class Constraints:
     tau: Floats
     """The count that a Poisson term expects when the parameter is 1; 0 for a Gaussian term."""
     lower: Floats
+    """The bounds that fits keep to, this and ``upper``; infinite where there is none."""
     upper: Floats
     cholesky: Floats | None = None
     """The Cholesky factor of the covariance, if the terms are Gaussian and correlated."""

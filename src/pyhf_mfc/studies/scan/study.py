@@ -207,8 +207,8 @@ class _Run:
         if self.folder is None:
             self._interval(name, options, Toys(pools), workers)
             return
-        # The global threshold was derived from the toys in the first file. If more were added to
-        # that, a resumed scan would derive another. So they go into a copy.
+        # The global threshold was derived from this hypothesis' toy file as it stands. If that file
+        # grew, a resumed scan would derive another threshold. So new toys go into a copy.
         first, size = toy_file(self.folder, name), _planned_size(pools)
         copy = first.with_suffix(f".{digest(f'{options.levels.gamma:.6e}', size)[:10]}.npz")
         if not copy.exists():
