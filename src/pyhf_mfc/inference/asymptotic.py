@@ -4,7 +4,7 @@ Wald's theorem makes every model a Gaussian measurement of u(s) = sqrt(R(s)) of 
 Asimov data (G. Cowan et al., arXiv:1007.1727).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -91,6 +91,10 @@ def _asimov_curve(problem: Problem, grid: Grid, null_toys: KnotCurves | None) ->
     """R'(s) of background-only Asimov data, with its minimum put exactly at the null."""
     model = problem.model
     if (data := model.asimov(grid.points[0])) is not None:
+        # The grid's knots suit the observed data and toys. With few events this curve bends more
+        # sharply next to the null, where the limit after a deficit is most sensitive to it.
+        near_null = grid.null + (grid.nodes[1] - grid.null) / 2.0 ** np.arange(1, 5)
+        grid = replace(grid, knots=np.union1d(grid.nodes, near_null))
         fits = Problem(model, data, problem.poi_range).profile(grid.knots)
         ratio, slope = fits.ratio[0], fits.slope[0]
     else:

@@ -23,6 +23,8 @@ class Traits:
 
     compiled: bool = False
     """The work releases the GIL, so threads serve better than processes."""
+    runs_user_code: bool = True
+    """Then the likelihood may be noisy, and no hash can tell whether it has changed."""
     exact_slopes: bool = False
     """dR/ds comes from a gradient and not from finite differences, so a single knot will do."""
     exact_sampler: bool = False

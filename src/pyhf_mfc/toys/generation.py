@@ -2,6 +2,7 @@
 
 import secrets
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,10 @@ from pyhf_mfc.toys.grid import Grid
 # If a larger fraction of fits fails, the toys that are left no longer tell a 10 % tail from an 11 %
 # one, and the run is an error.
 MOST_FAILED = 0.01
+
+# To tell whether a model has changed, this many toys of a batch are drawn again. Fits can differ
+# between machines and releases, but this fraction of the toys must come out as they were stored.
+_TOYS_TO_COMPARE, _LEAST_UNCHANGED = 32, 0.75
 
 # Each purpose has random numbers of its own. These keys follow a batch's serial number in the seed
 # sequence, and are part of what a toy file means. Those of coverage trials end in 1 or are shorter.
@@ -102,6 +107,31 @@ class ToyGenerator:
         if not np.allclose(now, before, rtol=1e-3, atol=1e-2):
             return None
         return self._compress(model.refit(datasets, grid.knots, grid.poi_range), log_density)
+
+    def has_changed(self, batch: Batch, stored: FittedToys, *, with_fits: bool) -> bool:
+        """Whether a batch that is drawn again differs from the ``stored`` one in many of its toys.
+
+        That cannot be told of a sampler that draws from more than its rng, so it is taken on trust.
+        """
+        grid, count = self.grid, min(batch.size, _TOYS_TO_COMPARE)
+
+        def again() -> Floats:
+            datasets = list(islice(self._draw(batch), count))
+            parts = [self._log_densities(datasets, batch.node)]
+            if with_fits or not grid.reweight:
+                parts.append(
+                    self._model_for(batch).profile(datasets, grid.knots, grid.poi_range).ratio
+                )
+            return np.hstack(parts)
+
+        def differs(a: Floats, b: Floats) -> bool:
+            # Beyond R = 10 a fit may well end in another minimum, and that changes no result.
+            is_same = np.isclose(a, b, rtol=1e-3, atol=1e-2) | (np.minimum(a, b) > 10)
+            return bool(is_same.all(axis=1).mean() < _LEAST_UNCHANGED)
+
+        now = again()
+        before = np.hstack([stored.log_density, stored.ratio])[:count, : now.shape[1]]
+        return differs(now, before) and not differs(now, again())
 
     def _draw(self, batch: Batch) -> Datasets:
         key = (batch.serial, *_STREAMS[self.stream])

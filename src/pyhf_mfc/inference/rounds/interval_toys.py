@@ -22,7 +22,7 @@ from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import samplers_for
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.pool import StoredPools
-from pyhf_mfc.toys.storage.collection import ToySource
+from pyhf_mfc.toys.storage.collection import Checkpoints, ToySource
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,13 @@ class ToySolution:
 
 def solve_with_toys(problem: Problem, options: Options, source: ToySource) -> ToySolution:
     """Throw toys until the result lacks none, or the cap is reached."""
-    stored = open_pools(problem, options, source)
-    while True:
-        toys = growing_pools(problem, options, stored, source)
-        if found := _run_rounds(toys, problem, options, stored):
-            return found
-        extend_pools(stored, problem, stored.grid.span + EXTENSION)
+    with Checkpoints(source) as file:
+        stored = open_pools(problem, options, file)
+        while True:
+            toys = growing_pools(problem, options, stored, file)
+            if found := _run_rounds(toys, problem, options, stored):
+                return found
+            extend_pools(stored, problem, stored.grid.span + EXTENSION)
 
 
 def _run_rounds(

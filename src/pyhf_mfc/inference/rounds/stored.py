@@ -1,10 +1,8 @@
 """The toys of an interval, which the user may keep: opening them, and extending their grid."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
-from pyhf_mfc._util.atomic import check_writable
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options
@@ -14,9 +12,10 @@ from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import reaches_threshold, samplers_for
 from pyhf_mfc.toys.generation import ToyGenerator, random_seed
 from pyhf_mfc.toys.grid import Grid
+from pyhf_mfc.toys.grid.assumptions import check_one_peak
 from pyhf_mfc.toys.grid.build import build_grid, extend_grid
 from pyhf_mfc.toys.pool import Pool, StoredPools
-from pyhf_mfc.toys.storage.collection import Toys, ToySource, load_toys, pools_of
+from pyhf_mfc.toys.storage.collection import Checkpoints
 from pyhf_mfc.toys.storage.fingerprint import check_belongs, take_fingerprint
 
 # A grid that is too short grows by this many standard deviations at a time. If the data accept the
@@ -24,24 +23,16 @@ from pyhf_mfc.toys.storage.fingerprint import check_belongs, take_fingerprint
 EXTENSION, LONGEST_SPAN = 4, 16
 
 
-def open_pools(problem: Problem, options: Options, source: ToySource) -> StoredPools:
+def open_pools(problem: Problem, options: Options, source: Checkpoints) -> StoredPools:
     """Return the user's toys, or else empty pools, on a grid that is as long as the levels need."""
     samplers, span = samplers_for(problem, options.construction), span_for(options.levels)
-    if isinstance(source, str | os.PathLike):
-        if Path(source).exists():
-            source = load_toys(source)
-        else:
-            check_writable(source)
-            source = None
-    if source is None:
+    if (stored := source.load()) is None:
         grid = build_grid(problem, span, reweight=options.reweight)
         check_model_sampler(problem, grid)
         stored = StoredPools(take_fingerprint(problem, grid), {"profile": Pool(grid, {})})
-    elif isinstance(source, Toys):
-        stored = pools_of(source)
-        check_belongs(stored.fingerprint, stored.grid, problem, options.reweight)
     else:
-        raise InputError("toys must be what throw_toys or load_toys returns, or a file name.")
+        check_belongs(stored.fingerprint, stored.grid, problem, options.reweight)
+        check_one_peak(problem, stored.grid)
 
     if stored.grid.span < span:
         if not stored.grid.starts_at_null:
@@ -57,7 +48,7 @@ def open_pools(problem: Problem, options: Options, source: ToySource) -> StoredP
 
 
 def growing_pools(
-    problem: Problem, options: Options, stored: StoredPools, source: ToySource
+    problem: Problem, options: Options, stored: StoredPools, source: Checkpoints
 ) -> GrowingPools:
     """Make the pools of the options' construction ready to grow, and be saved to ``source``."""
     base, pools, generators = stored.grid, [], []
@@ -67,13 +58,28 @@ def growing_pools(
             stored.by_ensemble[sampler.name] = Pool(sampler.grid(base), {})
         pools.append(pool := stored.by_ensemble[sampler.name])
         generators.append(ToyGenerator(sampler.model(base, base.knots), pool.grid, sampler.name))
-
-    def save() -> None:
-        if isinstance(source, str | os.PathLike):
-            Toys(stored).save(source)
-
+        if problem.model.traits.runs_user_code:
+            _check_unchanged(generators[-1], pool)
+    save = partial(source.save, stored)
     refit = base.starts_at_null and not problem.model.traits.single_minimum
     return GrowingPools(generators, base, options, seed, pools=pools, save=save, refit=refit)
+
+
+def _check_unchanged(generator: ToyGenerator, pool: Pool) -> None:
+    """Refuse toys that the model no longer gives from their seeds.
+
+    A fingerprint sees a model only through the observed data, which may be few events or none.
+    """
+    for seed in pool.seeds:
+        done = [it for it in pool.batches.items() if it[0].seed == seed and it[1] is not None]
+        # The first batch of a job is at the null, and the one in the middle has some signal.
+        for batch, fitted in done[:: len(done) // 2 + 1]:
+            if fitted and generator.has_changed(batch, fitted, with_fits=seed == pool.seeds[0]):
+                raise InputError(
+                    "These toys were thrown for another model: from the same seeds, this one draws "
+                    "or fits other toys. Give the inputs that they were thrown for, with the same "
+                    "sampler and NumPy, or throw new toys into another file."
+                )
 
 
 def extend_pools(stored: StoredPools, problem: Problem, span: float) -> None:

@@ -86,6 +86,7 @@ def adapt(
         _check_own_likelihood(pdf, model, points)
     model.traits = Traits(
         compiled=type(model) is not GenericModel,
+        runs_user_code=compiled is None,
         exact_slopes=compiled is not None,
         exact_sampler=True,
         defined_below_null=True,

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Flags, Floats
-from pyhf_mfc.errors import InputError
+from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
@@ -132,7 +132,7 @@ class BinnedModel(BaseModel):
         counted = np.r_[np.arange(len(self.bins)), table.column[table.poisson]]
         noise = rng.standard_normal((size, len(table.gaussian))) * table.sigma[table.gaussian]
         data = np.tile(expected, (size, 1))
-        data[:, counted] = rng.poisson(expected[counted], (size, len(counted)))
+        data[:, counted] = _poisson(rng, np.tile(expected[counted], (size, 1)))
         data[:, table.column[table.gaussian]] += noise
         return data
 
@@ -210,7 +210,7 @@ class BinnedModel(BaseModel):
     def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Floats:
         """Draw the counts of one toy at each point. A negative rate gives no events."""
         data, rates = np.tile(source, (len(points), 1)), self.raw_rates(points) + self._added_rates
-        data[:, : len(self.bins)] = rng.poisson(np.maximum(rates, 0))
+        data[:, : len(self.bins)] = _poisson(rng, np.maximum(rates, 0))
         return data
 
     def log_density_each(self, datasets: Datasets, points: Floats) -> Floats:
@@ -233,3 +233,13 @@ class BinnedModel(BaseModel):
         information = ((moved - rates) ** 2 / np.maximum(rates, 1.0)).sum()
         widths[table.poi] = information**-0.5 if information > 0 else 1.0
         return widths
+
+
+def _poisson(rng: np.random.Generator, rates: Floats) -> Any:
+    try:
+        return rng.poisson(rates)
+    except ValueError as error:
+        raise ComputationError(
+            f"Systematics take the rate of a toy's bin to {rates.max():.2g} events, which cannot "
+            "be drawn. Look for a sample with huge normsys factors."
+        ) from error

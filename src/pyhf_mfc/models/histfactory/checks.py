@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # Not far above this, a double can no longer hold every whole number.
 _LARGEST_COUNT = 1e15
+# No systematic is known so badly that it multiplies a sample by this much at 1σ.
+_SUSPECT_FACTOR = 100.0
 # The probe points lie within this many widths of the initial values, so that an α falls on either
 # side of ±1 about equally often. A parameter without a Gaussian constraint gets the second width.
 _PROBE_RANGE, _DEFAULT_PROBE_WIDTH = 1.8, 0.1
@@ -79,7 +81,7 @@ def setting_notices(pdf: Any, table: Parameters) -> list[Notice]:
 
 def check_spec(pdf: Any) -> list[Notice]:
     """Refuse numbers that make the likelihood undefined; return notices about the rest."""
-    without_effect = []
+    without_effect, notices = [], Notices()
     for where, sample in _samples(pdf):
         yields = np.array(sample["data"], dtype=float)
         if not (np.abs(yields) < _LARGEST_COUNT).all():
@@ -105,8 +107,16 @@ def check_spec(pdf: Any) -> list[Notice]:
                 totals = yields if kind == "shapesys" else _staterror_totals(pdf, sample, name)
                 ignored = np.flatnonzero((totals <= 0) & (values > 0))
                 without_effect += [f"{name!r} in bin {index + 1} of {where}" for index in ignored]
+        factors = [it["data"] for it in sample["modifiers"] if it["type"] == "normsys"]
+        log_factor = np.linalg.norm([np.log(max(it["hi"], it["lo"], 1)) for it in factors])
+        if log_factor > np.log(_SUSPECT_FACTOR) and yields.any():
+            sentence = (
+                f"At 1σ, the normsys of {where} together multiply it by {np.exp(log_factor):.2g}, "
+                "so it can stand in for any signal. Such factors are mostly the noise of a few "
+                "simulated events; smooth or remove them."
+            )
+            notices.add("input-suspect", sentence, where, key="huge normsys")
 
-    notices = Notices()
     if without_effect:
         notices.add(
             "input-ignored",

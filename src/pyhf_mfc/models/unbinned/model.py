@@ -121,6 +121,7 @@ class UnbinnedModel(BaseModel):
                 notices.add("input-changed", sentence, label, key="table error", detail=error)
         self.traits = Traits(
             compiled=True,
+            runs_user_code=False,
             exact_slopes=True,
             exact_sampler=True,
             single_minimum=True,

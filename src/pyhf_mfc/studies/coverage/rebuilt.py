@@ -45,6 +45,7 @@ from pyhf_mfc.studies.coverage.trials import (
 from pyhf_mfc.toys.ensembles import ToySampler, samplers_for
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.curves import without_noise
+from pyhf_mfc.toys.storage.collection import Checkpoints
 
 # The first step looks after each of these numbers of further toys.
 _FIRST_LOOKS = (32, 96, 256)
@@ -188,8 +189,8 @@ def _is_under_floor(ensembles: list[ToyEnsemble], rule: Rule, options: Options, 
 def _by_whole_belt(problem: Problem, options: Options, s: float) -> Flags:
     """The flags of METHODS from the pseudo-experiment's own interval."""
     problem = widened(problem, reweight=options.reweight)
-    stored = open_pools(problem, options, None)
-    grid, toys = stored.grid, growing_pools(problem, options, stored, None)
+    stored = open_pools(problem, options, no_file := Checkpoints(None))
+    grid, toys = stored.grid, growing_pools(problem, options, stored, no_file)
     pools = zip(toys.pools, options_of_each(options, len(toys.pools)), strict=True)
     ensembles = toys.add([first_round(pool, own, is_only_round=True) for pool, own in pools])
     solution = solve_on_grid(ensembles, grid, options.levels, with_expected=False)

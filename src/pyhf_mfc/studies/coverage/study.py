@@ -34,7 +34,7 @@ from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
 from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
-from pyhf_mfc.toys.storage.collection import ToySource
+from pyhf_mfc.toys.storage.collection import Checkpoints, ToySource
 
 # The power constraint to compare with, if the user has none: the -1σ convention.
 _DEFAULT_POWER = 0.16
@@ -92,9 +92,9 @@ def measure_coverage(
         allocation.extra_null_toys(grid, options, options.ntoys)
         wanted, ntoys = _signals(signals, grid, is_fixed=False), options.ntoys or 0
     else:
-        solution, grid, wanted, ntoys, of_belt = _fixed_belt(
-            problem, options, toys, signals, ntrials
-        )
+        with Checkpoints(toys) as file:
+            belt = _fixed_belt(problem, options, file, signals, ntrials)
+        solution, grid, wanted, ntoys, of_belt = belt
         warnings += of_belt
     # The false discovery rate needs trials at the null, whether or not the user asked for them.
     lacks_null = grid.starts_at_null and grid.null not in wanted
@@ -224,7 +224,7 @@ def _nuisance_index(problem: Problem, name: str) -> int:
 def _fixed_belt(
     problem: Problem,
     options: Options,
-    toys: ToySource,
+    toys: Checkpoints,
     signals: Sequence[float] | None,
     ntrials: int,
 ) -> tuple[Solution, Grid, Floats, int, list[Notice]]:

@@ -4,9 +4,12 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from pyhf_mfc._util.atomic import replacing
+from pyhf_mfc._util.locking import locked
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.generation import random_seed
 
@@ -48,10 +51,12 @@ def open_folder(path: str | os.PathLike[str] | None, seed: int | None) -> tuple[
         ) from error
     # Not "scan.json", which a user may well choose for the result.
     record = folder / "seed.json"
-    if not record.exists():
-        with replacing(record) as file:
-            content = {"format": _FORMAT, "version": _VERSION, "seed": new_seed}
-            file.write(json.dumps(content).encode() + b"\n")
+    # Batch jobs may start at the same moment, and must all get the seed of the first.
+    with locked(record, str(record), wait=True):
+        if not record.exists():
+            with replacing(record) as file:
+                content = {"format": _FORMAT, "version": _VERSION, "seed": new_seed}
+                file.write(json.dumps(content).encode() + b"\n")
     stored = _read_seed(record)
     if seed not in (None, stored):
         raise InputError(
@@ -59,6 +64,15 @@ def open_folder(path: str | os.PathLike[str] | None, seed: int | None) -> tuple[
             "seed to carry on with them, or name another folder."
         )
     return folder, stored
+
+
+def reserved(folder: Path | None, names: Iterable[str]) -> AbstractContextManager[None]:
+    """Refuse a second scan of the same hypotheses in this folder. Scans of others may run."""
+    if folder is None:
+        return nullcontext()
+    return locked(
+        folder / digest(*sorted(names))[:16], f"For these hypotheses, the folder {folder}"
+    )
 
 
 def _read_seed(record: Path) -> int:

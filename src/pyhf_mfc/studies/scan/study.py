@@ -24,7 +24,7 @@ from pyhf_mfc.io.messages import brief, listing
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
 from pyhf_mfc.studies.scan.belt import DeferredBelt, Recipe, only_planned
-from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, toy_file
+from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, reserved, toy_file
 from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare
 from pyhf_mfc.studies.scan.result import Point, ScanResult
 from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
@@ -51,27 +51,30 @@ def run_scan(
     else:
         check_toys_fit(options)
     run = _Run(hypotheses, options, request, toys)
-    if request:
-        run.prepare_all()
-        elsewhere.check_shared(run.problems)
-    run.solve()
+    with reserved(run.folder, (each.name for each in hypotheses)):
+        if request:
+            run.prepare_all()
+            elsewhere.check_shared(run.problems)
+        run.solve()
 
-    overall, warnings = None, list[Notice]()
-    if request:
-        overall, warnings = elsewhere.look_elsewhere(
-            run.solved, request, options, run.seed, run.folder
-        )
-        if run.failed:
-            warnings.append(
-                Notice(
-                    "hypotheses-left-out",
-                    f"The look-elsewhere effect leaves out {listing(run.failed)}, which failed, so "
-                    "it overstates the significance for the whole scan.",
-                )
+        overall, warnings = None, list[Notice]()
+        if request:
+            overall, warnings = elsewhere.look_elsewhere(
+                run.solved, request, options, run.seed, run.folder
             )
-        if overall.local_threshold:
-            local = replace(options, discovery_sigma=None, discovery_pvalue=overall.local_threshold)
-            run.solve_again(local)
+            if run.failed:
+                warnings.append(
+                    Notice(
+                        "hypotheses-left-out",
+                        f"The look-elsewhere effect leaves out {listing(run.failed)}, which "
+                        "failed, so it overstates the significance for the whole scan.",
+                    )
+                )
+            if overall.local_threshold:
+                local = replace(
+                    options, discovery_sigma=None, discovery_pvalue=overall.local_threshold
+                )
+                run.solve_again(local)
     result = ScanResult(
         labels=list(hypotheses[0].values),
         points=[

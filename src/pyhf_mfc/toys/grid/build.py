@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import poi_index
 from pyhf_mfc.toys.grid import Grid, ObservedFits
+from pyhf_mfc.toys.grid.assumptions import check_one_peak, check_smooth
 from pyhf_mfc.toys.grid.curves import FIT_NOISE
 from pyhf_mfc.toys.grid.knots import choose_knots
 from pyhf_mfc.toys.grid.steps import (
@@ -42,9 +44,9 @@ def build_grid(problem: Problem, span: float, *, reweight: bool) -> Grid:
     """Return a grid from the null on; or around the best fit only, for data very far from it."""
     if (span, reweight) not in problem.grids:
         one_node, first_step = _first_node(problem, span, reweight)
-        problem.grids[span, reweight] = extend_grid(problem, one_node, span, first_step)
-    grid: Grid = problem.grids[span, reweight]
-    return grid
+        check_one_peak(problem, grid := extend_grid(problem, one_node, span, first_step))
+        problem.grids[span, reweight] = grid
+    return cast(Grid, problem.grids[span, reweight])
 
 
 def fits_along_poi(problem: Problem, span: float) -> Floats:
@@ -94,6 +96,8 @@ def extend_grid(problem: Problem, grid: Grid, span: float, first_step: float | N
             )
         path.append(end)
 
+    if problem.model.traits.runs_user_code:
+        check_smooth(problem, path[0].point, path[1].point)
     signals, distances = signals_and_distances(path)
     knots = choose_knots(problem, path)
     widest = _WIDEST_PIECE if grid.reweight else _WIDEST_PLAIN_PIECE

@@ -13,7 +13,7 @@ import loky
 from tqdm import tqdm
 
 from pyhf_mfc._version import __version__
-from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.toys.parallel.cluster import check_cluster, check_release, submit_by_name
 from pyhf_mfc.toys.parallel.shared import SharedWorkers
 
@@ -118,7 +118,7 @@ class Runner:
                         due = _checkpoint(save)
         except BaseException:
             # If saving fails too, the first error is the one to report.
-            with suppress(ComputationError):
+            with suppress(MFCError):
                 save()
             raise
         save()

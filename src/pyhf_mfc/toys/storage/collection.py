@@ -2,9 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
 
 import numpy as np
 
+from pyhf_mfc._util.atomic import check_writable
+from pyhf_mfc._util.locking import locked
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.toys.ensembles import ENSEMBLES
 from pyhf_mfc.toys.grid import Grid
@@ -38,10 +42,11 @@ class Toys:
             path: The name of the file, by convention with the ending .npz.
 
         Raises:
-            InputError: The folder does not exist, or is not writable.
+            InputError: The folder does not exist or is not writable, or a run is writing the file.
             ComputationError: Writing failed, as on a full disk.
         """
-        file.write(path, self._pools)
+        with locked(Path(path), f"The toy file {path}"):
+            file.write(path, self._pools)
 
 
 ToySource = Toys | str | os.PathLike[str] | None
@@ -51,6 +56,48 @@ ToySource = Toys | str | os.PathLike[str] | None
 def pools_of(toys: Toys) -> StoredPools:
     """The package's own access to the pools, which are not public."""
     return toys._pools
+
+
+class Checkpoints(ExitStack):
+    """Reads the option ``toys``, and keeps its file up to date, if it is one, until the exit.
+
+    The lock is taken at the first write, so any number of runs may read a finished file.
+    """
+
+    def __init__(self, source: ToySource) -> None:
+        super().__init__()
+        if not isinstance(source, Toys | str | os.PathLike | None):
+            raise InputError("toys must be what throw_toys or load_toys returns, or a file name.")
+        self._source, self._has_lock = source, False
+        self._path = Path(source) if isinstance(source, str | os.PathLike) else None
+        self._as_read = self._state()
+
+    def load(self) -> StoredPools | None:
+        """The toys to start from, if there are any."""
+        if self._path is None:
+            return pools_of(self._source) if isinstance(self._source, Toys) else None
+        if self._path.exists():
+            return file.read(self._path)
+        check_writable(self._path)
+        return None
+
+    def save(self, pools: StoredPools) -> None:
+        """Write the file, unless that would lose another run's toys."""
+        if self._path is None:
+            return
+        if not self._has_lock:
+            self.enter_context(locked(self._path, f"The toy file {self._path}"))
+            if self._state() != self._as_read:
+                raise InputError(
+                    f"Another run has written the toy file {self._path} since this one read it. "
+                    "Run the same command again."
+                )
+            self._has_lock = True
+        file.write(self._path, pools)
+
+    def _state(self) -> tuple[int, ...]:
+        status = self._path.stat() if self._path and self._path.exists() else None
+        return (status.st_ino, status.st_mtime_ns, status.st_size) if status else ()
 
 
 def load_toys(path: str | os.PathLike[str]) -> Toys:

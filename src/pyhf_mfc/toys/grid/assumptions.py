@@ -1,0 +1,123 @@
+"""Tests of what a grid takes for granted: a smooth likelihood, with no peak that the grid misses.
+
+Either fault would give a plausible and wrong limit.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import fit_with_retry, poi_index
+from pyhf_mfc.toys.grid import Grid
+
+# Slopes come from differences of -2 ln L over tiny steps. With noise of this size, limits are still
+# right to 1 %; with ten times as much, the -1σ limit can double.
+_MOST_NOISE = 1e-6
+# ln L is scanned out to this many times the signal at the grid's end, at this many points, which
+# then lie some 5 % apart.
+_REACH, _SCAN_POINTS = 1e4, 320
+# Between two peaks, ln L falls at least this far below each. That is well above its rounding.
+_LEAST_DIP = 0.05
+# A peak off the grid does no harm if it has this R, which is 4.5σ, as at the end of a grid.
+_EXCLUDED = 20.0
+# Only this many of the highest peaks are fitted, as a periodic likelihood has no end of them.
+_MOST_PEAKS = 4
+
+
+def check_smooth(problem: Problem, lower: Floats, upper: Floats) -> None:
+    """Refuse a likelihood with noise or steps, between two fits that lie about 1σ apart.
+
+    Fourth differences along a line show both (J. Moré and S. Wild, SIAM J. Sci. Comput. 33, 1292).
+    """
+    model, s = problem.model, float(lower[poi_index(problem.model)])
+    # Towards the fit of a toy, every free parameter moves, and not only those that follow the POI.
+    toy = model.sample(np.random.default_rng(0), upper.copy(), 1)[0]
+    end = fit_with_retry(model, toy, (upper[poi_index(model)],) * 2, upper)
+    step, (first, last), sizes = (upper if end is None else end) - lower, (0.6, 0.8), []
+    for _ in range(5):
+        line = np.linspace(first, last, 41)
+        values = _log_likelihood(problem, lower + line[:, None] * step)
+        if not np.isfinite(values).all():
+            return
+        sizes.append(np.abs(np.diff(2 * values, 4)))
+        first, last = line[sizes[-1].argmax() + np.array([0, 4])]
+    # A fourth difference has √70 times the noise. Kinks, as in a table that is interpolated
+    # linearly, do no harm: each look at the roughest place, ten times closer, shows a tenth of
+    # them.
+    noise = np.median(sizes, axis=1).max() / np.sqrt(70)
+    if noise > _MOST_NOISE and np.max(sizes[-2:]) > sizes[0].max() / 30:
+        raise InputError(
+            f"The likelihood is not smooth: above {model.poi} = {s:.3g}, -2 ln L has noise or "
+            f"steps of about {noise:.0e}, which mislead the fits. Compute it to {_MOST_NOISE:.0e} "
+            "or better: do not round it, tighten the tolerance of numerical integrals, and reuse "
+            "the same random numbers in a Monte Carlo integral."
+        )
+
+
+def check_one_peak(problem: Problem, grid: Grid) -> None:
+    """Refuse a likelihood with a second peak that the grid misses, and the data do not exclude."""
+    best = grid.points[grid.node_near(grid.distance(grid.observed.best_fit))]
+    for point in (best, grid.points[0], grid.points[-1]):
+        _check_peaks(problem, grid, point)
+
+
+def _check_peaks(problem: Problem, grid: Grid, point: Floats) -> None:
+    """Scan the POI alone, from ``point``. If the yields are linear in it, ln L has one peak."""
+    model, null, index = problem.model, grid.null, poi_index(problem.model)
+    # Beyond a limit that the user has stated, a model may well repeat itself or be undefined.
+    limit = min(grid.poi_max, max(model.traits.poi_bounds[1], grid.nodes[-1]))
+    farthest = min(_REACH * (grid.nodes[-1] - null), limit - null)
+    s = null + np.r_[0, np.geomspace(min(grid.sigma, farthest) / 50, farthest, _SCAN_POINTS)]
+    points = np.tile(point, (len(s), 1))
+    points[:, index] = s
+    values = _log_likelihood(problem, points)
+    if len(peaks := _peaks(values)) < 2:
+        return
+    (at_best,) = _log_likelihood(problem, problem.fit(None)[None])
+    # The grid's own fits may have found a higher maximum than that one.
+    at_best = max(at_best, _log_likelihood(problem, grid.points[:1])[0] + _half_ratio(grid))
+    for k in peaks[np.argsort(-values[peaks], kind="stable")][:_MOST_PEAKS]:
+        around = s[max(k - 1, 0)], s[min(k + 1, len(s) - 1)]
+        fit = fit_with_retry(model, problem.data, around, points[k])
+        fit = points[k] if fit is None else fit
+        ratio = 2 * (at_best - _log_likelihood(problem, fit[None])[0])
+        is_on_grid = grid.nodes[0] <= fit[index] <= grid.nodes[-1]
+        if ratio < (-_LEAST_DIP if is_on_grid else _EXCLUDED):
+            how = f"{-ratio:.1f} lower" if ratio < -_LEAST_DIP else f"only {abs(ratio):.1f} higher"
+            raise InputError(
+                f"The likelihood rises again, away from its peak at {model.poi} = "
+                f"{grid.observed.best_fit:.3g}: at {model.poi} = {fit[index]:.3g}, -2 ln L is "
+                f"{how}. "
+                "That happens with interference, or a yield that turns over. Take a parameter of "
+                "interest in which the yield only grows, or keep to one peak with null and poi_max."
+            )
+
+
+def _half_ratio(grid: Grid) -> float:
+    """ln L of the best fit, less that of the fit at the first node; 0 if that is impossible."""
+    return float(np.nan_to_num(grid.observed.ratio[0], posinf=0.0)) / 2
+
+
+def _log_likelihood(problem: Problem, points: Floats) -> Floats:
+    """ln L of the data at each point; -inf where the model is undefined."""
+    values = np.full(len(points), -np.inf)
+    # A user's code can fail in any way so far out. Small blocks keep what lies before that.
+    for block in np.array_split(np.arange(len(points)), len(points) // 32 + 1):
+        with suppress(Exception), np.errstate(all="ignore"):
+            values[block] = problem.model.log_density([problem.data], points[block])[0]
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def _peaks(values: Floats) -> Integers:
+    """The highest point of each stretch between dips. Either end may be one."""
+    peaks, lowest = [int(np.isfinite(values).argmax())], np.inf
+    for k in np.flatnonzero(np.isfinite(values)).tolist():
+        lowest = min(lowest, values[k])
+        if min(values[k], values[peaks[-1]]) - lowest > _LEAST_DIP + 1e-9 * abs(lowest):
+            peaks.append(k)
+        if values[k] >= values[peaks[-1]]:
+            peaks[-1], lowest = k, values[k]
+    return np.array(peaks)
