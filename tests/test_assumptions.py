@@ -50,10 +50,10 @@ def test_a_pyhf_yield_that_turns_over_is_refused():
         return {"name": name, "data": [events], "modifiers": [factor]}
 
     # The POI shrinks one sample and lets another grow, so that 1,100 events are expected twice.
-    samples = [sample("falling", 1100.0, 0.5), sample("rising", 0.001, 2.0)]
+    samples = [sample("falling", 1100.0, 1e-3), sample("rising", 0.001, 1e3)]
     model = pyhf.Model({"channels": [{"name": "c", "samples": samples}]}, poi_name="mu")
-    with pytest.raises(mfc.InputError, match=r"rises again.*mu = 20\.1"):
-        mfc.interval([1100, 0], model, par_bounds=[(0, 50)], **FIRST_LOOK)
+    with pytest.raises(mfc.InputError, match=r"rises again.*mu = 2\.01"):
+        mfc.interval([1100, 0], model, **FIRST_LOOK)
 
 
 X = np.linspace(-3, 3, 13)
