@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from iminuit.cost import LeastSquares, NormalConstraint
+from iminuit.cost import ExtendedUnbinnedNLL, LeastSquares, NormalConstraint
 from scipy.optimize import lsq_linear
 
 import pyhf_mfc as mfc
@@ -182,6 +182,44 @@ def test_a_gradient_is_used_if_it_is_right(error):
     expected = linear_ratios(design, toys, [-np.inf] * 6, [np.inf] * 6)
     assert model.profile(toys, KNOTS, POSITIVE).ratio == pytest.approx(expected, abs=1e-4)
     assert (len(calls) / len(toys) / (len(KNOTS) + 1) < 14) == (error == 1)
+
+
+def test_iminuits_gradient_without_events():
+    def model(grad):
+        def cost(data):
+            nll = ExtendedUnbinnedNLL(data[0], lambda x, s, b: (s + b, s * 2 * x + b), grad=grad)
+            return nll + NormalConstraint("b", data[1], 0.5)
+
+        return mfc.MinuitModel(cost, lambda *_: toys[0], "s", {"b": 1.0}, {"b": (1e-3, None)})
+
+    toys = [(np.array([0.4, 0.1 * k]), 1.0) for k in range(9)]
+    toys[2] = np.array([]), 0.5
+    found = model(lambda x, s, b: (np.ones(2), np.array([2 * x, 0 * x + 1])))
+    ratio = found.profile(toys, KNOTS, POSITIVE).ratio
+    assert ratio[2] == pytest.approx(2 * KNOTS, abs=1e-4)
+    assert ratio == pytest.approx(model(None).profile(toys, KNOTS, POSITIVE).ratio, abs=1e-4)
+
+
+@pytest.mark.parametrize("wrong_from", [-np.inf, 3.0], ids=["always", "at a large signal"])
+@pytest.mark.parametrize("factors", [(0, 0, 0), (1, 0, 1)], ids=["zero", "lacks a part"])
+def test_a_gradient_that_is_wrong_for_one_toy(factors, wrong_from):
+    design = np.random.default_rng(2).normal(size=(5, 3))
+
+    def cost(data):
+        def chi2(par):
+            return np.sum((design @ par - data) ** 2)
+
+        def grad(par):
+            is_wrong = data is toys[7] and par[0] > wrong_from
+            return 2 * (design @ par - data) @ design * (factors if is_wrong else 1)
+
+        chi2.grad = grad
+        return chi2
+
+    model = linear_model(design, cost=cost)
+    toys = model.sample(np.random.default_rng(3), np.array([5.0, 1, 1]), 16)
+    expected = linear_ratios(design, toys, [-np.inf] * 2, [np.inf] * 2)
+    assert model.profile(toys, KNOTS, POSITIVE).ratio == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("is_summed", [False, True])

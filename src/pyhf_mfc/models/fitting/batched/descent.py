@@ -66,6 +66,9 @@ def descend(
         values, gradients = objective.gradients(rows[active], trials[active], free, signed)
         advance(state, free, active, values.copy(), gradients.copy(), tolerance)
 
+    signed = scales * towards_room(state.points[:, free], lower, upper)
+    known = state.values, state.gradients
+    state.converged[objective.misled(rows, state.points, known, free, signed)] = False
     done = state.converged.nonzero()[0]
     values = objective.values(rows[done], trials[done])
     is_lower = values <= state.values[done] + _ROUNDING * tolerance

@@ -22,6 +22,8 @@ class Objective(ABC):
 
     has_gradient: bool = False
     """Whether ``stated_gradients`` is to be used."""
+    is_automatic: bool = False
+    """Whether those come from the cost's own code, and so are as right for one toy as for all."""
 
     @abstractmethod
     def values(self, rows: Integers, points: Floats) -> Floats:
@@ -70,16 +72,47 @@ class Objective(ABC):
             errors = np.abs(self._differences(rows, points, values, free, scales) - stated)
             self.has_gradient = not (errors > _GRADIENT_TOLERANCE * (1 + np.abs(stated))).any()
 
+    def misled(
+        self,
+        rows: Integers,
+        points: Floats,
+        known: tuple[Floats, Floats],
+        free: Integers,
+        scales: Floats,
+    ) -> Integers:
+        """Return which descents a wrong gradient has ended at ``points``, and stop using it.
+
+        ``known`` are the values and gradients there. A user's gradient may be wrong for a few toys
+        only, as iminuit's is without events. One difference along a diagonal finds the suspects.
+        """
+        values, gradients = known
+        if self.is_automatic or not self.has_gradient:
+            return rows[:0]
+        # The weights differ, so that the errors of two components do not cancel.
+        shifts = _length(values)[:, None] * np.geomspace(1.0, 0.4, len(free)) * scales
+        moved = points.copy()
+        moved[:, free] += shifts
+        stated = (gradients * (moved - points)[:, free] / np.abs(scales)).sum(axis=1)
+        errors = np.abs(self.values(rows, moved) - values - stated) / _length(values)
+        suspects = np.flatnonzero(np.isfinite(values) & ~(errors <= _GRADIENT_TOLERANCE))
+        if len(suspects):
+            self.check_gradient(rows[suspects], points[suspects], free, scales[suspects])
+        return suspects[:0] if self.has_gradient else suspects
+
     def _differences(
         self, rows: Integers, points: Floats, values: Floats, free: Integers, scales: Floats
     ) -> Floats:
-        """Return the change per scale by forward differences, longer ones for a large cost."""
-        length = np.maximum(np.sqrt(np.spacing(np.abs(values))), _DIFFERENCE)
-        moved = moved_one_by_one(points, free, length[:, None] * scales)
+        """Return the change per scale by forward differences."""
+        moved = moved_one_by_one(points, free, _length(values)[:, None] * scales)
         # The shift that rounding has left is not quite the one that was asked for.
         shifts = (moved[:, np.arange(len(free)), free] - points[:, free]) / np.abs(scales)
         there = self.values(rows.repeat(len(free)), moved.reshape(-1, points.shape[1]))
         return np.asarray((there.reshape(scales.shape) - values[:, None]) / shifts)
+
+
+def _length(values: Floats) -> Floats:
+    """Return the length of a forward difference in scales, which is longer for a large cost."""
+    return np.asarray(np.fmax(np.sqrt(np.spacing(np.abs(values))), _DIFFERENCE))
 
 
 def moved_one_by_one(points: Floats, free: Integers, shifts: Floats) -> Floats:
