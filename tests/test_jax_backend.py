@@ -98,9 +98,26 @@ def test_fits_are_the_same_without_a_client_of_our_own(monkeypatch):
 
     expected = ratio()
     monkeypatch.setitem(sys.modules, "jaxlib.xla_client", None)
-    assert _in_calling_thread.__wrapped__() == {}
-    monkeypatch.setattr("pyhf_mfc.models.fitting.jax.cost._in_calling_thread", dict)
+    fallback = _in_calling_thread.__wrapped__()
+    assert fallback[0] == {}
+    monkeypatch.setattr("pyhf_mfc.models.fitting.jax.cost._in_calling_thread", lambda: fallback)
     assert ratio() == expected
+    model = mfc.MinuitModel.binned(lambda x, s: (s + 2) * x, [0, 1], backend="jax")
+    [notice] = model.bind(model.prepare([3]), POSITIVE).traits.notices
+    assert (notice.code, "jaxlib.xla_client" in notice) == ("slow-model", True)
+
+
+@pytest.mark.parametrize("lacking", ["SingleDeviceSharding", "make_single_device_sharding"])
+def test_our_own_client_serves_with_either_name_of_a_device(lacking, monkeypatch):
+    import jax
+
+    kind = type(jnp.zeros(1).sharding)
+    monkeypatch.setattr(jax.sharding, "make_single_device_sharding", kind, raising=False)
+    monkeypatch.delattr(jax.sharding, lacking, raising=False)
+    if lacking != "SingleDeviceSharding":
+        monkeypatch.setitem(vars(jax.sharding), "SingleDeviceSharding", kind)
+    options, notices = _in_calling_thread.__wrapped__()
+    assert (list(options), notices) == (["out_shardings"], ())
 
 
 @pytest.mark.parametrize("backend", ["python", "jax"])

@@ -127,7 +127,7 @@ def jax_trace():
 def jax_client():
     from pyhf_mfc.models.fitting.jax.cost import _in_calling_thread
 
-    return _in_calling_thread()
+    return _in_calling_thread()[0]
 
 
 @hook("models/fitting/jax/cost.py", "XLA's option that keeps sums on one thread")

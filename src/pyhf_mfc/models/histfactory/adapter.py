@@ -18,6 +18,7 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import Traits
+from pyhf_mfc.models.fitting.jax.cost import jax_notices
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
@@ -78,7 +79,7 @@ def adapt(
         model, batch_size = compiled, _batch_size(compiled)
     elif traced := _trace(pdf, table, points, state):
         model, batch_size = traced, _MEDIUM_MODEL_BATCH
-        notices.append(_JAX_NOTICE)
+        notices += [_JAX_NOTICE, *jax_notices()]
     else:
         model, batch_size = GenericModel(pdf, table), _GENERIC_BATCH
         notices.append(_SLOW_NOTICE)

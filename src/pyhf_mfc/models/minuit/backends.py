@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import Traits
 from pyhf_mfc.models.fitting.batched.objective import Objective
@@ -18,6 +19,7 @@ from pyhf_mfc.models.fitting.jax.cost import (
     JaxCost,
     double_precision,
     import_jax,
+    jax_notices,
 )
 from pyhf_mfc.models.fitting.jax.data import Flat, flatten
 from pyhf_mfc.models.minuit.builtin_costs import SINGLE_PRECISION
@@ -56,6 +58,10 @@ class PythonBackend:
     def bundle_size(self, data: Any) -> int:
         """Return that of ``Traits``, for toys like ``data``."""
         return 0
+
+    def notices(self) -> tuple[Notice, ...]:
+        """Return what a result must say about the backend."""
+        return ()
 
     def learn_from(self, toys: Datasets) -> None:
         """Take note of what toys look like."""
@@ -106,6 +112,9 @@ class JaxBackend(PythonBackend):
     def bundle_size(self, data: Any) -> int:
         is_small = sum(leaf.size for leaf in flatten(data).leaves) <= _SMALL_DATA_SET
         return _BUNDLE_SIZE if is_small else 0
+
+    def notices(self) -> tuple[Notice, ...]:
+        return jax_notices()
 
     def learn_from(self, toys: Datasets) -> None:
         self._examples, self.needs_trial_toys = [flatten(toy) for toy in toys], False

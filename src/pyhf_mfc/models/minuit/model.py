@@ -121,6 +121,9 @@ class MinuitModel(BaseModel):
         self._kinks: dict[Bounds, Kinks] = {}
         self._toy_settings = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
+        if not type(self).__module__.startswith("pyhf_mfc."):
+            # The backend guards cost and sample from other threads, but not a subclass's methods.
+            self.traits = replace(self.traits, compiled=False)
 
     @classmethod
     def unbinned(
@@ -255,7 +258,7 @@ class MinuitModel(BaseModel):
         usable = int(np.isfinite(values).argmax())
         model.traits = replace(
             model.traits,
-            notices=tuple(deviance.check_observed(trials[usable])),
+            notices=(*deviance.check_observed(trials[usable]), *self._backend.notices()),
             bundle_size=self._backend.bundle_size(data),
         )
         if np.isnan(values).all():

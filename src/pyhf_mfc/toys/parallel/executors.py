@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import closing, nullcontext, suppress
+from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from tqdm import tqdm
 from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.toys.parallel.cluster import check_cluster, check_release, submit_by_name
-from pyhf_mfc.toys.parallel.shared import SharedWorkers
+from pyhf_mfc.toys.parallel.shared import USERS_CODE, SharedWorkers
 
 _Item = TypeVar("_Item")
 
@@ -45,8 +46,8 @@ class Runner:
 
     The function holds the model, which can be large, so each worker is sent it only once. Without
     an ``executor``, ``jobs`` processes do the work; or threads, if ``threads`` says that the
-    function releases the GIL. If the ``executor`` is ``SharedWorkers``, other intervals use
-    them too.
+    function releases the GIL. Any other function never runs on two threads of a process at once.
+    If the ``executor`` is ``SharedWorkers``, other intervals use them too.
     """
 
     def __init__(
@@ -81,7 +82,8 @@ class Runner:
 
     def _dispatch(self, items: Iterable[_Item]) -> Generator[tuple[_Item, Any], None, None]:
         executor = self._executor
-        if executor is None and self._jobs == 1:
+        must_take_turns = isinstance(executor, ThreadPoolExecutor) and not self._threads
+        if must_take_turns or (executor is None and self._jobs == 1):
             yield from ((item, self._function(item)) for item in items)
         elif executor is None and self._threads:
             with ThreadPoolExecutor(self._jobs) as pool:
@@ -124,8 +126,9 @@ class Runner:
         save()
 
     def _payload(self) -> bytes:
+        function = self._function if self._threads else partial(_in_turn, self._function)
         try:
-            self._pickled = self._pickled or bytes(cloudpickle.dumps(self._function))
+            self._pickled = self._pickled or bytes(cloudpickle.dumps(function))
         except Exception as error:
             raise InputError(
                 f"The model cannot be sent to other processes ({error}). Keep open files and locks "
@@ -219,6 +222,12 @@ def _lost_workers(error: BaseException) -> ComputationError:
         f"The workers were lost ({cause[0]}). Check their memory and logs; with a toy file, the "
         "same command carries on."
     )
+
+
+def _in_turn(function: Callable[[Any], Any], item: Any) -> Any:
+    """Call a function that is not safe on threads, of which a worker may have several."""
+    with USERS_CODE:
+        return function(item)
 
 
 def _call_on_dask(arguments: list[Any]) -> Any:

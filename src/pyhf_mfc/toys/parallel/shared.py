@@ -10,6 +10,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+USERS_CODE = threading.Lock()
+"""Held while a model in Python runs, as it may write each data set into one and the same object.
+
+There is one for the whole process: even copies of a model share the objects of an imported module,
+and a Dask cluster's workers may be threads of the caller.
+"""
+
 
 class Stopped(BaseException):
     """Ends an interval's thread after Ctrl-C, which Python raises in the main thread only."""
@@ -22,7 +29,7 @@ class SharedWorkers:
         self.executor, self.toy_threads = executor, ThreadPoolExecutor(jobs, "toys")
         self.submit = self.toy_threads.submit
         self.is_stopped = False
-        self._lock, self._holder = threading.Lock(), 0
+        self._holder = 0
 
     def check(self) -> None:
         """Raise ``Stopped`` if the scan is ending."""
@@ -32,7 +39,7 @@ class SharedWorkers:
     @contextmanager
     def alone(self) -> Iterator[None]:
         """Run code that may not be thread-safe, while no other interval runs any."""
-        with self._lock:
+        with USERS_CODE:
             self.check()
             self._holder = threading.get_ident()
             try:
@@ -45,10 +52,10 @@ class SharedWorkers:
         """Interrupt ``alone``, if this thread is in it, while it waits for its toys."""
         if is_holder := self._holder == threading.get_ident():
             self._holder = 0
-            self._lock.release()
+            USERS_CODE.release()
         try:
             yield
         finally:
             if is_holder:
-                self._lock.acquire()
+                USERS_CODE.acquire()
                 self._holder = threading.get_ident()

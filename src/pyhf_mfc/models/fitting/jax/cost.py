@@ -24,7 +24,9 @@ from typing import Any, cast
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import brief
 from pyhf_mfc.models.fitting.batched.objective import Objective
 from pyhf_mfc.models.fitting.jax.data import (
     Flat,
@@ -88,7 +90,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
     try:
         with ONE_AT_A_TIME:
             # The new object keeps JAX from using an earlier trace of the same function.
-            lowered = jax.jit(partial(function), **_in_calling_thread()).lower(*arguments)
+            lowered = jax.jit(partial(function), **_in_calling_thread()[0]).lower(*arguments)
     except Exception as error:
         cause = error.__cause__ if isinstance(error, InputError) else error
         if cause is None:
@@ -103,23 +105,36 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any
     return cast(Callable[..., Any], lowered.compile(_known_options()))
 
 
+def jax_notices() -> tuple[Notice, ...]:
+    """Return what a result must say about this release of JAX."""
+    with double_precision():
+        return _in_calling_thread()[1]
+
+
 @cache
-def _in_calling_thread() -> dict[str, Any]:
+def _in_calling_thread() -> tuple[dict[str, Any], tuple[Notice, ...]]:
     """Return the options of ``jax.jit`` with which the code runs in the thread that calls it.
 
     JAX's own CPU client passes each call on to other threads, and waking those can take most of
     what a second core would gain. The switch for that is global, so we make a client of our own.
-    JAX does not promise that interface; without it, the fits are slower but the same.
+    JAX does not promise that interface; without it, the fits are slower, and a notice says so.
     """
     jax = import_jax()
-    with suppress(Exception):
+    try:
         from jaxlib.xla_client import make_cpu_client
 
         device = make_cpu_client(asynchronous=False).devices()[0]
-        options = {"out_shardings": jax.sharding.SingleDeviceSharding(device)}
+        # Newer releases deprecate the class in favour of the function, which older ones lack.
+        on_device = getattr(jax.sharding, "make_single_device_sharding", None)
+        options = {"out_shardings": (on_device or jax.sharding.SingleDeviceSharding)(device)}
         np.asarray(jax.jit(jax.numpy.negative, **options).lower(0.0).compile()(0.0))
-        return options
-    return {}
+    except Exception as error:
+        sentence = (
+            f"JAX {jax.__version__} cannot run the fits in their own threads ({brief(error)}). The "
+            "results are the same, but further cores gain less. An earlier JAX may be faster."
+        )
+        return {}, (Notice("slow-model", sentence),)
+    return options, ()
 
 
 @cache
@@ -185,7 +200,7 @@ class JaxCost(JaxFunction):
 class _JaxObjective(Objective):
     """Sorts the data sets by their kind, and hands each to the code for its layout."""
 
-    has_gradient = True
+    has_gradient = is_automatic = True
 
     def __init__(self, cost: JaxCost, datasets: list[Flat], examples: Sequence[Flat]) -> None:
         kinds: dict[Any, list[int]] = {}
