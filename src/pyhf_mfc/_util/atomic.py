@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from pyhf_mfc._util.overwriting import note_use
 from pyhf_mfc.errors import ComputationError, InputError
 
 # Standard output and standard error
@@ -21,6 +22,7 @@ _MOST_LINKS = 40
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse now what could not be written after the work is done."""
+    note_use(path, "output")
     path = Path(path)
     if (descriptor := _descriptor_of(path)) is not None:
         try:

@@ -6,6 +6,7 @@ from typing import Any
 
 import click
 
+from pyhf_mfc._util.overwriting import protecting_inputs
 from pyhf_mfc._version import __version__
 from pyhf_mfc.cli import alea, cls, coverage, intervals, plot, scan, toys, unbinned, workspace
 from pyhf_mfc.cli.parsing import refuse_repeats
@@ -40,6 +41,7 @@ class _Commands(click.Group):
         return name, command, words
 
     def invoke(self, ctx: click.Context) -> object:
+        ctx.with_resource(protecting_inputs())
         try:
             return super().invoke(ctx)
         except MFCError as error:

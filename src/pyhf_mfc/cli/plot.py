@@ -37,11 +37,11 @@ def plot(source: str, output_file: str, math: bool, **flags: Any) -> None:
     import pyhf_mfc as mfc
     from pyhf_mfc.studies.coverage.result import CoverageResult
 
+    result = mfc.load_result(source)
     check_output(output_file)
     check_plot("--output-file", output_file)
     texts = {name: flags.pop(name) for name in ("xlabel", "ylabel", "title")}
     options = {name: value for name, value in flags.items() if value is not None}
-    result = mfc.load_result(source)
     if isinstance(result, mfc.Result):
         raise InputError(
             "This is one interval, whose plot needs its belt, and JSON holds no belt. Compute it "

@@ -4,8 +4,6 @@ import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from glob import glob
-from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,7 +44,10 @@ class Output:
         paths = [Path(path) for path in (output.output_file, plot, table) if path is not None]
         for path in paths:
             check_output(path)
-        paths += [Path(flags["toys"])] if flags.get("toys") else []
+        if toys := flags.get("toys"):
+            for path in paths:
+                _check_outside_toys(path, Path(toys))
+            paths.append(Path(toys))
         files = [path.resolve() for path in paths if not is_stream(path)]
         if len(set(files)) < len(files):
             raise InputError("Two outputs have the same file name. Give each its own.")
@@ -114,29 +115,24 @@ def check_output(path: str | Path) -> None:
     """Refuse an output that cannot be written, or that would destroy an input or toys."""
     check_writable(path)
     path = Path(path)
-    if not path.is_file():
-        return
-    given = click.get_current_context().params
-    names = [given.get(key) for key in ("source", "patchset")]
-    names += [value for value in given.values() if isinstance(value, tuple)]
-    if any(Path(file).resolve() == path.resolve() for file in _files_named_in(tuple(names))):
-        raise InputError(f"{path} is an input, and would be overwritten. Name another output.")
-    if is_stream(path):
-        return
-    with path.open("rb") as file:
-        if file.read(4) in (b"root", b"PK\x03\x04"):
-            raise InputError(f"{path} holds ROOT data or toys. Name another output.")
+    if path.is_file() and not is_stream(path):
+        with path.open("rb") as file:
+            # No result is in these formats, so such a file is precious even if it is not read now.
+            if file.read(4) in (b"root", b"\x89HDF", b"PK\x03\x04"):
+                raise InputError(
+                    f"{path} holds ROOT data or toys, or HDF5 templates, and would be overwritten. "
+                    "Name another output."
+                )
 
 
-def _files_named_in(value: Any) -> Iterator[str]:
-    """Each file that an option's value may stand for, such as NAME=FILE:OBJECT:WEIGHT."""
-    if isinstance(value, tuple):
-        yield from (file for item in value for file in _files_named_in(item))
-    elif isinstance(value, str):
-        for source in (value, value.partition("=")[2]):
-            for file in accumulate(source.split(":"), "{}:{}".format):
-                # A pattern without a dot, such as '*', may be one of samples and not of files.
-                yield from [file, *(glob(file) if "." in file else ())]  # noqa: PTH207
+def _check_outside_toys(path: Path, folder: Path) -> None:
+    """Refuse a name that a scan uses in its folder, whether or not the file is there yet."""
+    real = path.resolve()
+    if real.parent == folder.resolve() and (real.name == "seed.json" or real.suffix == ".npz"):
+        raise InputError(
+            f"{path} would replace a file from which the scan resumes: seed.json and *.npz in "
+            f"{folder} are its own. Name another output."
+        )
 
 
 def _format(path: str) -> str:

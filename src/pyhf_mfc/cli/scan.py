@@ -50,9 +50,9 @@ def report_scan(read: "Callable[[], list[Hypothesis]]", flags: dict[str, Any]) -
         raise InputError("Standard output is for the JSON. Give --csv a file name.")
     if (limit := flags.pop("limit")) and flags["plot"] is None:
         raise InputError("--limit chooses what --plot draws. The JSON and the tables have both.")
+    hypotheses = read()
     output = Output.take(flags, table=csv)
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
-    hypotheses = read()
     with python_options(flags) as options:
         result = run_scan(hypotheses, Options(**options), **of_scan)
     try:

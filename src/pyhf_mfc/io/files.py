@@ -17,6 +17,7 @@ from io import BytesIO
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
+from pyhf_mfc._util.overwriting import note_use
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief
@@ -127,6 +128,7 @@ def read_bytes(source: Location) -> bytes:
 def read_raw(source: Location) -> bytes:
     """The bytes of a file, or of standard input for ``-``, as they are."""
     where = display_name(source)
+    note_use("/dev/stdin" if os.fspath(source) == "-" else source, "input")
     try:
         if os.fspath(source) == "-":
             return _read_limited(sys.stdin.buffer, where)
