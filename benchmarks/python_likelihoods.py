@@ -21,7 +21,7 @@ from iminuit import Minuit
 
 import pyhf_mfc as mfc
 from benchmarks.xenonnt_cost import INIT, LIMITS, POI, Likelihood, arrays_of
-from pyhf_mfc.io.alea.terms import read_config
+from pyhf_mfc.io.alea.terms import load_config, read_config
 from pyhf_mfc.io.messages import Notices
 from validation.common import ROOT
 from validation.verdicts import TINY, each, run_sections, sized
@@ -34,7 +34,7 @@ ALEA_SECONDS = 1.9
 def xenonnt(folder):
     """Return the templates and the observed data at 6 GeV, as ``xenonnt_cost`` takes them."""
     folder = folder / "xenonnt_light_wimp"
-    parameters, terms = read_config(folder / "model.yaml", {}, Notices())
+    parameters, terms = read_config(load_config(folder / "model.yaml"), {}, Notices())
     arrays = arrays_of(terms, [parameters[f"livetime_sr{run}"].nominal for run in (0, 1)])
     events = {f"SR{run}": folder / f"sr{run}.csv" for run in (0, 1)}
     data, model = mfc.read_alea(folder / "model.yaml", events)

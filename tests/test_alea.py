@@ -231,6 +231,10 @@ def test_other_data_and_negative_signals_are_refused(plain):
         (["--poi", "eff"], "'eff' is no POI"),
         (["--output-file", "events.csv"], "is an input"),
         (["--output-file", "model.yaml"], "is an input"),
+        (["--output-file", "all.h5"], "is an input"),
+        (["--set", "mass=10,20", "--csv", "all.h5"], "templates"),
+        (["--set", "mass=10,20", "--csv", "events.csv"], "is an input"),
+        (["--template-path", "nowhere"], "not a folder"),
     ],
     ids=str,
 )
@@ -301,3 +305,31 @@ def test_the_command_scans_over_the_mass(search):
     assert len(table.read_text().splitlines()) == 4
     single = json.loads(run(search, "--set", "mass=20", "--method", "asymptotic").stdout)
     assert single == heavy["result"]
+
+
+def as_one_count(search):
+    """Leave a count of 2 x s + 2 events, which compiles quickly."""
+    search.templates = {"er": np.full((2, 3), 1 / 12), "wimp_10": np.full((2, 3), 1 / 6)}
+    search.er |= {"histname": "er", "parameters": ["er_rate_multiplier"], "named_parameters": []}
+    for name in ("er_rate_multiplier", "eff"):
+        search.parameters[name]["fittable"] = False
+
+
+def test_the_command_follows_the_level_and_the_decimal_mark(search):
+    as_one_count(search)
+    search.document["confidence_level"] = 0.95
+    (table := search.folder / "events.csv").write_text("a;b\n" + "2,500;1,100\n" * 7)
+    words = ["alea", str(search.write()), "--method", "asymptotic", "--data", f"run={table}"]
+    assert "--decimal" in CliRunner().invoke(main, words).stderr
+    for flags, cl in ([], 0.95), (["--cl", "0.9"], 0.9):
+        result = json.loads(CliRunner().invoke(main, [*words, "--decimal", ",", *flags]).stdout)
+        assert (result["cl"], result["best_fit"]) == (cl, pytest.approx(2.5, abs=1e-3))
+
+
+@pytest.mark.parametrize(("limits", "warns"), [([0, 1], True), ([3, 99], True), ([1, 99], False)])
+def test_a_best_fit_beyond_the_limits_of_the_poi(search, limits, warns):
+    as_one_count(search)
+    search.parameters["wimp_rate_multiplier"]["fit_limits"] = limits
+    result = mfc.interval(*search.read(), method="asymptotic")
+    assert result.best_fit == pytest.approx(2, abs=1e-3)
+    assert any("= 2 lies beyond its stated bounds" in it for it in result.warnings) == warns

@@ -1,7 +1,9 @@
 """What an alea model's files hold is read as it is meant, or refused by name."""
 
 import gzip
+import shutil
 import sys
+from functools import partial
 
 import alea_models as models
 import awkward as ak
@@ -31,7 +33,9 @@ def counts(search, events):
 @pytest.mark.parametrize(
     ("block", "change", "message"),
     [
-        ("document", {"confidence_level": 0.95}, "key 'confidence_level'"),
+        ("document", {"confidence_level": 95}, "'confidence_level' .* is 95"),
+        ("document", {"confidence_interval_kind": "lower"}, "key 'confidence_interval_kind'"),
+        ("document", {"template_path": 3}, "'template_path' a path"),
         ("likelihood", {"likelihood_weights": [1, 2]}, "'likelihood_weights'"),
         ("likelihood", {"likelihood_weights": [1]}, "'likelihood_weights'"),
         ("likelihood", {"likelihood_terms": []}, "needs terms"),
@@ -61,6 +65,9 @@ def counts(search, events):
         ("er", {"template_filename": "er.h5"}, "needs the file 'er.h5'"),
         ("er", {"template_filename": "model.yaml"}, "not an HDF5 file"),
         ("er", {"apply_efficiency": True}, "disagree"),
+        ("er", {"extra_dont_hash_settings": ["x"]}, "holds 'x', which can keep alea from morph"),
+        ("er", {"extra_dont_hash_settings": ["eff", "y"]}, "holds 'y'"),
+        ("er_rate_multiplier", {"nominal_value": None}, "'nominal_value' of 'er_rate"),
         ("wimp", {"efficiency_name": "mass"}, "'efficiency_name'"),
         ("wimp", {"named_parameters": ["mass", "eff"]}, "'eff' is among the 'named_parameters'"),
         ("x", {"ptype": "index"}, "'index'"),
@@ -162,6 +169,84 @@ def test_other_spellings_and_idle_keys_change_nothing(search):
     text += "      color: red\n  template_folder: [nowhere, h5]\nfit_strategy: {refit_invalid: 1}\n"
     search.path.write_bytes(gzip.compress(text.replace("\n", "\r\n").encode("utf-16")))
     assert log_likelihood(*mfc.read_alea(search.path, {"run": EVENTS})) == expected
+
+
+def test_names_that_are_idle_in_alea_may_be_left_out_of_its_cache(search):
+    expected = log_likelihood(*search.read())
+    search.wimp["extra_dont_hash_settings"] = ["x", "eff"]
+    search.term["extra_dont_hash_settings"] = ["x"]
+    assert log_likelihood(*search.read()) == expected
+
+
+@pytest.mark.parametrize("rival", ["cwd", "second"])
+def test_template_files_of_one_name_must_agree(search, monkeypatch, rival):
+    expected = log_likelihood(*search.read())
+    search.likelihood["template_folder"] = [str(search.folder / it) for it in ("first", "second")]
+    search.write()
+    for name in ("cwd", "first", "second"):
+        (search.folder / name).mkdir()
+    monkeypatch.chdir(search.folder / "cwd")
+    for name in ("first", rival):
+        shutil.copy(search.folder / "all.h5", search.folder / name)
+    assert log_likelihood(*mfc.read_alea(search.path, {"run": EVENTS})) == expected
+    search.templates["wimp_10"] *= 100
+    search.write()
+    (search.folder / "all.h5").replace(search.folder / rival / "all.h5")
+    with pytest.raises(mfc.InputError, match=rf"first.all.h5 or .*{rival}.all.h5, and these diff"):
+        mfc.read_alea(search.path, {"run": EVENTS})
+
+
+def test_a_template_path_in_the_call_or_in_the_file(search):
+    expected = log_likelihood(*search.read())
+    (folder := search.folder / "elsewhere").mkdir()
+    (search.folder / "all.h5").rename(folder / "all.h5")
+    read = partial(mfc.read_alea, search.path, {"run": EVENTS})
+    assert log_likelihood(*read(template_path=folder)) == expected
+    with pytest.raises(mfc.InputError, match="nowhere is not a folder"):
+        read(template_path="nowhere")
+    search.path.write_text(f"{search.path.read_text()}template_path: {folder}\n")
+    assert log_likelihood(*read()) == expected
+
+
+@pytest.mark.parametrize("form", [".2E", "G", "+.1F"])
+def test_formats_in_capitals(search, form):
+    expected = log_likelihood(*search.read())
+    search.wimp["histname"] = f"wimp_{{mass:{form}}}"
+    search.templates[f"wimp_{10:{form}}"] = search.templates.pop("wimp_10")
+    assert log_likelihood(*search.read()) == expected
+
+
+def test_a_term_names_the_parameters_of_all_its_sources(search):
+    expected = log_likelihood(*search.read(values={"mass": 20}))
+    del search.er["named_parameters"], search.wimp["named_parameters"]
+    search.term["named_parameters"] = ["x", "y", "mass"]
+    assert log_likelihood(*search.read(values={"mass": 20})) == expected
+    search.wimp["parameters"].remove("mass")
+    assert log_likelihood(*search.read(values={"mass": 20})) == expected
+    # alea would not morph in it.
+    search.er["parameters"].remove("x")
+    with pytest.raises(mfc.InputError, match="'x' is among the 'named_parameters' of 'er'"):
+        search.read()
+
+
+@pytest.mark.parametrize("more", [{}, {"nominal_value": None, "fit_guess": 3}])
+def test_a_poi_needs_no_nominal_value(search, more):
+    expected = log_likelihood(*search.read())
+    search.parameters["wimp_rate_multiplier"] = {"ptype": "rate"} | more
+    assert log_likelihood(*search.read()) == expected
+
+
+def test_a_confidence_level_that_the_model_cannot_carry_is_pointed_out(search):
+    search.document["confidence_level"] = 0.9
+    search.read()
+    search.document["confidence_level"] = 0.95
+    with pytest.warns(mfc.MFCWarning, match="Pass cl=0.95"):
+        search.read()
+
+
+def test_a_decimal_mark(search):
+    (table := search.folder / "events.csv").write_text("a;b\n2,500;1,100\n")
+    assert search.read(table, decimal=",")[0]["counts"][0].tolist() == [0, 0, 0, 0, 0, 1]
 
 
 def test_a_value_without_effect_is_refused(search):

@@ -39,17 +39,28 @@ _OF_SCAN = [
     help="A nominal value; repeats. Several, as in wimp_mass=3,6,12, make a scan.",
 )
 @click.option("--poi", metavar="NAME", help="The signal's rate multiplier, if that is not plain.")
+@click.option("--template-path", metavar="DIR", help="A further folder of templates.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark of text tables.")
 @interval_options
 def alea(
-    source: str, data: tuple[str, ...], settings: tuple[str, ...], poi: str | None, **flags: Any
+    source: str,
+    data: tuple[str, ...],
+    settings: tuple[str, ...],
+    poi: str | None,
+    template_path: str | None,
+    decimal: str | None,
+    **flags: Any,
 ) -> None:
     """The interval for an alea model: its YAML file, with HDF5 templates.
+
+    The file's confidence_level, if it has one, is the default of --cl.
 
     In a scan, --toys names a folder, and the exit status is 1 if some hypotheses fail.
 
     \b
     pyhf-mfc alea model.yaml --data SR0=sr0.csv --data SR1=sr1.csv --set wimp_mass=6
     """
+    from pyhf_mfc.io.alea.terms import load_config
     from pyhf_mfc.models.alea.from_files import load_alea
 
     files: dict[str, list[str]] = {}
@@ -60,16 +71,19 @@ def alea(
     if len(columns) < len(pairs):
         raise InputError("--set gives a parameter twice. For a scan, write NAME=3,6,12.")
     first = {name: values[0] for name, values in columns.items()}
+    config = load_config(source, template_path)
+    if flags["cl"] is None:
+        flags["cl"] = config.cl
 
     def build(row: dict[str, Any]) -> "Built":
-        return load_alea(source, files, first | row, poi)
+        return load_alea(config, files, first | row, poi, decimal)
 
     if scanned := {name: values for name, values in columns.items() if len(values) > 1}:
         report_scan(partial(_hypotheses, build, scanned), flags)
         return
     if given := [it.opts[0] for it in _OF_SCAN if flags.pop(str(it.name)) is not None]:
         raise InputError(f"{given[0]} is for a scan, which --set NAME=3,6,12 makes.")
-    report_interval(*load_alea(source, files, first, poi), flags)
+    report_interval(*build({}), flags)
 
 
 alea.params += _OF_SCAN

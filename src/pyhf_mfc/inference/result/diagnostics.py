@@ -26,6 +26,7 @@ from pyhf_mfc.inference.result.summary import describe_check, percent
 from pyhf_mfc.inference.rounds.allocation import null_toys_needed
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution
 from pyhf_mfc.io.messages import listing
+from pyhf_mfc.models.fitting.poi_bounds import about_best_fit
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.toys.ensembles import HYBRID_NOT_REWEIGHTED
 from pyhf_mfc.toys.grid import Grid
@@ -100,6 +101,7 @@ def about_the_model(result: Result, problem: Problem, grid: Grid) -> Iterator[No
     """The warnings that concern the model, whatever the method."""
     expected, bound = result.expected_upper, problem.model.traits.poi_bounds[1]
     yield from problem.model.traits.notices
+    yield from about_best_fit(problem.model, result.best_fit, result.upper)
     yield from about_bounds(problem, grid, max(result.upper, result.fc["upper"], *expected))
     highest = max([result.upper, *(value for value in expected if value < math.inf)])
     if highest > bound and problem.poi_range[1] == math.inf:

@@ -32,7 +32,9 @@ def measured_values(data: Mapping[str, Any], parameters: Sequence[Parameter]) ->
     return np.array(values, dtype=float)
 
 
-def count_events(terms: Sequence[Term], data: Any, notices: Notices) -> list[Floats]:
+def count_events(
+    terms: Sequence[Term], data: Any, decimal: str | None, notices: Notices
+) -> list[Floats]:
     """The flattened counts of each term. ``data`` has files or arrays of events by term."""
     names = [term.name for term in terms]
     # Beside its terms, a data set of alea's may hold the measured values and a toy's true values.
@@ -42,14 +44,14 @@ def count_events(terms: Sequence[Term], data: Any, notices: Notices) -> list[Flo
             f"The model has the terms {listing(names)}, but data are given for {given}. Give the "
             "events of each term under its name."
         )
-    return [_counts(term, _events(term, data[term.name], notices), notices) for term in terms]
+    return [_counts(it, _events(it, data[it.name], decimal, notices), notices) for it in terms]
 
 
-def _events(term: Term, given: Any, notices: Notices) -> Floats:
+def _events(term: Term, given: Any, decimal: str | None, notices: Notices) -> Floats:
     """The events in files or in an array, with a column for each axis of the term."""
     files = given if isinstance(given, list | tuple) else [given]
     if files and all(isinstance(it, str | os.PathLike) for it in files):
-        return collect_events(files, term.axes, None, None, notices)
+        return collect_events(files, term.axes, None, decimal, notices)
     wanted = f"Give a file, a table with the columns {listing(term.axes)}, or an array of them."
     where = f"The data of {term.name!r}"
     if np.ma.isMaskedArray(given) and np.any(np.ma.getmaskarray(given).view(bool)):
@@ -67,7 +69,8 @@ def _events(term: Term, given: Any, notices: Notices) -> Floats:
         events = events.reshape(-1, len(term.axes))
     if events.shape[1:] != (len(term.axes),):
         raise InputError(f"{where} have the shape {events.shape}. {wanted}")
-    limits.check_limit(len(events), limits.EVENTS, "events", where=where, remedy="Cut harder.")
+    remedy = "Check that these are the selected events."
+    limits.check_limit(len(events), limits.EVENTS, "events", where=where, remedy=remedy)
     if not np.isfinite(events).all():
         raise InputError(f"{where} hold NaN or infinity. Remove or mend those events.")
     return events
@@ -86,7 +89,9 @@ def _counts(term: Term, events: Floats, notices: Notices) -> Floats:
         )
         # alea drops them from a binned term, but moves them into the last bin of an unbinned one.
         if not term.is_binned or outside == len(events):
-            raise InputError(f"{sentence}. Check the columns and their units, or cut the data.")
+            raise InputError(
+                f"{sentence}. Check the columns and their units, or remove those events."
+            )
         notices.add("input-ignored", f"{sentence}, and are left out.")
     shape = tuple(len(edges) - 1 for edges in term.edges)
     # An event on an edge goes to the upper bin of a binned term, and else to the lower, as in alea.

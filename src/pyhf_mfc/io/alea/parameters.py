@@ -121,7 +121,9 @@ def _parameter(name: str, settings: dict[str, Any], where: str, notices: Notices
     fitted = entry(settings, "fittable", bool, where, True)
     if fitted and ptype == "needs_reinit":
         raise InputError(f"{where} cannot be fitted. Give it a 'ptype', or 'fittable: false'.")
-    nominal = settings.get("nominal_value")
+    # A free rate, such as the POI, only starts at its nominal value, and so can do without one.
+    is_free_rate = fitted and ptype == "rate" and "uncertainty" not in settings
+    nominal = settings.get("nominal_value", 1.0 if is_free_rate else None)
     if isinstance(nominal, str) and ptype == "needs_reinit" and "uncertainty" not in settings:
         start = math.nan
     else:

@@ -23,7 +23,8 @@ INHERITED_KEYS = (
     *("histname", "named_parameters", "slice_args", "log10_bins", "histogram_scale_factor"),
     *("normalise_template", "in_events_per_bin", "pdf_interpolation_method"),
 )
-# These concern alea's plots, cache and speed, and leave its likelihood as it is.
+# These concern alea's plots, cache and speed, and leave its likelihood as it is. The exception,
+# a shape parameter in a source's extra_dont_hash_settings, is refused.
 IDLE_KEYS = (
     *("label", "color", "description", "n_cores", "source_wise_interpolation", "cache_dir"),
     *("task_dir", "force_recalculation", "never_save_to_cache", "extra_dont_hash_settings"),
@@ -90,7 +91,7 @@ class SourceReader:
                 f"{wrong[0].name} = {shown(wrong[0].nominal)} multiplies {where}, so it must be a "
                 "number that is not negative."
             )
-        named = self._named(settings, listed, where)
+        named = self._named(settings, listed, "named_parameters" not in given, where)
         self.used |= {it.name for it in (*factors, *named)}
         for it in listed:
             if it not in (*factors, *named) and (it.fitted or it.ptype == "efficiency"):
@@ -115,21 +116,31 @@ class SourceReader:
         return [it for name, it in self.parameters.items() if name in names]
 
     def _named(
-        self, settings: dict[str, Any], listed: list[Parameter], where: str
+        self, settings: dict[str, Any], listed: list[Parameter], is_inherited: bool, where: str
     ) -> list[Parameter]:
         """The parameters whose values choose the template."""
         named = self._find(entry(settings, "named_parameters", list, where, []), where)
-        for it in named:
+        patterns = [entry(settings, key, str, where) for key in ("template_filename", "histname")]
+        in_name = [it for it in named if any(has_field(text, it.name) for text in patterns)]
+        # A term's list serves all its sources, of which each may use a part.
+        for it in in_name if is_inherited else named:
             is_setting = it.ptype in ("needs_reinit", "livetime") and not it.fitted
-            if it not in listed or not (it.ptype == "shape" or is_setting):
+            is_listed = it in listed or (is_inherited and is_setting)
+            if not is_listed or not (it.ptype == "shape" or is_setting):
                 raise InputError(
                     f"{it.name!r} is among the 'named_parameters' of {where}, so it must be among "
                     "its 'parameters', and be a shape parameter or a setting that is not fittable."
                 )
             if it.ptype == "shape" and not it.anchors:
                 raise InputError(f"The shape parameter {it.name!r} lacks 'blueice_anchors'.")
-        patterns = [entry(settings, key, str, where) for key in ("template_filename", "histname")]
-        return [it for it in named if any(has_field(text, it.name) for text in patterns)]
+        unhashed = entry(settings, "extra_dont_hash_settings", list, where, [])
+        if frozen := [it.name for it in in_name if it.ptype == "shape" and it.name in unhashed]:
+            raise InputError(
+                f"'extra_dont_hash_settings' of {where} holds {listing(frozen)}, which can keep "
+                "alea from morphing its template. Remove it there to morph; or else write the "
+                "nominal value into the template's name."
+            )
+        return in_name
 
     def _anchor_grid(
         self,

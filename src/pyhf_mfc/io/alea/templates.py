@@ -4,6 +4,7 @@ A file holds the edges of its axes as ``bins/0``, ``bins/1`` and so on, and each
 ``templates/NAME``.
 """
 
+import filecmp
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.overwriting import note_use
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.alea.document import block, entry, number, numbers, optional_module, shown
@@ -22,7 +24,7 @@ from pyhf_mfc.io.messages import Notices, bin_numbers, brief, listing, nearest
 
 _SLICE_KEYS = ("slice_axis", "slice_axis_limits", "sum_axis")
 # The formats that may follow a name in braces, such as ".1f". Two digits keep the result short.
-_FORMAT = re.compile(r"[-+ ]?0?\d{0,2}(\.\d{1,2})?[defgs]?")
+_FORMAT = re.compile(r"[-+ ]?0?\d{0,2}(\.\d{1,2})?[deEfFgGs]?")
 # alea lets a template's edges differ by this much from those of the term.
 _ALEA_EDGE_TOLERANCE = 0.015
 # Edges that differ by less than this fraction of a bin differ by rounding alone.
@@ -99,12 +101,7 @@ def read_template(
     }
     pattern = entry(settings, "template_filename", str, where)
     names = list(dict.fromkeys(_filled(pattern, it, where) for it in (values, whole)))
-    paths = [folder / name for name in names for folder in folders]
-    if not (path := next((it for it in paths if os.path.isfile(it)), None)):  # noqa: PTH113
-        raise InputError(
-            f"{where} needs the file {names[0]!r}, which is not in {listing(map(str, folders))}. "
-            "Check 'template_folder', and the values of the parameters in the name."
-        )
+    path = _find_file(names, folders, where)
     pattern = entry(settings, "histname", str, where)
     histnames = [_filled(pattern, it, where) for it in (values, whole)]
     contents, edges, axes, label = _read_file(path, histnames)
@@ -126,6 +123,27 @@ def read_template(
     if scale < 0:
         raise InputError(f"'histogram_scale_factor' of {where} is negative.")
     return Template(contents * scale, edges, axes, label)
+
+
+def _find_file(names: Sequence[str], folders: Sequence[Path], where: str) -> Path:
+    """The file of the first name that is in any of the folders, which must agree on it."""
+    for name in names:
+        if paths := [it / name for it in folders if os.path.isfile(it / name)]:  # noqa: PTH113
+            # alea may take any of them: the working directory first, and its folders in no order.
+            first, *others = paths
+            for other in others:
+                if not (first.samefile(other) or filecmp.cmp(first, other, shallow=False)):
+                    raise InputError(
+                        f"{where} needs the file {name!r}, which could be {first.absolute()} or "
+                        f"{other.absolute()}, and these differ. Move one away, or give the whole "
+                        "path as 'template_filename'."
+                    )
+            return first
+    raise InputError(
+        f"{where} needs the file {names[0]!r}, which is not in {listing(map(str, folders))}. Check "
+        "'template_folder' or give template_path (--template-path), and check the values of the "
+        "parameters in the name."
+    )
 
 
 def _filled(pattern: str, values: Mapping[str, Any], where: str) -> str:
@@ -153,6 +171,7 @@ def _filled(pattern: str, values: Mapping[str, Any], where: str) -> str:
 def _read_file(path: Path, histnames: Sequence[str]) -> Template:
     """The first of these histograms that the file has."""
     h5py = optional_module("h5py")
+    note_use(path, "input")
     try:
         with h5py.File(path, "r") as file:
             found = [name for name in histnames if f"templates/{name}" in file]

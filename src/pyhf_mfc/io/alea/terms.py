@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.alea.document import block, entry, load_yaml, numbers, require_one_of
+from pyhf_mfc.io.alea.document import block, entry, load_yaml, number, numbers, require_one_of
 from pyhf_mfc.io.alea.parameters import Parameter, read_parameters
 from pyhf_mfc.io.alea.sources import (
     IDLE_KEYS,
@@ -25,8 +25,11 @@ from pyhf_mfc.io.alea.templates import Binning
 from pyhf_mfc.io.files import Location, display_name
 from pyhf_mfc.io.messages import Notices, listing
 
-# The last only steers alea's own fits.
-_FILE_KEYS = ("parameter_definition", "likelihood_config", "fit_strategy")
+_FILE_KEYS = (
+    *("parameter_definition", "likelihood_config", "template_path", "confidence_level"),
+    # This only steers alea's own fits.
+    "fit_strategy",
+)
 _LIKELIHOOD_KEYS = ("likelihood_terms", "likelihood_weights", "template_folder")
 _TERM_KEYS = (
     *("name", "likelihood_type", "default_source_class", "analysis_space", "livetime_parameter"),
@@ -54,12 +57,35 @@ class Term:
         return np.ravel(reduce(np.multiply.outer, map(np.diff, self.edges)))
 
 
+class Config(NamedTuple):
+    """A model's YAML file. A scan reads it once for all its hypotheses."""
+
+    path: Location
+    document: dict[str, Any]
+    cl: float | None
+    """Its ``confidence_level``, if it has one."""
+
+
+def load_config(path: Location, template_path: Location | None = None) -> Config:
+    """Load a model's file. As in alea, ``template_path`` replaces the entry of that name."""
+    where = display_name(path)
+    document = block(load_yaml(path), _FILE_KEYS, where)
+    if template_path is not None:
+        if not Path(template_path).is_dir():
+            raise InputError(f"The template path {template_path} is not a folder. Check it.")
+        document["template_path"] = str(Path(template_path).absolute())
+    if (cl := document.get("confidence_level")) is not None:
+        cl = number(cl, f"'confidence_level' in {where}")
+        if not 0 < cl < 1:
+            raise InputError(f"'confidence_level' in {where} is {cl:g}, but must be as in 0.9.")
+    return Config(path, document, cl)
+
+
 def read_config(
-    config: Location, values: Mapping[str, Any], notices: Notices
+    config: Config, values: Mapping[str, Any], notices: Notices
 ) -> tuple[dict[str, Parameter], list[Term]]:
     """Read a model's parameters and terms, with ``values`` as nominal values."""
-    where = display_name(config)
-    document = block(load_yaml(config), _FILE_KEYS, where)
+    where, document = display_name(config.path), config.document
     definitions = entry(document, "parameter_definition", dict, where)
     parameters = read_parameters(definitions, values, where, notices)
     if reserved := [name for name in parameters if name in _RESERVED_NAMES]:
@@ -89,13 +115,16 @@ def read_config(
     return parameters, terms
 
 
-def _folders(likelihood: dict[str, Any], config: Location) -> list[Path]:
-    """Where to look for templates: from the model's file, and then from the working directory."""
-    given = likelihood.get("template_folder", [])
-    names = [*given, ""] if isinstance(given, list) else [given, ""]
+def _folders(likelihood: dict[str, Any], config: Config) -> list[Path]:
+    """Where to look for templates: from the model's file, and from the working directory."""
+    given, further = likelihood.get("template_folder", []), config.document.get("template_path", "")
+    names = [*(given if isinstance(given, list) else [given]), further, ""]
     if not all(isinstance(name, str) for name in names):
-        raise InputError(f"'template_folder' in {display_name(config)} must be a path, or a list.")
-    starts = Path(config).parent, Path()
+        raise InputError(
+            f"'template_folder' in {display_name(config.path)} must be a path or a list of them, "
+            "and 'template_path' a path."
+        )
+    starts = Path(config.path).parent, Path()
     return list(dict.fromkeys(start / name for start in starts for name in names))
 
 

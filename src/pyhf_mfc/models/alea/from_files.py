@@ -7,14 +7,16 @@ from typing import Any
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.alea.events import count_events, measured_values
 from pyhf_mfc.io.alea.parameters import Parameter
-from pyhf_mfc.io.alea.terms import Term, read_config
-from pyhf_mfc.io.files import Location
+from pyhf_mfc.io.alea.terms import Config, Term, load_config, read_config
+from pyhf_mfc.io.files import Location, display_name
 from pyhf_mfc.io.messages import Notices, listing, warn_caller
 from pyhf_mfc.models.alea.model import AleaModel
 from pyhf_mfc.models.minuit import MinuitModel
 
 # What alea's examples and XENON's releases call the signal's rate.
 _SIGNAL_RATES = ("wimp_rate_multiplier", "signal_rate_multiplier")
+# The default of alea, and of ``interval``
+_USUAL_CL = 0.9
 
 
 def read_alea(
@@ -23,6 +25,8 @@ def read_alea(
     values: Mapping[str, float | str] | None = None,
     *,
     poi: str | None = None,
+    template_path: Location | None = None,
+    decimal: str | None = None,
 ) -> tuple[Any, MinuitModel]:
     """Read an alea model, its HDF5 templates and the observed events. It needs the ``alea`` extra.
 
@@ -35,6 +39,8 @@ def read_alea(
         values: Nominal values in place of the file's, such as ``{"wimp_mass": 6}``.
         poi: The signal's rate multiplier. By default it is the only fitted one without an
             uncertainty, or else ``wimp_rate_multiplier`` or ``signal_rate_multiplier``.
+        template_path: A further folder of templates, as in alea.
+        decimal: ``"."`` or ``","``, for a table in which a number such as 1,234 is ambiguous.
 
     Returns:
         The data and the model, for ``interval`` and the other functions that take them.
@@ -45,6 +51,7 @@ def read_alea(
 
     Warns:
         MFCWarning: If events or lines were left out, or a setting does not do what it seems to.
+            That goes for a ``confidence_level`` other than 0.9: pass it to ``interval`` as ``cl``.
 
     Example:
         A signal in the second of two bins, over a background of 10 and 1 events:
@@ -76,24 +83,34 @@ def read_alea(
         >>> print(f"{mfc.signed_ratio(0.0, data, model):.1f}")
         5.0
     """
-    dataset, model, notices = load_alea(config, data, values, poi)
+    if not isinstance(config, str | os.PathLike) or not isinstance(values, Mapping | None):
+        raise InputError("Give the path of a YAML file, and values as a dict by parameter name.")
+    if not isinstance(template_path, str | os.PathLike | None):
+        raise InputError("template_path must be the path of one folder.")
+    loaded = load_config(config, template_path)
+    dataset, model, notices = load_alea(loaded, data, values, poi, decimal)
+    if loaded.cl not in (None, _USUAL_CL):
+        notices.add(
+            "input-ignored",
+            f"{display_name(config)} has a 'confidence_level' of {loaded.cl}, which is no part of "
+            f"the model. Pass cl={loaded.cl} wherever you compute an interval.",
+        )
     warn_caller(notices)
     return dataset, model
 
 
 def load_alea(
-    config: Location,
+    config: Config,
     data: Mapping[str, Any],
     values: Mapping[str, float | str] | None,
     poi: str | None,
+    decimal: str | None,
 ) -> tuple[Any, MinuitModel, Notices]:
     """Do the work of ``read_alea``, but return the warnings too, for the command."""
-    if not isinstance(config, str | os.PathLike) or not isinstance(values, Mapping | None):
-        raise InputError("Give the path of a YAML file, and values as a dict by parameter name.")
     notices = Notices()
     parameters, terms = read_config(config, values or {}, notices)
     model = AleaModel(parameters, terms, _chosen_poi(poi, parameters, terms))
-    counts = count_events(terms, data, notices)
+    counts = count_events(terms, data, decimal, notices)
     constrained = [parameters[model.parameters[i]] for i in model.likelihood.constrained]
     return model.likelihood.dataset(counts, measured_values(data, constrained)), model, notices
 
