@@ -87,6 +87,7 @@ def test_other_data_or_options_get_other_toys():
     mfc.register()
     data, model = load("two_bin")
     first = pyhf.infer.hypotest(0.3, data, model, **OPTIONS)
+    assert pyhf.infer.hypotest(0.3, data, model, test_stat="qtilde", **OPTIONS) == first
     assert pyhf.infer.hypotest(0.3, data, model, discovery_sigma=None, **OPTIONS) != first
     data[0] += 10
     assert pyhf.infer.hypotest(0.3, data, model, **OPTIONS) > first

@@ -65,7 +65,8 @@ class ModifiedFCCalculator:
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, envelope_tolerance, method, construction, precision, ntoys, toys, reweight,
             seed, jobs, executor, track_progress: As for ``interval``.
-        test_stat: pyhf's calculators take this. Here the statistic is fixed, so leave it out.
+        test_stat: pyhf's calculators take this. Only their default ``"qtilde"`` is accepted, of
+            which ``signed_ratio`` is the two-sided form.
 
     Raises:
         InputError: An option cannot be used. Faults of the model show on first use.
@@ -108,12 +109,13 @@ class ModifiedFCCalculator:
         jobs: int | None = None,
         executor: Any = None,
         track_progress: bool | None = None,
-        test_stat: None = None,
+        test_stat: Literal["qtilde"] | None = None,
     ) -> None:
-        if test_stat is not None:
+        if test_stat not in (None, "qtilde"):
             raise InputError(
-                "This method has its own statistic, signed_ratio. Leave out test_stat; for the "
-                "discovery p-value, take p0 of pyhf_mfc.interval."
+                f"The test statistic is {test_stat!r}, but this method has the two-sided form of "
+                "'qtilde' only. Leave out test_stat; for the discovery p-value, take p0 of "
+                "pyhf_mfc.interval."
             )
         self._options = Options.among(locals())
         self._data, self._pdf, self._toys = data, pdf, toys

@@ -9,6 +9,7 @@ from pyhf_mfc._util.arguments import flag
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference.bounds import without_default_bounds
 from pyhf_mfc.inference.options import Options
+from pyhf_mfc.io.messages import warn_caller
 from pyhf_mfc.models.problem import Problem, as_model
 from pyhf_mfc.models.protocol import Model
 
@@ -48,6 +49,9 @@ def signed_ratio(
         InputError: ``mu`` is outside the range, or the model or the data cannot be used.
         ComputationError: A fit did not converge.
 
+    Warns:
+        MFCWarning: The best fit is at ``null``, where a negative bound lets pyhf's go lower.
+
     Example:
         >>> import pyhf, pyhf_mfc as mfc
         >>> model = pyhf.simplemodels.uncorrelated_background([5.0], [20.0], [4.0])
@@ -76,6 +80,11 @@ def signed_ratio(
         model = model.bind(rows[0], poi_range) if isinstance(pdf, Model) else model
         fits = Problem(model, rows[0], poi_range).profile(knots)
 
+    if not isinstance(pdf, Model) and (fits.best_fit <= null).any():
+        # Other models need not wait for the import of pyhf and numba.
+        from pyhf_mfc.models.histfactory.checks import negative_bound_notices
+
+        warn_caller(negative_bound_notices(model.table, null))  # type: ignore[attr-defined]
     # Adding zero turns -0.0 into 0.0.
     ratio = np.where(fits.best_fit < mu, -1, 1) * fits.ratio[:, 0].clip(0) + 0.0
     pick = slice(None) if is_batch else 0

@@ -154,6 +154,18 @@ def check_poi_range(model: "BinnedModel", null: float) -> None:
         )
 
 
+def negative_bound_notices(table: Parameters, null: float) -> list[Notice]:
+    """Return a notice if pyhf would let the POI fall to negative values that our fits leave out."""
+    if not (low := float(table.lower[table.poi])) < min(null, 0.0):
+        return []
+    sentence = (
+        f"The best fit of {table.names[table.poi]!r} is kept at {null:g} or above, although its "
+        f"lower bound is {low:g}. pyhf's fits go down to that bound, so its qmu_tilde and CLs "
+        f"differ for a deficit. With a bound of {null:g} they agree."
+    )
+    return [Notice("input-changed", sentence)]
+
+
 def check_data(model: "BinnedModel", data: Floats, null: float) -> list[Notice]:
     """Refuse a model that cannot explain or use the data; return notices about the data."""
     table, counts = model.table, data[: len(model.bins)]
@@ -187,11 +199,12 @@ def check_data(model: "BinnedModel", data: Floats, null: float) -> list[Notice]:
             "or check the signal's yields."
         )
 
+    notices = negative_bound_notices(table, null)
     if not (fractional := np.flatnonzero(np.abs(counts - np.round(counts)) >= NO_EVENTS)).size:
-        return []
+        return notices
     bins = _first_of([model.describe_bin(index) for index in fractional])
     sentence = (
         f"The observed counts are not whole numbers in {bins}; they are compared with toys that "
         "are."
     )
-    return [Notice("input-suspect", sentence)]
+    return [*notices, Notice("input-suspect", sentence)]

@@ -1,16 +1,19 @@
 """A pyhf model that the kernel cannot express, compiled by JAX from pyhf's own code."""
 
 import copy
+import inspect
 import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pyhf.tensor import manager
+from pyhf.tensor.numpy_backend import numpy_backend
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.models.fitting.batched.fitter import (
@@ -34,6 +37,8 @@ _POINTS_IN_CALL = 32
 _PENALTY_MINIMUM = 0.1
 # A name for each pyhf model, by which its compiled code is found again when it is adapted anew
 _NAMES: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
+# The arguments of pyhf's tensor functions for which a list does not stand for one array
+_NO_ARRAYS = ("axis", "newshape", "repeats", "sequence", "shape")
 
 
 class TracedModel(GenericModel):
@@ -117,23 +122,67 @@ def _rates(pdf: Any, point: Any) -> Any:
 
 
 class _TensorLib:
-    """What modifiers use of pyhf's ``tensorlib``, most of which has the same name in jax.numpy.
+    """pyhf's ``tensorlib`` in JAX, with the names and the arguments of its NumPy backend.
 
     pyhf's own JAX backend will not do, as importing it changes JAX's precision for good.
     """
 
-    name, precision = "jax", "64b"
+    name, precision, default_do_grad = "jax", "64b", True
+    dtypemap: ClassVar[dict[str, type]] = {"float": float, "int": int, "bool": bool}
 
     def __getattr__(self, name: str) -> Any:
         jax = import_jax()
-        name = {"product": "prod", "simple_broadcast": "broadcast_arrays"}.get(name, name)
-        return getattr(jax.scipy.special if name in ("erf", "erfinv") else jax.numpy, name)
+        if name in ("array_type", "array_subtype"):
+            return jax.Array
+        signature = inspect.signature(getattr(numpy_backend(), name))
+        function = self._unlike_numpy().get(name) or getattr(jax.numpy, name)
 
-    def astensor(self, values: Any, dtype: str = "float") -> Any:
-        return self.asarray(values, {"float": float, "int": int, "bool": bool}[dtype])
+        def as_array(value: Any) -> Any:
+            return jax.numpy.asarray(value) if isinstance(value, list) else value
 
-    def gather(self, tensor: Any, indices: Any) -> Any:
-        return self.asarray(tensor)[indices]
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            # JAX has other names for the arguments, and takes no list for an array.
+            bound = signature.bind(*arguments, **keywords)
+            bound.apply_defaults()
+            for key, value in bound.arguments.items():
+                if signature.parameters[key].kind is inspect.Parameter.VAR_POSITIONAL:
+                    bound.arguments[key] = tuple(map(as_array, value))
+                elif key not in _NO_ARRAYS:
+                    bound.arguments[key] = as_array(value)
+            return function(*bound.args)
+
+        return call
+
+    def _unlike_numpy(self) -> dict[str, Any]:
+        """Return the functions that jax.numpy lacks, or has in another form."""
+        jax, types = import_jax(), self.dtypemap
+        jnp, special, norm = jax.numpy, jax.scipy.special, jax.scipy.stats.norm
+
+        def log_poisson(n: Any, rate: Any) -> Any:
+            return special.xlogy(1.0 * n, rate) - rate - special.gammaln(n + 1.0)
+
+        return {
+            "astensor": lambda values, dtype: jnp.asarray(values, types[dtype]),
+            "ones": lambda shape, dtype: jnp.ones(shape, types[dtype]),
+            "zeros": lambda shape, dtype: jnp.zeros(shape, types[dtype]),
+            "tolist": lambda tensor: np.asarray(tensor).tolist(),
+            "to_numpy": np.asarray,
+            "gather": lambda tensor, indices: jnp.asarray(tensor)[indices],
+            "boolean_mask": lambda tensor, mask: jnp.asarray(tensor)[mask],
+            "conditional": lambda test, *cases: jax.lax.cond(jnp.reshape(test, ()), *cases),
+            "percentile": lambda tensor, q, axis, how: jnp.percentile(tensor, q, axis, method=how),
+            "product": jnp.prod,
+            "simple_broadcast": jnp.broadcast_arrays,
+            "erf": special.erf,
+            "erfinv": special.erfinv,
+            "normal": norm.pdf,
+            "normal_cdf": norm.cdf,
+            "normal_logpdf": norm.logpdf,
+            "normal_dist": lambda *of: SimpleNamespace(log_prob=lambda x: norm.logpdf(x, *of)),
+            "poisson": lambda n, rate: jnp.exp(log_poisson(n, rate)),
+            "poisson_logpdf": log_poisson,
+            "poisson_dist": lambda rate: SimpleNamespace(log_prob=partial(log_poisson, rate=rate)),
+        }
 
 
 class _StateWithJax:
