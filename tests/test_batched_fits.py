@@ -193,10 +193,10 @@ def test_iminuits_gradient_without_events():
         return mfc.MinuitModel(cost, lambda *_: toys[0], "s", {"b": 1.0}, {"b": (1e-3, None)})
 
     toys = [(np.array([0.4, 0.1 * k]), 1.0) for k in range(9)]
-    toys[2] = np.array([]), 0.5
+    toys += [(np.array([]), measured) for measured in (0.1, 0.3, 0.5, 0.7, 0.9, 1.5, 2)]
     found = model(lambda x, s, b: (np.ones(2), np.array([2 * x, 0 * x + 1])))
     ratio = found.profile(toys, KNOTS, POSITIVE).ratio
-    assert ratio[2] == pytest.approx(2 * KNOTS, abs=1e-4)
+    assert ratio[11] == pytest.approx(2 * KNOTS, abs=1e-4)
     assert ratio == pytest.approx(model(None).profile(toys, KNOTS, POSITIVE).ratio, abs=1e-4)
 
 
