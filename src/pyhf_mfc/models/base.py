@@ -4,7 +4,8 @@ Each method has a default that does nothing, or that serves any model slowly. A 
 those that it can do better, and no code outside its folder needs to know the type.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -159,4 +160,10 @@ class _UsersModel(BaseModel):
 
 def as_base_model(model: Model) -> BaseModel:
     """Give a user's model the defaults of ``BaseModel``."""
-    return model if isinstance(model, BaseModel) else _UsersModel(model)
+    if not isinstance(model, BaseModel):
+        return _UsersModel(model)
+    if not type(model).__module__.startswith("pyhf_mfc."):
+        # The methods of a user's subclass may be unsafe on threads, and no digest covers them.
+        model = copy.copy(model)
+        model.traits = replace(model.traits, compiled=False, runs_user_code=True)
+    return model

@@ -121,9 +121,6 @@ class MinuitModel(BaseModel):
         self._kinks: dict[Bounds, Kinks] = {}
         self._toy_settings = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
-        if not type(self).__module__.startswith("pyhf_mfc."):
-            # The backend guards cost and sample from other threads, but not a subclass's methods.
-            self.traits = replace(self.traits, compiled=False)
 
     @classmethod
     def unbinned(
