@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pyhf_mfc import InputError, MFCWarning
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.events import read_events
-from pyhf_mfc.io.root import files as root
+from pyhf_mfc.io.root import trees as root
 
 
 @pytest.fixture(scope="module")

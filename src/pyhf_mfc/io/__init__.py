@@ -10,6 +10,7 @@
     samples.py      the binned yields of a sample, from its histograms, trees and tables
     events.py       selecting events from trees and tables
     histograms.py   the histogram objects of other libraries
+    axis_order.py   finding axes that are swapped, by their names
     rebinning.py    merging bins, and matching them between samples
     files.py        finding files, and decoding text and JSON
     records.py      typed values from a JSON document, for saved results

@@ -15,7 +15,8 @@ from pyhf_mfc.io.files import Location, Source, check_distinct, expand
 from pyhf_mfc.io.formulas.expressions import Chunk, Expression, check_formula
 from pyhf_mfc.io.formulas.operators import Values
 from pyhf_mfc.io.messages import Notices, brief, listing, warn_caller
-from pyhf_mfc.io.root.files import is_root_file, is_tree, open_object, read_chunks, weight_columns
+from pyhf_mfc.io.root.files import is_root_file, is_tree, open_object
+from pyhf_mfc.io.root.trees import columns_of, own_weight, read_chunks, weight_columns
 from pyhf_mfc.io.text.tables import SOLE_COLUMN, TextTable
 
 
@@ -136,11 +137,12 @@ def _read_tree(
                 f"{where} is a histogram, not events. Bins go to `pyhf-mfc workspace`."
             )
         if not variables:
-            raise InputError(f"Choose a column of {where} with --variable: {listing(tree.keys())}.")
+            columns = listing(columns_of(tree))
+            raise InputError(f"Choose a column of {where} with --variable: {columns}.")
         selection = Selection.parse(variables, None, cut)
         chunks = read_chunks(tree, selection.columns, where)
         yield from (values for values, _ in selection.apply(chunks, where, notices))
-        if weights := weight_columns(tree):
+        if weights := weight_columns(tree) + ["TTree::SetWeight"] * (own_weight(tree) != 1):
             sentence = f"Each event of {where} counts once, whatever its {listing(weights)}."
             notices.add("input-ignored", sentence, where, key=("weights", *weights))
 

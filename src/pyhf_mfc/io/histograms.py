@@ -5,6 +5,7 @@ A workspace needs a histogram's flow bins and statistical errors, which ``from_r
 takes NumPy's ``(values, edges)``.
 """
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,12 +16,15 @@ from pyhf_mfc._util.arrays import HUGE, Floats
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
-from pyhf_mfc.io.messages import bin_numbers, listing
-from pyhf_mfc.io.root.histograms import bin_labels, read_contents
+from pyhf_mfc.io.axis_order import Called
+from pyhf_mfc.io.messages import Notices, bin_numbers, listing
+from pyhf_mfc.io.root.histograms import bin_labels, check_holds_yields, is_zoomed, read_contents
 
 # Two edges are equal if they differ by less than this fraction of the narrowest bin. That allows
 # for edges that were stored in single precision, and is too little to move many events.
 _EDGE_TOLERANCE = 1e-3
+# hist and uproot make up these names from an axis's place, and they stay when it is moved.
+_MADE_UP_NAME = re.compile(r"^([xyz]axis|Axis \d+)$")
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,13 @@ class Axis:
         edges: Their edges.
         names: The label of each, or "" for one without; empty if none has a label.
         has_edges: False for the rows of a table, whose edges merely count them.
+        called: The name and the title of the axis itself.
     """
 
     edges: Floats
     names: tuple[str, ...] = ()
     has_edges: bool = True
+    called: Called = ("", "")
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -81,6 +87,7 @@ class Histogram:
         values: The sum of the weights in each bin.
         variances: The sum of the squared weights in each bin, which ROOT calls Sumw2.
         error_notice: If the squared weights were not stored, what replaces them.
+        is_zoomed: Whether ROOT would draw it with some filled bins out of view.
     """
 
     where: str
@@ -88,6 +95,7 @@ class Histogram:
     values: Floats
     variances: Floats
     error_notice: Notice | None = None
+    is_zoomed: bool = False
 
     @property
     def contents(self) -> Floats:
@@ -103,6 +111,15 @@ class Histogram:
                 f"The binning differs: {self.where} has {these}, but {other.where} has {those}. "
                 f"Give them the same {'labels' if is_labelled else 'bins'}."
             )
+
+    def note_zoom(self, notices: Notices) -> None:
+        """Say that the range on display, to which ROOT's ``Integral`` keeps, is no cut here."""
+        if self.is_zoomed:
+            sentence = (
+                f"The axis range (SetRange or SetRangeUser) of {self.where} was ignored: the "
+                "filled bins that it hides count like any other."
+            )
+            notices.add("input-ignored", sentence, self.where, key="axis range")
 
     def scaled(self, factor: float) -> "Histogram":
         """The histogram with every weight multiplied."""
@@ -131,9 +148,12 @@ def from_root(found: Any, where: str) -> Histogram:
     values, variances, entries = read_contents(found, where)
     axes = _read_axes(found)
     if variances is not None:
-        return checked(Histogram(where, axes, values, variances))
-    # The contents add up to the number of entries only if they were neither weighted nor scaled.
-    return _without_sumw2(where, axes, values, rounded_counts(values).sum() == entries)
+        histogram = checked(Histogram(where, axes, values, variances))
+    else:
+        # The contents add up to the number of entries only if they were not weighted or scaled.
+        histogram = _without_sumw2(where, axes, values, rounded_counts(values).sum() == entries)
+    check_holds_yields(found, float(histogram.contents.sum()), where)
+    return replace(histogram, is_zoomed=is_zoomed(found, histogram.contents))
 
 
 def from_object(histogram: Any, where: str) -> Histogram:
@@ -162,6 +182,7 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
 
     Flow bins and errors play no part in a shape, so they are not read and are left at zero.
     """
+    called: list[Called] = []
     if hasattr(shape, "axes") and hasattr(shape, "kind"):
         if shape.kind != "COUNT" or any(axis.traits.discrete for axis in shape.axes):
             raise InputError(
@@ -173,7 +194,8 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
             inner = without_flow(with_flow, fold=False)
         else:
             inner = shape.values()
-        shape = inner, [axis.edges for axis in _read_axes(shape)]
+        read = _read_axes(shape)
+        shape, called = (inner, [it.edges for it in read]), [it.called for it in read]
     if not (isinstance(shape, tuple | list) and len(shape) > 1):
         return None
     values, *given = shape
@@ -196,7 +218,9 @@ def from_shape(shape: Any, label: str) -> Histogram | None:
             "Merge bins until all are finite and not negative."
         )
     with_flow = np.pad(contents, 1)
-    return Histogram(label, tuple(map(Axis, edges)), with_flow, np.zeros(with_flow.shape))
+    pairs = zip(edges, called or [("", "")] * len(edges), strict=True)
+    axes = tuple(Axis(its_edges, called=it) for its_edges, it in pairs)
+    return Histogram(label, axes, with_flow, np.zeros(with_flow.shape))
 
 
 def _numbers(values: Any) -> Floats | None:
@@ -228,7 +252,15 @@ def _read_axes(histogram: Any) -> tuple[Axis, ...]:
         labels = () if axis.traits.ordered else tuple(map(str, axis))
         return Axis(np.asarray(axis.edges, dtype=float), labels)
 
-    return tuple(map(read, histogram.axes))
+    def called(axis: Any) -> Called:
+        if _is_from_uproot(histogram):
+            given = ["", axis.member("fTitle")]
+        else:
+            given = [getattr(axis, key, None) or "" for key in ("name", "label")]
+        name, title = (_MADE_UP_NAME.sub("", str(it)) for it in given)
+        return name, title
+
+    return tuple(replace(read(axis), called=called(axis)) for axis in histogram.axes)
 
 
 def _without_sumw2(

@@ -11,6 +11,7 @@ from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.axis_order import AxisOrder
 from pyhf_mfc.io.events import Selection
 from pyhf_mfc.io.files import Source, check_distinct, expand
 from pyhf_mfc.io.formulas.expressions import Chunk, Expression
@@ -18,20 +19,15 @@ from pyhf_mfc.io.histograms import (
     Axis,
     Histogram,
     check_bin_count,
+    checked,
     from_object,
     from_root,
     without_flow,
 )
 from pyhf_mfc.io.messages import Notices, bin_numbers, listing
 from pyhf_mfc.io.rebinning import CommonBins, in_label_order, merged_in_groups, merged_to_edges
-from pyhf_mfc.io.root.files import (
-    is_root_file,
-    is_tree,
-    open_object,
-    read_chunks,
-    reading,
-    weight_columns,
-)
+from pyhf_mfc.io.root.files import is_root_file, is_tree, open_object, reading
+from pyhf_mfc.io.root.trees import columns_of, own_weight, read_chunks, weight_columns
 from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.text.yield_tables import YieldTables
 
@@ -99,6 +95,7 @@ class SampleReader:
     yield_tables: YieldTables = field(default_factory=YieldTables)
     _common: CommonBins = field(default_factory=CommonBins)
     _label_orders: dict[int, tuple[str, ...]] = field(default_factory=dict)
+    _axis_order: AxisOrder = field(default_factory=AxisOrder)
 
     def observed(self, sample: Any, title: str = "the data") -> Yields:
         """Read the observed counts. ``weight`` does not apply to them."""
@@ -158,11 +155,20 @@ class SampleReader:
         """Add the parts of a sample, and fold its flow bins or leave them out."""
         if not self.common_bins:
             self._common, self._label_orders = CommonBins(), {}
+            # These are the shapes for single events, whose columns the variables are.
+            self._axis_order.check([("", it) for it in self.variables], "--variable")
         parts = list(self._histograms(sample, title, simulated))
         if not parts:
             raise InputError(f"The list for {title} is empty. Give a histogram or a tree.")
         for part in parts:
+            self._axis_order.check([axis.called for axis in part.axes], part.where)
             self._common.check(part)
+            part.note_zoom(self.notices)
+        if unlike := self._axis_order.unlike_names():
+            sentence = (
+                f"The axes have different names: {unlike}. Check that they hold one variable."
+            )
+            self.notices.add("input-suspect", sentence, key=unlike)
         values = np.sum([part.values for part in parts], axis=0)
         variances = np.sum([part.variances for part in parts], axis=0)
         flow = values.copy()
@@ -211,11 +217,19 @@ class SampleReader:
         with open_object(source) as found:
             if is_tree(found):
                 self._check_can_fill(
-                    f"{source} is a tree", f"its columns are {listing(found.keys())}"
+                    f"{source} is a tree", f"its columns are {listing(columns_of(found))}"
                 )
                 selection = self._selection(source, simulated, weight_columns(found))
                 chunks = read_chunks(found, selection.columns, str(source))
-                return self._fill(chunks, selection, source)
+                filled, factor = self._fill(chunks, selection, source), own_weight(found)
+                # The user may have made up for it by hand, since uproot alone ignores it.
+                if factor != 1 and selection.weight.text != "1":
+                    sentence = (
+                        f"As in TTree::Draw, the given weight was multiplied by that of the whole "
+                        f"tree {source}, which TTree::SetWeight has set to {factor:g}."
+                    )
+                    self.notices.add("input-assumed", sentence, str(source), key=("tree", factor))
+                return checked(filled.scaled(factor))
             with reading(source):
                 histogram = from_root(found, str(source))
         return self._adapt(histogram, source.identity, source.weight, simulated)
@@ -301,7 +315,10 @@ class SampleReader:
     def _fill(self, chunks: Iterable[Chunk], selection: Selection, source: Source) -> Histogram:
         self.has_read_tree = True
         where = str(source)
-        axes = tuple(Axis(_checked_edges(edges)) for edges in self.bins)
+        axes = tuple(
+            Axis(_checked_edges(edges), called=("", variable))
+            for edges, variable in zip(self.bins, self.variables, strict=True)
+        )
         check_bin_count([len(axis.edges) - 1 for axis in axes], "The binning")
         shape = tuple(len(axis.edges) + 1 for axis in axes)
         values, variances = np.zeros(shape), np.zeros(shape)

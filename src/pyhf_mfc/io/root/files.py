@@ -1,4 +1,4 @@
-"""ROOT files: opening them, finding a histogram or tree, and reading a tree's columns.
+"""ROOT files: opening them, and finding a histogram or tree.
 
 A *tree* is a TTree or an RNTuple. uproot does the reading, so ROOT need not be installed.
 """
@@ -8,20 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import awkward as ak
-import numpy as np
 import uproot
 
 from pyhf_mfc.errors import InputError, MFCError
 from pyhf_mfc.io.files import ROOT_SIGNATURE_LENGTH, Source, is_root
-from pyhf_mfc.io.formulas.expressions import Chunk
-from pyhf_mfc.io.formulas.operators import Values
 from pyhf_mfc.io.messages import brief, listing, nearest
+from pyhf_mfc.io.root.drawings import CLASSES, CONTAINERS, contents
 
 TREE_CLASSES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"}
 HISTOGRAM_CLASSES = {f"TH{dimensions}{kind}" for dimensions in "123" for kind in "CSILFD"}
-# Trees are read this many entries at a time. More would take more memory, and fewer more calls.
-_CHUNK_ENTRIES = 250_000
 
 
 @contextmanager
@@ -58,7 +53,9 @@ def open_file(path: str) -> Iterator[Any]:
     with Path(path).open("rb") as stream:
         size = Path(path).stat().st_size
         with reading(path):
-            file = uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None)
+            file = uproot.ReadOnlyFile(
+                stream, object_cache=None, array_cache=None, custom_classes=CLASSES
+            )
         with file:
             if size < file.fEND:
                 raise InputError(
@@ -72,7 +69,10 @@ def open_file(path: str) -> Iterator[Any]:
 def find_object(directory: Any, source: Source) -> Any:
     """The histogram or tree that the source names. If it has several cycles, the last is used."""
     with reading(source):
-        class_name = _class_of(directory, source.name)
+        parts = source.name.split("/")
+        for path in ("/".join(parts[:end]) for end in range(1, len(parts) + 1)):
+            if (class_name := _class_of(directory, path)) in CONTAINERS:
+                return _drawn_histogram(directory[path], path, source)
         if class_name in TREE_CLASSES | HISTOGRAM_CLASSES:
             found = directory[source.name]
             if is_tree(found):
@@ -90,6 +90,27 @@ def find_object(directory: Any, source: Source) -> Any:
     raise InputError(f"{source} is a {class_name}. Give a TH1, TH2, TH3, TTree or RNTuple.")
 
 
+def _drawn_histogram(container: Any, path: str, source: Source) -> Any:
+    """A histogram in a stack or canvas. The pads and stacks on the way to it may be left out."""
+    inside = [it for it in contents(container, path) if it[1].classname in HISTOGRAM_CLASSES]
+    ending = source.name.removeprefix(path)
+    fitting = [it for it in inside if it[0] == source.name] or [
+        it for it in inside if ending and it[0].endswith(ending)
+    ]
+    # One histogram may be drawn twice, as for its error band.
+    if len({id(histogram) for _, histogram in fitting}) == 1:
+        return fitting[0][1]
+    if fitting:
+        raise InputError(
+            f"{source} fits {len(fitting)} histograms, at {listing(it for it, _ in fitting)}. Give "
+            "the whole path, or save each under a name of its own."
+        )
+    raise InputError(
+        f"{source} names no histogram of counts in the {container.classname} {path!r}. Choose "
+        f"among those that it holds: {nearest(source.name, [it for it, _ in inside])}."
+    )
+
+
 def _class_of(directory: Any, path: str) -> str | None:
     """The ROOT class of an object, found without reading it; None if there is no such object."""
     folder, _, name = path.rpartition("/")
@@ -103,7 +124,8 @@ def _class_of(directory: Any, path: str) -> str | None:
 def _not_found(directory: Any, source: Source) -> InputError:
     """The error for a missing object, which lists the usable objects in the file."""
     classes = directory.classnames(cycle=False)
-    usable = [name for name, kind in classes.items() if kind in TREE_CLASSES | HISTOGRAM_CLASSES]
+    kinds = {*TREE_CLASSES, *HISTOGRAM_CLASSES, *CONTAINERS}
+    usable = [name for name, kind in classes.items() if kind in kinds]
     note = " Its RooWorkspace needs ROOT." if "RooWorkspace" in classes.values() else ""
     if not source.name:
         return InputError(f"Write {source.path}:OBJECT, with one of {listing(usable)}.{note}")
@@ -123,59 +145,3 @@ def open_object(source: Source) -> Iterator[Any]:
 def is_tree(found: Any) -> bool:
     """Whether an object from ``open_object`` is a tree and not a histogram."""
     return hasattr(found, "num_entries")
-
-
-def read_chunks(tree: Any, names: list[str], where: str) -> Iterator[Chunk]:
-    """Read the named columns a chunk at a time, so that a tree of any size fits in memory."""
-    with reading(where):
-        columns = {name: _find_column(tree, name, where) for name in names}
-        entries = tree.num_entries
-    for start in range(0, entries, _CHUNK_ENTRIES):
-        stop = min(start + _CHUNK_ENTRIES, entries)
-        chunk = {}
-        for name, column in columns.items():
-            with reading(f"{name!r} of {where}"):
-                values = column.array(entry_start=start, entry_stop=stop, array_cache=None)
-            chunk[name] = _as_floats(values, stop - start, f"The column {name!r} of {where}")
-        yield Chunk(stop - start, chunk)
-
-
-def _find_column(tree: Any, name: str, where: str) -> Any:
-    """The branch of a TTree, or the field of an RNTuple, that has this name in any letter case."""
-    try:
-        return tree[name]
-    except KeyError:
-        fitting = [it for it in tree.keys() if it.lower() == name.lower()]  # noqa: SIM118
-        if len(fitting) == 1:
-            return tree[fitting[0]]
-        names = nearest(name, tree.keys())
-        raise InputError(f"{where} has no column {name!r}. The nearest names: {names}.") from None
-
-
-def _as_floats(values: Any, entries: int, what: str) -> Values:
-    """Convert a column to floats: a NumPy array if it is flat, an awkward array if jagged.
-
-    Missing values become NaN. Strings, records and lists of lists are refused.
-    """
-    if len(values) != entries:
-        raise InputError(f"{what} has fewer entries than its tree. Write the file again.")
-    inner = values.type.content
-    if values.ndim == 2:
-        inner = inner.content
-    if isinstance(inner, ak.types.OptionType):
-        values, inner = ak.fill_none(values, np.nan, axis=-1), inner.content
-    if values.ndim > 2 or not isinstance(inner, ak.types.NumpyType):
-        raise InputError(
-            f"{what} holds {values.type.content}. Use a number, or a list of numbers, per event."
-        )
-    if values.ndim == 1:
-        return np.asarray(ak.to_numpy(values), dtype=float)
-    # Lists of a fixed length are made jagged too. Otherwise awkward would follow NumPy's rules, and
-    # match a column with one value an event with the lists' elements instead of with the events.
-    return ak.values_astype(ak.from_regular(values, axis=1), np.float64)
-
-
-def weight_columns(tree: Any) -> list[str]:
-    """The columns whose names suggest that they are event weights."""
-    names: list[str] = tree.keys()
-    return [name for name in names if "weight" in name.lower() or "wgt" in name.lower()]

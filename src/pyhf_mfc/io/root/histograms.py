@@ -1,7 +1,8 @@
 """The parts of a ROOT histogram that uproot reads differently from ROOT.
 
-uproot ignores entries that wait in the histogram's buffer, and lists bin labels in the order in
-which they were set. The functions here take uproot's TH1, TH2 and TH3 objects.
+uproot ignores entries that wait in the histogram's buffer, its normalisation factor and the ranges
+of its axes, and lists bin labels in the order in which they were set. The functions here take
+uproot's TH1, TH2 and TH3 objects.
 """
 
 from typing import Any
@@ -13,6 +14,8 @@ from pyhf_mfc.errors import InputError
 
 # The bit TAxis::kCanExtend of fBits2: the axis grows to hold an entry outside its range.
 _CAN_EXTEND = 1 << 1
+# The bits TAxis::kAxisRange and TH1::kIsAverage of fBits.
+_AXIS_RANGE, _IS_AVERAGE = 1 << 11, 1 << 18
 
 
 def bin_labels(axis: Any) -> tuple[str, ...]:
@@ -25,6 +28,33 @@ def bin_labels(axis: Any) -> tuple[str, ...]:
     by_number = dict(zip(numbers, map(str, labels), strict=True))
     in_order = tuple(by_number.get(number, "") for number in range(1, len(axis) + 1))
     return in_order if any(in_order) else ()
+
+
+def check_holds_yields(histogram: Any, total: float, where: str) -> None:
+    """Refuse a histogram whose bins, which add up to ``total``, ROOT would not add as they are."""
+    if _has_bit(histogram, _IS_AVERAGE):
+        raise InputError(f"{where} is marked kIsAverage, so holds means. Give one of yields.")
+    # Draw and Add apply the factor, but GetBinContent and Integral do not, so either may be meant.
+    if (norm := histogram.member("fNormFactor")) and not np.isclose(norm, total):
+        raise InputError(
+            f"The bins of {where} add up to {total:g}, but SetNormFactor has ROOT draw and add it "
+            f"as {norm:g}. Scale it to the yield that you mean, and call SetNormFactor(0)."
+        )
+
+
+def is_zoomed(histogram: Any, contents: Floats) -> bool:
+    """Whether the range that is set on an axis hides a filled bin."""
+    shown = tuple(
+        slice(max(axis.member("fFirst") - 1, 0), axis.member("fLast"))
+        if _has_bit(axis, _AXIS_RANGE)
+        else slice(None)
+        for axis in histogram.axes
+    )
+    return bool(np.count_nonzero(contents[shown]) < np.count_nonzero(contents))
+
+
+def _has_bit(found: Any, bit: int) -> bool:
+    return bool(found.all_members.get("@fBits", 0) & bit)
 
 
 def read_contents(histogram: Any, where: str) -> tuple[Floats, Floats | None, float]:

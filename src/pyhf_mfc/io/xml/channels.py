@@ -8,6 +8,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.axis_order import AxisOrder
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.xml.clipping import note_clipping
 from pyhf_mfc.io.xml.elements import describe, is_poisson, is_true, number, required
@@ -46,6 +47,7 @@ class ChannelReader:
         self._stat_errors: list[Floats] = []
         # For each <ShapeSys>, by name: its factors, and their relative errors
         self._shape_factors: dict[str, tuple[BinFactors, Floats]] = {}
+        self._axis_order = AxisOrder()
 
         self._data = self._read_data()
         self.observed: list[float] = rounded_counts(self._data.values).tolist()
@@ -64,14 +66,21 @@ class ChannelReader:
             sentence = f"Only the first <Data> of channel {subject} is fitted."
             self._notices.add("input-ignored", sentence, subject, key="several Data")
         template = self._files.read(data, Place().of(self._channel).of(data))
+        self._check_axes(template)
         self._note_flow(template)
         return template
 
     def _read(self, element: Element, place: Place, attribute: str = "HistoName") -> XmlHistogram:
         """Read a histogram, which must be binned like the data."""
         template = self._files.read(element, place, attribute)
+        self._check_axes(template)
         self._data.histogram.check_same_bins(template.histogram)
         return template
+
+    def _check_axes(self, template: XmlHistogram) -> None:
+        histogram = template.histogram
+        self._axis_order.check([axis.called for axis in histogram.axes], histogram.where)
+        histogram.note_zoom(self._notices)
 
     def _note_flow(self, template: XmlHistogram) -> None:
         histogram = template.histogram
