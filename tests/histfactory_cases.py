@@ -165,7 +165,7 @@ CASES = {
     ),
     "Mode and ExportOnly": Case(lumi='Lumi="1" LumiRelErr="0" Mode="comb" ExportOnly="True"'),
     "POI, a systematic": Case(poi="alpha_rate", in_first=RATE),
-    "POI, two": Case(poi="mu k", in_first=FREE, refused="Keep one"),
+    "POI, two": Case(poi="mu k", in_first=FREE, refused="Choose one with --poi"),
     "ParamSetting, Const": Case(in_first=RATE + FREE + SHAPE, settings=_fix("alpha_rate k")),
     "ParamSetting, Const and Val": Case(in_first=RATE + FREE, settings=_fix("alpha_rate k", "2")),
     "ParamSetting, Val alone": Case(

@@ -114,3 +114,38 @@ def test_refusals(arguments, cause):
     result = run(*arguments)
     assert (result.exit_code, result.stdout) == (2, "")
     assert cause in result.stderr
+
+
+def test_poi_chooses_the_parameter(plain, tmp_path):
+    workspace = json.loads(TWO_BIN.read_text())
+    config = workspace["measurements"][0]["config"]
+    chosen, config["poi"] = config["poi"], "other"
+    config["parameters"].append({"name": "other", "fixed": True, "inits": [1.0]})
+    other = {"name": "other", "type": "normfactor", "data": None}
+    workspace["channels"][0]["samples"][1]["modifiers"].append(other)
+    (path := tmp_path / "w.json").write_text(json.dumps(workspace))
+    result = json.loads(run(path, "--poi", chosen).stdout)
+    assert result["upper"] == pytest.approx(plain, rel=1e-4)
+    assert any("own POI 'other' stays fixed" in it for it in result["warnings"])
+    assert "normalisation factors: 'other'" in run(path, "--poi", "otter").stderr
+
+    (patch := tmp_path / "p.json").write_text("[]")
+    words = [
+        "scan",
+        str(path),
+        str(patch),
+        "--poi",
+        chosen,
+        "--method",
+        "asymptotic",
+        "--jobs",
+        "1",
+    ]
+    [point] = json.loads(CliRunner().invoke(main, words).stdout)["points"]
+    assert point["result"]["upper"] == pytest.approx(plain, rel=1e-4)
+
+
+def test_every_command_with_a_workspace_takes_poi():
+    for command in main.commands.values():
+        if any(it.metavar == "WORKSPACE" for it in command.params):
+            assert any("--poi" in it.opts for it in command.params)

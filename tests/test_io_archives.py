@@ -7,6 +7,7 @@ import json
 import lzma
 import stat
 import tarfile
+import time
 import zipfile
 from pathlib import Path
 
@@ -247,6 +248,120 @@ def test_published_layouts(files, member, name, expected):
 def test_what_is_unclear_is_refused(files, options, message):
     with pytest.raises(InputError, match=message):
         load_workspace(save(tgz(files)), **options)
+
+
+HARD = Path(__file__).parent / "data/hard_inputs"
+
+
+def hypotheses(content, member=None):
+    chosen = read_archive(content, "a", member, (), "all")
+    return {it.name: it.values for it in chosen.patchset.patches}, chosen.notices
+
+
+def side_by_side(*names):
+    return tgz({f"{it}.json": patch(1) if "patch" in it else workspace(10) for it in names})
+
+
+@pytest.mark.parametrize(
+    ("content", "member", "expected"),
+    [
+        ((HARD / "archives/regions.tar.gz").read_bytes(), "SR_1_BkgOnly", "SR_1_patch_400_100"),
+        ((HARD / "archives/regions.tar.gz").read_bytes(), "SR_2_BkgOnly", "SR_2_patch_600_1"),
+        *[
+            (
+                side_by_side(*(f"{it}_{end}" for it in regions for end in ("bkg", "patch"))),
+                f"{own}_bkg",
+                f"{own}_patch",
+            )
+            for regions in (("low_ee", "low_mm", "high_ee"), ("low", "low_tight", "high"))
+            for own in regions
+        ],
+        (side_by_side("A/workspace/b", "A/patches/x", "B/workspace/b", "B/patches/y"), "B", "y"),
+    ],
+    ids=lambda it: it if isinstance(it, str) else "",
+)
+def test_a_patch_goes_to_its_own_region(content, member, expected):
+    found, notices = hypotheses(content, member)
+    assert (list(found), notices) == ([expected], [])
+
+
+@pytest.mark.parametrize(
+    ("content", "member"),
+    [
+        ((HARD / "archives/no_workspace.tar.gz").read_bytes(), "RegionB"),
+        ((HARD / "archives/no_workspace.tar.gz").read_bytes(), None),
+        (side_by_side("SR1_bkg", "SR2_patch_400"), None),
+        (side_by_side("bkg_1", "bkg_2", "patch_600_1"), "bkg_1"),
+        (side_by_side("low_bkg", "high_bkg", "low_patch_high_mass"), "high_bkg"),
+    ],
+    ids=lambda it: it if isinstance(it, str) else "",
+)
+def test_a_patch_of_no_certain_workspace_is_refused(content, member):
+    with pytest.raises(InputError, match=r"do not tell their workspace|No workspace .* is known"):
+        load_workspace(save(content), member=member)
+
+
+def test_such_a_patch_is_left_out_of_a_scan_with_a_warning():
+    content = side_by_side("low_bkg", "high_bkg", "low_patch", "low_patch_high_mass")
+    found, [notice] = hypotheses(content, "low_bkg")
+    assert (list(found), "'low_patch_high_mass.json'" in notice) == (["low_patch"], True)
+    with pytest.raises(InputError, match="do not tell their workspace"):
+        load_workspace(save(content), member="low_bkg", name="low_patch_high_mass")
+
+
+@pytest.mark.parametrize(
+    ("given", "values", "doubt"),
+    [
+        ("neg.tgz", [(-3,), (-2,), (-1,)], None),
+        ("exp.tgz", [(1e-4,), (1e-3,)], None),
+        ("dots.tgz", [(), ()], "a dot may be"),
+        ("lead0.tgz", [(), (), ()], "a leading zero may"),
+        (["c=-0p5_m_2.5E+3", "c=1_m_100"], [(-0.5, 2500), (1, 100)], None),
+        (["400.100", "600.200"], [(), ()], "a dot may be"),
+        (["m_1.5TeV", "m_2.5TeV"], [(), ()], "do not stand alone"),
+        (["g0.5", "g0.7"], [(), ()], "do not stand alone"),
+        (["g1e-3", "g1e-4"], [(), ()], "do not stand alone"),
+        (["x_0,5", "x_1,5"], [(), ()], "do not stand alone"),
+        (["ctau_05", "ctau_1"], [(), ()], "a leading zero may"),
+        (["m_0900", "m_1000"], [(900,), (1000,)], "assuming a leading zero"),
+        (["stop-900-60", "stop-950-60"], [(900, 60), (950, 60)], "a dash is no minus"),
+        (["wino", "higgsino"], [(), ()], None),
+    ],
+)
+def test_coordinates_are_right_or_come_with_a_warning(given, values, doubt):
+    if isinstance(given, str):
+        content = (HARD / "archives" / given).read_bytes()
+    else:
+        content = side_by_side("bkg", *(f"patch.{it}" for it in given))
+    found, notices = hypotheses(content)
+    assert list(found.values()) == values
+    assert [doubt in it for it in notices] == [True] * bool(doubt)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [(HARD / "archives/cut.tar.bz2").read_bytes(), lzma.compress(tar(PLAIN), preset=0)[:90]],
+    ids=["bzip2", "xz"],
+)
+def test_an_archive_that_breaks_off_in_its_first_block(content):
+    with pytest.raises(InputError, match="cut short"):
+        load_workspace(save(content))
+
+
+@pytest.mark.parametrize("signals", [patch, lambda n: patchset(n, x=n)], ids=["patch", "patchset"])
+def test_thousands_of_folders_take_seconds(signals):
+    files = {f"R{n}/b.json": workspace(n) for n in range(1, 2001)}
+    content = tar(files | {f"R{n}/s.json": signals(n) for n in range(1, 2001)})
+    start = time.process_time()
+    assert yields(load_workspace(save(content), member="R1234/s.json")) == (1234, 1234)
+    assert time.process_time() - start < 10
+
+
+def test_hs3_is_named():
+    document = json.loads((HARD / "hs3_not_named.json").read_text())
+    for content in (document, {"distributions": []}, zipped({"model.json": document})):
+        with pytest.raises(InputError, match=r"is in HS3.*HistFactory XML"):
+            load_workspace(save(content))
 
 
 def test_what_is_no_archive():

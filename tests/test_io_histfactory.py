@@ -73,7 +73,67 @@ def test_two_possible_base_directories_are_refused(configure, tmp_path, monkeypa
     for folder in ("config", "data"):
         shutil.copytree(tmp_path / folder, tmp_path / "copy" / folder)
     monkeypatch.chdir(tmp_path / "copy")
-    with pytest.raises(InputError, match="Choose one folder with --basedir"):
+    assert expected(load_workspace(top)) == [13, 24]
+    change_background(tmp_path / "copy/data/in.root")
+    with pytest.raises(InputError, match=r"which differ\. Give --basedir"):
+        load_workspace(top)
+
+
+def change_background(path):
+    with uproot.update(path) as file:
+        file["bkg"] = np.array([1.0, 2.0]), np.arange(3.0)
+
+
+@pytest.mark.parametrize(
+    ("in_xml", "local"),
+    [
+        ("/afs/someone/job/RooStats/data.root", "config/data.root"),
+        ("./job/RooStats/data.root", "config/data.root"),
+        ("job/Histograms/job_histos.root", "Histograms/job_histos.root"),
+    ],
+)
+def test_an_export_that_was_moved_finds_its_files(configure, tmp_path, in_xml, local):
+    top = configure("data/in.root", in_xml)
+    top.write_text(TOP.replace("config/", "./job/RooStats/"))
+    (tmp_path / local).parent.mkdir(exist_ok=True)
+    (tmp_path / "data/in.root").rename(tmp_path / local)
+    loaded = load_workspace(top)
+    assert expected(loaded) == [13, 24]
+    [notice] = loaded.notices
+    assert (notice.code, str(tmp_path / local) in notice) == ("input-assumed", True)
+
+
+def test_a_file_beside_the_xml_must_be_the_one_that_it_names(configure, tmp_path):
+    top = configure("data/in.root", str(tmp_path / "data/in.root"))
+    change_background(shutil.copy(tmp_path / "data/in.root", top.parent))
+    with pytest.raises(InputError, match=r"data/in.root', '.*config/in.root', which differ"):
+        load_workspace(top)
+    assert expected(load_workspace(top, basedir=tmp_path)) == [13, 24]
+    mounts = [(top.parent, tmp_path / "data")]
+    assert expected(load_workspace(top, mounts=mounts)) == [4, 6]
+
+
+def test_one_file_does_not_stand_in_for_two(configure, tmp_path):
+    top = configure('HistoName="bkg"', 'HistoName="bkg" InputFile="other/in.root"')
+    (tmp_path / "data/in.root").rename(top.parent / "in.root")
+    with pytest.raises(InputError, match=r"names both data/in\.root and other/in\.root"):
+        load_workspace(top)
+
+
+def test_poi_chooses_among_those_of_the_xml(configure):
+    top = configure(RATE, '<NormFactor Name="k" Val="1" Low="0" High="9"/>')
+    top.write_text(TOP.replace(">mu<", ">mu k<"))
+    assert load_workspace(top, poi="k").model.config.poi_name == "k"
+
+
+def test_swapped_axis_titles_are_refused(configure):
+    path = Path(__file__).parent / "data/hard_inputs/metadata.root"
+    channel = CHANNEL.replace("data/in.root", str(path)).replace('oName="bkg"', 'oName="nn_bdt"')
+    top = configure()
+    top.with_name("channel.xml").write_text(
+        re.sub('oName="(data|signal)"', 'oName="bdt_nn"', channel)
+    )
+    with pytest.raises(InputError, match="'BDT' by 'NN', but"):
         load_workspace(top)
 
 

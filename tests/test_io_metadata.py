@@ -4,7 +4,6 @@ from pathlib import Path
 
 import awkward as ak
 import hist
-import numpy as np
 import pytest
 import uproot
 from click.testing import CliRunner
@@ -142,7 +141,7 @@ def plane(*names, key="name"):
     ],
 )
 def test_swapped_axes_are_refused(swapped):
-    with pytest.raises(InputError, match="different orders.*'bdt' by 'nn', but"):
+    with pytest.raises(InputError, match=r"different orders.*'bdt' by 'nn', but"):
         build_workspace(plane("", ""), plane("bdt", "nn"), {"b": swapped})
 
 

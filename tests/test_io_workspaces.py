@@ -309,3 +309,11 @@ def test_routine_settings_and_those_for_other_patches_are_no_mistake():
     loaded = load_workspace(save(workspace), patchset=save(patches, "set.json"), name="m100")
     _, notice = interval(loaded.data, loaded.model, method="asymptotic").warnings
     assert "'rates' have no effect" in notice
+
+
+def test_a_patch_that_keeps_doubling_the_workspace_is_refused():
+    doubling = Path(__file__).parent / "data/hard_inputs/patch_that_doubles.json"
+    whole = [{"op": "copy", "from": "/channels", "path": f"/channels/0/{n}"} for n in range(60)]
+    for patch in (doubling, save(whole, "patch")):
+        with pytest.raises(InputError, match=r"copied values.*the limit is 200,000"):
+            load_workspace(save(background_only(), "w"), patches=[patch])

@@ -28,6 +28,7 @@ class WorkspaceInput:
     patchset: str | None
     names: tuple[str, ...]
     measurement: str | None
+    poi: str | None
     basedir: str | None
     mounts: tuple[tuple[str, str], ...]
     ignore_digest: bool
@@ -92,6 +93,9 @@ _WORKSPACE_PARAMETERS = (
     ),
     click.option("--list-patches", is_flag=True, help="Print the patchset's names, and stop."),
     click.option("--measurement", metavar="NAME", help="The measurement.  [default: the first]"),
+    click.option(
+        "--poi", metavar="NAME", help="The parameter of interest.  [default: the measurement's]"
+    ),
     click.option(
         "--basedir", metavar="DIR", help="Where the paths in XML start.  [default: detected]"
     ),

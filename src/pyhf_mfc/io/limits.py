@@ -16,6 +16,8 @@ ARCHIVE_MEMBERS = 100_000
 ARCHIVE_LAYERS = 8
 # The depth of a JSON document. Code that walks one by recursion fails on a very deep one.
 NESTING = 50
+# The JSON values that the "copy" operations of one patch add. Each may double the workspace.
+COPIED_VALUES = 200_000
 # The bins of one histogram, or of a whole workspace.
 BINS = 100_000
 # The parameters of a workspace.

@@ -16,7 +16,7 @@ from pyhf_mfc.io import limits
 from pyhf_mfc.io.archive.unpacking import JSON_SUFFIX, Link, json_files
 from pyhf_mfc.io.files import decode, encoding_of, parse_json
 from pyhf_mfc.io.messages import Notices, listing
-from pyhf_mfc.io.workspace.patches import Patch, operations_of, require_kind
+from pyhf_mfc.io.workspace.patches import Patch, hs3_refusal, operations_of, require_kind
 
 # A document is of the first kind whose keys all occur in it.
 _KEYS = {
@@ -78,7 +78,7 @@ def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices
     """Return the members of an archive in the order of their paths, and notices of any left out."""
     members: dict[str, ArchiveFile] = {}
     links: dict[str, str] = {}
-    broken, repeated, kept = [], [], 0
+    broken, repeated, in_hs3, kept = [], [], [], 0
     for path, entry in json_files(content, where):
         if isinstance(entry, Link):
             links[path] = entry.target
@@ -94,6 +94,8 @@ def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices
                     f"The JSON files of {where} take more than {limits.TEXT_BYTES // 2**20} MiB "
                     "even when compressed. Unpack only what the fit needs."
                 )
+        elif b'"hs3_version"' in entry:
+            in_hs3.append(path)
         elif JSON_SUFFIX.search(path) and not _is_json(entry):
             broken.append(path)
     for path, target in links.items():
@@ -108,6 +110,8 @@ def read_members(content: bytes, where: str) -> tuple[list[ArchiveFile], Notices
     if broken:
         sentence = f"In {where}, {listing(broken)} could not be read, and had to be left out."
         notices.add("input-ignored", sentence)
+    if in_hs3 and not any(it.kind == "workspace" for it in members.values()):
+        raise hs3_refusal(f"{where}:{in_hs3[0]}")
     if repeated:
         sentence = f"{where} has several versions of {listing(repeated)}; the last was used."
         notices.add("input-assumed", sentence)

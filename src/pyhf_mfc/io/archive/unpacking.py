@@ -15,7 +15,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from io import BytesIO
 from typing import Any, NamedTuple
 
@@ -79,15 +79,18 @@ def _unpacking(depth: int) -> Iterator[None]:
 
 
 def is_archive(content: bytes) -> bool:
-    """Whether these bytes are a zip or tar file, compressed or not."""
+    """Whether these bytes are a zip or tar file, compressed or not, or what is left of one."""
     stream: Any = BytesIO(content)
-    with suppress(*_FORMAT_ERRORS):
+    try:
         for _ in range(limits.ARCHIVE_LAYERS):
             head = stream.read(_HEAD_BYTES)
             if (decompressor := _decompressor(head)) is None:
                 return is_tar(head) or head.startswith(_ZIP_SIGNATURES)
             stream.seek(0)
             stream = decompressor(stream)
+    except _FORMAT_ERRORS:
+        # bzip2 gives nothing of a block that is not whole. Only gzip may hold a single file.
+        return _decompressor(content) is not gzip.open
     return False
 
 
@@ -96,6 +99,8 @@ def json_files(content: bytes, where: str) -> Iterator[Entry]:
     try:
         yield from _Unpacker(where).entries(BytesIO(content), "", 0)
     except _DamageError as error:
+        if isinstance(error.__cause__, EOFError):
+            raise InputError(f"{where} is cut short (truncated). Download it again.") from error
         raise InputError(
             f"{where} is a damaged, truncated or encrypted archive ({error}). Download it again, "
             "or unpack it yourself."

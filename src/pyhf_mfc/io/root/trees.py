@@ -72,7 +72,7 @@ def _full_name(tree: Any, name: str, known: list[str], where: str) -> str:
 
 
 def _ending_in(name: str, spellings: dict[str, str]) -> list[str]:
-    """The columns that are spelt like this, or else end so. uproot writes / where ROOT has a dot."""
+    """The columns that are spelt like this, or else end so. uproot's / is ROOT's dot."""
     name = name.replace("/", ".")
     dotted = {column: it.replace("/", ".") for column, it in spellings.items()}
     whole = [column for column, it in dotted.items() if it == name]

@@ -60,6 +60,7 @@ class WorkspaceFiles:
         measurement: The name of the measurement to use; None for the first.
         notices: Those about the files.
         clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
+        poi: The parameter of interest; None for the measurement's.
         passed: The parts that have been checked, so that a shared background is checked once.
     """
 
@@ -70,6 +71,7 @@ class WorkspaceFiles:
     measurement: str | None
     notices: tuple[Notice, ...]
     clip_sample_data: float | None = None
+    poi: str | None = None
     passed: set[object] = field(default_factory=set, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -106,7 +108,8 @@ class WorkspaceFiles:
         config = workspace["measurements"][index or 0]["config"]
         uses = uses_by_name(workspace["channels"])
         check_sharing(uses, config["parameters"], where)
-        _check_poi(config["poi"], uses, where, patched=bool(patches))
+        poi = config["poi"] if self.poi is None else self.poi
+        _check_poi(poi, uses, where, patched=bool(patches))
         _check_lumi(uses, config["parameters"], where)
         # The model warns of settings that match no parameter. Those for a modifier that a patch
         # removes, or that only other patches add, are no mistake, and so are left out.
@@ -119,7 +122,12 @@ class WorkspaceFiles:
         if patches:
             # A patched workspace is a copy already.
             specification = _Uncopied(specification)
-        model = _build_model(specification, config["poi"], self.clip_sample_data, where)
+        model = _build_model(specification, poi, self.clip_sample_data, where)
+        if (former := config["poi"]) != poi and former in uses:
+            is_fixed = model.config.param_set(former).suggested_fixed[0]
+            fate = "stays fixed" if is_fixed else "is fitted as a nuisance parameter"
+            sentence = f"The result is for {poi!r}; the measurement's own POI {former!r} {fate}."
+            notices.add("input-assumed", sentence)
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
         data = [*counts, *model.config.auxdata]
@@ -162,7 +170,7 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     factors = nearest(poi, [it for it, places in uses.items() if places[0].kind == "normfactor"])
     if not poi:
         raise InputError(
-            f'The measurement of {where} names no parameter of interest. Set its "poi" to one of '
+            f"The measurement of {where} names no parameter of interest. Give --poi one of "
             f"the normalisation factors: {factors}."
         )
     remedy = (
@@ -172,7 +180,7 @@ def _check_poi(poi: str, uses: dict[str, list[Use]], where: str, *, patched: boo
     )
     raise InputError(
         f"No sample of {where} depends on the parameter of interest {poi!r}. {remedy}, or "
-        f'correct the measurement\'s "poi" (normalisation factors: {factors}).'
+        f"give --poi another (normalisation factors: {factors})."
     )
 
 
@@ -212,6 +220,7 @@ def read_workspace_files(
     patches: Sequence[Location] = (),
     patchset: Location | None = None,
     measurement: str | None = None,
+    poi: str | None = None,
     basedir: Location | None = None,
     mounts: Mounts = (),
     ignore_digest: bool = False,
@@ -227,6 +236,7 @@ def read_workspace_files(
         patches: Files of single JSON patches, in the order in which they apply.
         patchset: The file of a pyhf patchset.
         measurement: The name of the measurement to use; by default the first.
+        poi: The parameter of interest; by default the measurement's.
         basedir: The folder in which the relative paths of an XML file start.
         mounts: Pairs of a local path and the path in the XML that it replaces.
         ignore_digest: Whether to accept a patchset that was made for another workspace.
@@ -252,7 +262,7 @@ def read_workspace_files(
     else:
         content, hypotheses = uncompressed(content, where), None
         clipped = clip_sample_data == 0
-        workspace, notices = _parse(content, source, basedir, mounts, measurement, clipped)
+        workspace, notices = _parse(content, source, basedir, mounts, measurement, poi, clipped)
 
     if patchset is not None:
         hypotheses = read_patchset(patchset)
@@ -267,7 +277,7 @@ def read_workspace_files(
         notices.add("input-suspect", sentence)
     singles = tuple(map(read_patch, patches))
     return WorkspaceFiles(
-        where, workspace, singles, hypotheses, measurement, tuple(notices), clip_sample_data
+        where, workspace, singles, hypotheses, measurement, tuple(notices), clip_sample_data, poi
     )
 
 
@@ -277,6 +287,7 @@ def _parse(
     basedir: Location | None,
     mounts: Mounts,
     measurement: str | None,
+    poi: str | None,
     clipped: bool,
 ) -> tuple[dict[str, Any], Notices]:
     """Return the workspace in a JSON or XML file, and notices about it."""
@@ -294,7 +305,7 @@ def _parse(
         # Imported here, because it imports uproot, which is slow and which JSON does not need.
         from pyhf_mfc.io.xml.convert import read_histfactory
 
-        return read_histfactory(content, source, basedir, mounts, measurement, clipped)
+        return read_histfactory(content, source, basedir, mounts, measurement, poi, clipped)
     if basedir is not None or mounts:
         raise _not_xml(where)
     workspace = parse_json(content, where)

@@ -11,6 +11,7 @@ import jsonpatch
 import pyhf
 
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io import limits
 from pyhf_mfc.io.files import Location, display_name, read_json
 from pyhf_mfc.io.messages import brief, listing, nearest
 
@@ -36,9 +37,21 @@ class Patch:
         """A patched copy of the workspace."""
         # Pickling copies several times faster than deepcopy.
         patched = pickle.loads(pickle.dumps(workspace))
+        copied = 0
         for number, operation in enumerate(self.operations, start=1):
             try:
                 _address_workspace(operation, measurement_index)
+                if operation.get("op") == "copy":
+                    copied += _count_values(
+                        jsonpatch.JsonPointer(operation["from"]).resolve(patched)
+                    )
+                    limits.check_limit(
+                        copied,
+                        limits.COPIED_VALUES,
+                        f"copied values by operation {number}",
+                        where=f"The patch {self.name}",
+                        remedy="Check that it does not copy a part into itself.",
+                    )
                 patched = jsonpatch.JsonPatch([operation]).apply(patched, in_place=True)
             except (
                 jsonpatch.JsonPatchException,
@@ -53,6 +66,15 @@ class Patch:
                 ) from error
         result: dict[str, Any] = patched
         return result
+
+
+def _count_values(value: Any) -> int:
+    """The numbers, texts, lists and objects in a JSON value. A patch may nest it to any depth."""
+    values = [value]
+    for it in values:
+        if isinstance(it, dict | list):
+            values.extend(it.values() if isinstance(it, dict) else it)
+    return len(values)
 
 
 def _address_workspace(operation: dict[str, Any], measurement_index: int) -> None:
@@ -142,12 +164,22 @@ def require_kind(document: Any, kind: str, where: str) -> None:
         "workspace": "Give it as the WORKSPACE argument.",
     }
     found = _kind_of(document)
+    if found == "other" and isinstance(document, dict) and "distributions" in document:
+        raise hs3_refusal(where)
     if found == "other":
         raise InputError(
             f"{where} is JSON, but not a pyhf {kind}. Check that it is the right file."
         )
     if found != kind:
         raise InputError(f"{where} is a {found}, not a {kind}. {remedies[found]}")
+
+
+def hs3_refusal(where: str) -> InputError:
+    return InputError(
+        f"{where} is in HS3, the JSON of RooFit, which pyhf cannot read. Give the pyhf JSON or the "
+        "HistFactory XML that it was made from (Measurement::PrintXML writes it), or give its "
+        "histograms to `pyhf-mfc workspace`."
+    )
 
 
 def read_patch(source: Location) -> Patch:

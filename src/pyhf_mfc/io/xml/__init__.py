@@ -1,6 +1,7 @@
 """HistFactory XML, read as ROOT's hist2workspace reads it.
 
-    convert.py       finding and parsing the files, and joining the parts below into a workspace
+    convert.py       parsing the files, and joining the parts below into a workspace
+    paths.py         finding the files
     elements.py      the elements and attributes that ROOT knows, and reading their values
     lookup.py        finding the histograms that the XML names
     parameters.py    the parameters, by ROOT's names and by pyhf's

@@ -1,22 +1,19 @@
-"""Finding and parsing the files of a HistFactory configuration, and making a workspace of them."""
+"""Parsing the files of a HistFactory configuration, and making a workspace of them."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
-
-from pyhf import readxml
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, decode, display_name, encoding_of, read_bytes
 from pyhf_mfc.io.messages import Notices, brief, listing
 from pyhf_mfc.io.xml.channels import ChannelReader
 from pyhf_mfc.io.xml.elements import is_true, note_unknown, required
-from pyhf_mfc.io.xml.lookup import HistogramFiles, Resolver
+from pyhf_mfc.io.xml.lookup import HistogramFiles
 from pyhf_mfc.io.xml.measurements import MeasurementReader
 from pyhf_mfc.io.xml.parameters import XmlParameters
+from pyhf_mfc.io.xml.paths import Paths
 
 
 def read_histfactory(
@@ -25,11 +22,13 @@ def read_histfactory(
     basedir: Location | None,
     mounts: Sequence[tuple[Location, Location]],
     measurement: str | None,
+    poi: str | None,
     clipped: bool,
 ) -> tuple[dict[str, Any], Notices]:
     """Return the workspace of a top-level XML file, and notices for the chosen measurement.
 
-    ``clipped`` says that the model will clip each sample at zero, as ROOT does.
+    ``poi`` settles which of several in a <POI> is meant. ``clipped`` says that the model will clip
+    each sample at zero, as ROOT does.
     """
     where = display_name(source)
     top = _parse(content, where, "Combination")
@@ -43,21 +42,21 @@ def read_histfactory(
     inputs = [path for it in top.findall("Input") if (path := (it.text or "").strip())]
     if not inputs:
         raise InputError(f"{where} has no <Input>. Add one for each channel's XML file.")
-    mounted = [(Path(local).absolute(), Path(in_xml)) for local, in_xml in mounts]
-    base = Path(basedir) if basedir is not None else _find_base(source, inputs, mounted)
-    resolve: Resolver = readxml.resolver_factory(base, mounted)
-    if missing := [str(resolve(path)) for path in inputs if not resolve(path).is_file()]:
-        raise InputError(
-            f"{where} refers to {listing(missing)}, which is not there. Give --basedir the folder "
-            "where its paths start, or replace a part of them with --mount LOCAL:IN_XML."
-        )
-    return _convert(top, _read_channels(inputs, resolve), resolve, measurement, clipped)
+    notices = Notices()
+    paths = Paths(source, basedir, mounts, notices)
+    channels = [_parse(read_bytes(it), str(it), "Channel") for it in map(paths.local, inputs)]
+    return _convert(top, channels, paths, notices, measurement, poi, clipped), notices
 
 
 def _convert(
-    top: Element, channels: list[Element], resolve: Resolver, measurement: str | None, clipped: bool
-) -> tuple[dict[str, Any], Notices]:
-    notices = Notices()
+    top: Element,
+    channels: list[Element],
+    paths: Paths,
+    notices: Notices,
+    measurement: str | None,
+    poi: str | None,
+    clipped: bool,
+) -> dict[str, Any]:
     for root in (top, *channels):
         note_unknown(root, notices)
     names = [required(it, "Name") for it in top.findall("Measurement")]
@@ -70,7 +69,7 @@ def _convert(
     parameters = XmlParameters(channels)
     # All measurements share the channels, so one that needs the luminosity gives it to all.
     lumi_matters = any(it.lumi_matters for it in measurements)
-    with HistogramFiles(resolve, notices) as files:
+    with HistogramFiles(paths, notices) as files:
         # The first place of a parameter defines it, and ROOT joins the channels by their names.
         read = {
             channel: ChannelReader(channel, files, parameters, notices, lumi_matters, clipped)
@@ -78,13 +77,12 @@ def _convert(
         }
     _note_data_driven_samples(channels, measurements[chosen], notices)
     readers = [read[channel] for channel in channels]
-    workspace = {
-        "measurements": [it.convert(parameters) for it in measurements],
+    return {
+        "measurements": [it.convert(parameters, poi) for it in measurements],
         "channels": [{"name": it.name, "samples": it.samples} for it in readers],
         "observations": [{"name": it.name, "data": it.observed} for it in readers],
         "version": "1.0.0",
     }
-    return workspace, notices
 
 
 def _note_data_driven_samples(
@@ -119,40 +117,3 @@ def _parse(content: bytes, where: str, tag: str) -> Element:
             "with the <Combination>, and each of its <Input> files has a <Channel>."
         )
     return root
-
-
-def _read_channels(inputs: list[str], resolve: Resolver) -> list[Element]:
-    return [_parse(read_bytes(path), str(path), "Channel") for path in map(resolve, inputs)]
-
-
-def _find_base(source: Location, inputs: list[str], mounts: list[tuple[Path, Path]]) -> Path:
-    """Find the folder from which the XML's relative paths lead to its channel and ROOT files.
-
-    The XML's own folder, those above it and the current folder are tried. If two of them lead to
-    different files, the user must choose.
-    """
-    above = [] if os.fspath(source) == "-" else Path(source).absolute().parents
-    with_channels = []
-    complete: dict[tuple[Path, ...], Path] = {}
-    for base in (*above, Path.cwd()):
-        resolve = readxml.resolver_factory(base, mounts)
-        if not all(resolve(path).is_file() for path in inputs):
-            continue
-        with_channels.append(base)
-        histogram_files = [
-            path
-            for channel in _read_channels(inputs, resolve)
-            for element in channel.iter()
-            for key, path in element.items()
-            if "File" in key and path
-        ]
-        files = tuple(resolve(path).resolve() for path in dict.fromkeys(inputs + histogram_files))
-        if all(file.is_file() for file in files):
-            complete.setdefault(files, base)
-    if len(complete) > 1:
-        raise InputError(
-            f"The paths in {display_name(source)} lead to different files from "
-            f"{listing(map(str, complete.values()))}. Choose one folder with --basedir."
-        )
-    # If no folder has every file, prefer one with the channels: the error then names the ROOT file.
-    return next(iter([*complete.values(), *with_channels]), Path())

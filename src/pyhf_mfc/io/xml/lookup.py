@@ -1,6 +1,5 @@
 """Finding the histograms that a channel names, in the files and folders where ROOT looks."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +14,7 @@ from pyhf_mfc.io.histograms import Histogram, from_root, without_flow
 from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.io.root.files import find_object, is_tree, open_file, reading
 from pyhf_mfc.io.xml.elements import describe, required
-
-# Turns a path in the XML into a local one, using the base folder and the mounts.
-Resolver = Callable[[str], Path]
+from pyhf_mfc.io.xml.paths import Paths
 
 
 class Place(NamedTuple):
@@ -53,9 +50,9 @@ class XmlHistogram(NamedTuple):
 class HistogramFiles(ExitStack):
     """Reads histograms, and keeps their files open until the ``with`` block ends."""
 
-    def __init__(self, resolve: Resolver, notices: Notices) -> None:
+    def __init__(self, paths: Paths, notices: Notices) -> None:
         super().__init__()
-        self._resolve, self._notices = resolve, notices
+        self._paths, self._notices = paths, notices
         # Each file's top directory, and the paths of all objects in it
         self._opened: dict[Path, tuple[Any, set[str]]] = {}
 
@@ -64,8 +61,8 @@ class HistogramFiles(ExitStack):
         name = required(element, attribute)
         if not place.file:
             raise InputError(f"{describe(element)} names no file for {name!r}. Give it one.")
-        path = self._resolve(place.file)
-        directory, objects = self._open(path, name)
+        path = self._paths.local(place.file)
+        directory, objects = self._open(path)
         in_folder = "/".join(filter(None, f"{place.folder}/{name}".split("/")))
         if in_folder not in objects and name in objects:
             sentence = (
@@ -85,13 +82,8 @@ class HistogramFiles(ExitStack):
         with reading(source):
             return XmlHistogram(from_root(found, str(source)), found.classname)
 
-    def _open(self, path: Path, name: str) -> tuple[Any, set[str]]:
+    def _open(self, path: Path) -> tuple[Any, set[str]]:
         if path not in self._opened:
-            if not path.is_file():
-                raise InputError(
-                    f"The XML reads {name!r} from {path}, which is not there. Check InputFile, or "
-                    "give --basedir or --mount LOCAL:IN_XML."
-                )
             directory = self.enter_context(open_file(str(path)))
             with reading(path):
                 self._opened[path] = directory, set(directory.keys(cycle=False))

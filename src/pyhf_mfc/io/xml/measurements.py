@@ -41,7 +41,7 @@ class MeasurementReader:
         """Whether the luminosity is anything but a constant factor of 1."""
         return self.lumi_floats or self._values.get("Lumi", self._lumi) != 1
 
-    def convert(self, parameters: XmlParameters) -> dict[str, Any]:
+    def convert(self, parameters: XmlParameters, chosen: str | None) -> dict[str, Any]:
         """The measurement as in a pyhf workspace. The channels must have been read."""
         known = {name: (parameter, index) for name, parameter, index in parameters.elements()}
         # For each parameter or vector that needs a setting, ROOT's names of those to be set
@@ -62,7 +62,7 @@ class MeasurementReader:
         unmatched = [name for name in named if name not in known and name != "Lumi"]
         settings += self._unmatched_settings(unmatched, list(known), {"lumi", *by_name})
 
-        poi = self._poi()
+        poi = self._poi(chosen)
         if poi in known:
             parameter, index = known[poi]
             poi = f"{parameter.name}[{index}]" if parameter.shape else parameter.name
@@ -109,14 +109,16 @@ class MeasurementReader:
             )
             self._notices.add("input-ignored", sentence, subject, key="BinLow")
 
-    def _poi(self) -> str:
+    def _poi(self, chosen: str | None) -> str:
         names = [
             name for it in self._measurement.findall("POI") for name in (it.text or "").split()
         ]
-        if len(names) > 1:
+        if chosen in names:
+            return chosen
+        if len(names) > 1 and chosen is None:
             raise InputError(
                 f"{describe(self._measurement)} has the parameters of interest {listing(names)}. "
-                "Keep one in its <POI>; the others are then profiled."
+                "Choose one with --poi; the others are then profiled."
             )
         if self._measurement.find("POI") is None:
             raise InputError(f"{describe(self._measurement)} has no <POI>. Add one.")
