@@ -7,6 +7,7 @@ silently. Each check in ``HOOKS`` returns whether its part still works as the na
 import inspect
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 from unittest.mock import Mock, patch
 
 import jax
@@ -15,9 +16,12 @@ import numba
 import numpy as np
 import pyhf
 import pytest
+import uproot
 from iminuit import cost, util
 from pyhf.infer.intervals import upper_limits
 from pyhf.tensor import manager
+
+from pyhf_mfc.io.root.drawings import CLASSES
 
 HOOKS = []
 
@@ -152,6 +156,13 @@ def iminuit_signature():
 def executor_size():
     kinds = ThreadPoolExecutor, ProcessPoolExecutor, loky.ProcessPoolExecutor
     return all(kind(3)._max_workers == 3 for kind in kinds)
+
+
+@hook("io/root/drawings.py", "uproot reading a canvas with our models, which it knows by name")
+def uproot_custom_classes():
+    path = Path(__file__).parent / "data/hard_inputs/metadata.root"
+    with uproot.open(path, custom_classes=CLASSES) as file:
+        return "TH1D" in [it.classname for it in file["plain"].member("fPrimitives")]
 
 
 @pytest.mark.parametrize(("check", "files", "what"), HOOKS)

@@ -159,7 +159,7 @@ def _read_table(
     if source.name:
         raise InputError(
             f"{source.path} is not a ROOT file, so has no object {source.name!r}. "
-            "Choose a column of a text file with --variable."
+            "Give a table of events by its file name alone."
         )
     table = TextTable(source.path, decimal)
     if not variables and cut is not None:

@@ -43,7 +43,7 @@ class Paths:
         return self._found[path]
 
     def _find(self, path: Path) -> Path:
-        mounted = self._mount(str(path))
+        mounted: Path = self._mount(str(path))
         bases = [base for base in self._bases if (base / mounted).is_file()]
         stated = [base / mounted for base in bases]
         files = stated + (self._near_the_xml(path) if mounted == path else [])
