@@ -39,9 +39,14 @@ def test_it_multiplies_the_given_weight_and_the_errors():
     yields, [notice] = binned(f"{FILE}:weighted", weight="w")
     assert yields.values.tolist() == [1, 1, 1]
     assert yields.variances.tolist() == [6 / 16, 8 / 16, 1]
-    assert "SetWeight has set to 0.25" in notice
+    assert "a weight of 0.25 (TTree::SetWeight)" in notice
     with pytest.warns(MFCWarning, match="counts once, whatever its 'TTree::SetWeight'"):
         read_events(f"{FILE}:weighted", "x")
+
+
+def test_a_weight_of_zero_does_not_empty_the_tree():
+    yields, [notice] = binned(f"{FILE}:weightless")
+    assert (yields.values.tolist(), notice.code) == ([3, 2, 1], "input-suspect")
 
 
 @pytest.mark.parametrize("variable", ["ev.x", "x", "EV.X"])

@@ -21,7 +21,7 @@ from iminuit import cost, util
 from pyhf.infer.intervals import upper_limits
 from pyhf.tensor import manager
 
-from pyhf_mfc.io.root.drawings import CLASSES
+from pyhf_mfc.io.root.drawings import contents
 
 HOOKS = []
 
@@ -161,8 +161,8 @@ def executor_size():
 @hook("io/root/drawings.py", "uproot reading a canvas with our models, which it knows by name")
 def uproot_custom_classes():
     path = Path(__file__).parent / "data/hard_inputs/metadata.root"
-    with uproot.open(path, custom_classes=CLASSES) as file:
-        return "TH1D" in [it.classname for it in file["plain"].member("fPrimitives")]
+    with uproot.open(path) as file:
+        return "plain/signal" in dict(contents(file, "plain"))
 
 
 @pytest.mark.parametrize(("check", "files", "what"), HOOKS)

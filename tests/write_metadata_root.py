@@ -1,11 +1,10 @@
 """Write data/hard_inputs/metadata.root, and print what ROOT reads from it. It needs ROOT."""
 
-from pathlib import Path
-
 import numpy as np
 import ROOT
 
-PATH = str(Path(__file__).parent / "data/hard_inputs/metadata.root")
+# The file records its own path, so run this in its folder.
+PATH = "metadata.root"
 X = [0.5, 0.5, 0.5, 1.5, 1.5, 2.5]
 # Python must not delete what ROOT has yet to write.
 kept = []
@@ -40,6 +39,10 @@ def write_trees():
     x = {"x": ("x/D", X)}
     made = tree("weighted", **x, w=("w/D", [1, 1, 2, 2, 2, 4]))
     made.SetWeight(0.25)
+    made.Write()
+
+    made = tree("weightless", **x)
+    made.SetWeight(0)
     made.Write()
 
     made = tree("aliased", **x, Y=("Y/D", [0.5] * 6), z=("z/D", [0.5] * 6))

@@ -221,18 +221,25 @@ class SampleReader:
                 )
                 selection = self._selection(source, simulated, weight_columns(found))
                 chunks = read_chunks(found, selection.columns, str(source))
-                filled, factor = self._fill(chunks, selection, source), own_weight(found)
-                # The user may have made up for it by hand, since uproot alone ignores it.
-                if factor != 1 and selection.weight.text != "1":
-                    sentence = (
-                        f"As in TTree::Draw, the given weight was multiplied by that of the whole "
-                        f"tree {source}, which TTree::SetWeight has set to {factor:g}."
-                    )
-                    self.notices.add("input-assumed", sentence, str(source), key=("tree", factor))
-                return checked(filled.scaled(factor))
+                filled = self._fill(chunks, selection, source)
+                return self._weighted(filled, own_weight(found), selection.weight.text != "1")
             with reading(source):
                 histogram = from_root(found, str(source))
         return self._adapt(histogram, source.identity, source.weight, simulated)
+
+    def _weighted(self, filled: Histogram, factor: float, has_weight: bool) -> Histogram:
+        """Apply the weight of a whole tree. ``has_weight`` says that the user gave one too."""
+        stated = f"The tree {filled.where} has a weight of {factor:g} (TTree::SetWeight)"
+        # Some writers other than ROOT leave it at zero, which would pass for a count of no events.
+        if factor == 0:
+            sentence = f"{stated}, which was ignored. TTree::Draw would give no events."
+            self.notices.add("input-suspect", sentence, filled.where, key="tree weight of 0")
+            return filled
+        # The user may have made up for it by hand, since uproot alone ignores it.
+        if factor != 1 and has_weight:
+            sentence = f"{stated}, which multiplies the given weight, as in TTree::Draw."
+            self.notices.add("input-assumed", sentence, filled.where, key=("tree weight", factor))
+        return checked(filled.scaled(factor))
 
     def _from_table(self, source: Source, simulated: bool) -> Histogram:
         """Read a column of yields, or fill a histogram from a table of events."""

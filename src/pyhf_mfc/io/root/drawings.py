@@ -32,18 +32,24 @@ class _Canvas(uproot.model.Model):  # type: ignore[misc]
 
 
 # uproot takes a model's ROOT class from its name.
-CLASSES = uproot.classes | {
+_MODELS = {
     name: type(f"Model_{name}", (model,), {})
     for name, model in {"TCanvas": _Canvas, "TVirtualPad": _Skipped, "TAttBBox2D": _Skipped}.items()
 }
 
 
-def contents(container: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """Each object at any depth, with a path that continues the container's own."""
+def contents(directory: Any, path: str) -> list[tuple[str, Any]]:
+    """Each object in a container at any depth, with a path that continues the container's own."""
+    # uproot edits these classes to suit a file, so no two files may share them.
+    directory.file.custom_classes = uproot.classes | _MODELS
+    return list(_walk(directory[path], path))
+
+
+def _walk(container: Any, path: str) -> Iterator[tuple[str, Any]]:
     member = CONTAINERS[container.classname]
     for item in (container.member(member) if member else container) or ():
         if isinstance(item, uproot.model.Model) and item.has_member("fName"):
             inner = f"{path}/{item.member('fName')}"
             yield inner, item
             if item.classname in CONTAINERS:
-                yield from contents(item, inner)
+                yield from _walk(item, inner)

@@ -13,7 +13,7 @@ import uproot
 from pyhf_mfc.errors import InputError, MFCError
 from pyhf_mfc.io.files import ROOT_SIGNATURE_LENGTH, Source, is_root
 from pyhf_mfc.io.messages import brief, listing, nearest
-from pyhf_mfc.io.root.drawings import CLASSES, CONTAINERS, contents
+from pyhf_mfc.io.root.drawings import CONTAINERS, contents
 
 TREE_CLASSES = {"TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple"}
 HISTOGRAM_CLASSES = {f"TH{dimensions}{kind}" for dimensions in "123" for kind in "CSILFD"}
@@ -53,9 +53,7 @@ def open_file(path: str) -> Iterator[Any]:
     with Path(path).open("rb") as stream:
         size = Path(path).stat().st_size
         with reading(path):
-            file = uproot.ReadOnlyFile(
-                stream, object_cache=None, array_cache=None, custom_classes=CLASSES
-            )
+            file = uproot.ReadOnlyFile(stream, object_cache=None, array_cache=None)
         with file:
             if size < file.fEND:
                 raise InputError(
@@ -72,7 +70,7 @@ def find_object(directory: Any, source: Source) -> Any:
         parts = source.name.split("/")
         for path in ("/".join(parts[:end]) for end in range(1, len(parts) + 1)):
             if (class_name := _class_of(directory, path)) in CONTAINERS:
-                return _drawn_histogram(directory[path], path, source)
+                return _drawn_histogram(directory, path, source)
         if class_name in TREE_CLASSES | HISTOGRAM_CLASSES:
             found = directory[source.name]
             if is_tree(found):
@@ -90,9 +88,9 @@ def find_object(directory: Any, source: Source) -> Any:
     raise InputError(f"{source} is a {class_name}. Give a TH1, TH2, TH3, TTree or RNTuple.")
 
 
-def _drawn_histogram(container: Any, path: str, source: Source) -> Any:
+def _drawn_histogram(directory: Any, path: str, source: Source) -> Any:
     """A histogram in a stack or canvas. The pads and stacks on the way to it may be left out."""
-    inside = [it for it in contents(container, path) if it[1].classname in HISTOGRAM_CLASSES]
+    inside = [it for it in contents(directory, path) if it[1].classname in HISTOGRAM_CLASSES]
     ending = source.name.removeprefix(path)
     fitting = [it for it in inside if it[0] == source.name] or [
         it for it in inside if ending and it[0].endswith(ending)
@@ -106,8 +104,8 @@ def _drawn_histogram(container: Any, path: str, source: Source) -> Any:
             "the whole path, or save each under a name of its own."
         )
     raise InputError(
-        f"{source} names no histogram of counts in the {container.classname} {path!r}. Choose "
-        f"among those that it holds: {nearest(source.name, [it for it, _ in inside])}."
+        f"{source} names no histogram of counts in the {_class_of(directory, path)} {path!r}. "
+        f"Choose among those that it holds: {nearest(source.name, [it for it, _ in inside])}."
     )
 
 
