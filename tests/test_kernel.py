@@ -38,6 +38,8 @@ def assert_agrees_with_pyhf(pdf, rng, rounding=1e-7):
     data = model.sample(rng, model.table.init, 1)[0]
     value, _, gradient = model.evaluate(np.tile(data, (len(points), 1)), points)
     theirs = np.array([pdf.logpdf(point, data)[0] for point in points])
+    # Systematics that scale a sample by hundreds give a ln L whose last digit is above 1.
+    rounding = max(rounding, 1e-14 * np.abs(theirs).max())
     assert np.ptp(value + theirs) < rounding
     assert np.ptp(model.log_density([data], points)[0] - theirs) < rounding
 

@@ -2,6 +2,7 @@
 
 import pickle
 
+import hist
 import numpy as np
 import pytest
 from hypothesis import given
@@ -243,3 +244,14 @@ def test_bad_data_are_refused(data, message):
 def test_bad_models_are_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_shapes_with_their_axes_in_different_orders_are_refused():
+    def shape(*names):
+        axes = (hist.axis.Regular(2, 0, 1, name=name) for name in names)
+        return hist.Hist(*axes, data=np.array([[1.0, 2.0], [3.0, 4.0]]))
+
+    signal = Component(shape("x", "y"), 1)
+    with pytest.raises(InputError, match=r"the signal has 'x' by 'y', but .* has 'y' by 'x'"):
+        UnbinnedModel(signal, Component(shape("y", "x"), 5))
+    UnbinnedModel(signal, Component(shape("x", "y"), 5))

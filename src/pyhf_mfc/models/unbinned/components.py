@@ -12,6 +12,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import flag
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.axis_order import AxisOrder
 from pyhf_mfc.io.histograms import Histogram, from_shape
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
@@ -131,6 +132,14 @@ def build_shape(shape: Any, limits: Floats, label: str) -> Shape:
             "range and the units; give a very narrow peak as a scipy.stats distribution."
         )
     return Shape((table,), error)
+
+
+def check_axis_order(shapes: Mapping[str, Any]) -> None:
+    """Refuse histograms whose axes are in different orders. The keys are the shapes' labels."""
+    order = AxisOrder()
+    for label, shape in shapes.items():
+        if (histogram := from_shape(shape, label)) is not None:
+            order.check([axis.called for axis in histogram.axes], label)
 
 
 def common_span(shapes: Mapping[str, Any]) -> Floats:

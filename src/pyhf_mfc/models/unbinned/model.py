@@ -17,7 +17,12 @@ from pyhf_mfc.io.messages import Notices
 from pyhf_mfc.models.base import BaseModel, Traits
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles
-from pyhf_mfc.models.unbinned.components import Component, build_shape, common_span
+from pyhf_mfc.models.unbinned.components import (
+    Component,
+    build_shape,
+    check_axis_order,
+    common_span,
+)
 from pyhf_mfc.models.unbinned.events import (
     Dataset,
     EventBatch,
@@ -88,6 +93,7 @@ class UnbinnedModel(BaseModel):
         components = list(named.values())
         labels = ["the signal", *(f"background {name!r}" for name in list(named)[1:])]
         shapes = {label: each.shape for label, each in zip(labels, components, strict=True)}
+        check_axis_order(shapes)
         self._limits = common_span(shapes) if range is None else checked_range(range)
         self._shapes = [build_shape(shape, self._limits, label) for label, shape in shapes.items()]
 
