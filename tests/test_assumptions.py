@@ -77,8 +77,9 @@ def peak_with(chi2):
         lambda f, s, b: np.round(f(s, b), 2),
         lambda f, s, b: np.round(f(s, b), 3),
         lambda f, s, b: f(np.round(s, 2), b),
+        lambda f, s, b: f(s, np.round(5 * b) / 5) + b**2,
     ],
-    ids=["noise", "noise in b", "two decimals", "three decimals", "nearest template"],
+    ids=["noise", "noise in b", "two decimals", "three decimals", "nearest template", "table of b"],
 )
 def test_a_noisy_cost_is_refused(chi2):
     with pytest.raises(mfc.InputError, match=r"not smooth.*noise or steps"):

@@ -291,6 +291,7 @@ def test_a_patch_goes_to_its_own_region(content, member, expected):
         ((HARD / "archives/no_workspace.tar.gz").read_bytes(), "RegionB"),
         ((HARD / "archives/no_workspace.tar.gz").read_bytes(), None),
         (side_by_side("SR1_bkg", "SR2_patch_400"), None),
+        (side_by_side("SR_low_BkgOnly", "SR_high_patch_400"), None),
         (side_by_side("bkg_1", "bkg_2", "patch_600_1"), "bkg_1"),
         (side_by_side("low_bkg", "high_bkg", "low_patch_high_mass"), "high_bkg"),
     ],
@@ -299,6 +300,26 @@ def test_a_patch_goes_to_its_own_region(content, member, expected):
 def test_a_patch_of_no_certain_workspace_is_refused(content, member):
     with pytest.raises(InputError, match=r"do not tell their workspace|No workspace .* is known"):
         load_workspace(save(content), member=member)
+
+
+@pytest.mark.parametrize(("own", "other"), [("SR_low", "SR_high"), ("ee", "mumu")])
+def test_a_patch_for_a_missing_workspace_is_left_out(own, other):
+    content = side_by_side(f"{own}_BkgOnly", f"{own}_patch_400", f"{other}_patch_600")
+    found, [notice] = hypotheses(content, None)
+    assert (list(found), f"'{other}_patch_600.json'" in notice) == ([f"{own}_patch_400"], True)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("SR_BkgOnly", "SR_patch_400", "SR_patch_600"),
+        ("SRlowBkgOnly", "SRlowpatch_400", "SRlowpatch_600"),
+        ("workspace", "patch_400", "workspace_patch_600"),
+    ],
+)
+def test_words_for_the_kind_of_file_name_no_region(names):
+    found, notices = hypotheses(side_by_side(*names), None)
+    assert (len(found), notices) == (2, [])
 
 
 def test_such_a_patch_is_left_out_of_a_scan_with_a_warning():

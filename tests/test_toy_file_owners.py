@@ -128,3 +128,17 @@ def test_scans_of_different_hypotheses_share_a_folder(name, is_refused, monkeypa
     assert scan("a").points[0].result
     assert ["folder toys is in use by another run" in it for it in errors] == [True] * is_refused
     assert len(list(Path("toys").glob("*.npz"))) == 2 - is_refused
+
+
+def test_without_reweighting_a_sampler_that_changed_at_some_signals_is_found(tmp_path):
+    def interval(width):
+        def sample(rng, p):
+            return rng.normal(p["s"], width if 1.5 < p["s"] < 5 else 1)
+
+        model = mfc.MinuitModel(lambda x: lambda s: (x - s) ** 2, sample, "s", {"s": 1.0})
+        options = {"seed": 1, "jobs": 1, "ntoys": 1200, "reweight": False, "discovery_sigma": 2}
+        return mfc.interval(1.0, model, toys=tmp_path / "toys.npz", **options)
+
+    assert interval(1).upper == interval(1).upper
+    with pytest.raises(mfc.InputError, match="thrown for another model"):
+        interval(1.6)

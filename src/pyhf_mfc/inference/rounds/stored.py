@@ -73,7 +73,12 @@ def _check_unchanged(generator: ToyGenerator, pool: Pool) -> None:
     for seed in pool.seeds:
         done = [it for it in pool.batches.items() if it[0].seed == seed and it[1] is not None]
         # The first batch of a job is at the null, and the one in the middle has some signal.
-        for batch, fitted in done[:: len(done) // 2 + 1]:
+        chosen = done[:: len(done) // 2 + 1]
+        if not pool.grid.reweight and seed == pool.seeds[0]:
+            # The sampler then need not match the likelihood, and could differ at some signals only.
+            by_size = sorted(done, key=lambda it: it[0].size)
+            chosen = list({it[0].node: it for it in by_size}.values())
+        for batch, fitted in chosen:
             if fitted and generator.has_changed(batch, fitted, with_fits=seed == pool.seeds[0]):
                 raise InputError(
                     "These toys were thrown for another model: from the same seeds, this one draws "

@@ -11,13 +11,11 @@ import pyhf
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.archive.members import ArchiveFile
-from pyhf_mfc.io.archive.names import name_other_regions, words
+from pyhf_mfc.io.archive.names import KIND, name_other_regions, words
 from pyhf_mfc.io.workspace.patches import modifier_names
 
 # A folder that is named after the kind of file in it, unlike RegionA, marks no region of its own.
-_FOLDER_OF_WORKSPACES = re.compile(
-    r"(^|/)((bkg|background)[_-]?(only)?|workspace|likelihood|model)s?$", re.IGNORECASE
-)
+_FOLDER_OF_WORKSPACES = re.compile(rf"(^|/){KIND}$", re.IGNORECASE)
 
 
 class Archive:
@@ -91,7 +89,23 @@ class Archive:
             )
             return found or [None]
 
-        return _grouped(self._patches, owners)
+        found = _grouped(self._patches, owners)
+        for workspace in self.workspaces:
+            if unlike := _named_for_another(workspace, found.get(workspace, [])):
+                found[workspace] = [it for it in found[workspace] if it not in unlike]
+                found.setdefault(None, []).extend(unlike)
+        return found
+
+
+def _named_for_another(workspace: ArchiveFile, patches: list[ArchiveFile]) -> list[ArchiveFile]:
+    """The patches that lack words of a workspace's name, although its other patches have them.
+
+    Beside ee_BkgOnly and ee_patch_400, the file mumu_patch_600 is for a workspace that is missing.
+    """
+    own = words(re.sub(KIND, " ", workspace.stem.lower()))
+    shared = {it: frozenset(own & words(it.path)) for it in patches}
+    kinds = set(shared.values())
+    return [it for it in patches if any(shared[it] < other for other in kinds)]
 
 
 class _Rivals:

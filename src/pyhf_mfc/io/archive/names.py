@@ -12,7 +12,10 @@ _NUMBER = re.compile(
     r"((?:(?<![a-zA-Z\d])-)?\d{1,15}(?:[p.]\d+)?(?:[eE][-+]?\d{1,2})?)"
     r"(?![a-zA-Z\d]|[.,]\d)"
 )
-_REGION = re.compile(r"(?<![a-z])(?:sr|region)[ _.-]?(\d+|[a-z])(?![a-z\d])")
+# The words that say what kind of file this is, and not for which region or signal.
+KIND = r"(?:(?:bkg|background)[_-]?(?:only)?|workspace|likelihood|model)s?"
+_END = rf"{KIND}|patch|sig|[^a-z]|$"
+_REGION = re.compile(rf"(?<![a-z])(?:sr|region)[ _.-]?(\d+|(?!{_END})[a-z]+?(?={_END}))")
 
 
 def words(name: str) -> set[str]:
@@ -25,7 +28,7 @@ def words(name: str) -> set[str]:
 
 
 def name_other_regions(one: str, other: str) -> bool:
-    """Whether both name a region, such as SR1 or RegionB, and not the same one."""
+    """Whether both name a region, such as SR1 or Region_low, and not the same one."""
     first, second = (set(_REGION.findall(it.lower())) for it in (one, other))
     return bool(first and second) and first.isdisjoint(second)
 

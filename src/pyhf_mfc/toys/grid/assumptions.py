@@ -16,10 +16,12 @@ from pyhf_mfc.toys.grid import Grid
 # Slopes come from differences of -2 ln L over tiny steps. With noise of this size, limits are still
 # right to 1 %; with ten times as much, the -1σ limit can double.
 _MOST_NOISE = 1e-6
+# Steps are looked for along this many lines. Each meets about half of those that lie 1σ apart.
+_LINES = 6
 # ln L is scanned out to this many times the signal at the grid's end, at this many points, which
 # then lie some 5 % apart.
 _REACH, _SCAN_POINTS = 1e4, 320
-# Between two peaks, ln L falls at least this far below each. That is well above its rounding.
+# A step, or the dip between two peaks, counts from this size on, which is well above any rounding.
 _LEAST_DIP = 0.05
 # A peak off the grid does no harm if it has this R, which is 4.5σ, as at the end of a grid.
 _EXCLUDED = 20.0
@@ -31,30 +33,47 @@ def check_smooth(problem: Problem, lower: Floats, upper: Floats) -> None:
     """Refuse a likelihood with noise or steps, between two fits that lie about 1σ apart.
 
     Fourth differences along a line show both (J. Moré and S. Wild, SIAM J. Sci. Comput. 33, 1292).
+    Kinks, as in a table that is interpolated linearly, do no harm. They are told apart by looking
+    ten times closer, which shows a tenth of a kink, but all of the noise or of a step.
     """
-    model, s = problem.model, float(lower[poi_index(problem.model)])
+    model, index = problem.model, poi_index(problem.model)
     # Towards the fit of a toy, every free parameter moves, and not only those that follow the POI.
-    toy = model.sample(np.random.default_rng(0), upper.copy(), 1)[0]
-    end = fit_with_retry(model, toy, (upper[poi_index(model)],) * 2, upper)
-    step, (first, last), sizes = (upper if end is None else end) - lower, (0.6, 0.8), []
+    toys = model.sample(np.random.default_rng(0), upper.copy(), _LINES)
+    fits = [fit_with_retry(model, toy, (upper[index],) * 2, upper) for toy in toys]
+    ends = [upper if fit is None else fit for fit in fits]
+    sizes = _fourth_differences(problem, lower, ends[0], (0.6, 0.8), 0.0)
+    # A fourth difference has √70 times the noise, and up to 3 times a step.
+    noise = np.median(sizes, axis=1).max() / np.sqrt(70)
+    if noise <= _MOST_NOISE or sizes[-2:].max() <= sizes[0].max() / 30:
+        looks = [_fourth_differences(problem, lower, end, (0, 1), _LEAST_DIP) for end in ends]
+        if (noise := max(it[-1].max() for it in looks) / 3) <= _LEAST_DIP:
+            return
+    raise InputError(
+        f"The likelihood is not smooth: above {model.poi} = {lower[index]:.3g}, -2 ln L has noise "
+        f"or steps of about {noise:.0e}, which mislead the fits. Compute it to {_MOST_NOISE:.0e} "
+        "or better: do not round it, interpolate tables, tighten the tolerance of numerical "
+        "integrals, and reuse the same random numbers in a Monte Carlo integral."
+    )
+
+
+def _fourth_differences(
+    problem: Problem, start: Floats, end: Floats, part: tuple[float, float], least: float
+) -> Floats:
+    """Their sizes in -2 ln L along a part of a line; then, row by row, around the roughest place.
+
+    The rows end early if none exceeds ``least``. They are zero if ln L is undefined on the way.
+    """
+    (first, last), sizes = part, []
     for _ in range(5):
         line = np.linspace(first, last, 41)
-        values = _log_likelihood(problem, lower + line[:, None] * step)
+        values = _log_likelihood(problem, start + line[:, None] * (end - start))
         if not np.isfinite(values).all():
-            return
+            return np.zeros((1, 1))
         sizes.append(np.abs(np.diff(2 * values, 4)))
+        if sizes[-1].max() < least:
+            break
         first, last = line[sizes[-1].argmax() + np.array([0, 4])]
-    # A fourth difference has √70 times the noise. Kinks, as in a table that is interpolated
-    # linearly, do no harm: each look at the roughest place, ten times closer, shows a tenth of
-    # them.
-    noise = np.median(sizes, axis=1).max() / np.sqrt(70)
-    if noise > _MOST_NOISE and np.max(sizes[-2:]) > sizes[0].max() / 30:
-        raise InputError(
-            f"The likelihood is not smooth: above {model.poi} = {s:.3g}, -2 ln L has noise or "
-            f"steps of about {noise:.0e}, which mislead the fits. Compute it to {_MOST_NOISE:.0e} "
-            "or better: do not round it, tighten the tolerance of numerical integrals, and reuse "
-            "the same random numbers in a Monte Carlo integral."
-        )
+    return np.array(sizes)
 
 
 def check_one_peak(problem: Problem, grid: Grid) -> None:
