@@ -142,3 +142,20 @@ def test_without_reweighting_a_sampler_that_changed_at_some_signals_is_found(tmp
     assert interval(1).upper == interval(1).upper
     with pytest.raises(mfc.InputError, match="thrown for another model"):
         interval(1.6)
+
+
+@pytest.mark.parametrize("highest", [0.55, 0.8])
+def test_a_limit_that_only_some_toys_reach_is_found(highest, tmp_path):
+    def interval(**limits):
+        model = mfc.MinuitModel(
+            lambda d: lambda s, b: (d[0] - s - b) ** 2 + (d[1] - b) ** 2,
+            lambda rng, p: rng.normal([p["s"] + p["b"], p["b"]]),
+            init={"b": 0.0},
+            limits=limits,
+        )
+        options = {"seed": 1, "jobs": 1, "ntoys": 1000}
+        return mfc.interval(np.array([1.0, 0.0]), model, toys=tmp_path / "toys.npz", **options)
+
+    assert interval().p0 == interval().p0
+    with pytest.raises(mfc.InputError, match="thrown for another model"):
+        interval(b=(None, highest))

@@ -18,9 +18,9 @@ from pyhf_mfc.toys.grid import Grid
 # one, and the run is an error.
 MOST_FAILED = 0.01
 
-# To tell whether a model has changed, this many toys of a batch are drawn again. Fits can differ
-# between machines and releases, but this fraction of the toys must come out as they were stored.
-_TOYS_TO_COMPARE, _LEAST_UNCHANGED = 32, 0.75
+# To tell whether a model has changed, this many toys of a batch are drawn again. A rare fit differs
+# between machines or releases, so this many of them may, but no more than a quarter.
+_TOYS_TO_COMPARE, _MOST_CHANGED = 64, 3
 
 # Each purpose has random numbers of its own. These keys follow a batch's serial number in the seed
 # sequence, and are part of what a toy file means. Those of coverage trials end in 1 or are shorter.
@@ -127,7 +127,7 @@ class ToyGenerator:
         def differs(a: Floats, b: Floats) -> bool:
             # Beyond R = 10 a fit may well end in another minimum, and that changes no result.
             is_same = np.isclose(a, b, rtol=1e-3, atol=1e-2) | (np.minimum(a, b) > 10)
-            return bool(is_same.all(axis=1).mean() < _LEAST_UNCHANGED)
+            return bool((~is_same).any(axis=1).sum() > min(_MOST_CHANGED, count / 4))
 
         now = again()
         before = np.hstack([stored.log_density, stored.ratio])[:count, : now.shape[1]]
