@@ -74,7 +74,7 @@ def test_a_physical_bound_ends_the_limits():
 @pytest.mark.parametrize("has_limit", [True, False])
 def test_only_a_limit_that_exists_asks_for_toys_for_its_error(has_limit):
     limits = ClsLimits(np.ones(6), np.full(6, FEWEST_FOR_CLS + 1.0), 0.0, np.empty(0), has_limit)
-    assert limits.is_thin.tolist() == [has_limit] + 5 * [False]
+    assert limits.lacks_toys.tolist() == [has_limit] + 5 * [False]
 
 
 @pytest.mark.parametrize("name", ["two_bin", "example"])

@@ -248,7 +248,7 @@ def test_a_bad_fit_does_not_move_the_envelope(monkeypatch, tolerance):
 
 
 def test_the_result_is_strict_json_and_reads_well():
-    result = mfc.interval(*load("example"), seed=1, ntoys=2000)
+    result = mfc.interval(*load("example"), seed=1)
     values = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert sorted(values) == sorted(KEYS.split())
     assert all(getattr(result, key) == value for key, value in values.items())

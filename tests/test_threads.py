@@ -11,6 +11,7 @@ from clusters import ANY_PORT
 from iminuit.cost import LeastSquares
 
 import pyhf_mfc as mfc
+from pyhf_mfc.models.base import as_base_model
 from pyhf_mfc.toys.parallel.executors import Runner
 
 # Pickling leaves the objects of a module where they are, so all copies of a model share these.
@@ -90,8 +91,8 @@ def test_a_subclass_of_a_compiled_model_is_kept_off_threads():
     class Own(mfc.MinuitModel):
         pass
 
-    kinds = mfc.MinuitModel, Own
-    assert [kind(cost, sample, backend="jax").traits.compiled for kind in kinds] == [True, False]
+    models = [as_base_model(kind(cost, sample, backend="jax")) for kind in (mfc.MinuitModel, Own)]
+    assert [model.traits.compiled for model in models] == [True, False]
 
 
 def test_compiled_models_still_run_side_by_side():
