@@ -302,7 +302,7 @@ def test_a_patch_of_no_certain_workspace_is_refused(content, member):
         load_workspace(save(content), member=member)
 
 
-@pytest.mark.parametrize(("own", "other"), [("SR_low", "SR_high"), ("ee", "mumu")])
+@pytest.mark.parametrize(("own", "other"), [("SR_low", "SR_high"), ("ee", "mumu"), ("W+", "W-")])
 def test_a_patch_for_a_missing_workspace_is_left_out(own, other):
     content = side_by_side(f"{own}_BkgOnly", f"{own}_patch_400", f"{other}_patch_600")
     found, [notice] = hypotheses(content, None)

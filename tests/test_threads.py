@@ -100,3 +100,15 @@ def test_compiled_models_still_run_side_by_side():
     with ThreadPoolExecutor(2) as executor:
         runner = Runner(lambda _: both.wait(), None, executor, threads=True)
         assert {place for _, place in runner.run("ab")} == {0, 1}
+
+
+def test_a_sampler_may_refill_one_array():
+    def refill(rng, params):
+        SCRATCH[:] = rng.normal(params["s"], size=1)
+        return SCRATCH
+
+    def interval(sampler):
+        model = mfc.MinuitModel(lambda x: lambda s: (x[0] - s) ** 2, sampler)
+        return mfc.interval(np.ones(1), model, ntoys=200, seed=1, jobs=1)
+
+    assert interval(refill) == interval(lambda rng, params: rng.normal(params["s"], size=1))

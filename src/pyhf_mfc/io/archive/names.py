@@ -21,7 +21,8 @@ _REGION = re.compile(rf"(?<![a-z])(?:sr|region)[ _.-]?(\d+|(?!{_END})[a-z]+?(?={
 def words(name: str) -> set[str]:
     """The words of a name. A number may be a mass, so it counts only with what precedes it."""
     found, phrase = set(), ""
-    for word in re.findall(r"[^\W_]+", name.lower()):
+    # A sign at the end of a word is a charge, as in mu+ and mu-.
+    for word in re.findall(r"[^\W_]+(?:[+-]+(?![^\W_]))?", name.lower()):
         phrase = f"{phrase} {word}" if word.isdecimal() else word
         found.add(phrase)
     return found

@@ -272,7 +272,7 @@ class MinuitModel(BaseModel):
         values = dict(zip(self.parameters, map(float, params), strict=True))
         try:
             with self._backend.calling():
-                return [self._sample(rng, dict(values)) for _ in range(size)]
+                return [_own_copy(self._sample(rng, dict(values))) for _ in range(size)]
         except InputError:
             raise
         except Exception as error:
@@ -430,3 +430,12 @@ class MinuitModel(BaseModel):
         bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
         poi_bounds = bounds[poi_index(self)]
         return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
+
+
+def _own_copy(data: Any) -> Any:
+    """A sampler may refill one array or histogram, which would make all toys the last one drawn."""
+    try:
+        return copy.deepcopy(data)
+    except TypeError:
+        # Python cannot copy what holds a lock or an open file.
+        return data
