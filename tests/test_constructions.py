@@ -64,11 +64,11 @@ def test_one_bin_agrees_with_quadrature(case):
 def test_a_five_sigma_threshold_for_data_without_an_excess(case):
     exact = OneBin(case)
     result = exact.interval(exact.background, discovery_sigma=5, seed=1, ntoys=40_000)
-    # The threshold is the ratio of the largest count that is no discovery.
-    threshold = exact.ratios(0)[exact.count_at(5) - 1]
+    # The threshold lies between the largest count that is no discovery, and the next.
+    below, above = exact.ratios(0)[exact.count_at(5) + np.array([-1, 0])]
     # One rare, heavy toy can make the error large, so the tolerance stops at a tenth of a σ.
     tolerance = min(4 * result.discovery_threshold_error, 5.1**2 - 5**2)
-    assert result.discovery_threshold == pytest.approx(threshold, abs=tolerance)
+    assert below - tolerance < result.discovery_threshold < above + tolerance
 
 
 @pytest.mark.slow
