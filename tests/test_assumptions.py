@@ -138,3 +138,31 @@ def test_a_toy_that_cannot_be_drawn_is_an_error():
     model = model_of([2.0], [7.0], [wild])
     with pytest.raises(mfc.ComputationError, match=r"cannot be drawn.*normsys"):
         mfc.coverage([7, 0], model, signals=[1.0], nuisance={"k": 4.0}, ntrials=10, **FIRST_LOOK)
+
+
+def two_measurements(means, errors, **options):
+    def cost(data):
+        return lambda s, k: np.sum(((data - np.array(means(s, k))) / errors) ** 2)
+
+    return mfc.MinuitModel(cost, lambda rng, p: rng.normal(means(**p), errors), **options)
+
+
+@pytest.mark.parametrize(
+    ("means", "data", "where"),
+    [
+        (lambda s, k: [k * (1 + s), s * (10 - s)], [100, -6], r"s = 10\.6"),
+        (lambda s, k: [k - 40 * s, 9 * s * np.exp(-s / 30)], [100, 4], r"s = 180"),
+    ],
+    ids=["a normalisation follows s", "a background follows s"],
+)
+def test_a_second_peak_at_other_nuisance_parameters_is_refused(means, data, where):
+    model = two_measurements(means, [5, 3], init={"k": 100})
+    with pytest.raises(mfc.InputError, match=f"rises again.*{where}"):
+        mfc.interval(np.array(data, float), model, **FIRST_LOOK)
+
+
+def test_a_significance_that_saturates_is_no_second_peak():
+    """With an efficiency of 1 ± 0.3, R stays below 11.1 however large the signal is."""
+    model = two_measurements(lambda s, k: [s * k, k], [1, 0.3], init={"k": 1})
+    result = mfc.interval(np.array([2.0, 1.0]), model, **FIRST_LOOK)
+    assert 3 < result.upper < 6

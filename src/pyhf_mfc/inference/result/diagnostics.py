@@ -82,8 +82,8 @@ def about_any_result(result: Result, options: Options) -> Iterator[Notice]:
         yield Notice(
             "no-upper-limit",
             f"There is no upper limit: {end}, the end of the belt, is still accepted. Can a "
-            "nuisance parameter remove the signal? If a negative signal makes larger values "
-            "impossible, pass poi_max.",
+            "nuisance parameter remove the signal, or does its yield saturate? If a negative "
+            "signal makes larger values impossible, pass poi_max.",
         )
     elif upper == options.poi_max:
         text = f"The interval reaches poi_max = {upper:g}, so the data give no upper limit."
