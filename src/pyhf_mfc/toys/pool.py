@@ -110,6 +110,11 @@ class StoredPools:
         """The seeds of the toys of all ensembles."""
         return list(dict.fromkeys(seed for it in self.by_ensemble.values() for seed in it.seeds))
 
+    def snapshot(self) -> "StoredPools":
+        """A copy that stays as it is when these pools grow."""
+        pools = {name: Pool(it.grid, dict(it.batches)) for name, it in self.by_ensemble.items()}
+        return StoredPools(self.fingerprint, pools)
+
     def finished(self) -> dict[tuple[str, Batch], FittedToys]:
         """The batches that are done, with the name of their ensemble."""
         return {

@@ -82,7 +82,7 @@ def _run_rounds(
         requests = list(map(open_requests, states))
         warnings = [*toys.warnings, *(it.warning for own in requests for it in own if it.warning)]
         by_name = dict(zip(names, ensembles, strict=True))
-        found = ToySolution(stored, by_name, solution, errors, warnings)
+        found = ToySolution(stored.snapshot(), by_name, solution, errors, warnings)
         return found, list(map(next_round, states, requests))
 
     return toys.grow([first_round(pool, own) for pool, own in pools], review)

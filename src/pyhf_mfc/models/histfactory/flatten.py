@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyhf
 
-from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import HUGE, Floats, Integers
 from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     CODE0,
     CODE2,
@@ -33,6 +33,11 @@ _VARIANCE_RANGE = (1e-8, 100.0)
 # A normsys is strong if it changes a yield by more than this fraction. The Newton steps take
 # the curvature of the others to first order only, which changes their path but not the minimum.
 _STRONG_NORMSYS = 0.1
+# The Newton steps of eight toys can heed the kinks of this many clipped cells at once.
+_MOST_KINKS = 64
+# Conjugate gradients take some 3 iterations for a step. They are tried only if a new factorisation
+# costs as much as this many.
+_FEWEST_ITERATIONS = 12
 
 
 class _Role(IntEnum):
@@ -151,7 +156,12 @@ def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers, list[st
     main, cells = pdf.main_model, _Cells(pdf)
     n_bins, n_params = pdf.config.nmaindata, len(table.names)
 
-    is_shared = [len(cells.bins_of_param[param]) > 1 for param in range(n_params)]
+    is_shared = np.array([len(cells.bins_of_param[param]) > 1 for param in range(n_params)])
+    n_kinks = 0
+    if main.clip_sample_data is not None:
+        # A histosys then acts on its bin, and on the row of its cell's kink.
+        is_shared[cells.histosys.params()] = True
+        n_kinks = min(int(np.count_nonzero(np.diff(cells.histosys.start))), _MOST_KINKS)
     role = np.where(table.fixed, _Role.FIXED, np.where(is_shared, _Role.SHARED, _Role.LOCAL))
     role[table.poi] = _Role.POI
     order = np.argsort(role, kind="stable")
@@ -180,12 +190,18 @@ def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers, list[st
     sigma = table.sigma[order]
     lower, upper = table.bounds((-np.inf, np.inf))
     sample_floor = -np.inf if main.clip_sample_data is None else float(main.clip_sample_data)
+    bin_floor = -np.inf if main.clip_bin_data is None else float(main.clip_bin_data)
+    n_shared = int((role <= _Role.SHARED).sum())
+    iterations = _most_iterations(n_bins, n_shared)
     arrays = ModelArrays(
         n_bins=n_bins,
-        n_shared=int((role <= _Role.SHARED).sum()),
+        n_shared=n_shared,
         n_free=int((role != _Role.FIXED).sum()),
         n_params=n_params,
         n_samples=len(cells.start) - 1,
+        most_rows=n_bins + n_kinks,
+        solves_among_bins=n_bins < n_shared and not iterations,
+        most_iterations=iterations,
         n_interpolated=len(interpolated),
         interpolated=interpolated,
         local_bin=np.array([min(cells.bins_of_param[param], default=0) for param in order]),
@@ -214,12 +230,20 @@ def flatten(pdf: Any, table: Parameters) -> tuple[ModelArrays, Integers, list[st
         factor_start=np.array(cells.factors.start),
         factor_param=position[cells.factors.params()],
         sample_floor=sample_floor,
-        bin_floor=-np.inf if main.clip_bin_data is None else float(main.clip_bin_data),
+        bin_floor=bin_floor,
+        empty_bin_floor=-HUGE if sample_floor >= max(bin_floor, 0.0) else max(bin_floor, 0.0),
         # pyhf also raises the samples that a channel does not have from 0 to the floor.
         bin_offset=cells.absent_samples * max(sample_floor, 0.0),
         penalty=_PENALTY_STRENGTH / np.clip(histosys_variance, *_VARIANCE_RANGE),
     )
     return arrays, order, cells.sample_names
+
+
+def _most_iterations(n_bins: int, n_shared: int) -> int:
+    """Return how many iterations of conjugate gradients cost as much as a factorisation, or 0."""
+    size = min(n_bins, n_shared)
+    count = (n_bins * n_shared * size / 2 + size**3 / 6) // (2 * n_bins * n_shared + n_shared**2)
+    return int(count) if count >= _FEWEST_ITERATIONS else 0
 
 
 def _normsys_polynomial(hi: Floats, lo: Floats, above: Floats, below: Floats) -> Floats:

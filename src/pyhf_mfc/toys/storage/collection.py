@@ -1,9 +1,11 @@
 """``Toys``, which users hold: saving, loading and merging them."""
 
 import os
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -52,6 +54,9 @@ class Toys:
 ToySource = Toys | str | os.PathLike[str] | None
 """What the option ``toys`` may be: toys, the name of a toy file, or nothing."""
 
+# An interval adds toys to the object that it is given, so threads that share one take turns.
+_IN_USE: "WeakKeyDictionary[Toys, threading.Lock]" = WeakKeyDictionary()
+
 
 def pools_of(toys: Toys) -> StoredPools:
     """The package's own access to the pools, which are not public."""
@@ -74,8 +79,11 @@ class Checkpoints(ExitStack):
 
     def load(self) -> StoredPools | None:
         """The toys to start from, if there are any."""
+        if isinstance(self._source, Toys):
+            self.enter_context(_IN_USE.setdefault(self._source, threading.Lock()))
+            return pools_of(self._source)
         if self._path is None:
-            return pools_of(self._source) if isinstance(self._source, Toys) else None
+            return None
         if self._path.exists():
             return file.read(self._path)
         check_writable(self._path)

@@ -17,6 +17,7 @@ from pyhf_mfc.models.histfactory.kernel.lanes import (
     splat,
     where,
 )
+from pyhf_mfc.models.histfactory.kernel.linear import add_multiple
 from pyhf_mfc.models.histfactory.kernel.model_arrays import (
     CODE0,
     CODE2,
@@ -44,18 +45,24 @@ _LEAST_CURVATURE_FRACTION = 0.1
 # by more than three. That is an artefact of the interpolations, and no estimate of a yield.
 # The fits follow it, as pyhf's would, and the result says so.
 _NOTABLY_NEGATIVE, _MOST_AMPLIFICATION = -1.0, 3.0
+# A large normsys polynomial can pass through zero. Other normsys may multiply its sample by 1e20,
+# and no double then puts α near enough to that root to give the bin a sensible rate. So a rate is
+# taken to equal its count if a change of α by this much would bring it there.
+_ALPHA_ROUNDING = 1e-9
+# This keeps a normsys factor from being exactly zero, where its logarithm has no slope.
+_NO_NORMSYS = 1e-30
 # code4p's even function is (15 α² - 10 α⁴ + 3 α⁶) / 8 for |α| <= 1.
 _E2, _E4, _E6 = 15 / 8, -10 / 8, 3 / 8
 
 
 @inner
-def jacobian_index(n_bins: int, n_shared: int, b: int, j: int) -> int:
+def jacobian_index(n_rows: int, n_shared: int, b: int, j: int) -> int:
     """Return where d(rate of bin b) / d(parameter j) stands in ``scratch.jacobian``.
 
-    A dense matrix of bins by shared parameters comes first. Any other parameter has a single
-    entry, at ``n_bins * n_shared + j``.
+    A dense matrix of rows by shared parameters comes first. Any other parameter has a single
+    entry, at ``n_rows * n_shared + j``.
     """
-    return (b if j < n_shared else n_bins) * n_shared + j
+    return (b if j < n_shared else n_rows) * n_shared + j
 
 
 @inner
@@ -122,6 +129,7 @@ def _normsys(model: ModelArrays, scratch: Scratch, entry: int) -> tuple[Lanes, L
         half_curvature = half_curvature * x + slope
         slope = slope * x + value
         value = value * x + polynomial[at + power]
+    value += _NO_NORMSYS
     inverse = 1.0 / value
     above, below = model.normsys_log_slope_above[entry], model.normsys_log_slope_below[entry]
     log_slope = where(alpha > 0.0, above, below)
@@ -131,8 +139,11 @@ def _normsys(model: ModelArrays, scratch: Scratch, entry: int) -> tuple[Lanes, L
 
 
 @inlined
-def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
-    """Return the product of a sample's normsys factors, and fill in their derivatives."""
+def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> tuple[Lanes, Lanes]:
+    """Return the product of a sample's normsys factors, and its relative rounding error.
+
+    Also fill in the factors' derivatives.
+    """
     first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
     first_weak = model.normsys_weak_start[sample]
     # The exponents are summed, so that a sample needs only one call of exp.
@@ -149,28 +160,38 @@ def _normalisation(model: ModelArrays, scratch: Scratch, sample: int) -> Lanes:
     # With u = d ln(norm) / dα, the Hessian of the norm also has the term u uᵀ, which bends F along
     # u alone. On the diagonal it would bend F in every direction, so each α gets its u² only in
     # proportion to its part of |u|²: all of it if that normsys dominates, little if it does not.
-    inverse = 1.0 / all_slopes
+    inverse, steepest = 1.0 / all_slopes, splat(0.0)
     for entry in range(first, first_weak):
         square = scratch.normsys_slope[entry - first] * scratch.normsys_slope[entry - first]
         scratch.normsys_curvature[entry] += square * (square * inverse)
-    return norm * exp(exponent) if last > first else norm
+        steepest = maximum(abs(scratch.normsys_slope[entry - first]), steepest)
+    return norm * exp(exponent) if last > first else norm, _ALPHA_ROUNDING * steepest
+
+
+@inlined
+def histosys_slope(model: ModelArrays, scratch: Scratch, entry: int) -> Lanes:
+    """Return the derivative of a histosys' shift in its α."""
+    even_slope = scratch.basis[model.histosys_param[entry] * BASIS_ROWS + BASIS.even_slope]
+    return model.histosys_odd[entry] + model.histosys_even[entry] * even_slope
 
 
 @inner
 def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
     """Compute the rate of each bin and the Jacobian, sample by sample."""
     _fill_basis(model, scratch)
-    n_bins, n_shared = model.n_bins, model.n_shared
+    n_rows, n_shared = model.most_rows, model.n_shared
     basis, jacobian = scratch.basis, scratch.jacobian
-    for index in range(n_bins * n_shared + model.n_params):
+    for index in range(model.n_bins * n_shared):
         jacobian[index] = splat(0.0)
-    for b in range(n_bins):
-        scratch.rate[b] = splat(model.bin_offset[b])
+    for j in range(n_shared, model.n_params):
+        jacobian[n_rows * n_shared + j] = splat(0.0)
+    for b in range(model.n_bins):
+        scratch.rate[b], scratch.rounding[b] = splat(model.bin_offset[b]), splat(0.0)
 
     amplified = splat(0.0)
     for sample in range(model.n_samples):
         first, last = model.normsys_start[sample], model.normsys_start[sample + 1]
-        norm = _normalisation(model, scratch, sample)
+        norm, rounding = _normalisation(model, scratch, sample)
         for cell in range(model.cell_start[sample], model.cell_start[sample + 1]):
             b = model.cell_bin[cell]
             histosys = range(model.histosys_start[cell], model.histosys_start[cell + 1])
@@ -187,26 +208,32 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
             is_negative = maximum(rate, model.sample_floor) < _NOTABLY_NEGATIVE
             amplified = where(is_negative & (norm > _MOST_AMPLIFICATION), cell + 1.0, amplified)
 
+            if n_rows > model.n_bins:
+                scratch.cell_factor[cell] = scale
+                scratch.cell_height[cell] = odd + even - model.sample_floor / scale
+
             # The derivatives of the cell's rate, which vanish where pyhf clips it
             unclipped = where(rate >= model.sample_floor, 1.0, 0.0)
             rate, scale = rate * unclipped, scale * unclipped
             scratch.cell_rate[cell], scratch.cell_scale[cell] = rate, scale
+            scratch.rounding[b] += rounding * abs(rate)
             for entry in range(first, last):
-                at = jacobian_index(n_bins, n_shared, b, model.normsys_param[entry])
+                at = jacobian_index(n_rows, n_shared, b, model.normsys_param[entry])
                 jacobian[at] += rate * scratch.normsys_slope[entry - first]
             for entry in histosys:
-                j = model.histosys_param[entry]
-                even_slope = basis[j * BASIS_ROWS + BASIS.even_slope]
-                slope = model.histosys_odd[entry] + model.histosys_even[entry] * even_slope
-                jacobian[jacobian_index(n_bins, n_shared, b, j)] += scale * slope
+                at = jacobian_index(n_rows, n_shared, b, model.histosys_param[entry])
+                jacobian[at] += scale * histosys_slope(model, scratch, entry)
             for entry in factors:
                 # A factor may be 0, so we multiply the others instead of dividing the rate by it.
                 others = (odd + even) * norm * unclipped
                 for other in factors:
                     if other != entry:
                         others *= scratch.point[model.factor_param[other]]
-                jacobian[jacobian_index(n_bins, n_shared, b, model.factor_param[entry])] += others
+                jacobian[jacobian_index(n_rows, n_shared, b, model.factor_param[entry])] += others
     scratch.state[STATE.amplified_cell] = amplified
+    for b in range(model.n_bins):
+        rate, counts = scratch.rate[b], scratch.counts[b]
+        scratch.rate[b] = where(abs(rate - counts) < scratch.rounding[b], counts, rate)
 
 
 @inner
@@ -218,7 +245,7 @@ def empty_bin_term(
     An empty bin adds its rate to F, so the fit would make that rate negative. An augmented
     Lagrangian keeps it at or above the floor.
     """
-    above_floor = rate - max(model.bin_floor, 0.0)
+    above_floor = rate - model.empty_bin_floor
     penalty, multiplier = model.penalty[b], scratch.multiplier[b]
     # If pyhf clips the bins, F is flat below the floor: the multiplier only has to cancel the
     # empty bin's own slope of 1. Otherwise the floor is a constraint, with any multiplier.
@@ -309,12 +336,14 @@ def evaluate(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
 def fill_gradient(model: ModelArrays, scratch: Scratch) -> None:
     """After ``evaluate``, put dF / d(parameter) in ``scratch.gradient``."""
     for j in range(model.n_shared):
-        total = scratch.constraint_slope[j]
-        for b in range(model.n_bins):
-            total += scratch.residual[b] * scratch.jacobian[b * model.n_shared + j]
-        scratch.gradient[j] = total
+        scratch.gradient[j] = scratch.constraint_slope[j]
+    for b in range(model.n_bins):
+        residual = scratch.residual[b]
+        add_multiple(
+            scratch.jacobian, b * model.n_shared, residual, scratch.gradient, model.n_shared
+        )
     for j in range(model.n_shared, model.n_free):
-        local = scratch.jacobian[model.n_bins * model.n_shared + j]
+        local = scratch.jacobian[model.most_rows * model.n_shared + j]
         residual = scratch.residual[model.local_bin[j]]
         scratch.gradient[j] = scratch.constraint_slope[j] + residual * local
 

@@ -201,6 +201,7 @@ def _next_step(
     state[STATE.result_slope] = _poi_slope(model, scratch)
 
     near, has_secant = accepted & exact & (gain < _NEAR_MINIMUM), state[STATE.has_secant]
+    near &= state[STATE.meets_kink] == 0.0
     _apply_bfgs_update(model, scratch, near & (has_secant > 0.0) & ~small, near)
     state[STATE.has_secant] = where(near, 1.0, where(accepted, 0.0, has_secant))
 

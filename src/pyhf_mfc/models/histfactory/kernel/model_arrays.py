@@ -37,6 +37,12 @@ class ModelArrays(NamedTuple):
     """The number of shared and local parameters."""
     n_params: int
     n_samples: int
+    most_rows: int
+    """The rows of the Jacobian: one for each bin, and some for the kinks of clipped cells."""
+    solves_among_bins: bool
+    """Whether the Newton step's linear system has an unknown for each row, or each parameter."""
+    most_iterations: int
+    """Of conjugate gradients, before that system is factorised anew; 0 if it always is."""
     n_interpolated: int
     interpolated: Integers
     """The parameters α of the normsys and histosys modifiers."""
@@ -93,6 +99,8 @@ class ModelArrays(NamedTuple):
     """pyhf's ``clip_sample_data``, or -infinity."""
     bin_floor: float
     """pyhf's ``clip_bin_data``, or -infinity."""
+    empty_bin_floor: float
+    """The least rate of a bin without events. It is far below 0 if clipping leaves none negative."""
     bin_offset: Floats
     """The rate that each bin has apart from its cells."""
     penalty: Floats

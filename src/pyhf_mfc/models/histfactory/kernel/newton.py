@@ -8,10 +8,10 @@ comments use.
 """
 
 from pyhf_mfc._util.compiling import inner
+from pyhf_mfc.models.histfactory.kernel.clipping import loss_at_kinks, switch_kinks
 from pyhf_mfc.models.histfactory.kernel.lanes import (
     Lanes,
     Mask,
-    Rows,
     any_lane,
     maximum,
     minimum,
@@ -25,8 +25,16 @@ from pyhf_mfc.models.histfactory.kernel.likelihood import (
     add_interpolation_curvature,
     fill_gradient,
 )
+from pyhf_mfc.models.histfactory.kernel.linear import (
+    add_multiple,
+    dot,
+    factorise,
+    fill_gram_matrix,
+    solve_factorised,
+    solve_iteratively,
+)
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
-from pyhf_mfc.models.histfactory.kernel.scratch import GRAM_ROWS, STATE, Scratch
+from pyhf_mfc.models.histfactory.kernel.scratch import STATE, Scratch
 
 # A parameter at a kink stands this far to one side of it, so that its sign says which of the two
 # slopes applies. The distance is too small to change F.
@@ -39,8 +47,6 @@ LEAST_SQUARE = 0.1
 # In one step, the mean of a Poisson term with counts shrinks to this fraction of itself at most.
 # From next to the logarithm's pole, Newton's method would take many steps to come back.
 LARGEST_SHRINK = 0.1
-# A pivot that is smaller than this fraction of its diagonal entry is rounding error, and is raised.
-_LEAST_PIVOT = 1e-15
 # Each round solves a linear system. A step that needs more is taken as far as it has come.
 _ACTIVE_SET_ROUNDS = 20
 # The ratio test aims beyond the nearest bound by this fraction, lest rounding leave it short of it.
@@ -48,101 +54,20 @@ _OVERSHOOT = 1e-9
 
 
 @inner
-def _dot(matrix: Rows, start: int, vector: Rows, length: int) -> Lanes:
-    """Return the scalar product of ``matrix[start : start + length]`` and ``vector``."""
-    total = splat(0.0)
-    for n in range(length):
-        total += matrix[start + n] * vector[n]
-    return total
-
-
-@inner
-def _fill_gram_matrix(
-    matrix: Rows,
-    size: int,
-    vectors: Rows,
-    vector_stride: int,
-    entry_stride: int,
-    length: int,
-    weights: Rows,
-    buffer: Rows,
-) -> None:
-    """Fill the lower triangle of ``matrix`` with the weighted scalar products of ``size`` vectors.
-
-    Entry n of vector i is ``vectors[i * vector_stride + n * entry_stride]``, so the vectors can be
-    the Jacobian's rows or its columns. Four rows of the result are formed together, which uses
-    each loaded entry four times. At the end of the matrix, the last row fills the spare places.
-    """
-    for i0 in range(0, size, GRAM_ROWS):
-        i1, i2, i3 = min(i0 + 1, size - 1), min(i0 + 2, size - 1), min(i0 + 3, size - 1)
-        for n in range(length):
-            at, offset = GRAM_ROWS * n, n * entry_stride
-            buffer[at] = weights[n] * vectors[i0 * vector_stride + offset]
-            buffer[at + 1] = weights[n] * vectors[i1 * vector_stride + offset]
-            buffer[at + 2] = weights[n] * vectors[i2 * vector_stride + offset]
-            buffer[at + 3] = weights[n] * vectors[i3 * vector_stride + offset]
-        for k in range(i3 + 1):
-            sum0 = sum1 = sum2 = sum3 = splat(0.0)
-            for n in range(length):
-                at, entry = GRAM_ROWS * n, vectors[k * vector_stride + n * entry_stride]
-                sum0 += buffer[at] * entry
-                sum1 += buffer[at + 1] * entry
-                sum2 += buffer[at + 2] * entry
-                sum3 += buffer[at + 3] * entry
-            matrix[i0 * size + k], matrix[i1 * size + k] = sum0, sum1
-            matrix[i2 * size + k], matrix[i3 * size + k] = sum2, sum3
-
-
-@inner
-def _solve_symmetric(matrix: Rows, size: int, vector: Rows, buffer: Rows) -> None:
-    """Replace ``vector`` by the solution of ``matrix @ x = vector``, by an LDLᵀ factorisation.
-
-    The lower triangle is read, and overwritten with L and the inverse pivots. A row with an
-    infinite diagonal gets the solution 0.
-    """
-    for i in range(size):
-        # Row i of L times the pivots. Two partial sums let the processor overlap the additions.
-        row = i * size
-        for k in range(i):
-            even, odd = matrix[row + k], splat(0.0)
-            for n in range(0, k - 1, 2):
-                even -= buffer[n] * matrix[k * size + n]
-                odd -= buffer[n + 1] * matrix[k * size + n + 1]
-            if k % 2:
-                even -= buffer[k - 1] * matrix[k * size + k - 1]
-            buffer[k] = even + odd
-        # Row i of L, its pivot, and the forward substitution
-        pivot, value = matrix[row + i], vector[i]
-        for k in range(i):
-            matrix[row + k] = buffer[k] * matrix[k * size + k]
-            pivot -= buffer[k] * matrix[row + k]
-            value -= matrix[row + k] * vector[k]
-        matrix[row + i] = 1.0 / maximum(pivot, _LEAST_PIVOT * matrix[row + i])
-        vector[i] = value
-    # The division by the pivots, and the back substitution
-    for i in range(size):
-        vector[i] *= matrix[i * size + i]
-    for i in range(size - 1, 0, -1):
-        for k in range(i):
-            vector[k] -= matrix[i * size + k] * vector[i]
-
-
-@inner
-def _solve_for_direction(model: ModelArrays, scratch: Scratch) -> None:
+def _solve_for_direction(model: ModelArrays, scratch: Scratch, n_rows: int, wanted: Mask) -> None:
     """Find the ``direction`` from ``newton_step`` to the quadratic model's minimum.
 
-    Parameters in the active set stay where they are, and other bounds are ignored. The bins'
-    residuals at that minimum are left in ``predicted_residual``.
+    Parameters in the active set stay where they are, and other bounds are ignored. The residuals
+    at that minimum are left in ``predicted_residual``. The rows of kinks count as further bins.
     """
-    n_bins, n_shared = model.n_bins, model.n_shared
-    jacobian, local = scratch.jacobian, n_bins * n_shared
+    n_shared, jacobian, local = model.n_shared, scratch.jacobian, model.most_rows * model.n_shared
     matrix, buffer, variance = scratch.matrix, scratch.buffer, scratch.variance
     inverse_diagonal = scratch.inverse_diagonal
     # The system is solved in place: these two start as the right-hand sides h and u.
     direction, residual = scratch.direction, scratch.predicted_residual
     for j in range(model.n_free):
         direction[j] = scratch.constraint_slope[j] + scratch.diagonal[j] * scratch.newton_step[j]
-    for b in range(n_bins):
+    for b in range(n_rows):
         variance[b] = 1.0 / scratch.weight[b]
         residual[b] = scratch.residual[b] * variance[b] + scratch.rate_change[b]
     # Eliminating a local parameter adds to its bin's variance, and turns u into ũ.
@@ -151,36 +76,41 @@ def _solve_for_direction(model: ModelArrays, scratch: Scratch) -> None:
         variance[model.local_bin[j]] += response * jacobian[local + j]
         residual[model.local_bin[j]] -= response * direction[j]
 
-    if n_bins < n_shared:
+    if model.solves_among_bins:
         # Among the bins: (V + JCJᵀ) y = ũ - JCh, and then d = -C (h + Jᵀy).
-        _fill_gram_matrix(matrix, n_bins, jacobian, n_shared, 1, n_shared, inverse_diagonal, buffer)
+        fill_gram_matrix(matrix, n_rows, jacobian, n_shared, 1, n_shared, inverse_diagonal, buffer)
         for j in range(n_shared):
             buffer[j] = inverse_diagonal[j] * direction[j]
-        for b in range(n_bins):
-            matrix[b * n_bins + b] += variance[b]
-            residual[b] -= _dot(jacobian, b * n_shared, buffer, n_shared)
-        _solve_symmetric(matrix, n_bins, residual, buffer)
-        for b in range(n_bins):
-            for j in range(n_shared):
-                direction[j] += jacobian[b * n_shared + j] * residual[b]
+        for b in range(n_rows):
+            matrix[b * n_rows + b] += variance[b]
+            residual[b] -= dot(jacobian, b * n_shared, buffer, n_shared)
+        factorise(matrix, n_rows, buffer)
+        solve_factorised(matrix, n_rows, residual)
+        for b in range(n_rows):
+            add_multiple(jacobian, b * n_shared, residual[b], direction, n_shared)
         for j in range(n_shared):
             direction[j] *= -inverse_diagonal[j]
     else:
         # Among the parameters: (D + JᵀV⁻¹J) d = -(h + JᵀV⁻¹ũ), and then y = V⁻¹ (ũ + Jd).
-        inverse_variance = variance
-        for b in range(n_bins):
-            inverse_variance[b] = 1.0 / variance[b]
-            for j in range(n_shared):
-                direction[j] += jacobian[b * n_shared + j] * (residual[b] * inverse_variance[b])
-        _fill_gram_matrix(matrix, n_shared, jacobian, 1, n_shared, n_bins, inverse_variance, buffer)
+        weights = variance
         for j in range(n_shared):
-            # This is infinite in the active set, which gives those parameters no direction.
-            matrix[j * n_shared + j] += 1.0 / inverse_diagonal[j]
             direction[j] = -direction[j]
-        _solve_symmetric(matrix, n_shared, direction, buffer)
-        for b in range(n_bins):
-            change = _dot(jacobian, b * n_shared, direction, n_shared)
-            residual[b] = (residual[b] + change) * inverse_variance[b]
+        for b in range(n_rows):
+            weights[b] = 1.0 / variance[b]
+            add_multiple(jacobian, b * n_shared, -residual[b] * weights[b], direction, n_shared)
+        if not (
+            model.most_iterations and solve_iteratively(model, scratch, n_rows, weights, wanted)
+        ):
+            fill_gram_matrix(matrix, n_shared, jacobian, 1, n_shared, n_rows, weights, buffer)
+            for j in range(n_shared):
+                scratch.factorised_curvature[j] = matrix[j * n_shared + j] + scratch.diagonal[j]
+                # This is infinite in the active set, which gives those parameters no direction.
+                matrix[j * n_shared + j] += 1.0 / inverse_diagonal[j]
+            factorise(matrix, n_shared, buffer)
+            solve_factorised(matrix, n_shared, direction)
+        for b in range(n_rows):
+            change = dot(jacobian, b * n_shared, direction, n_shared)
+            residual[b] = (residual[b] + change) * weights[b]
 
     for j in range(n_shared, model.n_free):
         slope = direction[j] + jacobian[local + j] * residual[model.local_bin[j]]
@@ -212,7 +142,7 @@ def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
                     entry = scratch.jacobian[b * model.n_shared + j]
                     gauss_newton += scratch.weight[b] * entry * entry
             else:
-                entry = scratch.jacobian[model.n_bins * model.n_shared + j]
+                entry = scratch.jacobian[model.most_rows * model.n_shared + j]
                 gauss_newton = scratch.weight[model.local_bin[j]] * entry * entry
             scratch.diagonal[j] += _RIDGE * gauss_newton + TINY
             if j != POI:
@@ -245,15 +175,15 @@ def _switch_floor_penalties(model: ModelArrays, scratch: Scratch) -> tuple[Mask,
     for b in range(model.n_bins):
         # The estimate λ - κ (ν - floor) of the multiplier is positive in the penalty's range.
         penalty = model.penalty[b]
-        estimate = scratch.multiplier[b] - penalty * (scratch.rate[b] - max(model.bin_floor, 0.0))
+        estimate = scratch.multiplier[b] - penalty * (scratch.rate[b] - model.empty_bin_floor)
         above = (scratch.counts[b] < NO_EVENTS) & (estimate <= 0.0)
         if not any_lane(above):
             continue
         change = scratch.rate_change[b]
-        change += _dot(scratch.jacobian, b * n_shared, scratch.direction, n_shared)
+        change += dot(scratch.jacobian, b * n_shared, scratch.direction, n_shared)
         for j in range(n_shared, model.n_free):
             if model.local_bin[j] == b:
-                change += scratch.jacobian[model.n_bins * n_shared + j] * scratch.direction[j]
+                change += scratch.jacobian[model.most_rows * n_shared + j] * scratch.direction[j]
         was_on, enters = above & (weight[b] == penalty), penalty * change < estimate
         on, off = above & enters & ~was_on, was_on & ~enters
         weight[b] = where(on, penalty, where(off, LEAST_WEIGHT, weight[b]))
@@ -281,12 +211,15 @@ def find_newton_step(
     n_shared, jacobian = model.n_shared, scratch.jacobian
     step, rate_change = scratch.newton_step, scratch.rate_change
     exact = blocked = wanted
-    gain = splat(0.0)
+    gain, n_rows = splat(0.0), model.n_bins
     for _ in range(_ACTIVE_SET_ROUNDS):
-        _solve_for_direction(model, scratch)
+        _solve_for_direction(model, scratch, n_rows, wanted)
         # A lane whose penalties changed solves again before it moves. Its direction ignored a
         # floor, and could put parameters in the active set that do not belong there.
         switched, excess = _switch_floor_penalties(model, scratch)
+        if model.most_rows > model.n_bins:
+            n_rows, at_kink = switch_kinks(model, scratch, n_rows, wanted)
+            switched |= at_kink
         fraction, gain = where(switched, 0.0, 1.0), -excess
         if any_lane(ratio_test & wanted):
             for j in range(model.n_free):
@@ -307,15 +240,22 @@ def find_newton_step(
             blocked |= at_bound
         exact &= ratio_test | switched | ~blocked
 
-        for b in range(model.n_bins):
-            rate_change[b] = _dot(jacobian, b * n_shared, step, n_shared)
+        for b in range(n_rows):
+            rate_change[b] = dot(jacobian, b * n_shared, step, n_shared)
         for j in range(n_shared, model.n_free):
-            rate_change[model.local_bin[j]] += jacobian[model.n_bins * n_shared + j] * step[j]
+            rate_change[model.local_bin[j]] += jacobian[model.most_rows * n_shared + j] * step[j]
         if not any_lane(blocked & wanted):
             break
 
     for b in range(model.n_bins):
-        gain -= rate_change[b] * (scratch.residual[b] + 0.5 * scratch.weight[b] * rate_change[b])
+        residual, weight, rounding = scratch.residual[b], scratch.weight[b], scratch.rounding[b]
+        # As the rate itself, its change is taken to be the intended one, within the rounding.
+        miss = (scratch.predicted_residual[b] - residual) / weight - rate_change[b]
+        rate_change[b] += minimum(maximum(miss, -rounding), rounding)
+        gain -= rate_change[b] * (residual + 0.5 * weight * rate_change[b])
     for j in range(model.n_free):
         gain -= step[j] * (scratch.constraint_slope[j] + 0.5 * scratch.diagonal[j] * step[j])
-    return gain, exact & ~blocked
+    loss, meets_kink = loss_at_kinks(model, scratch, n_rows)
+    # The gradient jumps at a kink, so its change there says nothing of the curvature.
+    scratch.state[STATE.meets_kink] = where(meets_kink, 1.0, 0.0)
+    return gain - loss, exact & ~blocked

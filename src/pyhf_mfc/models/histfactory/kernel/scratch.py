@@ -54,6 +54,8 @@ class _StateRows(NamedTuple):
     """Whether the previous accepted point passed the convergence test."""
     has_secant: int
     """Whether ``Scratch.last_point`` and its companions can serve for a BFGS update."""
+    meets_kink: int
+    """Whether the Newton step ends on, or passes, the kink of a clipped cell."""
     amplified_cell: int
     """1 + the index of a cell that is negative and amplified at this point; 0 if there is none."""
     known_value: int
@@ -86,11 +88,13 @@ STATE = _StateRows._make(range(len(_StateRows._fields)))
 BASIS = _BasisRows._make(range(len(_BasisRows._fields)))
 BASIS_ROWS = len(BASIS)
 IDLE, RUNNING, CONVERGED, STALLED = 0.0, 1.0, 2.0, 3.0
-# The rows of a matrix product that `newton._fill_gram_matrix`, unrolled by hand, forms at once
+# The rows of a matrix product that `linear.fill_gram_matrix`, unrolled by hand, forms at once
 GRAM_ROWS = 4
 
 _PerParameter: TypeAlias = Annotated[Rows, lambda model: model.n_params]
 _PerBin: TypeAlias = Annotated[Rows, lambda model: model.n_bins]
+_PerRow: TypeAlias = Annotated[Rows, lambda model: model.most_rows]
+_PerShared: TypeAlias = Annotated[Rows, lambda model: model.n_shared]
 _PerCell: TypeAlias = Annotated[Rows, lambda model: len(model.nominal)]
 
 
@@ -116,14 +120,20 @@ class Scratch(NamedTuple):
     """What each strong normsys of every sample adds to the diagonal, for each event."""
     cell_rate: _PerCell
     cell_scale: _PerCell
-    """The product of the cell's linear and normsys factors."""
+    """The product of the cell's linear and normsys factors; 0 where the cell is clipped."""
+    cell_factor: _PerCell
+    """That product, clipped or not."""
+    cell_height: _PerCell
+    """How far the cell's nominal yield and histosys shifts lie above those that get it clipped."""
     rate: _PerBin
     """The expected count ν, before pyhf's ``clip_bin_data``."""
-    jacobian: Annotated[Rows, lambda model: model.n_bins * model.n_shared + model.n_params]
+    rounding: _PerBin
+    """How much of the rate a rounding error of the parameters can change."""
+    jacobian: Annotated[Rows, lambda model: model.most_rows * model.n_shared + model.n_params]
     """J = dν / dθ, in the order of ``likelihood.jacobian_index``."""
-    residual: _PerBin
+    residual: _PerRow
     """r = dF / dν, which is (ν - n) / ν for a bin with n > 0 events."""
-    weight: _PerBin
+    weight: _PerRow
     """w = d²F / dν²."""
     multiplier: _PerBin
     """The Lagrange multiplier λ of an empty bin's rate floor."""
@@ -144,16 +154,29 @@ class Scratch(NamedTuple):
     """The step p from ``point``."""
     direction: _PerParameter
     """The way d from ``newton_step`` to the minimum for the present active set."""
-    rate_change: _PerBin
+    rate_change: _PerRow
     """Jp, the change of the rate that ``newton_step`` causes to first order."""
-    variance: _PerBin
+    variance: _PerRow
     """V: 1 / w, plus the variance that the bin's local parameters give its rate."""
-    predicted_residual: _PerBin
+    predicted_residual: _PerRow
     """y, the residual that the last Newton step expects at the minimum."""
-    matrix: Annotated[Rows, lambda model: min(model.n_bins, model.n_shared) ** 2]
-    """The matrix of the linear system."""
-    buffer: Annotated[Rows, lambda model: GRAM_ROWS * max(model.n_bins, model.n_shared)]
+    row_cell: _PerRow
+    """For each row after the bins, the clipped cell whose kink it stands for."""
+    matrix: Annotated[Rows, lambda it: (it.most_rows if it.solves_among_bins else it.n_shared) ** 2]
+    """The matrix of the linear system, and then its factorisation."""
+    buffer: Annotated[Rows, lambda model: GRAM_ROWS * max(model.most_rows, model.n_shared)]
     """Intermediate results of the linear algebra."""
+
+    # Conjugate gradients
+    curvature: _PerShared
+    factorised_curvature: _PerShared
+    """The diagonal of the system's matrix: at this point, and when it was last factorised."""
+    solution: _PerShared
+    remainder: _PerShared
+    """The part of the right-hand side that ``solution`` does not yet account for."""
+    search: _PerShared
+    product: _PerShared
+    """The direction of the next iteration, and the matrix times that."""
 
     # The line search and the BFGS update
     base: _PerParameter
