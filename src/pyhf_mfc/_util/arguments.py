@@ -16,8 +16,7 @@ from pyhf_mfc.errors import InputError
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
-# A count that was scaled or summed in single precision, as in a TH1F, is off by up to this
-# fraction.
+# A count that was scaled or summed in single precision, as in a TH1F, may be off by this fraction.
 _COUNT_ROUNDING = 1e-5
 # The least and the most events that count as rounding, so that 0 has room, and 1e6 + 0.5 has not.
 _COUNT_ROUNDING_RANGE = (1e-6, 1e-2)

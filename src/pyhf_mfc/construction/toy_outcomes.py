@@ -14,8 +14,7 @@ from pyhf_mfc.construction.method import Threshold
 
 # Added to each weight, so that at a tolerance of 0 even a toy without weight lifts the envelope.
 _LEAST_WEIGHT = 1e-300
-# Sorting all toys at each s would be most of the work, so they are only put in this many bins of
-# R'.
+# Sorting all toys at each s would be most of the work, so R' is only put in this many bins.
 BINS = 2048
 # For the envelope the bins are some 0.5 % wide, and run from 0.008 to 512, which is 22σ.
 _LOWEST_LEVEL, _BITS_OF_LEVEL = 2.0**-7, 7

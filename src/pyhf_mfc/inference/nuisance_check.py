@@ -28,7 +28,7 @@ from pyhf_mfc.toys.grid import Grid
 # The check fails if false discoveries are more than this many times as frequent as stated, or if
 # the belt misses the true signal more than this many times as often.
 MOST_DISCOVERIES, MOST_MISSES = 3, 1.5
-# It may throw this many toys for each of the result's first round. They take 3 fits in place of
+# It may throw this many toys for each that the options stand for. They take 3 fits in place of
 # some 10, though harder ones, and so add under a quarter to the time.
 _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
@@ -57,7 +57,7 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     levels, threshold = options.levels, solution.rule.threshold
     sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
     generator, fractions = single_signal_toys(sampler, grid, solution.upper, sigmas, "check")
-    budget = max(int(_TOYS_PER_TOY * toys_as_planned(options, found.ntoys)), _FEWEST_TOYS)
+    budget = max(int(_TOYS_PER_TOY * toys_as_planned(options)), _FEWEST_TOYS)
     # The toys of the rate and of the coverage are counted apart. Those at a distant limit can cost
     # ten times as much, and would do nothing for the rate.
     thrown = np.zeros(2, dtype=int)

@@ -11,8 +11,7 @@ from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.base import BaseModel, as_base_model
 from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
 
-# At this fraction of the best-fit signal, nuisance parameters have all but reached their values at
-# 0.
+# At this fraction of the best-fit signal, nuisance parameters are all but those without signal.
 _NEARLY_NULL = 1e-6
 
 _Arguments = ParamSpec("_Arguments")

@@ -125,6 +125,6 @@ def _with_deficit_toys(
     def shortfall(toys: ToyCls) -> float:
         return float(ClsLimits.of(toys, alpha).shortfall[0])
 
-    first = max(int(_FRACTION_FOR_TAILS * toys_as_planned(options, found.ntoys)), FEWEST_TOYS)
+    first = max(int(_FRACTION_FOR_TAILS * toys_as_planned(options)), FEWEST_TOYS)
     thrown = source.throw(found.seed, first, found.ntoys if limits.lacks_toys[0] else 0, shortfall)
     return limits.improved_by(ClsLimits.of(thrown.cls, alpha))

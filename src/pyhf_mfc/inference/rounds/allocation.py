@@ -23,7 +23,9 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.pool import Pool
 
 # The error of a limit falls as 1 / sqrt(toys), and this / precision² toys suffice for most data.
-_FIRST_ROUND_FACTOR = 4
+# Costly toys start with a quarter of that, which is often enough. For cheap ones, a further round
+# would take longer than the toys that it might save.
+_FIRST_ROUND_FACTOR, _SLOW_FIRST_ROUND_FACTOR = 4, 1
 _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
@@ -37,8 +39,8 @@ _FRACTION_AT_NULL = 0.1
 # Beyond the limits and the threshold, where fits cost most, toys are only this dense. That still
 # leaves no s without any. At the full density, the stau patches take 23 % longer.
 _OUTER_DENSITY = 0.25
-# The significance rises by at least this at a node that is fully useful; and no node is less
-# useful.
+# A node is fully useful where the data's significance rises by this much for each σ along the grid.
+# The second number is the least usefulness.
 _ORDINARY_RISE, _LEAST_USEFULNESS = 0.6, 0.15
 # A tail that holds fewer effective toys than this is too rough for its error to be estimated.
 FEWEST_IN_TAIL = 20
@@ -51,9 +53,10 @@ def toy_cap(options: Options) -> int:
     return options.ntoys or int(np.clip(round(_CAP_FACTOR / options.precision**2), *_CAP_RANGE))
 
 
-def first_round_size(options: Options) -> int:
-    """How many toys suffice for ``precision`` with most data."""
-    return int(np.clip(round(_FIRST_ROUND_FACTOR / options.precision**2), *_FIRST_ROUND_RANGE))
+def first_round_size(options: Options, *, is_slow: bool = False) -> int:
+    """How many toys suffice for ``precision`` with most data; or often, for a slow model."""
+    factor = _SLOW_FIRST_ROUND_FACTOR if is_slow else _FIRST_ROUND_FACTOR
+    return int(np.clip(round(factor / options.precision**2), *_FIRST_ROUND_RANGE))
 
 
 def round_size(wanted: float, thrown: int, cap: int) -> int:
@@ -65,9 +68,9 @@ def round_size(wanted: float, thrown: int, cap: int) -> int:
     return int(max(min(np.clip(wanted, 0.1 * thrown, thrown), cap - thrown), 0)) if wanted else 0
 
 
-def toys_as_planned(options: Options, thrown: int) -> int:
-    """A result's toys without the later rounds. The nuisance check and CLs add a fraction."""
-    return min(thrown, options.ntoys or first_round_size(options))
+def toys_as_planned(options: Options) -> int:
+    """The toys that the options stand for. The nuisance check and CLs may add a fraction."""
+    return options.ntoys or first_round_size(options)
 
 
 def divide_toys(total: int, count: int) -> list[int]:
@@ -82,14 +85,16 @@ def options_of_each(options: Options, count: int) -> list[Options]:
     return [replace(options, ntoys=size) for size in divide_toys(options.ntoys, count)]
 
 
-def first_round(pool: Pool, options: Options, *, is_only_round: bool = False) -> Integers:
+def first_round(
+    pool: Pool, options: Options, *, is_slow: bool = False, is_only_round: bool = False
+) -> Integers:
     """The number of toys at each node; none for a pool that has had its first round."""
     grid, ntoys = pool.grid, options.ntoys and max(options.ntoys, pool.size)
     # This comes first, as it also refuses stored toys that are too few for a higher threshold.
     null_toys = extra_null_toys(grid, options, ntoys)
     if pool.batches:
         return np.zeros(0, dtype=np.int64)
-    total = first_round_size(options)
+    total = first_round_size(options, is_slow=is_slow)
     if ntoys:
         total = int((1.0 if is_only_round else _FIRST_FRACTION_OF_NTOYS) * (ntoys - null_toys))
     return _spread(grid, options.levels, end_of_limits(grid, options.levels), total, null_toys)

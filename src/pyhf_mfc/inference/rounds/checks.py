@@ -25,8 +25,7 @@ _MAX_REFIT_ROUNDS = 30
 _SAME_FIT = 2e-3
 # A toy that alone makes up this fraction of the tail beyond the threshold is refitted too.
 _HEAVY_FRACTION_OF_TAIL = 0.1
-# An envelope below this fraction of the Gaussian Feldman-Cousins edge is too low to change the
-# belt.
+# An envelope below this fraction of the Gaussian Feldman-Cousins edge cannot change the belt.
 _HARMLESS_FRACTION_OF_EDGE = 0.25
 
 

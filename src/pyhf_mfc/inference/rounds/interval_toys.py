@@ -66,7 +66,7 @@ def _run_rounds(
     toys: GrowingPools, problem: Problem, options: Options, stored: StoredPools
 ) -> ToySolution | None:
     """Return the solution; or None as soon as the grid proves too short to hold the upper limit."""
-    grid, levels = stored.grid, options.levels
+    grid, levels, is_slow = stored.grid, options.levels, problem.model.traits.is_slow
     names = [sampler.name for sampler in samplers_for(problem, options.construction)]
     pools = list(zip(toys.pools, options_of_each(options, len(names)), strict=True))
 
@@ -76,7 +76,7 @@ def _run_rounds(
             return None, []
         errors = MonteCarloErrors(ensembles, solution, levels)
         states = [
-            PoolState(ensemble, pool.grid, solution, errors, own, problem.model.traits.is_slow)
+            PoolState(ensemble, pool.grid, solution, errors, own, is_slow)
             for ensemble, (pool, own) in zip(ensembles, pools, strict=True)
         ]
         requests = list(map(open_requests, states))
@@ -85,4 +85,4 @@ def _run_rounds(
         found = ToySolution(stored.snapshot(), by_name, solution, errors, warnings)
         return found, list(map(next_round, states, requests))
 
-    return toys.grow([first_round(pool, own) for pool, own in pools], review)
+    return toys.grow([first_round(pool, own, is_slow=is_slow) for pool, own in pools], review)

@@ -14,6 +14,7 @@ from pyhf_mfc._util.arrays import HUGE, Floats, Integers
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction import method
 from pyhf_mfc.construction.ensemble import Ensemble, effective_size
+from pyhf_mfc.construction.inversion import ROUGH_STEPS
 from pyhf_mfc.construction.solution import MEDIAN, Solution
 from pyhf_mfc.construction.toys import TAIL_EDGE, ToyEnsemble
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
@@ -33,7 +34,7 @@ from pyhf_mfc.toys.weights import MixtureWeights
 _FRACTION_TO_BEAR = 0.7
 # From this fraction of the cap on, an error tells whether the cap would do for the precision.
 _FRACTION_TO_JUDGE = 0.2
-# Toys that nobody asked for end at this fraction of the cap, which is four first rounds: those for
+# Toys that nobody asked for end at this fraction of the cap, by default at 40,000: those for
 # the threshold, and those for the default precision of a slow model.
 _MODEST_FRACTION = 0.4
 # Reweighted toys from either side fill the tails, so no level needs more of them than 99 % does.
@@ -41,12 +42,12 @@ _SMALLEST_ALPHA_TO_FILL = 0.01
 # This many effective toys beyond a 3σ threshold fix it to 1.6 %. The tail falls more steeply at a
 # higher threshold Z, where (3 / Z)⁴ as many do the same.
 _BEYOND_THREE_SIGMA = 200
-# If p0 is over this many times γ, the threshold decides nothing. It then gets half the toys, which
-# fix it to 2.3 %. Without that, the 1lbb, stau and sbottom patches take 50 to 80 % longer.
+# If p0 is over this many times γ, the threshold decides nothing. It then gets a fifth of the toys,
+# which fix it to 4 %. Without that, the 1lbb patches take over twice as long.
 _FAR_FROM_THRESHOLD = 10
-# If, besides, under this fraction of all toys pass it, no node reaches its tail. It then gets a
-# fifth of the toys, for 4 %. Without that, the stau and sbottom patches take 11 and 16 % longer.
-_OUT_OF_REACH = 0.1
+# A background-only toy moves the median of all by half its weight. For a Gaussian, that shifts the
+# median's limit as much as a change of p(s) by this times α, times the weight.
+_PART_OF_MEDIAN = 2.5
 
 
 @dataclass(frozen=True)
@@ -84,16 +85,13 @@ class PoolState:
 def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
     """The toys at each node that meet the requests; none if the pool is at its cap."""
     size, cap = state.toys.size, toy_cap(state.options)
-    total = round_size(sum(it.count for it in requests), size, cap)
+    wanted = sum(it.count for it in requests)
+    if not (total := max(cap - size, 0) if state.options.ntoys else round_size(wanted, size, cap)):
+        return np.zeros(0, dtype=np.int64)
     if state.options.ntoys:
         # The rest of a fixed number is thrown at once, and the upper limit asks for half of it.
-        total = max(cap - size, 0)
-        requests = [
-            *requests,
-            ToyRequest(total / 2, fractions_around(state.grid, state.solution.upper)),
-        ]
-    if not total:
-        return np.zeros(0, dtype=np.int64)
+        at_limit = _fractions_for_limit(state, state.solution.upper)
+        requests = [*requests, ToyRequest(total / 2, at_limit)]
     return whole_numbers(np.sum([it.count * it.fractions for it in requests], axis=0), total)
 
 
@@ -134,7 +132,7 @@ def _bears_on_upper_limit(state: PoolState) -> bool:
 def _for_limit(state: PoolState, name: str, limit: float, error: float) -> ToyRequest:
     """The request of a limit whose relative ``error`` exceeds the precision."""
     toys, precision, cap = state.toys, state.options.precision, toy_cap(state.options)
-    # The error falls as 1 / sqrt(toys), and a toy from around the limit counts there about fully.
+    # The error falls as 1 / sqrt(toys), and a toy that is thrown for the limit counts about fully.
     count = toys.effective_size(limit) * ((error / precision) ** 2 - 1)
     cause = f"would take more than the cap of {cap:,} toys"
     # A precision that the user chose is pursued up to the cap, and the default one is not.
@@ -151,7 +149,8 @@ def _for_limit(state: PoolState, name: str, limit: float, error: float) -> ToyRe
         f"{100 * precision:.2g} % asked for, which {cause}. For more, pass ntoys in place of "
         "precision.",
     )
-    return ToyRequest(count, fractions_around(state.grid, limit), warning)
+    fractions = _fractions_for_limit(state, limit, is_expected=name != "upper")
+    return ToyRequest(count, fractions, warning)
 
 
 def _for_tails_at_limits(state: PoolState) -> list[ToyRequest]:
@@ -200,8 +199,7 @@ def _for_null_tail(state: PoolState, name: str, ratio: float, z_squared: float) 
         wanted = _BEYOND_THREE_SIGMA * (9 / max(z_squared, 9)) ** 2
         most = _MODEST_FRACTION * toy_cap(state.options)
         if state.solution.p0 > _FAR_FROM_THRESHOLD * gamma:
-            passing = np.mean(toys.curves.null_ratio > state.solution.rule.threshold)
-            wanted, most = wanted / (5 if passing < _OUT_OF_REACH else 2), most / 2
+            wanted, most = wanted / 5, most / 2
         wanted = max(wanted, FEWEST_IN_TAIL)
         # Toys that are aimed at the tail fill it about twice as fast as those so far did.
         count = min(toys.size * min((wanted / max(size, 1) - 1) / 2, 1), max(most - toys.size, 0))
@@ -221,18 +219,39 @@ def _bears_on_null_tail(state: PoolState, ratio: float) -> bool:
 
 
 def _fractions_for_tail(state: PoolState, ratio: float) -> Floats:
-    """The nodes whose toys most reduce the error of P(R'(s0) >= ratio) without signal.
+    """The nodes whose toys most reduce the error of P(R'(s0) >= ratio) without signal."""
+    if not state.grid.reweight:
+        return np.asarray(np.eye(len(state.grid.nodes))[0])
+    return _most_useful(state, state.toys.null_tail(ratio))
 
-    The variance is the sum of the tail's squared weights. A new toy at node k lowers each weight in
-    proportion to that toy's weight at k. The fractions go as the square of the resulting gain,
-    which favours the best nodes without staking everything on one. With toys thrown around the
-    signal that passes ``ratio`` every second time, the 1lbb patches take 18 % longer.
+
+def _fractions_for_limit(state: PoolState, limit: float, *, is_expected: bool = False) -> Floats:
+    """The nodes whose toys most reduce the error of p(s) at a limit."""
+    toys, rule = state.toys, state.solution.rule
+    if not state.grid.reweight:
+        return fractions_around(state.grid, limit)
+    outcomes = toys.at(np.clip([limit], toys.scan[0], toys.scan[-1]))
+    folded = rule.fold(outcomes)
+    edge = folded.edge(rule.alpha, ROUGH_STEPS)
+    is_outside = folded.statistic(outcomes.ratio, toys.curves.null_ratio) >= edge
+    parts = outcomes.weight * (is_outside - rule.alpha)
+    if is_expected:
+        at_null = toys.at(np.array([toys.null])).weight
+        parts = np.hypot(parts, _PART_OF_MEDIAN * rule.alpha * at_null)
+    return _most_useful(state, parts[0])
+
+
+def _most_useful(state: PoolState, parts: Floats) -> Floats:
+    """The nodes whose toys most reduce the error of a sum, to which each toy adds its part.
+
+    The variance is the sum of the squared parts. A new toy at node k lowers each part in proportion
+    to that toy's weight at k. The fractions go as the square of the resulting gain, which favours
+    the best nodes without staking everything on one. With toys thrown around each limit instead,
+    the stau patches need 1.7 times as many, and a median expected limit twice as many.
     """
-    toys, grid = state.toys, state.grid
-    if not isinstance(toys.weights, MixtureWeights):
-        return np.asarray(np.eye(len(grid.nodes))[0])
-    weight = toys.null_tail(ratio)
-    tail = np.flatnonzero(weight)
-    variance = (weight[tail] / weight.max()) ** 2
-    gain = np.array([(np.exp(row[tail]) * variance).sum() for row in toys.weights.log_weight])
-    return fractions_of(grid, (gain / max(gain.max(), 1e-300)) ** 2)
+    weights = state.toys.weights
+    assert isinstance(weights, MixtureWeights)
+    rows = np.flatnonzero(parts)
+    variance = (parts[rows] / np.abs(parts).max()) ** 2
+    gain = np.array([(np.exp(row[rows]) * variance).sum() for row in weights.log_weight])
+    return fractions_of(state.grid, (gain / max(gain.max(), 1e-300)) ** 2)

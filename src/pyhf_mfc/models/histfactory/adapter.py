@@ -177,7 +177,7 @@ def _digest(pdf: Any, table: Parameters) -> str:
     def canonical(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: canonical(item) for key, item in value.items()}
-        if isinstance(value, str | None):
+        if isinstance(value, float | str | None):
             return value
         return [canonical(item) for item in value] if np.iterable(value) else float(value)
 

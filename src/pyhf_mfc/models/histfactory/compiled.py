@@ -94,7 +94,7 @@ class CompiledModel(BinnedModel):
             f"{self.describe_bin(self.arrays.cell_bin[cell])}, and multiply it until it cancels "
             "the signal. pyhf allows that, and the fits follow it, which weakens the expected "
             "limits above all. Remove that sample's histosys there. Or clip it at zero as ROOT "
-            "does, with --clip-sample-data 0; toys are then much slower.",
+            "does, with --clip-sample-data 0.",
             self._cell_samples[cell],
         )
         if notice not in self.traits.notices:

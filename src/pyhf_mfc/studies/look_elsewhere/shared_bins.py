@@ -18,8 +18,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import Drawn, Member, not_share
 
 # Above this mean, a Poisson quantile is a normal one, corrected for its skew.
 _LARGE_MEAN = 1e4
-# A negative signal may lower a rate to this fraction of the background only, to keep weights
-# finite.
+# To keep weights finite, a negative signal leaves at least this fraction of the background.
 _LEAST_FRACTION_OF_BACKGROUND = 0.1
 
 

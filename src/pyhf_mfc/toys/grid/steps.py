@@ -23,8 +23,7 @@ _TOYS = 48
 _SHORTEST_GOOD_STEP, _LONGEST_GOOD_STEP = 0.7, 1.4
 # If there is no good step, as where the fit jumps to another minimum, one in this range will do.
 _SHORTEST_STEP, _LONGEST_STEP = 0.1, 4.0
-# Among those, a step counts as going nearly as far as the longest if it goes this fraction of the
-# way.
+# Among those, a step goes nearly as far as the longest if it goes this fraction of the way.
 _NEARLY_AS_FAR = 0.6
 # Enough tries to find the scale of a POI that is off by 1e±30, with as many to spare.
 _MAX_TRIES = 60

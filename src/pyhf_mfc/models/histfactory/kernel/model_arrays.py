@@ -100,7 +100,7 @@ class ModelArrays(NamedTuple):
     bin_floor: float
     """pyhf's ``clip_bin_data``, or -infinity."""
     empty_bin_floor: float
-    """The least rate of a bin without events. It is far below 0 if clipping leaves none negative."""
+    """The least rate of a bin without events; far below 0 if clipping leaves none negative."""
     bin_offset: Floats
     """The rate that each bin has apart from its cells."""
     penalty: Floats
