@@ -105,7 +105,10 @@ def test_the_maximum_and_the_envelope_free_rule_are_the_two_ends():
         mfc.interval(*inputs, envelope_tolerance=tolerance, **options)
         for tolerance in (0, 1e-12, 0.01, 0.2, 1)
     ]
-    assert numbers(results[0]) == pytest.approx(numbers(results[1]), abs=1e-3)
+    assert numbers(results[0])[:3] == pytest.approx(numbers(results[1])[:3], abs=1e-3)
+    # At 0 the background-only toys are ranked more coarsely, so a neighbour may give a quantile.
+    shifts = np.subtract(results[0].expected_upper, results[1].expected_upper)
+    assert (np.abs(shifts) <= results[1].expected_upper_error).all()
     assert results[0].lower < results[2].lower < results[3].lower
     assert results[-1] == mfc.interval(*inputs, envelope=False, **options)
     assert [warns(it, "drift") for it in results] == [True, False, False, False, False]

@@ -16,6 +16,7 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc._util.notices import Notice
+from pyhf_mfc._util.progress import showing_set_up
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.memory_needs import check_data_sets_fit
 from pyhf_mfc.inference.options import Options
@@ -39,15 +40,16 @@ _SIDES = ("lower", "upper")
 
 def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     """Check the data and the model, lift the bounds that hold a fit, and find second minima."""
-    problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
-    check_data_sets_fit(problem, options)
-    problem = widened(problem, reweight=options.reweight or options.method != "toys")
-    if options.method != "toys" and problem.model.roughly() is not problem.model:
-        # Such a model's second minima serve only toys, and finding them would double the time.
-        return replace(problem, is_first_look=True)
-    # The minima come last. Far out they can rest on a factor at its bound, which would run away if
-    # it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
-    return with_learnt_minima(problem)
+    with showing_set_up(options.track_progress):
+        problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
+        check_data_sets_fit(problem, options)
+        problem = widened(problem, reweight=options.reweight or options.method != "toys")
+        if options.method != "toys" and problem.model.roughly() is not problem.model:
+            # Such a model's second minima serve only toys, and finding them would double the time.
+            return replace(problem, is_first_look=True)
+        # The minima come last. Far out they can rest on a factor at its bound, which would run away
+        # if it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
+        return with_learnt_minima(problem)
 
 
 def widened(problem: Problem, *, reweight: bool = True) -> Problem:

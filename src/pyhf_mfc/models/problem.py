@@ -7,6 +7,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.progress import report
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.models.base import BaseModel, as_base_model
 from pyhf_mfc.models.protocol import Model, PoiRange, Profiles, fit_with_retry, poi_index
@@ -41,6 +42,7 @@ class Problem:
 
     def fit(self, s: float | None, start: Floats | None = None) -> Floats:
         """Fit the data with the POI at ``s``, or free."""
+        report("fitting the data")
         fit_range = self.poi_range if s is None else (s, s)
         point = fit_with_retry(self.model, self.data, fit_range, start)
         if point is None:

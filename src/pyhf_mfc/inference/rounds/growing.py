@@ -9,12 +9,13 @@ from typing import TypeVar
 
 from pyhf_mfc._util.arrays import Integers
 from pyhf_mfc._util.notices import Notice
+from pyhf_mfc._util.progress import progress_bar
 from pyhf_mfc.construction.toys import ToyEnsemble
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.rounds.checks import CheckedPool, refit_decisive_toys
 from pyhf_mfc.toys.generation import FittedToys, ToyGenerator
 from pyhf_mfc.toys.grid import Grid
-from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
+from pyhf_mfc.toys.parallel.executors import Runner
 from pyhf_mfc.toys.pool import Pool
 
 _Answer = TypeVar("_Answer")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhf_mfc._util.arrays import HUGE, Floats
+from pyhf_mfc._util.progress import report
 from pyhf_mfc.models.fitting.migrad import minimise
 from pyhf_mfc.models.histfactory.kernel.fitter import DISTINCT_MINIMA, evaluate_toys
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI
@@ -30,12 +31,16 @@ _MOST_CONTINUATIONS = 6
 # iminuit has no Lagrange multipliers, so the penalty alone must hold the rate floors, and is made
 # this much stronger. More would hold them better, and make the minimum harder for Migrad to find.
 _MINUIT_PENALTY_FACTOR = 500
+# One fit of iminuit can take as long as hundreds of toys. So once it has evaluated the likelihood
+# this often for one batch, the fits that are left count as failed.
+_MINUIT_BUDGET = 100_000
 
 
 def repair_unconverged(
     model: CompiledModel, fits: ToyFits, data: Floats, knots: Floats, poi_range: PoiRange
 ) -> None:
     """Finish each fit that did not converge, as a last resort with iminuit, in place."""
+    spent = 0
     for row, column in np.argwhere(~fits.converged).tolist():
         is_free = column == len(knots)
         if is_free and poi_range[0] < poi_range[1]:
@@ -46,10 +51,13 @@ def repair_unconverged(
                 continue
         if not is_free and _approach_in_steps(model, fits, data, knots, row, column):
             continue
+        if spent > _MINUIT_BUDGET:
+            continue
         start_column = np.argmin(fits.value[row]) if is_free else column
         start = np.nan_to_num(fits.point[row, start_column, model.to_pyhf])
         fit_range = poi_range if is_free else (knots[column], knots[column])
-        if (point := _fit_with_minuit(model, data[row], fit_range, start)) is not None:
+        point, spent = _fit_with_minuit(model, data[row], fit_range, start, spent)
+        if point is not None:
             value, _, gradient = model.evaluate(data[row, None], point[None])
             possible = np.isfinite(model.log_density(data[row, None], point[None])).all()
             fits.value[row, column] = value[0] if possible else np.inf
@@ -117,14 +125,17 @@ def _approach_in_steps(
 
 
 def _fit_with_minuit(
-    model: CompiledModel, data: Floats, poi_range: PoiRange, start: Floats
-) -> Floats | None:
-    """Fit one data set with iminuit, on the kernel's likelihood and gradient."""
+    model: CompiledModel, data: Floats, poi_range: PoiRange, start: Floats, calls: int
+) -> tuple[Floats | None, int]:
+    """Fit one data set with iminuit, on the kernel's likelihood. Add its calls to ``calls``."""
     arrays = model.arrays._replace(penalty=_MINUIT_PENALTY_FACTOR * model.arrays.penalty)
     scratch, toy = allocate_scratch(arrays), model.toy_rows(data[None], start[None])
     values, rates, gradients = np.zeros(1), np.zeros((1, arrays.n_bins)), np.zeros((1, len(start)))
 
     def deviance(point: Floats) -> float:
+        nonlocal calls
+        calls += 1
+        report(f"finishing a hard fit with iminuit, call {calls:,}")
         toy[0, -arrays.n_params :] = point[model.to_kernel]
         evaluate_toys(arrays, *scratch, toy, values, rates, gradients)
         return 2 * float(values[0])
@@ -134,4 +145,5 @@ def _fit_with_minuit(
         return np.asarray(2 * gradients[0, model.to_pyhf])
 
     bounds, steps = model.table.bounds(poi_range), model.rough_widths(start)
-    return minimise(deviance, start, *bounds, steps=steps, gradient=gradient)
+    point = minimise(deviance, start, *bounds, steps=steps, gradient=gradient)
+    return point, calls

@@ -13,6 +13,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import number, whole_number
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc._util.notices import Notice, warn
+from pyhf_mfc._util.progress import progress_bar
 from pyhf_mfc.construction.solution import MEDIAN, Solution
 from pyhf_mfc.errors import ComputationError, InputError
 from pyhf_mfc.inference import asymptotic
@@ -33,7 +34,7 @@ from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_fo
 from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
-from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
+from pyhf_mfc.toys.parallel.executors import Runner
 from pyhf_mfc.toys.storage.collection import Checkpoints, ToySource
 
 # The power constraint to compare with, if the user has none: the -1σ convention.

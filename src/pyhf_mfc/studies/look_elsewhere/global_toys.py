@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pyhf_mfc._util.arrays import HUGE, Flags, Floats
+from pyhf_mfc._util.progress import progress_bar
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.protocol import Datasets, batch_sizes
@@ -21,7 +22,7 @@ from pyhf_mfc.studies.look_elsewhere.shared_data import (
     not_shared,
 )
 from pyhf_mfc.studies.look_elsewhere.shared_hybrid import HybridBins, HybridObjects
-from pyhf_mfc.toys.parallel.executors import Runner, progress_bar
+from pyhf_mfc.toys.parallel.executors import Runner
 from pyhf_mfc.toys.storage.file import reading_archive, write_archive
 
 # The fraction of toys that are thrown without a signal. No weight can exceed its inverse, so a

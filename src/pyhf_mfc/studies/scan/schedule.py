@@ -13,9 +13,10 @@ from typing import Any
 
 import loky
 
+from pyhf_mfc._util.progress import progress_bar
 from pyhf_mfc.inference.memory_needs import can_throw
 from pyhf_mfc.inference.options import Options
-from pyhf_mfc.toys.parallel.executors import MOST_INTERVALS_AT_ONCE, progress_bar
+from pyhf_mfc.toys.parallel.executors import MOST_INTERVALS_AT_ONCE
 from pyhf_mfc.toys.parallel.shared import SharedWorkers
 
 Step = Callable[[str, SharedWorkers | None], None]

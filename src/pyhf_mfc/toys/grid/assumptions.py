@@ -19,8 +19,10 @@ _MOST_NOISE = 1e-6
 # Steps are looked for along this many lines. Each meets about half of those that lie 1σ apart.
 _LINES = 6
 # ln L is scanned out to this many times the signal at the grid's end, at this many points, which
-# then lie some 5 % apart. The profile takes a fit for each point, so it has a tenth as many.
+# then lie some 5 % apart.
 _REACH, _SCAN_POINTS = 1e4, 320
+# The profile takes a fit for each point, so it only doubles the signal, and this many times.
+_DOUBLINGS = 10
 # A step, or the dip between two peaks, counts from this size on, which is well above any rounding.
 _LEAST_CHANGE = 0.05
 # A peak off the grid does no harm if it has this R, which is 4.5σ, as at the end of a grid.
@@ -98,7 +100,7 @@ def check_one_peak(problem: Problem, grid: Grid) -> None:
 def _profile_beyond(problem: Problem, grid: Grid, last: float) -> Floats:
     """The grid's fits, and more from its end to the signal ``last``, for as long as they work."""
     fits, end = list(grid.points), grid.nodes[-1] - grid.null
-    signals = grid.null + np.geomspace(end, _REACH * end, _SCAN_POINTS // 10)[1:]
+    signals = grid.null + end * 2.0 ** np.arange(1, _DOUBLINGS + 1)
     for s in np.unique(signals.clip(max=last)):
         if s <= grid.nodes[-1] or (fit := _fit_far_out(problem, (s, s), fits[-1])) is None:
             break

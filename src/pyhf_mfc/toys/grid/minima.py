@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.progress import report
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
@@ -53,6 +54,7 @@ def with_learnt_minima(problem: Problem) -> Problem:
         if not signals[-1] - signals[0] > _LONGER_GRID * searched_up_to:
             break
         searched_up_to = signals[-1] - signals[0]
+        report("looking for second minima")
         trials = trial_toys(model, evenly_spaced(path, _TRIAL_SIGNALS))
         learnt = model.learn_minima(trials, evenly_spaced(signals, _TRIAL_KNOTS), problem.poi_range)
         if learnt is model:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import cloudpickle
 import loky
-from tqdm import tqdm
 
 from pyhf_mfc._version import __version__
 from pyhf_mfc.errors import ComputationError, InputError, MFCError
@@ -33,12 +32,6 @@ _TASKS_PER_WORKER = 3
 # checkpoints under 5 % of the time as the file grows.
 _WORK_PER_CHECKPOINT = 20
 _LEAST_SECONDS_BETWEEN_CHECKPOINTS = 1.0
-
-
-def progress_bar(total: int, track_progress: bool | None, unit: str = "toy", **more: Any) -> Any:
-    """A bar on standard error. If ``track_progress`` is None, it shows on a terminal only."""
-    disable = None if track_progress is None else not track_progress
-    return tqdm(total=total, unit=unit, leave=False, disable=disable, **more)
 
 
 class Runner:

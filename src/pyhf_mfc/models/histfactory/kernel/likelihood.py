@@ -47,7 +47,7 @@ _LEAST_CURVATURE_FRACTION = 0.1
 _NOTABLY_NEGATIVE, _MOST_AMPLIFICATION = -1.0, 3.0
 # A large normsys polynomial can pass through zero. Other normsys may multiply its sample by 1e20,
 # and no double then puts α near enough to that root to give the bin a sensible rate. So a rate is
-# taken to equal its count if a change of α by this much would bring it there.
+# taken to be the best one if a change of α by this much would bring it there.
 _ALPHA_ROUNDING = 1e-9
 # This keeps a normsys factor from being exactly zero, where its logarithm has no slope.
 _NO_NORMSYS = 1e-30
@@ -231,9 +231,18 @@ def _fill_rates(model: ModelArrays, scratch: Scratch) -> None:
                         others *= scratch.point[model.factor_param[other]]
                 jacobian[jacobian_index(n_rows, n_shared, b, model.factor_param[entry])] += others
     scratch.state[STATE.amplified_cell] = amplified
+
+
+@inner
+def _round_rates(model: ModelArrays, scratch: Scratch) -> None:
+    """Give each bin the rate at which its term is lowest, if that is within the rounding."""
     for b in range(model.n_bins):
         rate, counts = scratch.rate[b], scratch.counts[b]
-        scratch.rate[b] = where(abs(rate - counts) < scratch.rounding[b], counts, rate)
+        if_empty = model.empty_bin_floor + (scratch.multiplier[b] - 1.0) * (1 / model.penalty[b])
+        best = where(counts < NO_EVENTS, if_empty, counts)
+        is_same = abs(rate - best) < scratch.rounding[b]
+        scratch.rate[b] = where(is_same, best, rate)
+        scratch.rounded_off[b] = where(is_same, rate - best, 0.0)
 
 
 @inner
@@ -327,6 +336,7 @@ def evaluate(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
     In those lanes the true F is infinite, and the value is a finite substitute.
     """
     _fill_rates(model, scratch)
+    _round_rates(model, scratch)
     value, impossible = _poisson_terms(model, scratch)
     scratch.state[STATE.constraints] = _constraint_terms(model, scratch)
     return value + scratch.state[STATE.constraints], impossible

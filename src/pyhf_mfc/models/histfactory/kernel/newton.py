@@ -156,7 +156,7 @@ def _set_up_step(model: ModelArrays, scratch: Scratch) -> None:
         scratch.inverse_diagonal[j] = where(active, 0.0, 1.0 / scratch.diagonal[j])
         scratch.box_low[j], scratch.box_high[j], scratch.newton_step[j] = low, high, splat(0.0)
     for b in range(model.n_bins):
-        scratch.rate_change[b] = splat(0.0)
+        scratch.rate_change[b] = scratch.rounded_off[b]
 
 
 @inner
@@ -242,6 +242,7 @@ def find_newton_step(
 
         for b in range(n_rows):
             rate_change[b] = dot(jacobian, b * n_shared, step, n_shared)
+        add_multiple(scratch.rounded_off, 0, splat(1.0), rate_change, model.n_bins)
         for j in range(n_shared, model.n_free):
             rate_change[model.local_bin[j]] += jacobian[model.most_rows * n_shared + j] * step[j]
         if not any_lane(blocked & wanted):
