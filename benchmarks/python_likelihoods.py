@@ -4,12 +4,10 @@ Each timing has a process of its own. The baseline is MinuitModel at commit acdb
 repository. For alea's fit, set ALEA_PYTHON to an interpreter that has alea-inference 0.3.5.
 """
 
-import io
 import os
 import pickle
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from contextlib import contextmanager, suppress
@@ -20,6 +18,7 @@ import psutil
 from iminuit import Minuit
 
 import pyhf_mfc as mfc
+from benchmarks.baseline import source_at
 from benchmarks.xenonnt_cost import INIT, LIMITS, POI, Likelihood, arrays_of
 from pyhf_mfc.io.alea.terms import load_config, read_config
 from pyhf_mfc.io.messages import Notices
@@ -51,20 +50,15 @@ def xenonnt(folder):
 @contextmanager
 def timer(folder):
     """Yield a function that runs a job of ``xenonnt_cost`` on one core, and returns its numbers."""
-    with tempfile.TemporaryDirectory() as old:
-        if not TINY:
-            command = ["git", "archive", BASELINE, "src"]
-            archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-                tar.extractall(old, filter="data")
+    with source_at(BASELINE) as old:
         inputs = pickle.dumps(xenonnt(folder))
 
         @cache
         def run(job, backend):
-            # The baseline is slow, and needs a history that a shallow clone lacks.
+            # The baseline is slow.
             if TINY and backend == "baseline":
                 return run(job, "python")
-            source = f"{old}/src" if backend == "baseline" else ROOT / "src"
+            source = old if backend == "baseline" else ROOT / "src"
             done = subprocess.run(
                 [sys.executable, "-m", "benchmarks.xenonnt_cost", job, backend],
                 input=inputs,

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from clusters import ANY_PORT
 from iminuit.cost import LeastSquares
+from workspaces import load
 
 import pyhf_mfc as mfc
 from pyhf_mfc.models.base import as_base_model
@@ -112,3 +113,17 @@ def test_a_sampler_may_refill_one_array():
         return mfc.interval(np.ones(1), model, ntoys=200, seed=1, jobs=1)
 
     assert interval(refill) == interval(lambda rng, params: rng.normal(params["s"], size=1))
+
+
+def test_threads_that_share_toys_take_turns_in_adding_to_them():
+    inputs = load("example")
+    toys, levels = mfc.throw_toys(*inputs, seed=1, ntoys=2000), [0.68, 0.9, 0.95, 0.99]
+
+    def at(cl):
+        return mfc.interval(*inputs, toys=toys, cl=cl, jobs=1, precision=0.01)
+
+    with ThreadPoolExecutor(len(levels)) as threads:
+        together = list(threads.map(at, levels))
+    assert len(toys) == max(it.ntoys for it in together) > 2000
+    for result in together:
+        assert result.upper == pytest.approx(at(result.cl).upper, abs=3.5 * result.upper_error)

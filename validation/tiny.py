@@ -28,8 +28,8 @@ ARGUMENTS = {
     "validation.root_histfactory": "DATA",
     "validation.scans": "DATA --trials 200 --ntoys 1000",
 }
-# This reads its standard input, so it is only imported here; python_likelihoods.py runs it.
-CHILD = "benchmarks.xenonnt_cost"
+# Other benchmarks start these and give them their input, so they are only imported here.
+CHILDREN = ("benchmarks.one_job", "benchmarks.xenonnt_cost")
 # The peers are hidden: they need the real DATA, and ROOT cannot share a process with numba.
 PEERS = ("ROOT", "alea", "cabinetry", "nextstat")
 
@@ -37,11 +37,12 @@ PEERS = ("ROOT", "alea", "cabinetry", "nextstat")
 def run(name, path, data):
     """Run one script in this process, which saves the imports, and raise if it fails."""
     source = path.read_text()
-    if "__main__" in source and name not in ARGUMENTS and not re.search(r"\bsized\(", source):
+    has_size = name in (*ARGUMENTS, *CHILDREN) or re.search(r"\bsized\(", source)
+    if "__main__" in source and not has_size:
         raise ValueError("It has no tiny size. Use sized() in it, or name it in ARGUMENTS.")
     sys.argv[1:] = [it.replace("DATA", str(data)) for it in ARGUMENTS.get(name, "DATA").split()]
     try:
-        runpy.run_module(name, run_name=name if name == CHILD else "__main__", alter_sys=True)
+        runpy.run_module(name, run_name=name if name in CHILDREN else "__main__", alter_sys=True)
     except SystemExit as end:
         if end.code:
             raise RuntimeError(f"It exits with {end.code!r}.") from end

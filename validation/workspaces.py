@@ -14,7 +14,7 @@ from pyhf_mfc.models.histfactory.adapter import adapt
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.toys.ensembles import samplers_for
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid
-from validation.common import load
+from validation.common import load, load_patch, patch_names
 from validation.verdicts import binomial_error, each, run_sections, sized
 
 # p0, the FC interval, the modified upper limit and the threshold, from an independent computation.
@@ -92,20 +92,35 @@ def missed_minima(checks, folder):
 
 def fits(checks, folder):
     """The statistic of 200 profile toys against Minuit on pyhf's own likelihood"""
-    _compare_with_minuit(checks, folder, "profile")
+    _compare_with_minuit(checks, _published(folder), "profile")
 
 
 def hybrid_fits(checks, folder):
     """The same for hybrid toys; 50 of atlas_1lbb, where Minuit takes 15 s for each"""
-    _compare_with_minuit(checks, folder, "hybrid")
+    _compare_with_minuit(checks, _published(folder), "hybrid")
 
 
-def _compare_with_minuit(checks, folder, construction):
+def clipped_fits(checks, folder):
+    """The same for profile toys of two stau patches, with clip_sample_data=0"""
+    cases = {}
+    for name in each(patch_names(folder, "atlas_stau")[:40:20]):
+        data, pdf = load_patch(folder, "atlas_stau", name)
+        options = {"poi_name": pdf.config.poi_name, "clip_sample_data": 0, "validate": False}
+        clipped = pyhf.Model(pdf.spec, **options)
+        cases[name] = data, clipped, mfc.interval(data, clipped, method="asymptotic").upper
+    _compare_with_minuit(checks, cases, "profile")
+
+
+def _published(folder):
+    return {name: (*load(name, folder), s) for name, s in each(SIGNALS.items())}
+
+
+def _compare_with_minuit(checks, cases, construction):
+    """``cases`` has the data, the model and the signal to test, by name."""
     import jax
 
     pyhf.set_backend("jax")
-    for name, s in each(SIGNALS.items()):
-        data, pdf = load(name, folder)
+    for name, (data, pdf, s) in cases.items():
         problem = widened_problem(data, pdf, Options())
         grid = build_grid(problem, DEFAULT_SPAN, reweight=True)
         model = samplers_for(problem, construction)[0].model(grid, grid.knots)
@@ -198,5 +213,5 @@ def _check_nominal(checks, what, study):
 
 
 if __name__ == "__main__":
-    of_fits = [missed_minima, fits, hybrid_fits, minima]
+    of_fits = [missed_minima, fits, hybrid_fits, clipped_fits, minima]
     run_sections(__doc__, [table, thresholds, *of_fits, coverage])

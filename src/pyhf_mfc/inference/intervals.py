@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 from pyhf_mfc._util.arrays import HUGE
 from pyhf_mfc._util.notices import Notice, warn
+from pyhf_mfc._util.progress import showing_set_up
 from pyhf_mfc.construction.ensemble import effective_size
 from pyhf_mfc.construction.solution import Levels, Solution
 from pyhf_mfc.errors import ComputationError, MFCError
@@ -39,8 +40,9 @@ def compute_interval(problem: Problem, options: Options, toys: ToySource = None)
         return toy_result(problem, options, solve_with_toys(problem, options, toys))
     if toys is not None:
         raise without_toys("toys")
-    grid = build_grid(problem, span_for(options.levels), reweight=True)
-    solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
+    with showing_set_up(options.track_progress):
+        grid = build_grid(problem, span_for(options.levels), reweight=True)
+        solution = asymptotic.solve_asymptotically(problem, grid, options.levels)
     cls, about_cls = gaussian_cls(solution, problem.model.poi)
     result = _result_on_grid(problem, options, grid, solution, cls)
     return warn(result, diagnostics.ASYMPTOTIC_ONLY, *about_cls)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from pyhf_mfc._util.progress import showing_set_up
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options
@@ -27,8 +28,9 @@ def open_pools(problem: Problem, options: Options, source: Checkpoints) -> Store
     """Return the user's toys, or else empty pools, on a grid that is as long as the levels need."""
     samplers, span = samplers_for(problem, options.construction), span_for(options.levels)
     if (stored := source.load()) is None:
-        grid = build_grid(problem, span, reweight=options.reweight)
-        check_model_sampler(problem, grid)
+        with showing_set_up(options.track_progress):
+            grid = build_grid(problem, span, reweight=options.reweight)
+            check_model_sampler(problem, grid)
         stored = StoredPools(take_fingerprint(problem, grid), {"profile": Pool(grid, {})})
     else:
         check_belongs(stored.fingerprint, stored.grid, problem, options.reweight)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit, log_expit
 
 from pyhf_mfc._util.arrays import Flags, Floats
+from pyhf_mfc._util.progress import report
 from pyhf_mfc._util.search import StepSearch
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import BaseModel
@@ -126,6 +127,7 @@ def check_sampler(model: BaseModel, point: Floats, poi_range: PoiRange) -> None:
             return None
 
     for index, (name, (low, high)) in enumerate(zip(model.parameters, bounds, strict=True)):
+        report(f"checking the sampler, parameter {index + 1} of {len(point)}")
         roomier, other_way = sorted((high, low), key=lambda end: -abs(end - point[index]))
         trusted = has_bounds or name == model.poi
         with np.errstate(all="ignore"):

@@ -181,6 +181,7 @@ class _Run:
         if name in self._prepared:
             return
         each, options = self._hypotheses[name], self._settings
+        options = replace(options, track_progress=False) if workers else options
         if workers and each.is_of_workspace and _has_processes(options.executor):
             # This work holds the GIL, so here it would bound the pace of a whole cluster.
             task = partial(prepare, each.build, replace(options, executor=None, jobs=1))

@@ -35,8 +35,12 @@ def _cell_of(scratch: Scratch, row: int) -> int:
 
 @inner
 def _strength(model: ModelArrays, scratch: Scratch, cell: int) -> Lanes:
-    """Return by how much the slope of F grows at a cell's kink. It is zero if the slope falls."""
-    residual = scratch.predicted_residual[model.cell_bin[cell]]
+    """Return by how much the slope of F grows at a cell's kink. It is zero if the slope falls.
+
+    Of the bin's residuals before and after the step the larger counts, so that F falls all the way.
+    """
+    b = model.cell_bin[cell]
+    residual = maximum(scratch.residual[b], scratch.predicted_residual[b])
     return maximum(residual * abs(scratch.cell_factor[cell]), 0.0)
 
 

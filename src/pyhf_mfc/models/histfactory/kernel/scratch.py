@@ -130,7 +130,7 @@ class Scratch(NamedTuple):
     rounding: _PerBin
     """How much of the rate a rounding error of the parameters can change."""
     rounded_off: _PerBin
-    """What was taken off ``rate``, if it was within that of the best rate. A step makes up for it."""
+    """What was taken off ``rate`` to round it to the best rate. The next step makes up for it."""
     jacobian: Annotated[Rows, lambda model: model.most_rows * model.n_shared + model.n_params]
     """J = dν / dθ, in the order of ``likelihood.jacobian_index``."""
     residual: _PerRow
