@@ -26,6 +26,9 @@ from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
 _STIFFNESS = 1e9
 # The weight of a row that does not hold its cell. It is not zero, so that it has an inverse.
 _NO_WEIGHT = 1e-100
+# A kink is passed over if it takes less than this fraction of the fall that the gradient promises.
+# A long step crosses those of many small cells, and each row costs further rounds.
+_LEAST_LOSS = 0.01
 
 
 @inner
@@ -45,16 +48,15 @@ def _strength(model: ModelArrays, scratch: Scratch, cell: int) -> Lanes:
 
 
 @inner
-def _crosses_kink(model: ModelArrays, scratch: Scratch, cell: int) -> Mask:
-    """Return the lanes in which ``direction`` takes a cell across a kink that could hold it."""
+def _loss_at_kink(model: ModelArrays, scratch: Scratch, cell: int) -> Lanes:
+    """Return the gain that ``direction`` loses by taking a cell across its kink."""
     height, change = scratch.cell_height[cell], splat(0.0)
     for entry in range(model.histosys_start[cell], model.histosys_start[cell + 1]):
         j = model.histosys_param[entry]
         if j < model.n_shared:
             move = scratch.newton_step[j] + scratch.direction[j]
             change += histosys_slope(model, scratch, entry) * move
-    crosses = where(height < 0.0, change, -change) > abs(height)
-    return crosses & (_strength(model, scratch, cell) > 0.0)
+    return _strength(model, scratch, cell) * (where(height < 0.0, change, -change) - abs(height))
 
 
 @inner
@@ -75,11 +77,14 @@ def _fill_row(model: ModelArrays, scratch: Scratch, row: int, cell: int) -> None
 @inner
 def _add_rows(model: ModelArrays, scratch: Scratch, n_rows: int, wanted: Mask) -> int:
     """Give a row to each cell that crosses its kink and has none; return the new number."""
+    fall = -dot(scratch.gradient, 0, scratch.direction, model.n_free)
+    fall -= dot(scratch.gradient, 0, scratch.newton_step, model.n_free)
+    least_loss = _LEAST_LOSS * maximum(fall, 0.0)
     for cell in range(model.cell_start[model.n_samples]):
         is_new = n_rows < model.most_rows
         for row in range(model.n_bins, n_rows):
             is_new &= _cell_of(scratch, row) != cell
-        if is_new and any_lane(wanted & _crosses_kink(model, scratch, cell)):
+        if is_new and any_lane(wanted & (_loss_at_kink(model, scratch, cell) > least_loss)):
             _fill_row(model, scratch, n_rows, cell)
             n_rows += 1
     return n_rows
