@@ -104,7 +104,8 @@ def measure_scan(folder, every, seed, jobs):
         by_name[name] += by_seed[study.derived_seed(scan.seed, "hypothesis", name)]
     (run,) = runs
     crashed = [name for name, error in run._errors.items() if not isinstance(error, mfc.MFCError)]
-    return Measured(scan.to_dict(), seconds, dict(by_name), counts, crashed)
+    # The fields of Measured. A class of the main module may not survive the way between processes.
+    return scan.to_dict(), seconds, dict(by_name), counts, crashed
 
 
 def with_peak_memory(function, *arguments):
@@ -222,9 +223,10 @@ def main():
         mfc.interval(*load("example"), ntoys=1000, seed=1)
         for title, folder in patchsets:
             with checks.section(title):
-                measured, megabytes = with_peak_memory(
+                fields, megabytes = with_peak_memory(
                     measure_scan, folder, arguments.every, arguments.seed, arguments.jobs
                 )
+                measured = Measured(*fields)
                 if arguments.save:
                     for ending, content in [
                         ("json", measured.scan),

@@ -1,165 +1,166 @@
-"""Large models, clipped samples and huge normsys factors: the kernel's fits reach their minima."""
+"""Likelihoods with second minima, curved valleys and a significance that saturates."""
 
-import copy
-import time
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pyhf
 import pytest
-from hypothesis import given, settings
 from scipy.optimize import minimize
-from workspaces import load, model_of, seeds
+from workspaces import load, model_of
 
 import pyhf_mfc as mfc
-from pyhf_mfc._util import progress
+from pyhf_mfc.construction.uncertainty import MonteCarloErrors
+from pyhf_mfc.inference.bounds import widened_problem
+from pyhf_mfc.inference.options import Options
 from pyhf_mfc.models.histfactory import repair
 from pyhf_mfc.models.histfactory.adapter import adapt
-from pyhf_mfc.models.histfactory.starts import usual_starts
+from pyhf_mfc.models.histfactory.kernel import fitter
+from pyhf_mfc.models.problem import build_problem
+from pyhf_mfc.toys.grid.build import build_grid
 
-KNOTS, ANY_SIGNAL = np.array([0.0, 1.0, 3.0]), (0.0, np.inf)
-
-
-def in_kernel(model, toys):
-    """The fits as the kernel leaves them, before any is repaired."""
-    return model.run_kernel(toys, usual_starts(model, toys), KNOTS, ANY_SIGNAL)
+ANY = (0.0, np.inf)
 
 
-def histosys(name, yields, up, down):
-    data = {"hi_data": (yields + up).tolist(), "lo_data": (yields - down).tolist()}
-    return {"name": name, "type": "histosys", "data": data}
-
-
-def large_model(events, **options):
-    """140 bins and 100 shared parameters, one of them a free normalisation."""
-    rng, x = np.random.default_rng(1), np.linspace(0, 1, 140)
-    yields = events * np.exp(-3 * x)
-    modifiers = [
-        {"name": "k", "type": "normfactor", "data": None},
-        {"name": "stat", "type": "staterror", "data": (0.05 * yields).tolist()},
+def with_rare_sample(*, can_be_negative):
+    """A sample of 0.05 events, which eight normsys can multiply without limit."""
+    steep = [
+        {"name": f"jet{k}", "type": "normsys", "data": {"hi": 0.1, "lo": 1.9}} for k in range(8)
     ]
-    for n in range(98):
-        shift = 0.03 * yields * np.cos(rng.uniform(0, 20) * x + rng.uniform(0, 6))
-        modifiers.append(histosys(f"n{n}", yields, shift, 0.9 * shift))
-    signal = np.sqrt(events) * np.exp(-0.5 * ((x - 0.6) / 0.03) ** 2) / 4
-    return model_of(signal.tolist(), yields.tolist(), modifiers, **options)
-
-
-@pytest.mark.parametrize(
-    ("events", "clip"), [(500, None), (3, None), (3, 0)], ids=["full", "empty bins", "clipped"]
-)
-def test_conjugate_gradients_end_where_factorising_does(events, clip):
-    model = adapt(large_model(events, clip_sample_data=clip))
-    assert model.arrays.most_iterations
-    direct = copy.copy(model)
-    direct.arrays = model.arrays._replace(most_iterations=0)
-    toys = model.sample(np.random.default_rng(1), model.table.init, 24)
-    ours, theirs = in_kernel(model, toys), in_kernel(direct, toys)
-    assert ours.converged.all()
-    assert ours.value == pytest.approx(theirs.value, abs=1e-4)
-    assert ours.slope[:, :-1] == pytest.approx(theirs.slope[:, :-1], abs=2e-3)
-
-
-def test_a_large_model_with_a_second_minimum_is_still_searched_for_it():
-    spec = copy.deepcopy(large_model(500).spec)
-    signal, background = spec["channels"][0]["samples"]
-    yields, bump = np.array(background["data"]), 4 * np.array(signal["data"])
-    # Both variations add a bump like the signal, so α = 0 is a maximum for an excess.
-    background["modifiers"].append(histosys("bump", yields, bump, -bump))
+    shift = {"name": "tau", "type": "histosys", "data": {"hi_data": [0.0], "lo_data": [0.1]}}
+    spec = model_of([10.0], [10.0]).spec
+    modifiers = [*steep, shift] if can_be_negative else steep
+    spec["channels"][0]["samples"].append({"name": "rare", "data": [0.05], "modifiers": modifiers})
     pdf = pyhf.Model(spec, poi_name="mu")
-    data = [*np.round(yields + bump), *pdf.config.auxdata]
-    # At α = 1 the bump is explained without signal, at a cost of 1 in -2 ln L.
-    result = mfc.interval(data, pdf, method="asymptotic")
-    assert 0.5 < result.significance < 1.01
+    return [9.0, *pdf.config.auxdata], pdf
 
 
-def small_samples(seed, floor):
-    """Two bins, and three small samples that their histosys can make negative."""
-    rng, samples = np.random.default_rng(seed), []
-    for k in range(3):
-        yields = rng.uniform(0.1, 2, 2)
-        modifiers = [{"name": "n", "type": "normsys", "data": {"hi": 1.2, "lo": 0.85}}]
-        for name in rng.choice(list("abc"), 2, replace=False):
-            shift = rng.normal(0, 2, 2)
-            modifiers.append(histosys(str(name), yields, shift, shift * rng.uniform(0.8, 1.2)))
-        samples.append({"name": f"small{k}", "data": yields.tolist(), "modifiers": modifiers})
-    spec = model_of([3.0, 1.0], [2.0, 0.0]).spec
-    spec["channels"][0]["samples"] += samples
-    return pyhf.Model(spec, poi_name="mu", clip_sample_data=floor)
+@pytest.fixture(scope="module")
+def cancelling():
+    problem = widened_problem(*with_rare_sample(can_be_negative=True), Options())
+    return problem, build_grid(problem, 8.0, reweight=True)
 
 
-@pytest.mark.parametrize("floor", [0.0, 1e-3])
-@settings(max_examples=4)
-@given(seeds)
-def test_fits_end_on_the_kinks_of_clipped_samples(floor, seed):
-    model = adapt(pdf := small_samples(seed, floor))
-    toys = model.sample(np.random.default_rng(seed), model.table.init, 40)
-    fits = in_kernel(model, toys)
+def test_the_data_reach_the_minimum_in_which_a_sample_cancels_the_signal(cancelling):
+    (_, grid), (data, pdf) = cancelling, with_rare_sample(can_be_negative=True)
+    s, names = grid.knots[-1], pdf.config.par_names
+
+    def deviance(x):
+        # All normsys are alike, so they move together.
+        point = [{"mu": s, "tau": x[0]}.get(name, x[1]) for name in names]
+        return np.nan_to_num(-2 * pdf.logpdf(point, data)[0], nan=1e9)
+
+    with np.errstate(invalid="ignore"):
+        lowest = minimize(deviance, [2.0, -1.0], method="Nelder-Mead", options={"fatol": 1e-6}).fun
+    best = -2 * pdf.logpdf(cancelling[0].fit(None), data)[0]
+    assert grid.observed.ratio[-1] == pytest.approx(lowest - best, abs=0.01)
+    assert grid.observed.ratio[-1] < 0.1 * 2 * 10 * s
+
+
+def test_toys_reach_it_too_without_iminuit(cancelling, monkeypatch):
+    problem, grid = cancelling
+    monkeypatch.setattr("iminuit.Minuit.migrad", None)
+    model, where = problem.model, (grid.knots, ANY)
+    toys = model.sample(np.random.default_rng(1), grid.points[0], 100)
+    ours, thorough = model.near(grid.points[0]).profile(toys, *where), model.refit(toys, *where)
+    assert not ours.failed.any()
+    assert (ours.ratio[:, -1] > thorough.ratio[:, -1] + 1).sum() <= 2
+
+
+@pytest.mark.parametrize("s", [30.0, 300.0])
+def test_the_valley_takes_few_steps_however_much_signal_is_cancelled(cancelling, s):
+    problem, grid = cancelling
+    toys = problem.model.sample(np.random.default_rng(1), grid.points[0], 200)
+    starts = np.tile(problem.fit(s, grid.points[-1]), (len(toys), 1))
+    with counted_evaluations() as counts:
+        fits = problem.model.run_kernel(toys, starts, np.empty(0), (s, s))
     assert fits.converged.all()
-    for toy, point in zip(toys[:3], fits.point[:3, 2, model.to_pyhf], strict=True):
-
-        def cost(shift, toy=toy, point=point):
-            return -pdf.logpdf(point + np.insert(shift, model.table.poi, 0), toy)[0]
-
-        # A simplex needs no gradient, and so is not stopped by a kink.
-        start = np.zeros(len(point) - 1)
-        simplex = np.vstack([start, 0.01 * np.eye(len(start))])
-        theirs = minimize(cost, start, method="Nelder-Mead", options={"initial_simplex": simplex})
-        assert cost(start) < theirs.fun + 1e-3
+    # Without second-order corrections, the larger signal takes 80.
+    assert sum(counts) / len(toys) < 30
 
 
-def test_factors_of_hundreds_in_a_control_region_leave_the_limit():
-    data, pdf = load("huge_normsys_stall")
-    assert mfc.interval(data, pdf, method="asymptotic").cls["upper"] == pytest.approx(1.782, 0.005)
+@contextmanager
+def counted_evaluations():
+    """Yield a list that receives the kernel's evaluations of -ln L, call by call."""
+    counts, fit_toys = [], fitter.fit_toys
+
+    def counting(*arguments):
+        fit_toys(*arguments)
+        counts.append(arguments[-2]["evaluations"].sum())
+
+    with patch.object(fitter, "fit_toys", counting):
+        yield counts
+
+
+def test_the_result_names_a_sample_that_cancels_the_signal():
+    for can_be_negative in (True, False):
+        inputs = with_rare_sample(can_be_negative=can_be_negative)
+        warnings = " ".join(mfc.interval(*inputs, method="asymptotic").warnings)
+        assert ("the sample 'rare' negative in bin 1" in warnings) == can_be_negative
+
+
+def test_a_grid_ends_soon_after_the_data_exclude_a_signal_that_saturates(cancelling):
+    problem, grid = cancelling
+    halved = problem.profile(np.array([0.0, grid.knots[-1] / 3])).ratio[0, 1]
+    assert halved < 4.5**2 < grid.observed.ratio[-1]
+    assert len(grid.knots) <= 12
+
+
+def stalled_free_fit(pdf, data, s, poi_range=ANY):
     model = adapt(pdf)
-    toys = model.sample(np.random.default_rng(1), model.table.init, 500)
-    assert in_kernel(model, toys).converged.all()
+    start = model.fit(data, (s, s), None)[model.to_kernel]
+    return repair.finish_free_fit(model, data, start, poi_range)
 
 
-@pytest.mark.parametrize("background", [0.5, 8.0])
-def test_a_bin_that_a_huge_normsys_can_fill_tells_nothing_of_the_signal(background):
-    """The last factor passes through zero at α = 0.011, where the others multiply it by 1e20."""
-    factors = [{"hi": 24.0, "lo": 23.0}] * 12 + [{"hi": 1.0, "lo": 230.0}]
-    wild = [{"name": f"n{k:02}", "type": "normsys", "data": it} for k, it in enumerate(factors)]
-    spec = model_of([2.0, 3.0], [background, 10.0]).spec
-    spec["channels"][0]["samples"].append({"name": "rare", "data": [1e-3, 0], "modifiers": wild})
-    model, rng = adapt(pyhf.Model(spec, poi_name="mu")), np.random.default_rng(1)
-    counts = rng.poisson([background, 10.0], (40, 2))
-    pulls = rng.choice([-1, 1], (40, 12)) * rng.uniform(0.8, 1.8, (40, 12))
-    fits = in_kernel(model, np.hstack([counts, pulls, np.full((40, 1), 0.02)]))
-    assert fits.converged.all()
-    # So the profile is that of the second bin alone.
-    rates = 10 + 3 * KNOTS
-    expected = rates - counts[:, 1:] * np.log(rates)
-    assert np.diff(fits.value[:, :-1]) == pytest.approx(np.diff(expected), abs=1e-3)
+@pytest.mark.parametrize("s", [0.05, 1.0, 40.0])
+def test_a_stalled_free_fit_is_finished_from_either_side(s):
+    data, pdf = load("example")
+    problem = build_problem(data, pdf, ANY, {})
+    best = problem.model.evaluate(problem.data[None], problem.fit(None)[None])[0][0]
+    assert stalled_free_fit(pdf, problem.data, s).value[0, 0] == pytest.approx(best, abs=1e-3)
 
 
-@pytest.fixture
-def stalling_kernel(monkeypatch):
-    """A model of which a slow kernel finishes no fit, so that all go to iminuit."""
+def test_a_stalled_free_fit_keeps_to_the_range_of_the_signal():
+    data, pdf = load("example")
+    assert stalled_free_fit(pdf, np.array(data), 0.1, (0.0, 0.5)).point[0, 0, 0] == 0.5
+
+
+@pytest.mark.parametrize("aux", [-1.1645435, -1.12, -1.3, -2.0])
+def test_a_fit_along_a_valley_without_end_returns_a_minimum(aux):
+    """At α = -1/0.9 the signal vanishes, so any large one explains the three events."""
+    spec = model_of([10.0], [100.0]).spec
+    removes = {"name": "e", "type": "histosys", "data": {"hi_data": [19.0], "lo_data": [1.0]}}
+    spec["channels"][0]["samples"][0]["modifiers"].append(removes)
+    model, data = adapt(pyhf.Model(spec, poi_name="mu")), np.array([103.0, aux])
+    value = model.evaluate(data[None], model.fit(data, ANY, None)[None])[0][0]
+    # The other local minimum has no signal. Which of the two a fit finds is not tested here.
+    in_valley, without_signal = (aux + 1 / 0.9) ** 2 / 2, 103 * np.log(1.03) - 3
+    assert min(abs(value - in_valley), abs(value - without_signal)) < 1e-3
+
+
+def test_precision_next_to_the_null_is_a_fraction_of_the_expected_limit():
+    pdf = pyhf.simplemodels.uncorrelated_background([10.0], [100.0], [3.0])
+    result = mfc.interval([87, *pdf.config.auxdata], pdf, seed=1)
+    half_median = result.expected_upper[2] / 2
+    assert 0 < result.upper < half_median / 2
+    assert 0.02 * result.upper < result.upper_error <= 0.02 * half_median
+    assert not any("cap" in sentence for sentence in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, is_slow):
+    """The error is made to be that of a limit which needs 45,000 toys."""
+
+    def error(self):
+        return 0.02 * self.solution.upper * np.sqrt(45_000 / self.ensembles[0].size)
+
+    monkeypatch.setattr(MonteCarloErrors, "upper", property(error))
     data, pdf = load("two_bin")
-    run_kernel = type(model := adapt(pdf)).run_kernel
-
-    def stalled(*arguments):
-        fits = run_kernel(*arguments)
-        time.sleep(0.002)
-        return fits._replace(converged=np.zeros_like(fits.converged))
-
-    monkeypatch.setattr(type(model), "run_kernel", stalled)
-    return data, pdf, model
-
-
-def test_iminuit_gives_up_a_batch_when_its_budget_is_spent(stalling_kernel, monkeypatch):
-    *_, model = stalling_kernel
-    monkeypatch.setattr(repair, "_MINUIT_BUDGET", 1000)
-    toys = model.sample(np.random.default_rng(1), model.table.init, 30)
-    is_done = model.fit_toys(toys, KNOTS, ANY_SIGNAL).converged.all(axis=1)
-    assert is_done.tolist() == sorted(is_done, reverse=True)
-    assert 0 < is_done.sum() < len(toys)
-
-
-@pytest.mark.parametrize("is_shown", [True, False])
-def test_a_slow_set_up_says_what_it_does(stalling_kernel, monkeypatch, capsys, is_shown):
-    data, pdf, _ = stalling_kernel
-    monkeypatch.setattr(progress, "_DELAY", 1e-3)
-    mfc.interval(data, pdf, method="asymptotic", track_progress=is_shown)
-    assert ("with iminuit" in capsys.readouterr().err) == is_shown
+    model = copy(adapt(pdf))
+    model.traits = replace(model.traits, is_slow=is_slow)
+    result = mfc.interval(data, model, seed=1)
+    assert ("precision-not-reached" in result.warning_codes) == is_slow == (result.ntoys < 45_000)
+    assert mfc.interval(data, model, seed=1, precision=0.02).ntoys >= 45_000
