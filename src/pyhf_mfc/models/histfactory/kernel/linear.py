@@ -22,8 +22,9 @@ _LEAST_PIVOT = 1e-15
 # Conjugate gradients stop when this fraction of the step's gain is missing. The Hessian omits
 # mixed derivatives that matter more, so a more exact step would save no evaluation.
 _MISSING_GAIN = 1e-3
-# An earlier matrix that is this much stiffer in some parameter would hide what is missing there.
-_MOST_STIFFER = 100.0
+# The gain is judged by the earlier matrix. That misleads if the curvature in some parameter has
+# changed by this factor, as when a rate reaches its floor or leaves it.
+_MOST_CHANGE = 100.0
 
 
 @inner
@@ -145,8 +146,8 @@ def solve_iteratively(
         for j in range(size):
             scratch.curvature[j] += weights[b] * jacobian[b * size + j] * jacobian[b * size + j]
     for j in range(size):
-        earlier = scratch.factorised_curvature[j]
-        if any_lane(wanted & ~((earlier > 0.0) & (earlier < _MOST_STIFFER * scratch.curvature[j]))):
+        change = scratch.factorised_curvature[j] / scratch.curvature[j]
+        if any_lane(wanted & ~((change > 1 / _MOST_CHANGE) & (change < _MOST_CHANGE))):
             return False
 
     missing, kept = _precondition(model, scratch), splat(0.0)
