@@ -163,3 +163,15 @@ def test_a_slow_set_up_says_what_it_does(stalling_kernel, monkeypatch, capsys, i
     monkeypatch.setattr(progress, "_DELAY", 1e-3)
     mfc.interval(data, pdf, method="asymptotic", track_progress=is_shown)
     assert ("with iminuit" in capsys.readouterr().err) == is_shown
+
+
+def test_a_clipped_sample_is_raised_from_its_floor_to_explain_an_excess():
+    shifts = histosys("a", np.array([0.5]), 6.0, 6.0)
+    spec = model_of([1.0], [5.0]).spec
+    spec["channels"][0]["samples"].append({"name": "small", "data": [0.5], "modifiers": [shifts]})
+    model = adapt(pyhf.Model(spec, poi_name="mu", clip_sample_data=0))
+    # At its measured α = -0.5 the sample is clipped, so nothing leads the fit away from there.
+    alpha = np.linspace(-2, 3, 50_001)
+    rate = 5 + np.maximum(0.5 + 6 * alpha, 0)
+    lowest = np.min(rate - 14 - 14 * np.log(rate / 14) + (alpha + 0.5) ** 2 / 2)
+    assert in_kernel(model, np.array([[14, -0.5]])).value[0, 0] == pytest.approx(lowest, abs=1e-4)

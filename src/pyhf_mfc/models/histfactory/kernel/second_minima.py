@@ -3,7 +3,7 @@
 If both variations of a systematic move a rate the same way, F = -ln L can have a minimum on each
 side of α = 0. With the bins' residuals held at their values in the present minimum, the change of
 F is bounded from below by a function of each α alone. Where that bound is near zero or negative,
-the fit is repeated from there. A factor that has fallen to zero is the other reason to restart.
+the fit is repeated from there. A factor that has fallen to zero, or a clipped cell, is a reason too.
 Without restarts, 6 % of atlas_sbottom_A's toys with a 3σ signal miss their minimum at the null.
 See "Second minima" in docs/kernel.md. These functions work on one lane at a time.
 """
@@ -14,7 +14,7 @@ from pyhf_mfc._util.compiling import inner
 from pyhf_mfc.models.histfactory.kernel.lanes import get, put
 from pyhf_mfc.models.histfactory.kernel.likelihood import code4p_even_part
 from pyhf_mfc.models.histfactory.kernel.model_arrays import POI, ModelArrays
-from pyhf_mfc.models.histfactory.kernel.scratch import Scratch
+from pyhf_mfc.models.histfactory.kernel.scratch import BASIS, BASIS_ROWS, Scratch
 
 # The values of α at which the bound is evaluated. They are closest where the interpolation bends,
 # and end where the constraint alone makes a minimum unlikely.
@@ -31,6 +31,9 @@ _CONVEX_FRACTION = 0.2
 ZERO_FACTOR = 1e-9
 # A local factor is not restarted if its bin's residual is below this, as there is little to gain.
 _SMALL_RESIDUAL = 0.05
+# The other side of a clipped cell's kink is tried if this many times the bin's pull would get it
+# there, as the histosys bend; and if the pull can gain more than this.
+_LARGEST_PULL, _LEAST_GAIN = 1.5, 1e-3
 # Special values of `scratch.restart_bound`. At a new minimum, all but those tried are bounded anew.
 _NO_CANDIDATE, _ALREADY_TRIED = 1e9, np.inf
 
@@ -78,6 +81,38 @@ def _best_restart(model: ModelArrays, scratch: Scratch, lane: int, j: int) -> tu
 
 
 @inner
+def _offer_other_side(model: ModelArrays, scratch: Scratch, lane: int, cell: int) -> None:
+    """Offer a restart beyond the kink of a clipped cell, if F may have a minimum there too.
+
+    That is so if the bin lacks events. Its pull then raises the cell by strength x variance, but
+    only while the cell is not clipped. With clipping, 1.2 % of the stau toys miss their minimum
+    without these restarts, and 0.1 % with them.
+    """
+    strength = -get(scratch.residual, model.cell_bin[cell], lane)
+    strength *= abs(get(scratch.cell_factor, cell, lane))
+    if not strength > 0.0:
+        return
+    chosen, steepest, variance = POI, 0.0, 0.0
+    for entry in range(model.histosys_start[cell], model.histosys_start[cell + 1]):
+        j = model.histosys_param[entry]
+        if POI < j < model.n_shared:
+            even_slope = get(scratch.basis, j * BASIS_ROWS + BASIS.even_slope, lane)
+            slope = model.histosys_odd[entry] + model.histosys_even[entry] * even_slope
+            variance += slope * slope
+            if abs(slope) > abs(steepest):
+                chosen, steepest = j, slope
+    height, pull = get(scratch.cell_height, cell, lane), strength * variance
+    if abs(height) < _LARGEST_PULL * pull and strength * pull > _LEAST_GAIN:
+        bound = strength * (abs(height) - _LARGEST_PULL * pull)
+        if bound < get(scratch.restart_bound, chosen, lane) < _ALREADY_TRIED:
+            beyond = height + np.sign(height) * _LEAST_DISTANCE * abs(steepest)
+            value = get(scratch.point, chosen, lane) - beyond / steepest
+            put(scratch.restart_bound, chosen, lane, bound)
+            value = min(max(value, model.lower[chosen]), model.upper[chosen])
+            put(scratch.restart_value, chosen, lane, value)
+
+
+@inner
 def find_restarts(model: ModelArrays, scratch: Scratch, lane: int, is_first: bool) -> None:
     """Fill ``restart_bound`` and ``restart_value`` for a lane that has just found a minimum.
 
@@ -88,6 +123,9 @@ def find_restarts(model: ModelArrays, scratch: Scratch, lane: int, is_first: boo
             bound, value = _best_restart(model, scratch, lane, j)
             put(scratch.restart_bound, j, lane, bound)
             put(scratch.restart_value, j, lane, value)
+    if model.most_rows > model.n_bins:
+        for cell in range(model.cell_start[model.n_samples]):
+            _offer_other_side(model, scratch, lane, cell)
 
 
 @inner
