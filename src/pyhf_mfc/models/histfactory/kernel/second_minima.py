@@ -3,7 +3,7 @@
 If both variations of a systematic move a rate the same way, F = -ln L can have a minimum on each
 side of α = 0. With the bins' residuals held at their values in the present minimum, the change of
 F is bounded from below by a function of each α alone. Where that bound is near zero or negative,
-the fit is repeated from there. A factor that has fallen to zero, or a clipped cell, is a reason too.
+the fit is repeated from there. So it is for a factor that has fallen to zero, or a clipped cell.
 Without restarts, 6 % of atlas_sbottom_A's toys with a 3σ signal miss their minimum at the null.
 See "Second minima" in docs/kernel.md. These functions work on one lane at a time.
 """
