@@ -74,19 +74,24 @@ def large_inputs():
 
 
 def large(checks, _):
-    """300 bins and 500 parameters: how many times as fast as the baseline and the peers"""
-    inputs, seconds = large_inputs(), {}
+    """300 bins and 500 parameters: how many times as fast as the baseline"""
+    inputs = large_inputs()
     for job in each(["toy", "look"]):
-        seconds[job], before = cost(job, inputs).seconds, cost(job, inputs, baseline()).seconds
-        checks.at_least(f"{job}, {seconds[job]:.3g} s for {before:.3g} s", before / seconds[job], 5)
-    for peer, package in () if TINY else [("pyhf_jax", "jax"), ("nextstat", "nextstat")]:
-        if importlib.util.find_spec(package):
-            theirs = cost(peer, inputs).seconds
-            print(f"  A toy of {peer} takes {theirs:.3g} s, {theirs / seconds['toy']:,.0f} of ours")
-        else:
-            checks.skip(f"{package} is not installed")
+        ours, before = cost(job, inputs).seconds, cost(job, inputs, baseline()).seconds
+        checks.at_least(f"{job}, {ours:.3g} s for {before:.3g} s", before / ours, 5)
     whole = cost("interval", inputs)
     checks.at_most(f"a default interval ({whole.seconds:.0f} s), MB", whole.megabytes, 1000)
+
+
+def peers(checks, _):
+    """A toy of the same workspace: how many times as fast as each peer"""
+    inputs = large_inputs()
+    for peer, package in [("nextstat", "nextstat"), ("pyhf_jax", "jax")]:
+        if TINY or not importlib.util.find_spec(package):
+            checks.skip(f"{package} is not run")
+            continue
+        theirs = cost(peer, inputs).seconds
+        checks.at_least(f"{peer}, {theirs:.3g} s", theirs / cost("toy", inputs).seconds, 1)
 
 
 def smaller(checks, folder):
@@ -128,4 +133,4 @@ def sleptons(checks, folder):
 
 if __name__ == "__main__":
     with TO_REMOVE:
-        run_sections(__doc__, [large, smaller, clipping, sleptons])
+        run_sections(__doc__, [large, peers, smaller, clipping, sleptons])

@@ -8,6 +8,8 @@ import json
 import resource
 import sys
 import time
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,12 +46,15 @@ def toy(workspace, model):
 
 def pyhf_jax(workspace, model):
     """The same in pyhf with JAX, once that has compiled."""
-    toys, config = draw(model, 3), model.config
+    (data,), config = draw(model, 1), model.config
     pyhf.set_backend("jax")
     given = (model, config.suggested_init(), config.suggested_bounds(), config.suggested_fixed())
-    statistic = pyhf.infer.test_statistics.qmu_tilde
-    times = [seconds_of(statistic, 1.0, pyhf.tensorlib.astensor(it), *given)[0] for it in toys]
-    return min(times[1:]), np.nan
+    data = pyhf.tensorlib.astensor(data)
+    # Fits that are cut off after one step compile the same code.
+    for fit in (pyhf.infer.mle.fit, partial(pyhf.infer.mle.fixed_poi_fit, 1.0)):
+        with suppress(pyhf.exceptions.FailedMinimization):
+            fit(data, *given, maxiter=1)
+    return seconds_of(pyhf.infer.test_statistics.qmu_tilde, 1.0, data, *given)[0], np.nan
 
 
 def nextstat(workspace, model):
@@ -58,9 +63,9 @@ def nextstat(workspace, model):
 
     nextstat.set_threads(1)
     theirs = nextstat.from_pyhf(json.dumps(workspace))
-    few, more = (seconds_of(nextstat.hypotest_toys, 1.0, theirs, n_toys=n)[0] for n in (1, 5))
+    few, more = (seconds_of(nextstat.hypotest_toys, 1.0, theirs, n_toys=n)[0] for n in (1, 3))
     # It throws that many toys under each of two hypotheses.
-    return (more - few) / 8, np.nan
+    return (more - few) / 4, np.nan
 
 
 def interval(workspace, model, **options):

@@ -35,7 +35,7 @@ _VARIANCE_RANGE = (1e-8, 100.0)
 _STRONG_NORMSYS = 0.1
 # The Newton steps of eight toys can heed the kinks of this many clipped cells at once.
 _MOST_KINKS = 64
-# Conjugate gradients take some 3 iterations for a step. They are tried only if a new factorisation
+# Conjugate gradients take 2 or 3 iterations for a step. They are tried only if a new factorisation
 # costs as much as this many.
 _FEWEST_ITERATIONS = 12
 

@@ -21,10 +21,10 @@ from pyhf_mfc.models.histfactory.kernel.scratch import GRAM_ROWS, Scratch
 _LEAST_PIVOT = 1e-15
 # Conjugate gradients stop when this fraction of the step's gain is missing. The Hessian omits
 # mixed derivatives that matter more, so a more exact step would save no evaluation.
-_MISSING_GAIN = 1e-3
+_MISSING_GAIN = 1e-2
 # The gain is judged by the earlier matrix. That misleads if the curvature in some parameter has
 # changed by this factor, as when a rate reaches its floor or leaves it.
-_MOST_CHANGE = 100.0
+_MOST_CHANGE = 30.0
 
 
 @inner
