@@ -336,7 +336,8 @@ def evaluate(model: ModelArrays, scratch: Scratch) -> tuple[Lanes, Mask]:
     In those lanes the true F is infinite, and the value is a finite substitute.
     """
     _fill_rates(model, scratch)
-    _round_rates(model, scratch)
+    if model.n_interpolated:
+        _round_rates(model, scratch)
     value, impossible = _poisson_terms(model, scratch)
     scratch.state[STATE.constraints] = _constraint_terms(model, scratch)
     return value + scratch.state[STATE.constraints], impossible

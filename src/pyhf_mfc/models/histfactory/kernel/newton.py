@@ -250,9 +250,10 @@ def find_newton_step(
 
     for b in range(model.n_bins):
         residual, weight, rounding = scratch.residual[b], scratch.weight[b], scratch.rounding[b]
-        # As the rate itself, its change is taken to be the intended one, within the rounding.
-        miss = (scratch.predicted_residual[b] - residual) / weight - rate_change[b]
-        rate_change[b] += minimum(maximum(miss, -rounding), rounding)
+        if any_lane(rounding > 0.0):
+            # As the rate itself, its change is taken to be the intended one, within the rounding.
+            miss = (scratch.predicted_residual[b] - residual) / weight - rate_change[b]
+            rate_change[b] += minimum(maximum(miss, -rounding), rounding)
         gain -= rate_change[b] * (residual + 0.5 * weight * rate_change[b])
     for j in range(model.n_free):
         gain -= step[j] * (scratch.constraint_slope[j] + 0.5 * scratch.diagonal[j] * step[j])
