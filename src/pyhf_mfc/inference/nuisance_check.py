@@ -29,7 +29,7 @@ from pyhf_mfc.toys.grid import Grid
 # the belt misses the true signal more than this many times as often.
 MOST_DISCOVERIES, MOST_MISSES = 3, 1.5
 # It may throw this many toys for each that the options stand for. They take 3 fits in place of
-# some 10, though harder ones, and so add under a quarter to the time.
+# some 10, though harder ones, and so add a tenth to a third to the time.
 _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
 # It starts with at most this many, which settle most results, and doubles them while needed.
