@@ -43,7 +43,7 @@ _SMALLEST_ALPHA_TO_FILL = 0.01
 # higher threshold Z, where (3 / Z)⁴ as many do the same.
 _BEYOND_THREE_SIGMA = 200
 # If p0 is over this many times γ, the threshold decides nothing. It then gets a fifth of the toys,
-# which fix it to 4 %. With half of the toys, six 1lbb patches took a fifth longer.
+# which fix it to 4 %. With half of the toys, six 1lbb patches take a quarter longer.
 _FAR_FROM_THRESHOLD = 10
 # A background-only toy moves the median of all by half its weight. For a Gaussian, that shifts the
 # median's limit as much as a change of p(s) by this times α, times the weight.
