@@ -1,7 +1,8 @@
 """Large, clipped and wildly scaled workspaces: python -m benchmarks.hard_workspaces DATA
 
 All times are processor times on one core. The baseline is commit 581ce58, taken from the
-repository. LARGE_WORKSPACE may name a JSON file to take in place of the generated one.
+repository. LARGE_WORKSPACE may name a JSON file to take in place of the generated one, and EVERY=N
+takes each Nth patch of the two patchsets, which whole take some hours.
 """
 
 import importlib.util
@@ -116,6 +117,24 @@ def clipping(checks, folder):
     checks.at_most("all together", np.divide(*np.sum(seconds, axis=0)), 2)
 
 
+def patchsets(checks, folder):
+    """Default intervals of the patchsets: how many times as fast as the baseline"""
+    for archive, target in each([("atlas_1lbb", 2.5), ("atlas_stau", 1.5)]):
+        every, seconds = int(os.environ.get("EVERY", 1)), []
+        for name in each(patch_names(folder, archive)[every // 2 :: every]):
+            inputs = load_patch(folder, archive, name)
+            ours, before = cost("interval", inputs), cost("interval", inputs, baseline())
+            seconds.append([ours.seconds, before.seconds])
+            print(
+                f"  {name}: {ours.seconds:.1f} s for {before.seconds:.1f} s; "
+                f"limit {ours.upper:.3g} for {before.upper:.3g}",
+                flush=True,
+            )
+        ours, before = np.transpose(seconds)
+        checks.at_least(f"{archive}, {len(ours)} patches", before.sum() / ours.sum(), target)
+        checks.at_most("the slowest, in medians", ours.max() / np.median(ours), 4)
+
+
 def sleptons(checks, folder):
     """The default interval of ATLAS's sleptons, in typical patches of 1lbb"""
     files = folder / "atlas_sleptons"
@@ -133,4 +152,4 @@ def sleptons(checks, folder):
 
 if __name__ == "__main__":
     with TO_REMOVE:
-        run_sections(__doc__, [large, peers, smaller, clipping, sleptons])
+        run_sections(__doc__, [large, peers, smaller, clipping, patchsets, sleptons])

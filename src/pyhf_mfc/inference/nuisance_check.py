@@ -33,9 +33,8 @@ MOST_DISCOVERIES, MOST_MISSES = 3, 1.5
 _TOYS_PER_TOY = 0.25
 _FEWEST_TOYS = 40
 # It starts with at most this many, which settle most results, and doubles them while needed.
-_FIRST_TOYS = 1000
-# More are needed while the fraction of misses is within this many errors of failing the check, or
-# the discovery rate is near γ or above,
+_FIRST_TOYS, _FIRST_SLOW_TOYS = 1000, 500
+# More are needed while a number is within this many errors of failing the check,
 _UNDECIDED_ERRORS = 2
 # until that number is known to this relative precision.
 _PRECISION = 0.1
@@ -55,6 +54,7 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
     grid, solution = found.grid, found.solution
     (sampler,) = samplers_for(problem, "hybrid")
     levels, threshold = options.levels, solution.rule.threshold
+    is_slow = problem.model.traits.is_slow
     sigmas = max(math.sqrt(max(threshold, 0.0)), levels.discovery_sigma)
     generator, fractions = single_signal_toys(sampler, grid, solution.upper, sigmas, "check")
     budget = max(int(_TOYS_PER_TOY * toys_as_planned(options)), _FEWEST_TOYS)
@@ -69,13 +69,16 @@ def check_nuisances(problem: Problem, options: Options, found: ToySolution) -> d
 
     def review(ensembles: list[ToyEnsemble]) -> tuple[dict[str, float], Round]:
         check = _measure(ensembles[0], solution, grid)
-        is_rough = np.array([_rate_is_rough(check, levels), _coverage_is_rough(check, levels)])
+        is_rough = np.array(
+            [_rate_is_rough(check, levels, is_slow), _coverage_is_rough(check, levels)]
+        )
         # A limit at the null has no toys of its own: its misses are the false discoveries.
         is_rough |= is_rough.any() and solution.upper == grid.null
         return check, round_of(np.minimum(thrown, budget - thrown) * is_rough)
 
     toys = GrowingPools([generator], grid, options, found.seed, "Check")
-    check = toys.grow(round_of(np.full(2, min(budget, _FIRST_TOYS))), review)
+    first = min(budget, _FIRST_SLOW_TOYS if is_slow else _FIRST_TOYS)
+    check = toys.grow(round_of(np.full(2, first)), review)
     for_biases = int(_FRACTION_FOR_BIASES * thrown.max())
     return {**check, "parameters": _most_biasing(problem, grid, for_biases)}
 
@@ -110,10 +113,14 @@ def _rate_has_passed(check: dict[str, Any], levels: Levels) -> bool:
     return not rate > MOST_DISCOVERIES * levels.gamma
 
 
-def _rate_is_rough(check: dict[str, float], levels: Levels) -> bool:
+def _rate_is_rough(check: dict[str, float], levels: Levels, is_slow: bool) -> bool:
     """Whether the discovery rate could fail the check, and still has too large an error."""
     rate, error = check["discovery_rate"], check["discovery_rate_error"]
-    if rate > levels.gamma / 2 and error > _PRECISION * rate:
+    # Cheap toys also measure a rate near γ well. Slow ones stop once it has clearly passed.
+    least = levels.gamma / 2
+    if is_slow:
+        least = max(least, MOST_DISCOVERIES * levels.gamma - _UNDECIDED_ERRORS * error)
+    if rate > least and error > _PRECISION * rate:
         return True
     return not _rate_has_passed(check, levels) and rate - error < levels.gamma / 2
 

@@ -23,13 +23,14 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.pool import Pool
 
 # The error of a limit falls as 1 / sqrt(toys), and this / precision² toys suffice for most data.
-# Costly toys start with a quarter of that, which is often enough. For cheap ones, a further round
-# would take longer than the toys that it might save.
-_FIRST_ROUND_FACTOR, _SLOW_FIRST_ROUND_FACTOR = 4, 1
+_FIRST_ROUND_FACTOR = 4
 _FIRST_ROUND_RANGE = (2_000, 20_000)
 # The run gives up at this / precision² toys, since a limit on a flat p(s) could take any number.
 _CAP_FACTOR = 40
 _CAP_RANGE = (50_000, MOST_TOYS_FOR_PRECISION)
+# Costly toys start with this fraction of the first round, which is often enough. For cheap ones, a
+# further round would take longer than the toys that it might save.
+SLOW_FRACTION = 0.25
 # Of a fixed number of toys, this fraction is thrown first, and the rest once the limits are known.
 _FIRST_FRACTION_OF_NTOYS = 0.7
 
@@ -55,7 +56,7 @@ def toy_cap(options: Options) -> int:
 
 def first_round_size(options: Options, *, is_slow: bool = False) -> int:
     """How many toys suffice for ``precision`` with most data; or often, for a slow model."""
-    factor = _SLOW_FIRST_ROUND_FACTOR if is_slow else _FIRST_ROUND_FACTOR
+    factor = _FIRST_ROUND_FACTOR * (SLOW_FRACTION if is_slow else 1)
     return int(np.clip(round(factor / options.precision**2), *_FIRST_ROUND_RANGE))
 
 

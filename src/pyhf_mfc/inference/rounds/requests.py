@@ -21,6 +21,7 @@ from pyhf_mfc.construction.uncertainty import MonteCarloErrors, is_undecided
 from pyhf_mfc.inference.options import Options, is_given
 from pyhf_mfc.inference.rounds.allocation import (
     FEWEST_IN_TAIL,
+    SLOW_FRACTION,
     fractions_around,
     fractions_of,
     round_size,
@@ -34,16 +35,15 @@ from pyhf_mfc.toys.weights import MixtureWeights
 _FRACTION_TO_BEAR = 0.7
 # From this fraction of the cap on, an error tells whether the cap would do for the precision.
 _FRACTION_TO_JUDGE = 0.2
-# Toys that nobody asked for end at this fraction of the cap, by default at 40,000: those for
-# the threshold, and those for the default precision of a slow model.
-_MODEST_FRACTION = 0.4
+# Toys for the threshold end at this fraction of the cap, by default at 40,000.
+_FRACTION_FOR_THRESHOLD = 0.4
 # Reweighted toys from either side fill the tails, so no level needs more of them than 99 % does.
 _SMALLEST_ALPHA_TO_FILL = 0.01
 # This many effective toys beyond a 3σ threshold fix it to 1.6 %. The tail falls more steeply at a
 # higher threshold Z, where (3 / Z)⁴ as many do the same.
 _BEYOND_THREE_SIGMA = 200
-# If p0 is over this many times γ, the threshold decides nothing. It then gets a fifth of the toys,
-# which fix it to 4 %. With half of the toys, six 1lbb patches take a quarter longer.
+# If p0 is over this many times γ, the threshold decides nothing. It then gets only the fewest toys
+# from which its error can be told, which fix it to 5 %.
 _FAR_FROM_THRESHOLD = 10
 # A background-only toy moves the median of all by half its weight. For a Gaussian, that shifts the
 # median's limit as much as a change of p(s) by this times α, times the weight.
@@ -73,6 +73,25 @@ class PoolState:
     """With this pool's part of ``ntoys``."""
     is_slow: bool
 
+    @property
+    def cap_for_limits(self) -> int:
+        """The toys that the limits may take. By default a slow model gets fewer than the cap."""
+        return int(
+            toy_cap(self.options) * (SLOW_FRACTION if self.is_slow and self._is_default else 1)
+        )
+
+    def gives_up(self, count: float) -> bool:
+        """Whether a limit that needs this many more toys is better left as it is.
+
+        What the user asked for is pursued up to the cap, even if that will not do.
+        """
+        size, cap = self.toys.size, self.cap_for_limits
+        return self._is_default and size >= _FRACTION_TO_JUDGE * cap and size + count > cap
+
+    @property
+    def _is_default(self) -> bool:
+        return not (self.options.ntoys or is_given(self.options.precision))
+
     def bears_on(self, p_value: Callable[[Ensemble], Floats]) -> bool:
         """Whether more toys in this pool could change a p-value.
 
@@ -85,13 +104,14 @@ class PoolState:
 def next_round(state: PoolState, requests: list[ToyRequest]) -> Integers:
     """The toys at each node that meet the requests; none if the pool is at its cap."""
     size, cap = state.toys.size, toy_cap(state.options)
-    wanted = sum(it.count for it in requests)
-    if not (total := max(cap - size, 0) if state.options.ntoys else round_size(wanted, size, cap)):
+    if size >= cap:
         return np.zeros(0, dtype=np.int64)
     if state.options.ntoys:
         # The rest of a fixed number is thrown at once, and the upper limit asks for half of it.
-        at_limit = _fractions_for_limit(state, state.solution.upper)
+        total, at_limit = cap - size, _fractions_for_limit(state, state.solution.upper)
         requests = [*requests, ToyRequest(total / 2, at_limit)]
+    elif not (total := round_size(sum(it.count for it in requests), size, cap)):
+        return np.zeros(0, dtype=np.int64)
     return whole_numbers(np.sum([it.count * it.fractions for it in requests], axis=0), total)
 
 
@@ -112,13 +132,13 @@ def _for_precision(state: PoolState) -> list[ToyRequest]:
     length = max(solution.upper - solution.accepted.lower, (median - null) / 2)
     requests = []
     if errors.upper > options.precision * length > 0 and _bears_on_upper_limit(state):
-        requests.append(_for_limit(state, "upper", solution.upper, errors.upper / length))
+        requests.append(_for_limit(state, solution.upper, errors.upper / length))
     # With the paper's maximum the expected limits drift, so no number of toys would fix them.
     converges = options.envelope_tolerance > 0 or not solution.rule.folded
     if converges and median > null:
         relative = errors.expected[MEDIAN] / (median - null)
         if relative > options.precision:
-            requests.append(_for_limit(state, "median expected", median, relative))
+            requests.append(_for_limit(state, median, relative, is_expected=True))
     return requests
 
 
@@ -129,47 +149,50 @@ def _bears_on_upper_limit(state: PoolState) -> bool:
     return is_floor or state.bears_on(lambda it: solution.rule.fold(it.at(s)).p_value(*data))
 
 
-def _for_limit(state: PoolState, name: str, limit: float, error: float) -> ToyRequest:
+def _for_limit(
+    state: PoolState, limit: float, error: float, *, is_expected: bool = False
+) -> ToyRequest:
     """The request of a limit whose relative ``error`` exceeds the precision."""
-    toys, precision, cap = state.toys, state.options.precision, toy_cap(state.options)
+    precision = state.options.precision
     # The error falls as 1 / sqrt(toys), and a toy that is thrown for the limit counts about fully.
-    count = toys.effective_size(limit) * ((error / precision) ** 2 - 1)
-    cause = f"would take more than the cap of {cap:,} toys"
-    # A precision that the user chose is pursued up to the cap, and the default one is not.
-    if not is_given(precision) and toys.size >= _FRACTION_TO_JUDGE * cap:
-        if toys.size + count > cap:
-            count = 0
-        elif state.is_slow:
-            most = int(_MODEST_FRACTION * cap)
-            count = min(count, max(most - toys.size, 0))
-            cause = f"would take more than the {most:,} toys that a slow model gets by default"
+    size = max(state.toys.effective_size(limit), _fewest_at_limit(state))
+    count = size * ((error / precision) ** 2 - 1)
+    remedy = "ntoys in place of precision" if is_given(precision) else "precision or ntoys"
     warning = Notice(
         "precision-not-reached",
-        f"The Monte Carlo error of the {name} limit is {100 * error:.2g} %, not the "
-        f"{100 * precision:.2g} % asked for, which {cause}. For more, pass ntoys in place of "
-        "precision.",
+        f"The Monte Carlo error of the {'median expected' if is_expected else 'upper'} limit is "
+        f"{100 * error:.2g} %, not the {100 * precision:.2g} % asked for, which would take more "
+        f"than the cap of {state.cap_for_limits:,} toys. For more, pass {remedy}.",
     )
-    fractions = _fractions_for_limit(state, limit, is_expected=name != "upper")
-    return ToyRequest(count, fractions, warning)
+    fractions = _fractions_for_limit(state, limit, is_expected=is_expected)
+    return ToyRequest(0 if state.gives_up(count) else count, fractions, warning)
+
+
+def _fewest_at_limit(state: PoolState) -> float:
+    """The effective toys at a limit of which enough lie outside the belt."""
+    least = _SMALLEST_ALPHA_TO_FILL if state.grid.reweight else 0.0
+    return FEWEST_IN_TAIL / max(state.options.levels.alpha, least)
 
 
 def _for_tails_at_limits(state: PoolState) -> list[ToyRequest]:
     """A request for each reported limit at which too few toys lie outside the belt."""
-    solution, grid, alpha = state.solution, state.grid, state.options.levels.alpha
+    solution, grid, toys, fewest = state.solution, state.grid, state.toys, _fewest_at_limit(state)
     limits = [solution.accepted.lower, solution.accepted.upper, solution.upper, *solution.expected]
     limits += [solution.fc.lower, solution.fc.upper]
-    alpha = max(alpha, _SMALLEST_ALPHA_TO_FILL) if grid.reweight else alpha
     warning = Notice(
         "few-toys",
         "Few toys count at some of the observed and expected limits, so these and their errors are "
         "rough. Throw more toys.",
     )
-    # Three times the missing toys are asked for, so that one more round will do.
-    return [
-        ToyRequest(3 * missing, fractions_around(grid, s), warning)
-        for s in np.unique([it for it in limits if grid.nodes[0] < it < grid.nodes[-1]])
-        if (missing := FEWEST_IN_TAIL / alpha - state.toys.effective_size(s)) > 0
-    ]
+    requests = []
+    for s in np.unique([it for it in limits if grid.nodes[0] < it < grid.nodes[-1]]):
+        if (size := toys.effective_size(s)) < fewest:
+            # Three times the missing toys are asked for, so that one more round will do. Where
+            # systematics cancel a huge signal, though, even toys from next to it hardly count.
+            is_hopeless = state.gives_up(toys.size * (fewest / max(size, 1) - 1))
+            count = 0 if is_hopeless else 3 * (fewest - size)
+            requests.append(ToyRequest(count, fractions_around(grid, s), warning))
+    return requests
 
 
 def _for_discovery_test(state: PoolState) -> list[ToyRequest]:
@@ -197,9 +220,9 @@ def _for_null_tail(state: PoolState, name: str, ratio: float, z_squared: float) 
     wanted, count = least, least / gamma
     if state.grid.reweight:
         wanted = _BEYOND_THREE_SIGMA * (9 / max(z_squared, 9)) ** 2
-        most = _MODEST_FRACTION * toy_cap(state.options)
+        most = _FRACTION_FOR_THRESHOLD * toy_cap(state.options)
         if state.solution.p0 > _FAR_FROM_THRESHOLD * gamma:
-            wanted, most = wanted / 5, most / 2
+            wanted, most = FEWEST_IN_TAIL, most / 2
         wanted = max(wanted, FEWEST_IN_TAIL)
         # Toys that are aimed at the tail fill it about twice as fast as those so far did.
         count = min(toys.size * min((wanted / max(size, 1) - 1) / 2, 1), max(most - toys.size, 0))

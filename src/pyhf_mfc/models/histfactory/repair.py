@@ -56,7 +56,8 @@ def repair_unconverged(
         start_column = np.argmin(fits.value[row]) if is_free else column
         start = np.nan_to_num(fits.point[row, start_column, model.to_pyhf])
         fit_range = poi_range if is_free else (knots[column], knots[column])
-        point, spent = _fit_with_minuit(model, data[row], fit_range, start, spent)
+        point, calls = _fit_with_minuit(model, data[row], fit_range, start)
+        spent += calls
         if point is not None:
             value, _, gradient = model.evaluate(data[row, None], point[None])
             possible = np.isfinite(model.log_density(data[row, None], point[None])).all()
@@ -125,9 +126,10 @@ def _approach_in_steps(
 
 
 def _fit_with_minuit(
-    model: CompiledModel, data: Floats, poi_range: PoiRange, start: Floats, calls: int
+    model: CompiledModel, data: Floats, poi_range: PoiRange, start: Floats
 ) -> tuple[Floats | None, int]:
-    """Fit one data set with iminuit, on the kernel's likelihood. Add its calls to ``calls``."""
+    """Fit one data set with iminuit, on the kernel's likelihood. Also return its calls."""
+    calls = 0
     arrays = model.arrays._replace(penalty=_MINUIT_PENALTY_FACTOR * model.arrays.penalty)
     scratch, toy = allocate_scratch(arrays), model.toy_rows(data[None], start[None])
     values, rates, gradients = np.zeros(1), np.zeros((1, arrays.n_bins)), np.zeros((1, len(start)))

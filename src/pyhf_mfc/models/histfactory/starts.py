@@ -110,7 +110,7 @@ def _only_minima(
     """Return the fits of ``trials`` if no scattered start ends in another minimum, else None.
 
     That takes an eighth of the time of thorough fits, which a large combination with small
-    systematics is thus spared. For a smaller model they take under a second, and are always made.
+    systematics is thus spared. A smaller model can afford them, and always has them.
     """
     if len(model.amplifying_shifts) or not model.arrays.most_iterations:
         return None
@@ -122,7 +122,8 @@ def _only_minima(
     upwards = model.run_kernel(trials, starts, knots, poi_range)
     downwards = model.run_kernel(trials, scattered, knots[::-1], poi_range)
     values = upwards.value[:, :FREE], downwards.value[:, :FREE][:, ::-1]
-    return upwards if np.allclose(*values, rtol=0, atol=10 * DISTINCT_MINIMA) else None
+    is_same = np.allclose(*values, rtol=0, atol=10 * DISTINCT_MINIMA)
+    return upwards if is_same and upwards.converged.all() and downwards.converged.all() else None
 
 
 def with_learnt_starts(
@@ -135,11 +136,14 @@ def with_learnt_starts(
     a few find them for all. Without these starts, 26 of 100 toys of atlas_3l_erjr with a 3σ
     signal miss their minimum at the null; with them, none does.
     """
-    best = _only_minima(model, trials, knots, poi_range)
-    best = best or fit_thoroughly(model, trials, knots, poi_range)
+    only = _only_minima(model, trials, knots, poi_range)
+    best = only or fit_thoroughly(model, trials, knots, poi_range)
     lowest = np.where(best.converged, best.value, np.inf)[:, :FREE]
     ratio = 2 * (lowest - best.value.min(axis=1, keepdims=True))
     is_relevant = ratio < _RELEVANT_RATIO
+    cells = np.where(is_relevant, best.amplified_cell[:, :FREE], 0)
+    if only:
+        return model, cells
 
     def excess(candidate: CompiledModel) -> Floats:
         """Return how far the usual fits end above the thorough ones, by toy and knot."""
@@ -160,7 +164,7 @@ def with_learnt_starts(
         fixed_toys = (left.sum(axis=1) < missed.sum(axis=1) / 2).sum()
         if fixed_toys >= (1 if ratio[row, knot] < _DECISIVE_RATIO else 2):
             model, missed = candidate, left
-    return model, np.where(is_relevant, best.amplified_cell[:, :FREE], 0)
+    return model, cells
 
 
 def amplifying_shifts(arrays: ModelArrays) -> Floats:
