@@ -1,7 +1,7 @@
 """The two ways to evaluate a user's cost: by calling it, and by compiling it with JAX."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, TypeAlias
@@ -43,8 +43,8 @@ class PythonBackend:
     needs_trial_toys = False
     """Whether ``learn_from`` must still see them before the cost is evaluated."""
 
-    def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
-        self._cost, self._names = cost, names
+    def __init__(self, build: Callable[[Any], Deviance]) -> None:
+        self._build = build
 
     def calling(self) -> AbstractContextManager[None]:
         """Return the context in which the user's functions must be called."""
@@ -53,7 +53,7 @@ class PythonBackend:
     def deviance(self, data: Any) -> Deviance:
         """Return the cost function of one data set."""
         with self.calling():
-            return Deviance(self._cost, data, self._names)
+            return self._build(data)
 
     def bundle_size(self, data: Any) -> int:
         """Return that of ``Traits``, for toys like ``data``."""
@@ -95,9 +95,9 @@ class JaxBackend(PythonBackend):
     trial_toys = 8
     needs_trial_toys = True
 
-    def __init__(self, cost: Callable[[Any], Any], names: Sequence[str]) -> None:
-        super().__init__(cost, names)
-        self._compiled = JaxCost(partial(_traced, cost, names))
+    def __init__(self, build: Callable[[Any], Deviance]) -> None:
+        super().__init__(build)
+        self._compiled = JaxCost(partial(_traced, build))
         self._examples: list[Flat] = []
         self._limits: Limits | None = None
         # The first data set that was traced, and the hash of its last trace
@@ -140,16 +140,16 @@ class JaxBackend(PythonBackend):
         return self._compiled.objective(datasets, self._examples).values_of_each(points)
 
 
-def backend_named(name: Any, cost: Callable[[Any], Any], names: Sequence[str]) -> PythonBackend:
-    """Return the backend that the user asked for."""
+def backend_named(name: Any, build: Callable[[Any], Deviance]) -> PythonBackend:
+    """Return the backend that the user asked for. ``build(data)`` is what it evaluates."""
     if not isinstance(name, str) or name not in ("python", "jax"):
         raise InputError(f"backend is {name!r}, but must be 'python' or 'jax'.")
-    return (JaxBackend if name == "jax" else PythonBackend)(cost, names)
+    return (JaxBackend if name == "jax" else PythonBackend)(build)
 
 
-def _traced(cost: Callable[[Any], Any], names: Sequence[str], data: Any, point: Any) -> Any:
+def _traced(build: Callable[[Any], Deviance], data: Any, point: Any) -> Any:
     """Return -2 ln L, of data and a point that JAX is tracing."""
-    deviance = Deviance(cost, data, names)
+    deviance = build(data)
     if any(hasattr(end, "aval") for limit in deviance.limits.values() for end in limit or ()):
         raise InputError("With backend='jax', a parameter's limits cannot depend on the data.")
     total = import_jax().numpy.zeros(())

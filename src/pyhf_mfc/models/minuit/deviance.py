@@ -11,12 +11,14 @@ from iminuit.util import describe, gradient
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.messages import listing
 from pyhf_mfc.models.minuit.builtin_costs import (
     SINGLE_PRECISION,
     check_observed,
     corrected,
     impossible_events,
 )
+from pyhf_mfc.models.minuit.constraints import NormalCost, NormalTerm
 
 
 class _CostTerm(NamedTuple):
@@ -26,7 +28,7 @@ class _CostTerm(NamedTuple):
     """As the user gave it."""
     function: Callable[..., Any]
     """What is called in its place, with the corrections that iminuit's own classes need."""
-    indices: Integers
+    indices: Integers | slice
     """The indices of its arguments in a parameter point."""
     takes_array: bool
     """Whether it takes them as one array."""
@@ -35,15 +37,24 @@ class _CostTerm(NamedTuple):
 
     def arguments(self, point: Floats) -> tuple[Any, ...]:
         """Return what to call it with."""
-        return (point[self.indices],) if self.takes_array else tuple(point[self.indices])
+        return (point[self.indices].copy(),) if self.takes_array else tuple(point[self.indices])
 
 
 class Deviance:
-    """-2 ln L of one data set, as a function of a parameter point in the order of ``names``."""
+    """-2 ln L of one data set, as a function of a parameter point in the order of ``names``.
 
-    def __init__(self, make_cost: Callable[[Any], Any], data: Any, names: Sequence[str]) -> None:
+    With ``constraints``, the data set is an ``Experiment``, and ``make_cost`` gets its main data.
+    """
+
+    def __init__(
+        self,
+        make_cost: Callable[[Any], Any],
+        names: Sequence[str],
+        constraints: Sequence[NormalTerm] | None,
+        data: Any,
+    ) -> None:
         try:
-            cost = make_cost(data)
+            cost = make_cost(data if constraints is None else data.data)
         except InputError:
             raise
         except Exception as error:
@@ -54,7 +65,13 @@ class Deviance:
                 "function of the parameters, such as an iminuit.cost object, and not a Minuit."
             )
         self._names = list(names)
-        self.terms = _terms(cost, self._names)
+        self._constraints = constraints or ()
+        self.terms = _terms(cost, self._names, self._constraints)
+        for term, measured in (
+            zip(constraints, data.measurements, strict=True) if constraints else ()
+        ):
+            added = NormalCost(term, measured)
+            self.terms.append(_CostTerm(added, added, _compact(term.indices), True, 1.0))
         annotated = describe(cost, annotations=True)
         self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
         """The limits that the cost's annotations state."""
@@ -88,13 +105,20 @@ class Deviance:
         try:
             for term in self.terms:
                 own = np.asarray(term.cost.grad(*term.arguments(point)), dtype=float)
-                total[term.indices] += own.reshape(len(term.indices)) / term.errordef
+                total[term.indices] += own.reshape(total[term.indices].shape) / term.errordef
         except Exception:
             total[:] = np.nan
         return total
 
     def check_observed(self, point: Floats) -> list[Notice]:
         """Check the data in each of iminuit's own costs, and return any notices."""
+        for own in (it.cost for it in self.terms if isinstance(it.cost, costs.NormalConstraint)):
+            for added in self._constraints:
+                if describe(own) == added.names and np.array_equal(own.value, added.stated):
+                    raise InputError(
+                        f"The constraint on {listing(added.names)} is in the cost and in "
+                        "constraints=, and would count twice. Take it out of the cost."
+                    )
         with np.errstate(all="ignore"):
             found = [check_observed(term.cost, term.arguments(point)) for term in self.terms]
         return [notice for notices in found for notice in notices]
@@ -140,7 +164,7 @@ def _errordef(cost: Any) -> float:
     return errordef
 
 
-def _terms(cost: Any, names: list[str]) -> list[_CostTerm]:
+def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> list[_CostTerm]:
     """Split a cost into its terms, and find the arguments of each among ``names``."""
     parts = list(cost) if type(cost) is costs.CostSum else [cost]
     signatures = [describe(part) for part in parts]
@@ -151,21 +175,31 @@ def _terms(cost: Any, names: list[str]) -> list[_CostTerm]:
         signature in ([], [array]) and not isinstance(part, costs.Constant)
         for part, signature in zip(parts, signatures, strict=True)
     ]
-    if set(stated) - {array, *names} or not (any(gets_all) or set(stated) == set(names)):
+    unused = (
+        () if any(gets_all) else set(names).difference(stated, *(it.names for it in constraints))
+    )
+    if unused or set(stated) - {array, *names}:
         raise InputError(
             f"The cost function has the parameters {stated}, but poi and init name {names}. Give "
             "init a starting value for each parameter, and no others." + array_advice(stated, names)
         )
+    places = {name: place for place, name in enumerate(names)}
     return [
         _CostTerm(
             part,
             corrected(part),
-            np.array([names.index(name) for name in (names if takes_all else signature)], int),
+            slice(None) if takes_all else _compact(np.array([places[it] for it in signature], int)),
             signature == [array],
             _errordef(part),
         )
         for part, signature, takes_all in zip(parts, signatures, gets_all, strict=True)
     ]
+
+
+def _compact(indices: Integers) -> Integers | slice:
+    """Return consecutive indices as a slice, which JAX differentiates far faster."""
+    is_consecutive = len(indices) and (np.diff(indices) == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if is_consecutive else indices
 
 
 def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str]) -> str | None:

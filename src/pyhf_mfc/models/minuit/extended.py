@@ -5,12 +5,11 @@ They are what ``MinuitModel.binned`` and ``MinuitModel.unbinned`` are built from
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from iminuit.cost import Cost, CostSum, ExtendedBinnedNLL, ExtendedUnbinnedNLL, NormalConstraint
+from iminuit.cost import Cost, ExtendedBinnedNLL, ExtendedUnbinnedNLL
 from iminuit.util import describe
 
 from pyhf_mfc._util.arguments import rounded_counts
@@ -30,17 +29,6 @@ _INTEGRAL_TOLERANCE = 1e-3
 _BYTES_PER_COORDINATE = 2 * 8
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
-    """One data set: its events or counts, and the measured values of each constraint.
-
-    The names of the fields enter the hash that toy files hold, so they must not change.
-    """
-
-    data: Floats
-    measurements: tuple[Floats, ...]
-
-
 class _Named:
     """A function f(x, par) or f(x, *args), which iminuit then sees as f(x, s, b)."""
 
@@ -58,13 +46,13 @@ class _Named:
 
 
 class ExtendedLikelihood(ABC):
-    """A main measurement times Gaussian constraints, whose measured values fluctuate in toys.
+    """A main measurement, with its cost and its sampler.
 
     ``function`` is the user's ``scaled_cdf`` or ``scaled_pdf``, and ``arguments`` are the names of
     its parameters.
     """
 
-    def __init__(self, function: Callable[..., Any], constraints: Any) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         if not callable(function) or isinstance(function, Cost):
             raise InputError(
                 f"The model function is of type {type(function).__name__}. Give the function "
@@ -72,17 +60,6 @@ class ExtendedLikelihood(ABC):
             )
         self.function = function
         self.arguments: list[str] = describe(function)[1:]
-        listed = constraints if isinstance(constraints, list | tuple | CostSum) else [constraints]
-        if not all(isinstance(each, NormalConstraint) for each in listed):
-            raise InputError(
-                "Give constraints as an iminuit.cost.NormalConstraint, or a list of them. Other "
-                "kinds need MinuitModel(cost, sample)."
-            )
-        self._stated = tuple(each.value.astype(float) for each in listed)
-        self.constraints = [
-            (describe(each), np.diag(matrix) if (matrix := each.covariance).ndim == 1 else matrix)
-            for each in listed
-        ]
         self.clear_cache()
 
     def clear_cache(self) -> None:
@@ -96,7 +73,7 @@ class ExtendedLikelihood(ABC):
         return self.__dict__ | {"_last": None}
 
     def name_parameters(self, poi: str, parameters: list[str]) -> None:
-        """Match the function and the constraints to the model's ``parameters``, or refuse them.
+        """Match the function to the model's ``parameters``, or refuse them.
 
         A function of one array, f(x, par), or of ``*args`` gets all of them, in their order.
         """
@@ -111,18 +88,9 @@ class ExtendedLikelihood(ABC):
                 f"init there are {parameters}. Name one of them as poi, and give init a starting "
                 "value for each of the others." + array_advice(stated, parameters)
             )
-        for place, (names, covariance) in enumerate(self.constraints):
-            if takes_array and names == stated:
-                names = list(parameters)
-            if len(names) != len(covariance) or not set(names) <= set(parameters):
-                raise InputError(
-                    f"A NormalConstraint has {len(covariance)} values for {names}. It needs one "
-                    f"for each parameter that it names, and those must be among {parameters}."
-                )
-            self.constraints[place] = names, covariance
 
     @abstractmethod
-    def _checked(self, data: Any) -> Floats:
+    def checked(self, data: Any) -> Floats:
         """Return the user's events or counts as an array, or raise InputError."""
 
     @abstractmethod
@@ -137,44 +105,19 @@ class ExtendedLikelihood(ABC):
     def _draw(self, rng: np.random.Generator, expected: Any) -> Floats:
         """Draw events or counts from what ``_expected`` returns."""
 
-    def prepare(self, data: Any) -> Experiment:
-        """Check the events or counts, and add the measured values that the constraints state."""
-        given = data if isinstance(data, Experiment) else Experiment(data, self._stated)
-        return Experiment(self._checked(given.data), given.measurements)
+    def __call__(self, data: Any) -> Any:
+        return self.cost(data)
 
-    def cost(self, data: Experiment) -> Any:
-        """Return the cost function of one data set, with its constraints."""
-        total = self._main_cost(data.data)
-        for (names, covariance), values in zip(self.constraints, data.measurements, strict=True):
-            error = covariance if len(names) > 1 else np.sqrt(covariance[0])
-            total = total + NormalConstraint(names, values, error)
-        return total
+    def cost(self, data: Any) -> Any:
+        """Return the cost function of one data set."""
+        return self._main_cost(data)
 
-    def sample(self, rng: np.random.Generator, params: dict[str, float]) -> Experiment:
-        """Draw one data set, with a new measured value for each constraint."""
+    def sample(self, rng: np.random.Generator, params: dict[str, float]) -> Floats:
+        """Draw one data set."""
         args, last = tuple(params[name] for name in self.arguments), self._last
         if last is None or last[0] != args:
             last = self._last = args, self._expected(args)
-        data = self._draw(rng, last[1])
-        measurements = tuple(
-            [params[name] for name in names]
-            + np.linalg.cholesky(covariance) @ rng.standard_normal(len(names))
-            for names, covariance in self.constraints
-        )
-        return Experiment(data, measurements)
-
-    def with_measurements(self, data: Experiment, source: Experiment | None) -> Experiment:
-        """Return ``data`` with the measured values of ``source``, or with the stated ones."""
-        return Experiment(data.data, self._stated if source is None else source.measurements)
-
-    def joint_constraint(self, data: Experiment, parameters: list[str]) -> tuple[Floats, Floats]:
-        """The product of all constraints: its inverse covariance, and that times its centre."""
-        precision, weighted = np.zeros((len(parameters),) * 2), np.zeros(len(parameters))
-        for (names, covariance), values in zip(self.constraints, data.measurements, strict=True):
-            indices, inverse = list(map(parameters.index, names)), np.linalg.inv(covariance)
-            precision[np.ix_(indices, indices)] += inverse
-            weighted[indices] += inverse @ values
-        return precision, weighted
+        return self._draw(rng, last[1])
 
     def _as_text(self, args: tuple[float, ...]) -> str:
         """Write the values of ``arguments`` for a message, as in "s=1, b=20"."""
@@ -184,8 +127,8 @@ class ExtendedLikelihood(ABC):
 class ExtendedBinned(ExtendedLikelihood):
     """Poisson counts, with the expectation that ExtendedBinnedNLL itself computes."""
 
-    def __init__(self, scaled_cdf: Callable[..., Any], edges: Any, constraints: Any) -> None:
-        super().__init__(scaled_cdf, constraints)
+    def __init__(self, scaled_cdf: Callable[..., Any], edges: Any) -> None:
+        super().__init__(scaled_cdf)
         try:
             axes = [np.array(axis, float) for axis in (edges if np.iterable(edges[0]) else [edges])]
         except (TypeError, ValueError, IndexError):
@@ -200,7 +143,7 @@ class ExtendedBinned(ExtendedLikelihood):
         """The sampler needs only the prediction of this cost, so its counts do not matter."""
         return self._main_cost(np.zeros(self._shape))
 
-    def _checked(self, data: Any) -> Floats:
+    def checked(self, data: Any) -> Floats:
         remedy = f"Give the unweighted counts as an array of shape {self._shape}."
         try:
             counts = rounded_counts(np.array(data, dtype=float, ndmin=1))
@@ -227,11 +170,11 @@ class ExtendedUnbinned(ExtendedLikelihood):
 
     _batch_size = Traits.batch_size
 
-    def __init__(self, scaled_pdf: Callable[..., Any], limits: Any, constraints: Any) -> None:
-        super().__init__(scaled_pdf, constraints)
+    def __init__(self, scaled_pdf: Callable[..., Any], limits: Any) -> None:
+        super().__init__(scaled_pdf)
         self._limits = checked_range(limits)
 
-    def _checked(self, data: Any) -> Floats:
+    def checked(self, data: Any) -> Floats:
         return self._as_iminuit(checked_points(data, self._limits, axis_first=True))
 
     def _main_cost(self, data: Floats) -> Any:

@@ -25,8 +25,8 @@ class JaxBinned(ExtendedBinned):
     """Poisson counts. As in ``ExtendedBinnedNLL``, a bin expects no less than zero."""
 
     def cost(self, data: Any) -> Any:
-        """Return the cost function of one data set, with its constraints."""
-        return _with_constraints(self, partial(self._deviance, data.data), data.measurements)
+        """Return the cost function of one data set."""
+        return _with_signature(self, partial(self._deviance, data))
 
     def _deviance(self, counts: Any, args: list[Any]) -> Any:
         jnp, expected = import_jax().numpy, self._traced_counts(args)
@@ -55,8 +55,8 @@ class JaxUnbinned(ExtendedUnbinned):
     _batch_size = BATCH_SIZE
 
     def cost(self, data: Any) -> Any:
-        """Return the cost function of one data set, with its constraints."""
-        return _with_constraints(self, partial(self._deviance, data.data), data.measurements)
+        """Return the cost function of one data set."""
+        return _with_signature(self, partial(self._deviance, data))
 
     def _deviance(self, events: Any, args: list[Any]) -> Any:
         total, density = self._traced_density(events, args)
@@ -76,21 +76,12 @@ class JaxUnbinned(ExtendedUnbinned):
         return parts[0][0], np.concatenate([density for _, density in parts])[:count]
 
 
-def _with_constraints(
-    likelihood: ExtendedLikelihood, main: Callable[[list[Any]], Any], measurements: Any
-) -> Any:
-    """Return the sum of the main measurement's cost and the constraints, with named parameters."""
+def _with_signature(likelihood: ExtendedLikelihood, main: Callable[[list[Any]], Any]) -> Any:
+    """Return the cost as a function with named parameters."""
     parameters = dict(list(describe(likelihood.function, annotations=True).items())[1:])
-    for names, _ in likelihood.constraints:
-        parameters = parameters | dict.fromkeys(names) | parameters
 
     def cost(*args: Any) -> Any:
-        jnp, values = import_jax().numpy, dict(zip(parameters, args, strict=True))
-        total = main([values[name] for name in likelihood.arguments])
-        for (names, covariance), measured in zip(likelihood.constraints, measurements, strict=True):
-            offsets = jnp.stack([values[name] for name in names]) - measured
-            total += offsets @ np.linalg.inv(covariance) @ offsets
-        return total
+        return main(list(args))
 
     # This attribute is iminuit's documented way to state a signature and its limits.
     cost._parameters = parameters  # type: ignore[attr-defined]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -26,9 +27,9 @@ from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
-from pyhf_mfc.models.minuit.deviance import user_error
+from pyhf_mfc.models.minuit.constraints import Experiment, joint_density, normal_terms
+from pyhf_mfc.models.minuit.deviance import Deviance, user_error
 from pyhf_mfc.models.minuit.extended import (
-    Experiment,
     ExtendedBinned,
     ExtendedLikelihood,
     ExtendedUnbinned,
@@ -47,13 +48,16 @@ class MinuitModel(BaseModel):
             a sum of them, or a plain function. As in iminuit, a function's ``errordef`` attribute
             is 1 by default (-2 ln L); set it to 0.5 for -ln L.
         sample: ``sample(rng, params)`` returns one data set, given a NumPy generator and a dict
-            of parameter values. The data set includes the measured value of each constraint.
+            of parameter values. It draws all the data that ``cost`` reads.
         poi: The name of the parameter of interest.
         init: A starting value for each parameter. The POI's is not used, and may be left out.
         limits: ``(low, high)`` by name, with None for an open end. They override the limits in
             the cost function's annotations. A limit on the POI does not restrict the fits; a
             result beyond it comes with a warning.
         fixed: The names of parameters that keep their starting value.
+        constraints: A ``NormalConstraint`` or a list of them, which ``cost`` and ``sample`` leave
+            out. Their terms are added, and their values fluctuate in toys. They give the model the
+            nuisance check, and the hybrid and conservative constructions.
         backend: ``"jax"`` compiles the cost and fits many toys at once, in double precision. Both
             ``cost`` and the function that it returns are then traced, so write them with
             ``jax.numpy``. A data set is arrays and numbers, in any nest of dicts, tuples, lists and
@@ -91,6 +95,7 @@ class MinuitModel(BaseModel):
         limits: Limits | None = None,
         *,
         fixed: Collection[str] = (),
+        constraints: Any = (),
         backend: Backend = "python",
     ) -> None:
         if not (callable(cost) and callable(sample)) or hasattr(cost, "errordef"):
@@ -99,7 +104,7 @@ class MinuitModel(BaseModel):
                 "and sample(rng, params), which draws one."
             )
         self._sample = sample
-        self._extended: ExtendedLikelihood | None = None
+        self._extended = cost if isinstance(cost, ExtendedLikelihood) else None
         if not isinstance(poi, str):
             raise InputError(f"poi is {poi!r}, but must be the name of a parameter, such as 's'.")
         if not isinstance(init, Mapping | None) or not isinstance(limits, Mapping | None):
@@ -116,7 +121,11 @@ class MinuitModel(BaseModel):
             )
         if poi in self._fixed:
             raise InputError(f"The POI {poi!r} cannot be fixed. Remove it from fixed.")
-        self._backend = backend_named(backend, cost, self.parameters)
+        terms = normal_terms(constraints, self.parameters)
+        # Data sets are Experiments unless this is None. Toy files hold a hash of that form.
+        self._constraints = terms if terms or self._extended else None
+        build = partial(Deviance, cost, self.parameters, self._constraints)
+        self._backend = backend_named(backend, build)
         # Copies of the model use the same dict, so the kinks within some bounds are found once.
         self._kinks: dict[Bounds, Kinks] = {}
         self._toy_settings = USUAL
@@ -174,8 +183,10 @@ class MinuitModel(BaseModel):
             4.9
         """
         kind = JaxUnbinned if backend == "jax" else ExtendedUnbinned
-        likelihood = kind(scaled_pdf, range, constraints)
-        return cls._from_extended(likelihood, poi, init, limits, fixed=fixed, backend=backend)
+        likelihood = kind(scaled_pdf, range)
+        return cls._from_extended(
+            likelihood, poi, init, limits, fixed=fixed, constraints=constraints, backend=backend
+        )
 
     @classmethod
     def binned(
@@ -223,8 +234,10 @@ class MinuitModel(BaseModel):
             2.04
         """
         kind = JaxBinned if backend == "jax" else ExtendedBinned
-        likelihood = kind(scaled_cdf, edges, constraints)
-        model = cls._from_extended(likelihood, poi, init, limits, fixed=fixed, backend=backend)
+        likelihood = kind(scaled_cdf, edges)
+        model = cls._from_extended(
+            likelihood, poi, init, limits, fixed=fixed, constraints=constraints, backend=backend
+        )
         # The counts are drawn from the cost's own prediction, so the sampler needs no check.
         model.traits = replace(model.traits, exact_sampler=True)
         return model
@@ -234,8 +247,7 @@ class MinuitModel(BaseModel):
 
     def prepare(self, data: Any) -> Any:
         """Check that the data give a usable cost function, and return them in the toys' form."""
-        if self._extended is not None:
-            data = self._extended.prepare(data)
+        data = self._as_experiment(data)
         # Since the last call, the user may have changed a variable that their functions read.
         if self._backend.refresh(data, self._init):
             self._kinks.clear()
@@ -270,9 +282,17 @@ class MinuitModel(BaseModel):
     def sample(self, rng: np.random.Generator, params: Floats, size: int) -> list[Any]:
         """Draw ``size`` data sets at one parameter point, by the user's ``sample``."""
         values = dict(zip(self.parameters, map(float, params), strict=True))
+        point = np.asarray(params, dtype=float)
+
+        def draw() -> Any:
+            data = _own_copy(self._sample(rng, dict(values)))
+            if self._constraints is None:
+                return data
+            return Experiment(data, tuple(term.draw(rng, point) for term in self._constraints))
+
         try:
             with self._backend.calling():
-                return [_own_copy(self._sample(rng, dict(values))) for _ in range(size)]
+                return [draw() for _ in range(size)]
         except InputError:
             raise
         except Exception as error:
@@ -325,48 +345,46 @@ class MinuitModel(BaseModel):
         return model
 
     def constraints(self, data: Any) -> Constraints | None:
-        """Return the ``constraints`` of ``binned`` or ``unbinned``; a general cost states none."""
-        if self._extended is None:
+        """Return the terms of ``constraints=``. Those inside a cost function are not known."""
+        terms = self._constraints
+        if terms is None or any(poi_index(self) in term.indices for term in terms):
             return super().constraints(data)
-        precision, weighted = self._extended.joint_constraint(data, list(self.parameters))
-        lower, upper = np.transpose(self.traits.bounds)
-        if precision[poi_index(self)].any():
-            return super().constraints(data)
-        free = np.flatnonzero((lower < upper) & (np.diag(precision) > 0))
-        # A fixed parameter shifts the density of those that it is correlated with.
-        weighted = weighted - precision @ np.where(lower < upper, 0.0, lower)
-        covariance = np.linalg.inv(precision[np.ix_(free, free)])
-        is_correlated = np.count_nonzero(covariance) > len(free)
-        return Constraints(
-            free,
-            centre=covariance @ weighted[free],
-            sigma=np.sqrt(np.diag(covariance)),
-            tau=np.zeros(len(free)),
-            lower=lower[free],
-            upper=upper[free],
-            cholesky=np.linalg.cholesky(covariance) if is_correlated else None,
-        )
+        return joint_density(terms, self._as_experiment(data), np.array(self.traits.bounds))
 
     def with_auxiliary(self, data: Any, source: Any | None) -> Any:
         """Return ``data`` with the constraints' values of ``source``, or with the stated ones."""
-        assert self._extended is not None
-        return self._extended.with_measurements(data, source)
+        return Experiment(data.data, self._stated() if source is None else source.measurements)
+
+    def _stated(self) -> tuple[Floats, ...]:
+        """Return the measured values that the constraints state."""
+        return tuple(term.stated for term in self._constraints or ())
+
+    def _as_experiment(self, data: Any) -> Any:
+        """Check the user's data or a toy, and add the stated values if it has none of its own."""
+        if self._constraints is None:
+            return data
+        given = data if isinstance(data, Experiment) else Experiment(data, self._stated())
+        if list(map(len, given.measurements)) != list(map(len, self._stated())):
+            raise InputError(
+                "The data set was drawn from a model with other constraints. Pass its .data."
+            )
+        main = self._extended.checked(given.data) if self._extended else given.data
+        return Experiment(main, given.measurements)
 
     @classmethod
     def _from_extended(cls, likelihood: ExtendedLikelihood, *args: Any, **options: Any) -> Self:
         """Build the model from an extended likelihood's cost function and sampler."""
-        model = cls(likelihood.cost, likelihood.sample, *args, **options)
+        model = cls(likelihood, likelihood.sample, *args, **options)
         likelihood.name_parameters(model.poi, list(model.parameters))
-        model._extended = likelihood
         return model
 
     def _in_toy_form(self, datasets: Datasets) -> Datasets:
         """Return the data sets as ``sample`` gives them, once the backend has seen what that is."""
         if self._backend.needs_trial_toys:
             self._trials()
-        if self._extended is None:
+        if self._constraints is None:
             return datasets
-        return [it if isinstance(it, Experiment) else self._extended.prepare(it) for it in datasets]
+        return [it if isinstance(it, Experiment) else self._as_experiment(it) for it in datasets]
 
     def _trials(self) -> Datasets:
         """Return a few toys without signal, the same for any data; none if the sampler fails."""
