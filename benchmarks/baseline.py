@@ -7,8 +7,9 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from validation.common import ROOT
 from validation.verdicts import TINY
+
+ROOT = Path(__file__).resolve().parents[1]
 
 
 @contextmanager

@@ -81,17 +81,19 @@ def look(workspace, model):
     return interval(workspace, model, method="asymptotic")
 
 
+def peak_megabytes():
+    # Unlike getrusage, this leaves out the memory of the process that started ours.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def main(job, path):
     workspace = pyhf.Workspace(json.loads(Path(path).read_text()), validate=False)
     model = workspace.model(validate=False, clip_sample_data=0 if job == "clipped" else None)
     jobs = {it.__name__: it for it in (toy, pyhf_jax, nextstat, interval, look)}
     seconds, upper = (jobs | {"clipped": interval})[job](workspace, model)
-    # Unlike getrusage, this leaves out the memory of the process that started ours.
-    status = Path("/proc/self/status")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    if status.exists():
-        peak = int(status.read_text().split("VmHWM:")[1].split()[0])
-    print(seconds, peak / 1024, upper)
+    print(seconds, peak_megabytes(), upper)
 
 
 if __name__ == "__main__":

@@ -102,7 +102,7 @@ def test_minima_on_and_beside_the_anchors_of_morphing(taken_over):
     taken_over.clear()
     expected = pytest.approx(np.array(expected), abs=1e-4)
     assert learnt.profile(toys, KNOTS, POSITIVE).ratio == expected
-    assert model._known_kinks()[1] == pytest.approx(anchors[1:-1], abs=1e-5)
+    assert model._survey().kinks[1] == pytest.approx(anchors[1:-1], abs=1e-5)
     assert np.isin([model.fit(toy, (0, 0), None)[1:] for toy in toys], [-0.7, 0.0]).any()
     assert not taken_over
     assert model.refit(toys, KNOTS, POSITIVE).ratio == expected
@@ -117,7 +117,7 @@ def test_kinks_are_found_many_steps_from_the_start():
         limits={"a": (-3, 3)},
     )
     model.prepare(0.0)
-    assert model._known_kinks()[1] == pytest.approx([-2, -0.1], abs=1e-5)
+    assert model._survey().kinks[1] == pytest.approx([-2, -0.1], abs=1e-5)
 
 
 def test_the_lower_of_the_minima_on_both_sides_of_a_kink():

@@ -1,5 +1,6 @@
 """Progress bars: one for the toys, and one for the fits that come before them."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -25,11 +26,23 @@ def showing_set_up(track_progress: bool | None) -> Iterator[None]:
     """Show what this thread passes to ``report``, once that has gone on for a while."""
     layout = "Set-up: {elapsed}{postfix}"
     with progress_bar(None, track_progress, delay=_DELAY, miniters=0, bar_format=layout) as bar:
-        token = _SET_UP.set(bar)
+        token, is_done = _SET_UP.set(bar), threading.Event()
+
+        def keep_time() -> None:
+            # A single step, such as compiling the likelihood, can take many seconds.
+            while not is_done.wait(_DELAY / 2):
+                bar.update(0)
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        if not bar.disable:
+            clock.start()
         try:
             yield
         finally:
             _SET_UP.reset(token)
+            is_done.set()
+            if clock.is_alive():
+                clock.join()
 
 
 def report(activity: str) -> None:

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from pyhf_mfc._util.arrays import Flags, Integers
 from pyhf_mfc.construction.ensemble import effective_size
@@ -161,9 +162,11 @@ def _most_biasing(problem: Problem, grid: Grid, ntoys: int) -> list[str]:
     node = max(int(grid.node_near(best + _BIAS_DISTANCE)), 1)
     point, knots = grid.points[node], knots_for(grid, float(grid.nodes[node]))
     knots = knots[1:] if model.traits.exact_slopes else knots
-    each = max(ntoys // (2 * len(terms)), 1) if model.asimov(point) is None else 0
+    each = 0
+    if model.asimov(point) is None and not (each := ntoys // (2 * len(terms))):
+        return []
     bias = responses(model, problem.data, terms, point, knots, problem.poi_range, each).mean(axis=1)
-    # The signed root of one toy scatters by 1, and a bias must be twice its error to be named.
-    least = max(_LEAST_BIAS, 2 / math.sqrt(2 * each) if each else 0.0)
+    # The signed root of one toy scatters by 1. That names some parameter once in twenty results.
+    least = max(_LEAST_BIAS, -ndtri(0.025 / len(terms)) / math.sqrt(2 * each) if each else 0.0)
     order = np.argsort(-np.abs(bias), kind="stable")[:_MOST_NAMED]
     return [model.parameters[terms.indices[k]] for k in order if abs(bias[k]) > least]

@@ -33,7 +33,7 @@ def check_model_sampler(problem: Problem, grid: Grid) -> None:
     """Before any toy is fitted, test a user's sampler against the likelihood, at a 1σ signal."""
     if grid.reweight and not problem.model.traits.exact_sampler:
         point = grid.points[grid.node_near(1.0)]
-        check_sampler(problem.model, point, problem.poi_range)
+        check_sampler(problem.model, point, problem.poi_range, (problem.data, grid.points[0]))
 
 
 class CheckedPool:

@@ -7,6 +7,8 @@ and no normalisation that depends on the data alone.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit
@@ -26,6 +28,9 @@ _FALSE_ALARM_RATE = 1e-6
 # for a correct model; the second, which follows a suspicious pull, finds a width that is 7 % off.
 _TOYS = (1500, 12000)
 _SUSPICIOUS_PULL = 2.0
+# Of more free nuisance parameters than the first number, the second are tested one by one, and the
+# rest together. Each test takes thousands of toys.
+_MOST_TESTED, _TESTED_ALONE = 12, 4
 
 # The second point is chosen with this many toys from the first. Their mean |log ratio| must lie
 # in this range, as it does for points 1 to 2σ apart. Nearer points show a mismatch only faintly,
@@ -36,6 +41,8 @@ _SEPARATION = (0.9, 2.0)
 # this factor of one that is too small, as at a jump of the likelihood.
 _MOST_STEP_TRIES = 40
 _NARROWEST_BRACKET = 1.1
+# A joint move that shows nothing at this many times its length has no effect on the weights.
+_FURTHEST_MOVE = 100.0
 
 # The residuals are tested against polynomials of the log ratio, up to this degree. The log ratio
 # is clipped to this size in them, so that no single toy dominates a sum.
@@ -81,10 +88,14 @@ def calibration_pull(log_ratio: Floats, from_second: Flags) -> float:
     return pull
 
 
-def check_sampler(model: BaseModel, point: Floats, poi_range: PoiRange) -> None:
+def check_sampler(
+    model: BaseModel, point: Floats, poi_range: PoiRange, at_null: tuple[Any, Floats] | None = None
+) -> None:
     """Raise InputError if toys near ``point`` do not follow the likelihood.
 
-    Each free parameter is moved by 1 to 2σ in turn, and the POI in both directions.
+    Each free parameter is moved by 1 to 2σ in turn, and the POI in both directions. ``at_null`` is
+    the data and their fit without signal. With it, a model that has many parameters moves most of
+    them together, as the fits do between there and ``point``. The weights depend on no other move.
     """
     point = np.array(point, dtype=float)
     has_bounds = bool(model.traits.bounds)
@@ -108,40 +119,74 @@ def check_sampler(model: BaseModel, point: Floats, poi_range: PoiRange) -> None:
         ratio = np.asarray(model.log_density(pilot, other[None]), dtype=float)[:, 0] - own
         return float(np.mean(np.minimum(np.abs(ratio), 2 * _LARGEST_LOG_RATIO)))
 
-    def pull_towards(index: int, bound: float, trusted: bool) -> float | None:
-        """Return the pull, or None if the parameter cannot move that way or makes no difference.
+    def pull_of(second_point: Callable[[], Floats | None], trusted: bool) -> float | None:
+        """Return the pull, or None if there is no such move or it makes no difference.
 
-        ``trusted`` says that the model is known to work all the way to ``bound``.
+        ``trusted`` says that the model is known to work wherever the move may lead.
         """
         nonlocal failing_signal
         try:
-            if (other := _second_point(separation, point, index, bound)) is None:
-                return None
-            if (found := _pull(model, rng, point, other, limit)) > limit:
-                failing_signal = max(failing_signal, *np.array([point, other])[:, poi_index(model)])
-            return found
+            with np.errstate(all="ignore"):
+                if (other := second_point()) is None:
+                    return None
+                found = _pull(model, rng, point, other, limit)
         except Exception:
             # With no bounds to go by, the step may have left the region where the model works.
             if trusted:
                 raise
             return None
+        if found > limit:
+            failing_signal = max(failing_signal, *np.array([point, other])[:, poi_index(model)])
+        return found
 
-    for index, (name, (low, high)) in enumerate(zip(model.parameters, bounds, strict=True)):
-        report(f"checking the sampler, parameter {index + 1} of {len(point)}")
-        roomier, other_way = sorted((high, low), key=lambda end: -abs(end - point[index]))
-        trusted = has_bounds or name == model.poi
-        with np.errstate(all="ignore"):
-            pull = pull_towards(index, roomier, trusted)
-            if name == model.poi:
-                pull = max(pull or 0.0, pull_towards(index, other_way, trusted) or 0.0)
-            elif pull is None or (pull > limit and not trusted):
-                # A large pull may only mean that the step crossed a bound that is not stated.
-                again = pull_towards(index, other_way, trusted)
-                pull = pull if again is None else again
+    def refuse_if_large(pull: float | None, moved: str) -> None:
         if pull is not None and pull > limit:
             size = f"by {pull:.0f}σ" if math.isfinite(pull) else "and some are impossible or NaN"
-            finding = f"toys at two values of {name!r} defy their likelihood ratio {size}"
+            finding = f"toys at two values of {moved} defy their likelihood ratio {size}"
             raise _mismatch(model, failing_signal, finding)
+
+    alone, together = _plan_moves(model, point, np.array(bounds), at_null)
+    for number, index in enumerate(alone, 1):
+        report(f"checking the sampler, parameter {number} of {len(alone)}")
+        name, trusted = model.parameters[index], has_bounds or index == poi_index(model)
+        low, high = bounds[index]
+        roomier, other_way = (
+            partial(_moved_alone, separation, point, index, end)
+            for end in ((high, low) if high - point[index] >= point[index] - low else (low, high))
+        )
+        pull = pull_of(roomier, trusted)
+        if name == model.poi:
+            pull = max(pull or 0.0, pull_of(other_way, trusted) or 0.0)
+        elif pull is None or (pull > limit and not trusted):
+            # A large pull may only mean that the step crossed a bound that is not stated.
+            again = pull_of(other_way, trusted)
+            pull = pull if again is None else again
+        refuse_if_large(pull, repr(name))
+    if together.any():
+        report("checking the sampler, the other parameters")
+
+        def moved(step: float) -> Floats:
+            return np.asarray((point + step * together).clip(*np.transpose(bounds)))
+
+        pull = pull_of(partial(_second_point, separation, moved, 1.0, _FURTHEST_MOVE), has_bounds)
+        refuse_if_large(pull, "many parameters at once (check_model tests each by itself)")
+
+
+def _plan_moves(
+    model: BaseModel, point: Floats, bounds: Floats, at_null: tuple[Any, Floats] | None
+) -> tuple[list[int], Floats]:
+    """Return the parameters that move by themselves, and the joint move of the others."""
+    poi, free = poi_index(model), np.flatnonzero(bounds[:, 0] < bounds[:, 1])
+    if at_null is None or len(nuisance := free[free != poi]) <= _MOST_TESTED:
+        return free.tolist(), np.zeros(len(point))
+    # Those matter most whose value without signal fits the data worst at this signal.
+    data, fit = at_null
+    reverted = np.tile(point, (len(nuisance), 1))
+    reverted[np.arange(len(nuisance)), nuisance] = fit[nuisance]
+    order = np.argsort(model.log_density([data], reverted)[0], kind="stable")
+    alone, together = sorted([poi, *nuisance[order[:_TESTED_ALONE]].tolist()]), fit - point
+    together[alone] = 0.0
+    return alone, together
 
 
 def _orthonormal_polynomials(x: Floats, weights: Floats) -> Iterator[Floats]:
@@ -159,21 +204,34 @@ def _orthonormal_polynomials(x: Floats, weights: Floats) -> Iterator[Floats]:
         yield terms[-1]
 
 
-def _second_point(
+def _moved_alone(
     separation: Callable[[Floats], float], point: Floats, index: int, bound: float
 ) -> Floats | None:
-    """Move one parameter towards ``bound`` until the points are 1 to 2σ apart, or it is reached.
+    """Move one parameter towards ``bound``."""
+    room = abs(bound - point[index])
+
+    def moved(step: float) -> Floats:
+        other, move = point.copy(), math.copysign(step, bound - point[index])
+        other[index] = bound if step == room else point[index] + move
+        return other
+
+    return _second_point(separation, moved, min(0.1 * abs(point[index]) or 1.0, room), room)
+
+
+def _second_point(
+    separation: Callable[[Floats], float],
+    moved: Callable[[float], Floats],
+    step: float,
+    room: float,
+) -> Floats | None:
+    """Change ``step`` until ``moved(step)`` is 1 to 2σ from the first point, or has no more room.
 
     Return None if no such move changes the likelihood.
     """
     least, most = _SEPARATION
-    room = abs(bound - point[index])
-    search = StepSearch(min(0.1 * abs(point[index]) or 1.0, room), longest=room)
-    best = None
+    search, best = StepSearch(step, longest=room), None
     for attempt in range(_MOST_STEP_TRIES if room else 0):
-        other, is_at_bound = point.copy(), search.step == room
-        move = math.copysign(search.step, bound - point[index])
-        other[index] = bound if is_at_bound else point[index] + move
+        other, is_at_bound = moved(search.step), search.step == room
         found = separation(other)
         if found <= most:
             best = other if found > 0 else None

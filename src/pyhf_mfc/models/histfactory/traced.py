@@ -23,7 +23,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     FitSettings,
     profile_all,
 )
-from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.fitting.batched.kinks import Survey, survey
 from pyhf_mfc.models.fitting.jax.cost import JaxCost, JaxFunction, import_jax
 from pyhf_mfc.models.histfactory.generic import LEAST_RATE, NEGATIVE_RATE_PENALTY, GenericModel
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
@@ -50,7 +50,7 @@ class TracedModel(GenericModel):
         name = _NAMES.setdefault(pdf, secrets.token_hex(16)), state
         self._rates = JaxFunction(partial(_rates_at_each, pdf), name)
         self._cost = JaxCost(partial(_deviance, pdf, table), name)
-        self._kinks: Kinks | None = None
+        self._survey: Survey | None = None
 
     def raw_rates(self, points: Floats) -> Floats:
         """Return pyhf's expected counts, a row for each point. They may be negative."""
@@ -83,12 +83,12 @@ class TracedModel(GenericModel):
             return []
         table, data = self.table, np.asarray(datasets, dtype=float)
         bounds = table.bounds((0.0, np.inf))
-        if self._kinks is None:
+        if self._survey is None:
             start = np.where(np.arange(len(table.init)) == table.poi, 0.0, table.init).clip(*bounds)
             toys = self.sample(np.random.default_rng(0), start, 2)
-            self._kinks = find_kinks(self._cost.objective(toys), start, table.poi, bounds)
+            self._survey = survey(self._cost.objective(toys), start, table.poi, bounds)
         objective, starts = self._cost.objective(data), table.centres(data)
-        return [BatchFitter(objective, starts, bounds, table.poi, self._kinks, settings)]
+        return [BatchFitter(objective, starts, bounds, table.poi, self._survey, settings)]
 
 
 def _deviance(pdf: Any, table: Parameters, data: Any, point: Any) -> Any:

@@ -14,6 +14,7 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.base import BaseModel, Bounds, Traits
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit
+from pyhf_mfc.models.fitting.batched.curvature import MANY_PARAMETERS
 from pyhf_mfc.models.fitting.batched.fitter import (
     CAREFUL,
     ROUGH,
@@ -23,7 +24,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     FitSettings,
     profile_all,
 )
-from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.fitting.batched.kinks import Survey, survey
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
@@ -126,9 +127,9 @@ class MinuitModel(BaseModel):
         self._constraints = terms if terms or self._extended else None
         build = partial(Deviance, cost, self.parameters, self._constraints)
         self._backend = backend_named(backend, build)
-        # Copies of the model use the same dict, so the kinks within some bounds are found once.
-        self._kinks: dict[Bounds, Kinks] = {}
-        self._toy_settings = USUAL
+        # Copies of the model use the same dict, so the cost within some bounds is surveyed once.
+        self._surveys: dict[Bounds, Survey] = {}
+        self._toy_settings, self._start = USUAL, self._init
         self.traits = self._with_bounds(self._backend.traits, {})
 
     @classmethod
@@ -250,7 +251,7 @@ class MinuitModel(BaseModel):
         data = self._as_experiment(data)
         # Since the last call, the user may have changed a variable that their functions read.
         if self._backend.refresh(data, self._init):
-            self._kinks.clear()
+            self._surveys.clear()
             if self._extended is not None:
                 self._extended.clear_cache()
         self.bind(data, (0.0, math.inf))
@@ -269,6 +270,7 @@ class MinuitModel(BaseModel):
             model.traits,
             notices=(*deviance.check_observed(trials[usable]), *self._backend.notices()),
             bundle_size=self._backend.bundle_size(data),
+            is_slow=self.traits.is_slow or len(self.parameters) > MANY_PARAMETERS,
         )
         if np.isnan(values).all():
             raise InputError(
@@ -324,12 +326,20 @@ class MinuitModel(BaseModel):
     @property
     def may_have_second_minima(self) -> bool:
         """Whether there are kinks, behind which the fits of toys do not yet search."""
-        return bool(self._known_kinks()) and self._toy_settings != SEARCHING
+        return bool(self._survey().kinks) and self._toy_settings != SEARCHING
 
     def roughly(self) -> Self:
         """Return a copy that fits toys to a wider tolerance. Its fits to the data are as exact."""
         model = copy.copy(self)
         model._toy_settings = ROUGH
+        return model
+
+    def near(self, truth: Floats) -> Self:
+        """With many parameters, start toys' fits from ``truth``. That spares Migrad."""
+        if len(self.parameters) <= MANY_PARAMETERS:
+            return self
+        model = copy.copy(self)
+        model._start = truth
         return model
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
@@ -409,7 +419,7 @@ class MinuitModel(BaseModel):
         """Yield one fitter for fits ``at`` these signals; or one per data set, if limits differ."""
         if not len(datasets):
             return
-        kinks = self._known_kinks()
+        known = self._survey()
         probes = np.array([self._start_at(at[0]), self._start_at(at[-1])])
         objective, limits = self._backend.objective(self._in_toy_form(datasets), probes)
         if any(own != limits[0] for own in limits):
@@ -417,21 +427,21 @@ class MinuitModel(BaseModel):
                 yield from self._fitters([data], settings, at)
         else:
             lower, upper = self._bounds(limits[0]).T
-            starts = np.tile(self._init, (len(datasets), 1))
-            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), kinks, settings)
+            starts = np.tile(self._start, (len(datasets), 1))
+            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), known, settings)
 
-    def _known_kinks(self) -> Kinks:
-        """Return the kinks of the trial toys, which are kept until the cost may have changed."""
-        if (kinks := self._kinks.get(self.traits.bounds)) is None:
-            kinks = {}
+    def _survey(self) -> Survey:
+        """Return what the trial toys show, which is kept until the cost may have changed."""
+        if (found := self._surveys.get(self.traits.bounds)) is None:
+            found = Survey({})
             if len(toys := self._trials()):
                 with suppress(InputError):
                     objective, limits = self._backend.objective(toys, self._without_signal()[None])
                     lower, upper = self._bounds(limits[0]).T
                     start = self._without_signal().clip(lower, upper)
-                    kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
-            self._kinks[self.traits.bounds] = kinks
-        return kinks
+                    found = survey(objective, start, poi_index(self), (lower, upper))
+            self._surveys[self.traits.bounds] = found
+        return found
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""

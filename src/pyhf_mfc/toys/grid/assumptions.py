@@ -47,7 +47,8 @@ def check_smooth(problem: Problem, lower: Floats, upper: Floats) -> None:
     # A fourth difference has √70 times the noise, and up to 3 times a step.
     noise = np.median(sizes, axis=1).max() / np.sqrt(70)
     if noise <= _MOST_NOISE or sizes[-2:].max() <= sizes[0].max() / 30:
-        looks = [_fourth_differences(problem, lower, end, (0, 1), _LEAST_CHANGE) for end in ends]
+        # A toy's fit may have no background where the data have events. That pole is no step.
+        looks = [_fourth_differences(problem, lower, end, (0, 0.9), _LEAST_CHANGE) for end in ends]
         if (noise := max(it[-1].max() for it in looks) / 3) <= _LEAST_CHANGE:
             return
     raise InputError(

@@ -35,11 +35,11 @@ def deficit_points(problem: Problem, base: Grid) -> Floats:
 
     There are none if the model cannot be used there.
     """
-    model, point_at = problem.model, _line_below_null(problem, base)
+    point_at = _line_below_null(problem, base)
     signals = _walk_down(problem, base, point_at)
 
     def fails(s: float) -> bool:
-        return _sampler_fails(model, base.null, point_at(s))
+        return _sampler_fails(problem, base, point_at(s))
 
     if signals and fails(signals[-1]):
         signals = signals[: bisect_left(signals[:-1], True, key=fails)]
@@ -107,13 +107,14 @@ def _trial_toys(model: BaseModel, point: Floats) -> Datasets | None:
         return None
 
 
-def _sampler_fails(model: BaseModel, null: float, point: Floats) -> bool:
+def _sampler_fails(problem: Problem, base: Grid, point: Floats) -> bool:
     """Whether the sampler leaves the likelihood at this point, as by clipping a rate at 0."""
+    model, at_null = problem.model, (problem.data, base.points[0])
     if model.traits.defined_below_null:
         return False
     try:
         with np.errstate(all="ignore"):
-            check_sampler(model, point, (point[poi_index(model)], null))
+            check_sampler(model, point, (point[poi_index(model)], base.null), at_null)
     except Exception:
         return True
     return False

@@ -46,6 +46,11 @@ class CellSearch(NamedTuple):
     reach: float
     """As in ``FitSettings``."""
 
+    @property
+    def kinked(self) -> Integers:
+        """Where the parameters that have kinks stand among the free ones."""
+        return np.flatnonzero(np.isin(self.free, list(self.kinks)))
+
 
 class _Probes(NamedTuple):
     """What the cost beyond the nearest kinks has shown."""
@@ -84,10 +89,10 @@ def _from_cell_to_cell(
 
     def in_cells(index: Integers, points: Floats) -> Descents:
         edges, own = cells(kinks, points, free, bounds), curvature.take(index)
-        return descend(objective, rows[index], points, free, edges, own, tolerance)
+        return descend(objective, rows[index], points, free, edges, own, tolerance, search.kinked)
 
     found, jumps = in_cells(np.arange(len(rows)), starts), np.zeros(curvature.scales.shape)
-    pending = np.flatnonzero(found.converged & any(index in kinks for index in free.tolist()))
+    pending = np.flatnonzero(found.converged & bool(len(search.kinked)))
     for _ in range(_MOST_CROSSINGS):
         if not len(pending):
             break
@@ -147,7 +152,8 @@ def _probe(search: CellSearch, rows: Integers, found: Descents, scales: Floats) 
     """
     objective, kinks, free, bounds, _, reach = search
     here, (low, high) = found.points[:, free], cells(kinks, found.points, free, bounds)
-    variances = found.inverse.diagonal(axis1=1, axis2=2)
+    kinked, variances = search.kinked, np.ones(here.shape)
+    variances[:, kinked] = found.covariances[:, np.arange(len(kinked)), kinked]
     is_held = (np.minimum(here - low, high - here) < _LEAST_PROBE * scales) | (variances <= 0)
     sigmas = scales * np.sqrt(np.where(is_held, 1.0, 2 * variances))
     # A point on a kink may have come from either side, so both are probed.
@@ -159,7 +165,7 @@ def _probe(search: CellSearch, rows: Integers, found: Descents, scales: Floats) 
     lengths, is_on_kink = lengths[chosen], (distances < least)[chosen]
 
     shifts = (2 * side - 1) * lengths * sigmas[fit, columns]
-    follows = found.inverse[fit, columns] * scales[fit]
+    follows = found.covariances[fit, np.searchsorted(kinked, columns)] * scales[fit]
     follows *= (shifts / (variances * scales)[fit, columns])[:, None]
     # Parameters on a kink or a bound stay there, and a probe of one of them shifts no other.
     follows[is_held[fit] | is_held[fit, columns, None]] = 0.0

@@ -3,6 +3,10 @@
 A step goes to the minimum of a quadratic model within the bounds, shortened to a trust radius.
 Its *gain* is how much the model says that the cost will fall. The model starts from a measured
 curvature, which BFGS updates correct. Steps and gradients are in units of the scales.
+
+The inverse Hessian is never written out. It is a diagonal plus terms w v vᵀ: those of the measured
+curvature, which many descents can share, two for each update, and one for each parameter that a
+bound holds. So a step with hundreds of parameters needs neither their square in time nor in memory.
 """
 
 import math
@@ -30,7 +34,8 @@ _LEAST_SOFTENING = 0.2
 _FIRST_CURVATURE_SLACK = 30.0
 
 # Nothing here allocates. Without numba's counting of references, it compiles sooner.
-_inner = kernel(_nrt=False, cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER = {"_nrt": False, "cache": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inner = kernel(**_INNER)
 
 
 class State(NamedTuple):
@@ -40,9 +45,18 @@ class State(NamedTuple):
     upper: Floats
     margins: Floats
     scales: Floats
-    first_inverse: Floats
-    inverse: Floats
-    """The inverse Hessian. After convergence, it is that of the parameters that no bound holds."""
+    source: Integers
+    diagonals: Floats
+    factors: Floats
+    """These three are the measured curvature, as in ``Curvature``."""
+    updates: Floats
+    weights: Floats
+    """The v and w of the updates' terms. Here the first axis counts terms, the second descents."""
+    n_updates: Integers
+    watched: Integers
+    covariances: Floats
+    """After convergence, the inverse Hessian's rows of the ``watched`` parameters. They are zero
+    for the parameters that a bound holds."""
     points: Floats
     """The lowest point so far."""
     values: Floats
@@ -57,10 +71,11 @@ class State(NamedTuple):
     radii: Floats
     is_running: Flags
     converged: Flags
-    matrix: Floats
+    held_terms: Floats
+    held_variances: Floats
     scratch: Floats
     is_held: Flags
-    """These three are working memory: a square matrix, six rows and one row."""
+    """These four are working memory: a square matrix, one row, six rows and one row."""
 
 
 @kernel(_nrt=False, no_cfunc_wrapper=True)
@@ -73,7 +88,7 @@ def advance(
     tolerance: float,
 ) -> None:
     """Take in the cost at the trials of these rows; then choose their next trials, or end them."""
-    matrix, scratch, is_held = state.matrix, state.scratch, state.is_held
+    scratch = state.scratch
     below, above = scratch[0], scratch[1]
     for place, n in enumerate(rows):
         point, step, scales = state.points[n], state.steps[n], state.scales[n]
@@ -81,8 +96,7 @@ def advance(
         for i, index in enumerate(free):
             below[i] = (state.lower[n, i] + state.margins[n, i] - point[index]) / scales[i]
             above[i] = (state.upper[n, i] - state.margins[n, i] - point[index]) / scales[i]
-        gradient = state.gradients[n]
-        gain = _bounded_step(state.inverse[n], gradient, scratch, matrix, is_held, step)
+        gain, n_held = _bounded_step(state, n, state.n_updates[n])
         is_possible, is_done = state.values[n] < math.inf, abs(gain) < tolerance
         state.is_running[n] = is_possible and gain >= tolerance and state.radii[n] > MARGIN
         state.fractions[n] = min(state.radii[n] / _length(step), 1.0)
@@ -97,8 +111,9 @@ def advance(
                 there = state.upper[n, i] - (0.0 if is_done else margin)
             state.trials[n, index] = there
         if is_possible and is_done:
-            _copy(matrix, state.inverse[n])
-            gain = _bounded_step(state.first_inverse[n], gradient, scratch, matrix, is_held, step)
+            for k, i in enumerate(state.watched):
+                _fill_column(state, n, state.n_updates[n], n_held, i, state.covariances[n, k])
+            gain, _ = _bounded_step(state, n, 0)
             state.converged[n] = gain < _FIRST_CURVATURE_SLACK * tolerance
 
 
@@ -107,7 +122,7 @@ def _judge_trial(
     state: State, n: int, value: float, gradient: Floats, change: Floats, predicted: Floats
 ) -> None:
     """Learn from a trial, and go there if it is lower. The last two arrays are scratch space."""
-    step, before, inverse = state.steps[n], state.gradients[n], state.inverse[n]
+    step, before, count = state.steps[n], state.gradients[n], state.n_updates[n]
     rise = value - state.values[n] if math.isfinite(value + _dot(gradient, gradient)) else math.inf
     fall = -_dot(before, step)
     if -math.inf < rise < _WILD_RISE * fall:
@@ -117,13 +132,14 @@ def _judge_trial(
         for i in range(len(step)):
             damping = (along - measured) / fall * before[i] if step[i] else 0.0
             change[i] = gradient[i] - before[i] - damping
+        _multiply(state, n, count, change, predicted)
+        # With p = H⁻¹y, the update is w s sᵀ - (s pᵀ + p sᵀ) / s·y, and that is two squares.
+        stretch = along + _dot(predicted, change)
         for i in range(len(step)):
-            predicted[i] = _dot(inverse[i], change) / along
-        weight = (1 + _dot(predicted, change)) / along
-        for i in range(len(step)):
-            for j in range(len(step)):
-                mixed = step[i] * predicted[j] + predicted[i] * step[j]
-                inverse[i, j] += weight * (step[i] * step[j]) - mixed
+            state.updates[count, n, i] = step[i] - predicted[i] * (along / stretch)
+            state.updates[count + 1, n, i] = predicted[i]
+        state.weights[count, n], state.weights[count + 1, n] = stretch / along**2, -1 / stretch
+        state.n_updates[n] = count + 2
     if rise < -_LEAST_FALL * fall:
         state.values[n], state.radii[n] = value, max(state.radii[n], _GROWTH * _length(step))
         for i in range(len(step)):
@@ -136,22 +152,19 @@ def _judge_trial(
 
 
 @_inner
-def _bounded_step(
-    inverse: Floats, gradient: Floats, scratch: Floats, matrix: Floats, is_held: Flags, step: Floats
-) -> float:
-    """Find the step between the first two rows of ``scratch``, and return its gain.
+def _bounded_step(state: State, n: int, n_updates: int) -> tuple[float, int]:
+    """Find the step between the first two rows of ``scratch``; return its gain and the number held.
 
     A parameter is *held* if the gradient pushes it against its bound, or once the way to the
     model's minimum meets that bound. Holding one is conditioning a Gaussian on its value, with the
-    inverse Hessian as the covariance, which ``matrix`` receives. The way then goes on to the
-    minimum of the others.
+    inverse Hessian as the covariance. The way then goes on to the minimum of the others.
     """
-    size, below, above = len(step), scratch[0], scratch[1]
-    reached, column = scratch[4], scratch[5]
-    _copy(inverse, matrix)
+    step, gradient, is_held = state.steps[n], state.gradients[n], state.is_held
+    size, below, above, reached = len(step), state.scratch[0], state.scratch[1], state.scratch[4]
+    _multiply(state, n, n_updates, gradient, step)
     for i in range(size):
-        step[i], reached[i], is_held[i] = -_dot(inverse[i], gradient), 0.0, False
-    gain = -_dot(gradient, step) / 2
+        step[i], reached[i], is_held[i] = -step[i], 0.0, False
+    gain, n_held = -_dot(gradient, step) / 2, 0
     while True:
         first, fraction = -1, math.inf
         for i in range(size):
@@ -164,22 +177,49 @@ def _bounded_step(
             if allowed != step[i] and (allowed - reached[i]) / (step[i] - reached[i]) < fraction:
                 first, fraction = i, max((allowed - reached[i]) / (step[i] - reached[i]), 0.0)
         if first < 0:
-            return gain
+            return gain, n_held
+        column = state.held_terms[n_held]
+        _fill_column(state, n, n_updates, n_held, first, column)
         for i in range(size):
             reached[i] += fraction * (step[i] - reached[i])
-            column[i] = matrix[first, i]
         shift, is_held[first] = reached[first] - step[first], True
         gain -= shift**2 / (2 * column[first])
         for i in range(size):
-            factor = column[i] / column[first]
-            step[i] = reached[i] if is_held[i] else step[i] + shift * factor
-            for j in range(size):
-                matrix[i, j] = (
-                    0.0 if is_held[i] or is_held[j] else matrix[i, j] - factor * column[j]
-                )
+            step[i] = reached[i] if is_held[i] else step[i] + shift * column[i] / column[first]
+        state.held_variances[n_held] = column[first]
+        n_held += 1
 
 
 @_inner
+def _multiply(state: State, n: int, n_updates: int, vector: Floats, result: Floats) -> None:
+    """Multiply a vector by the inverse Hessian of descent n, after this many terms of updates."""
+    diagonal, factors = state.diagonals[state.source[n]], state.factors[state.source[n]]
+    for i in range(len(vector)):
+        result[i] = diagonal[i] * vector[i]
+    for k in range(len(factors)):
+        _add(_dot(factors[k], vector), factors[k], result)
+    for k in range(n_updates):
+        term = state.updates[k, n]
+        _add(state.weights[k, n] * _dot(term, vector), term, result)
+
+
+@_inner
+def _fill_column(
+    state: State, n: int, n_updates: int, n_held: int, index: int, column: Floats
+) -> None:
+    """Find one column of the inverse Hessian, given the values of the parameters that are held."""
+    unit = state.scratch[5]
+    for i in range(len(unit)):
+        unit[i] = i == index
+    _multiply(state, n, n_updates, unit, column)
+    for k in range(n_held):
+        _add(-state.held_terms[k, index] / state.held_variances[k], state.held_terms[k], column)
+    for i in range(len(unit)):
+        column[i] = 0.0 if state.is_held[i] or state.is_held[index] else column[i]
+
+
+# The sum may be taken in any order, which lets the processor take several terms at once.
+@kernel(fastmath={"reassoc"}, **_INNER)
 def _dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -188,15 +228,14 @@ def _dot(first: Floats, second: Floats) -> float:
 
 
 @_inner
+def _add(factor: float, vector: Floats, total: Floats) -> None:
+    for i in range(len(vector)):
+        total[i] += factor * vector[i]
+
+
+@_inner
 def _length(step: Floats) -> float:
     longest = 0.0
     for i in range(len(step)):
         longest = max(longest, abs(step[i]))
     return longest
-
-
-@_inner
-def _copy(source: Floats, target: Floats) -> None:
-    for i in range(len(source)):
-        for j in range(len(source)):
-            target[i, j] = source[i, j]

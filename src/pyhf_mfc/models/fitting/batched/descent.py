@@ -20,8 +20,8 @@ class Descents(NamedTuple):
     points: Floats
     values: Floats
     converged: Flags
-    inverse: Floats
-    """The inverse Hessian after the updates, with zeros for the parameters that a bound holds."""
+    covariances: Floats
+    """The rows of the inverse Hessian that were asked for, with zeros where a bound holds."""
 
 
 def descend(
@@ -32,20 +32,32 @@ def descend(
     bounds: tuple[Floats, Floats],
     curvature: Curvature,
     tolerance: float,
+    watched: Integers,
 ) -> Descents:
-    """Descend until less than ``tolerance`` is to gain. ``bounds`` are each row's, for ``free``."""
+    """Descend until less than ``tolerance`` is to gain.
+
+    ``bounds`` are each row's, for ``free``. The covariances of the free parameters at the places
+    ``watched`` are returned.
+    """
     # Importing numba takes a second, which a script that fits nothing need not wait for.
     from pyhf_mfc.models.fitting.batched.bfgs import FIRST_RADIUS, MARGIN, State, advance
 
     # Arrays of one memory layout need only one compilation.
-    lower, upper, scales, inverse = map(np.ascontiguousarray, (*bounds, *curvature[:2]))
-    count, margins = len(rows), np.minimum(MARGIN * scales, (upper - lower) / 4)
+    lower, upper, scales = map(np.ascontiguousarray, (*bounds, curvature.scales))
+    (count, size), margins = scales.shape, np.minimum(MARGIN * scales, (upper - lower) / 4)
     trials = starts.copy()
     trials[:, free] = trials[:, free].clip(lower + margins, upper - margins)
     state = State(
         *(lower, upper, margins, scales),
-        first_inverse=inverse,
-        inverse=inverse.copy(),
+        source=curvature.source,
+        diagonals=np.ascontiguousarray(curvature.diagonals),
+        factors=np.ascontiguousarray(curvature.factors),
+        # Memory that stays untouched costs nothing, and few descents get far.
+        updates=np.empty((2 * _MOST_EVALUATIONS, count, size)),
+        weights=np.empty((2 * _MOST_EVALUATIONS, count)),
+        n_updates=np.zeros(count, dtype=np.int64),
+        watched=watched,
+        covariances=np.zeros((count, len(watched), size)),
         points=trials.copy(),
         values=np.full(count, np.inf),
         gradients=np.zeros(scales.shape),
@@ -55,23 +67,27 @@ def descend(
         radii=np.full(count, FIRST_RADIUS),
         is_running=np.ones(count, dtype=bool),
         converged=np.zeros(count, dtype=bool),
-        matrix=np.empty(inverse.shape[1:]),
-        scratch=np.empty((6, len(free))),
-        is_held=np.empty(len(free), dtype=bool),
+        held_terms=np.empty((size, size)),
+        held_variances=np.empty(size),
+        scratch=np.empty((6, size)),
+        is_held=np.empty(size, dtype=bool),
     )
     for _ in range(_MOST_EVALUATIONS):
         if not len(active := state.is_running.nonzero()[0]):
             break
-        signed = (scales * towards_room(trials[:, free], lower, upper))[active]
-        values, gradients = objective.gradients(rows[active], trials[active], free, signed)
+        here = trials[active]
+        signed = scales[active] * towards_room(here[:, free], lower[active], upper[active])
+        values, gradients = objective.gradients(rows[active], here, free, signed)
         advance(state, free, active, values.copy(), gradients.copy(), tolerance)
 
-    signed = scales * towards_room(state.points[:, free], lower, upper)
-    known = state.values, state.gradients
-    state.converged[objective.misled(rows, state.points, known, free, signed)] = False
+    if not objective.is_automatic:
+        # A user's gradient may be wrong for a few toys only, as iminuit's is without events.
+        signed = scales * towards_room(state.points[:, free], lower, upper)
+        known = state.values, state.gradients
+        state.converged[objective.check_gradient(rows, state.points, free, signed, known)] = False
     done = state.converged.nonzero()[0]
     values = objective.values(rows[done], trials[done])
     is_lower = values <= state.values[done] + _ROUNDING * tolerance
     done = done[is_lower]
     state.points[done], state.values[done] = trials[done], values[is_lower]
-    return Descents(state.points, state.values, state.converged, state.inverse)
+    return Descents(state.points, state.values, state.converged, state.covariances)

@@ -10,7 +10,7 @@ All data sets are fitted at one knot, then at the next, and last with the POI fr
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -20,9 +20,15 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.fitting.batched import minuit_fallback
 from pyhf_mfc.models.fitting.batched.across_kinks import CellSearch, descend_across_kinks
-from pyhf_mfc.models.fitting.batched.curvature import NUDGE, Curvature, CurvatureMeter, towards_room
-from pyhf_mfc.models.fitting.batched.kinks import Kinks, cells
-from pyhf_mfc.models.fitting.batched.objective import Objective
+from pyhf_mfc.models.fitting.batched.curvature import (
+    MANY_PARAMETERS,
+    NUDGE,
+    Curvature,
+    CurvatureMeter,
+    towards_room,
+)
+from pyhf_mfc.models.fitting.batched.kinks import Survey, cells
+from pyhf_mfc.models.fitting.batched.objective import Objective, points_at_once
 from pyhf_mfc.models.protocol import PoiRange, Profiles, profile_slopes
 
 # The shared curvature is measured on one data set in this many, but within these numbers.
@@ -32,6 +38,8 @@ _TOYS_PER_REFERENCE, _REFERENCES = 32, (3, 8)
 _LARGE_GAIN = 4.0
 # A fit makes this many descents with a shared curvature, and this many in all.
 _SHARED_ROUNDS, _MOST_ROUNDS = 2, 4
+# With many parameters Migrad takes a minute for a fit, so it pays to make this many before it.
+_MOST_ROUNDS_IF_MANY = 20
 
 
 class FitSettings(NamedTuple):
@@ -68,11 +76,11 @@ class BatchFitter:
     bounds: tuple[Floats, Floats]
     """Equal for a fixed parameter. Those of the POI are not used."""
     poi: int
-    kinks: Kinks
+    survey: Survey
     settings: FitSettings
 
     def __post_init__(self) -> None:
-        self._meter = CurvatureMeter(self.objective)
+        self._meter = CurvatureMeter(self.objective, self.survey.scales)
         self.second_minima = 0
         """How many fits so far had a second minimum behind a kink, about as low as the first."""
 
@@ -181,32 +189,39 @@ class BatchFitter:
         points, values = self._best_starts(rows, starts, bounds)
         free = np.flatnonzero(bounds[0] < bounds[1])
         is_left = np.isfinite(values) & (len(free) > 0)
-        search = CellSearch(self.objective, self.kinks, free, bounds, tolerance, reach)
+        is_for_iminuit, kinks = ~(values > -np.inf), self.survey.kinks
+        search = CellSearch(self.objective, kinks, free, bounds, tolerance, reach)
 
         def curvature_at(chosen: Integers, count: int) -> Curvature:
-            at, edges = points[chosen], cells(self.kinks, points[chosen], free, bounds)
+            at, edges = points[chosen], cells(kinks, points[chosen], free, bounds)
             return self._meter.measure(rows[chosen], at, values[chosen], free, bounds, edges, count)
 
-        is_for_iminuit = ~(values > -np.inf)
-        for round_ in range(_MOST_ROUNDS):
-            if not len(pending := np.flatnonzero(is_left & ~is_for_iminuit)):
-                break
-            is_own = is_thorough or round_ >= _SHARED_ROUNDS
-            measured = np.arange(len(pending)) if is_own else _references(len(pending))
-            curvature = curvature_at(pending[measured], len(pending))
+        def curvatures(pending: Integers, is_own: bool) -> Iterator[tuple[Integers, Curvature]]:
+            """Yield the data sets with a shared curvature, or a few at a time with their own."""
+            if not is_own:
+                shared = curvature_at(pending[_references(len(pending))], len(pending))
+                # Along a narrow valley, another data set's curvature is no guide.
+                if not (
+                    self.objective.has_gradient and _is_shared(shared) and shared.has_valley[0]
+                ):
+                    yield pending, shared
+                    return
+            at_once = points_at_once(len(free))
+            for few in np.split(pending, range(at_once, len(pending), at_once)):
+                yield few, curvature_at(few, len(few))
+
+        def descend(pending: Integers, curvature: Curvature, is_first: bool) -> None:
+            """Make one descent of each, and note which have to go on."""
+            is_shared = _is_shared(curvature)
             if not self.objective.has_gradient:
                 # Differences cannot follow a narrow valley, whereas Migrad tunes its own.
                 is_for_iminuit[pending] = curvature.has_valley
-            elif len(measured) < len(pending) and curvature.has_valley[0]:
-                measured = np.arange(len(pending))
-                curvature = curvature_at(pending, len(pending))
-            is_shared, kept = len(measured) < len(pending), np.flatnonzero(~is_for_iminuit[pending])
-            if not len(kept):
-                break
+            if not len(kept := np.flatnonzero(~is_for_iminuit[pending])):
+                return
             pending, curvature = pending[kept], curvature.take(kept)
             here = points[pending]
-            if round_ == 0:
-                low, high = cells(self.kinks, here, free, bounds)
+            if is_first:
+                low, high = cells(kinks, here, free, bounds)
                 is_inside = (low < here[:, free]) & (here[:, free] < high)
                 sides = is_inside * towards_room(here[:, free], low, high)
                 here[:, free] += NUDGE * sides * curvature.scales
@@ -217,12 +232,18 @@ class BatchFitter:
             gains = values[pending] - found.values
             came_far = gains > _LARGE_GAIN
             # If the curvature was measured far from the minima, all fits that used it are repeated.
-            came_far |= is_shared and came_far[measured].mean() > 1 / 2
+            came_far |= is_shared and came_far[_references(len(pending))].mean() > 1 / 2
             has_risen = gains < -max(tolerance, USUAL.tolerance)
             is_left[pending] = came_far | ~found.converged | has_risen
             is_taken = (gains > 0) | ~is_left[pending]
             points[pending[is_taken]] = found.points[is_taken]
             values[pending[is_taken]] = found.values[is_taken]
+
+        for round_ in range(_MOST_ROUNDS_IF_MANY if len(free) > MANY_PARAMETERS else _MOST_ROUNDS):
+            if not len(left := np.flatnonzero(is_left & ~is_for_iminuit)):
+                break
+            for group in curvatures(left, is_thorough or round_ >= _SHARED_ROUNDS):
+                descend(*group, is_first=round_ == 0)
         for k in np.flatnonzero(is_left | is_for_iminuit).tolist():
             points[k], values[k] = minuit_fallback.fit(self.objective, rows[k], points[k], *bounds)
         return points, values
@@ -254,6 +275,10 @@ def profile_all(fitters: Iterable[BatchFitter], knots: Floats, poi_range: PoiRan
     parts = [Profiles(none, none, np.empty(0), np.empty(0, dtype=bool))]
     parts += [fitter.profile(knots, poi_range) for fitter in fitters]
     return Profiles._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _is_shared(curvature: Curvature) -> bool:
+    return len(curvature.factors) < len(curvature.source)
 
 
 def _references(count: int) -> Integers:

@@ -5,12 +5,17 @@ Where it jumps down, there can be a minimum on each side. So a descent keeps to 
 kinks, in which the cost is smooth, and ``across_kinks.py`` then looks into the others.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats, Integers
-from pyhf_mfc.models.fitting.batched.curvature import measure_scales
+from pyhf_mfc._util.progress import report
+from pyhf_mfc.models.fitting.batched.curvature import (
+    MANY_PARAMETERS,
+    measure_scales,
+    scales_by_curvature,
+)
 from pyhf_mfc.models.fitting.batched.objective import Objective
 
 Kinks: TypeAlias = dict[int, Floats]
@@ -36,11 +41,17 @@ _MOST_PIECES = 80
 _PRECISION = 1e-5
 
 
+class Survey(NamedTuple):
+    """What trial toys show of a cost, once for all fits."""
+
+    kinks: Kinks
+    scales: Floats | None = None
+    """Those of all parameters; None if there were no trial toys."""
+
+
 @np.errstate(all="ignore")
-def find_kinks(
-    objective: Objective, start: Floats, poi: int, bounds: tuple[Floats, Floats]
-) -> Kinks:
-    """Return the kinks in the nuisance parameters that the first two data sets have in common.
+def survey(objective: Objective, start: Floats, poi: int, bounds: tuple[Floats, Floats]) -> Survey:
+    """Find the kinks in the nuisance parameters that the first two data sets have in common.
 
     iminuit takes over the fits that a missed kink stops, but no minimum is looked for beyond it.
     """
@@ -56,13 +67,14 @@ def find_kinks(
 
     free = np.setdiff1d(np.flatnonzero(bounds[0] < bounds[1]), poi)
     if not len(free):
-        return {}
-    point = start.copy()
+        return Survey({})
+    point, scales = start.copy(), np.ones(len(start))
     if start[poi] < bounds[1][poi]:
-        signal = _SIGNAL * scales_at(start, np.array([poi]))[0]
-        point[poi] = min(start[poi] + signal, bounds[1][poi])
-    kinks = {}
-    for index, scale in zip(free.tolist(), scales_at(point, free), strict=True):
+        (scales[poi],) = scales_at(start, np.array([poi]))
+        point[poi] = min(start[poi] + _SIGNAL * scales[poi], bounds[1][poi])
+    kinks, scales[free] = {}, scales_at(point, free)
+    for index, scale in zip(free.tolist(), scales[free], strict=True):
+        report(f"looking for kinks, parameter {index + 1} of {len(start)}")
         found, searched = np.empty(0), None
         for reach in _REACHES:
             low = max(point[index] - reach * scale, bounds[0][index])
@@ -74,7 +86,9 @@ def find_kinks(
                 break
             searched = low, high
             kinks[index] = found[(found > bounds[0][index]) & (found < bounds[1][index])]
-    return kinks
+    if len(free) >= MANY_PARAMETERS:
+        scales[free] = scales_by_curvature(objective, point, free, scales[free], bounds)
+    return Survey(kinks, scales)
 
 
 def _common_kinks(

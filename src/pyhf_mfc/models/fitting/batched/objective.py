@@ -12,6 +12,8 @@ from pyhf_mfc._util.arrays import Floats, Integers
 _DIFFERENCE = 1e-5
 # A stated gradient is wrong if it misses the differences by this, per scale or as a fraction.
 _GRADIENT_TOLERANCE = 2e-3
+# Square matrices of the parameters, one for each data set, may together have this many entries.
+_MOST_ENTRIES = 2**22
 
 
 class Objective(ABC):
@@ -64,50 +66,53 @@ class Objective(ABC):
         return values, gradients
 
     def check_gradient(
-        self, rows: Integers, points: Floats, free: Integers, scales: Floats
-    ) -> None:
-        """Stop using the stated gradient if it is wrong here, as it would misplace the minimum."""
-        if self.has_gradient:
-            values, stated = self.gradients(rows, points, free, scales)
-            errors = np.abs(self._differences(rows, points, values, free, scales) - stated)
-            self.has_gradient = not (errors > _GRADIENT_TOLERANCE * (1 + np.abs(stated))).any()
-
-    def misled(
         self,
         rows: Integers,
         points: Floats,
-        known: tuple[Floats, Floats],
         free: Integers,
         scales: Floats,
+        known: tuple[Floats, Floats] | None = None,
     ) -> Integers:
-        """Return which descents a wrong gradient has ended at ``points``, and stop using it.
+        """Stop using the stated gradient if it is wrong here, as it would misplace the minimum.
 
-        ``known`` are the values and gradients there. A user's gradient may be wrong for a few toys
-        only, as iminuit's is without events. One difference along a diagonal finds the suspects.
+        Return where it is wrong. ``known`` are the values and gradients at the points, if at hand.
         """
-        values, gradients = known
-        if self.is_automatic or not self.has_gradient:
+        if not self.has_gradient:
             return rows[:0]
-        # The weights differ, so that the errors of two components do not cancel.
-        shifts = _length(values)[:, None] * np.geomspace(1.0, 0.4, len(free)) * scales
-        moved = points.copy()
-        moved[:, free] += shifts
-        stated = (gradients * (moved - points)[:, free] / np.abs(scales)).sum(axis=1)
-        errors = np.abs(self.values(rows, moved) - values - stated) / _length(values)
-        suspects = np.flatnonzero(np.isfinite(values) & ~(errors <= _GRADIENT_TOLERANCE))
-        if len(suspects):
-            self.check_gradient(rows[suspects], points[suspects], free, scales[suspects])
-        return suspects[:0] if self.has_gradient else suspects
+        values, stated = known or self.gradients(rows, points, free, scales)
+        # One difference along a diagonal finds the suspects. Its weights differ, so that the errors
+        # of two components do not cancel. The curvature of each parameter adds to its own error.
+        length, moved = _length(values), points.copy()
+        moved[:, free] += length[:, None] * np.geomspace(1.0, 0.4, len(free)) * scales
+        promised = (stated * (moved - points)[:, free] / np.abs(scales)).sum(axis=1)
+        errors = np.abs(self.values(rows, moved) - values - promised) / length
+        is_fine = errors <= _GRADIENT_TOLERANCE + _DIFFERENCE * len(free)
+        if not len(at := np.flatnonzero(np.isfinite(values) & ~is_fine)):
+            return at
+        found = self._differences(rows[at], points[at], values[at], free, scales[at])
+        is_wrong = np.abs(found - stated[at]) > _GRADIENT_TOLERANCE * (1 + np.abs(stated[at]))
+        self.has_gradient = not is_wrong.any()
+        return at[:0] if self.has_gradient else at
 
     def _differences(
         self, rows: Integers, points: Floats, values: Floats, free: Integers, scales: Floats
     ) -> Floats:
         """Return the change per scale by forward differences."""
-        moved = moved_one_by_one(points, free, _length(values)[:, None] * scales)
-        # The shift that rounding has left is not quite the one that was asked for.
-        shifts = (moved[:, np.arange(len(free)), free] - points[:, free]) / np.abs(scales)
-        there = self.values(rows.repeat(len(free)), moved.reshape(-1, points.shape[1]))
-        return np.asarray((there.reshape(scales.shape) - values[:, None]) / shifts)
+        slopes, at_once = np.empty(scales.shape), points_at_once(points.shape[1])
+        for first in range(0, len(rows), at_once):
+            at = slice(first, first + at_once)
+            here = points[at]
+            moved = moved_one_by_one(here, free, _length(values[at])[:, None] * scales[at])
+            # The shift that rounding has left is not quite the one that was asked for.
+            shifts = (moved[:, np.arange(len(free)), free] - here[:, free]) / np.abs(scales[at])
+            there = self.values(rows[at].repeat(len(free)), moved.reshape(-1, points.shape[1]))
+            slopes[at] = (there.reshape(shifts.shape) - values[at, None]) / shifts
+        return slopes
+
+
+def points_at_once(n_parameters: int) -> int:
+    """Return for how many points a square matrix of the parameters may be held at a time."""
+    return max(_MOST_ENTRIES // n_parameters**2, 1)
 
 
 def _length(values: Floats) -> Floats:

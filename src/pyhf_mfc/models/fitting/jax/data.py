@@ -22,6 +22,9 @@ Array = np.ndarray[Any, Any]
 # Events are cut into chunks of the first length, or of the second if the lists are longer than that
 # on average. Each costs a compilation; but short chunks repeat the work that all events share.
 _CHUNK_LENGTHS = (32, 512)
+# A short chunk has this length instead if all events share more numbers than that, as they do the
+# measured values of hundreds of constraints.
+_CHUNK_IF_MUCH_SHARED = 128
 # JAX copies an array unless its address is a multiple of this.
 _ALIGNMENT = 64
 
@@ -147,6 +150,8 @@ def find_layout(datasets: Sequence[Flat], examples: Sequence[Flat]) -> Layout:
         else:
             events.append(None)
     short, long = _CHUNK_LENGTHS
+    shared = sum(math.prod(shape) for shape, place in zip(shapes, events, strict=True) if not place)
+    short = _CHUNK_IF_MUCH_SHARED if shared > _CHUNK_IF_MUCH_SHARED else short
     parts = tuple(dtypes), tuple(shapes), tuple(events)
     return Layout(datasets[0].skeleton, *parts, long if longest > long else short)
 
