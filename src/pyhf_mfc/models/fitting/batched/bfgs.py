@@ -27,6 +27,9 @@ _LEAST_FALL = 1e-4
 # If the cost has risen by this many times that fall, it is far from a parabola along the step, and
 # the curvature is not updated.
 _WILD_RISE = 3.0
+# Nor is it if the cost has risen at all, and its slope by this many falls, as next to the pole of a
+# rate at zero. Along a parabola that rises less than wildly, it is at most 8.
+_WILD_SLOPE = 30.0
 # One update lowers the curvature along a step to no less than this fraction (Powell's damping).
 _LEAST_SOFTENING = 0.2
 # At a kink, updates inflate the curvature until any gradient seems small. So a descent has only
@@ -125,9 +128,9 @@ def _judge_trial(
     step, before, count = state.steps[n], state.gradients[n], state.n_updates[n]
     rise = value - state.values[n] if math.isfinite(value + _dot(gradient, gradient)) else math.inf
     fall = -_dot(before, step)
-    if -math.inf < rise < _WILD_RISE * fall:
+    measured = _dot(gradient, step) + fall
+    if -math.inf < rise < _WILD_RISE * fall and (rise < 0 or measured < _WILD_SLOPE * fall):
         # The BFGS update. By the model, the slope along the step changes by fraction x fall.
-        measured = _dot(gradient, step) + fall
         along = max(measured, _LEAST_SOFTENING * state.fractions[n] * fall)
         for i in range(len(step)):
             damping = (along - measured) / fall * before[i] if step[i] else 0.0
