@@ -91,7 +91,7 @@ CASES = {
     ),
     "binned in 2-D": (
         lambda f: costs.ExtendedBinnedNLL(
-            np.outer(COUNTS, [0.5, 0.5]),
+            np.outer(COUNTS, [1, 0]),
             (EDGES, [0, 0.5, 1]),
             f(lambda xy, s, b: cdf(xy[0], s, b) * xy[1]),
         ),
@@ -168,6 +168,27 @@ def test_each_cost_alone_and_summed(case, style):
         6.0,
         lambda s, b: by_hand(s, b) + binned(s, b) + (b - 6) ** 2 / 4,
     )
+
+
+@pytest.mark.parametrize("style", [lambda f: f, as_array, as_star], ids=["named", "array", "star"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(it, marks=[pytest.mark.slow] * ("multi" in it))
+        for it in CASES
+        if it != "weighted"
+    ],
+)
+def test_each_cost_from_a_minuit(case, style):
+    build, by_hand = CASES[case]
+    if "2-D" in case and "unbinned" in case:
+        ranges = [[(0, 1), (0, 1)]]
+    else:
+        ranges = [(0, 1)] * ("unbinned" in case or "log" in case)
+    minuit = Minuit(build(style), *([[1, 8]] if style is as_array else [1, 8]), name=("mu", "bkg"))
+    data, model = mfc.from_minuit(minuit, "mu", ranges)
+    assert model.parameters == ["mu", "bkg"]
+    assert_same_likelihood(model, data, by_hand)
 
 
 @pytest.mark.parametrize("style", [as_array, as_star])
@@ -359,8 +380,16 @@ COST = costs.ExtendedBinnedNLL(COUNTS, EDGES, cdf)
     ],
 )
 def test_a_bare_minuit_or_cost_gets_the_way_to_wrap_it(action, given):
-    with pytest.raises(InputError, match=r"MinuitModel\(cost, sample"):
+    with pytest.raises(InputError, match=r"from_minuit\(minuit.*MinuitModel\(cost, sample"):
         action(given)
+
+
+def test_a_zfit_loss_gets_advice_for_zfit():
+    base = type("BaseLoss", (), {"__module__": "zfit.core.loss", "__call__": lambda self, x: 0.0})
+    loss = type("OwnLoss", (base,), {})()
+    for action in (mfc.interval, mfc.from_minuit, lambda it: mfc.from_minuit(Minuit(it, [1.0]))):
+        with pytest.raises(InputError, match=r"zfit's OwnLoss.*ext_pdf"):
+            action(loss)
 
 
 def test_a_recipe_refuses_the_cost_in_place_of_its_function():

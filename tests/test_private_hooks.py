@@ -17,7 +17,7 @@ import numpy as np
 import pyhf
 import pytest
 import uproot
-from iminuit import cost, util
+from iminuit import Minuit, cost, util
 from pyhf.infer.intervals import upper_limits
 from pyhf.tensor import manager
 
@@ -115,9 +115,9 @@ def numba_code_generation():
     return helpers | {"cast", "make_array", "make_tuple", "get_value_type"} <= set(methods)
 
 
-@hook("models/minuit/backends.py and extended.py", "the attribute aval of JAX's traced arrays")
+@hook("models/minuit/backends.py", "the attribute aval of JAX's traced arrays")
 def jax_tracers():
-    return jax.jit(lambda x: hasattr(x, "aval") and x.__array_namespace__() is jax.numpy)(1.0)
+    return jax.jit(lambda x: hasattr(x, "aval"))(1.0)
 
 
 @hook("models/fitting/jax/cost.py", "a printed jaxpr showing all digits, and consts its arrays")
@@ -139,14 +139,29 @@ def jax_compiler_options():
     return jax.jit(double).lower(0.0).compile({"xla_cpu_multi_thread_eigen": False})
 
 
-@hook("models/minuit/builtin_costs.py", "_log of iminuit's unbinned costs, and Template._impl")
+@hook("models/minuit/", "_log of iminuit's unbinned costs, and Template._impl")
 def iminuit_costs():
     logs = [cost.UnbinnedNLL([0.5], lambda x, s: x, log=log)._log for log in (False, True)]
     formulae = [cost.Template([1], [0, 1], [[1]], method=it)._impl for it in ("da", "asy")]
     return logs == [False, True] and formulae == [cost.template_chi2_da, cost.template_nll_asy]
 
 
-@hook("models/minuit/extended.py and extended_jax.py", "iminuit reading a function's _parameters")
+@hook("models/minuit/terms.py and terms_jax.py", "_data and _model of iminuit's costs")
+def iminuit_data():
+    from pyhf_mfc.models.minuit.terms import with_data
+
+    first = cost.ExtendedUnbinnedNLL([0.5], lambda x, s: (s, x), log=True)
+    second = with_data(first, np.array([1.0, 2.0]), None)
+    return (first(1), second(1), first._model(3, 4)) == (1, -4, (4, 3))
+
+
+@hook("models/minuit/conversion.py", "_fcn and _array_call of Minuit.fcn")
+def iminuit_function():
+    fits = [Minuit(double, 1.0), Minuit(double, [1.0])]
+    return [(it.fcn._fcn, it.fcn._array_call) for it in fits] == [(double, False), (double, True)]
+
+
+@hook("models/minuit/conversion.py and terms_jax.py", "iminuit reading a function's _parameters")
 def iminuit_signature():
     function = Mock(spec=[], _parameters={"s": (0, 1)})
     return util.describe(function, annotations=True) == {"s": (0, 1)}

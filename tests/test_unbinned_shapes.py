@@ -12,13 +12,14 @@ from scipy.integrate import trapezoid
 from pyhf_mfc import InputError
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
 from pyhf_mfc.models.unbinned.components import build_shape
+from pyhf_mfc.models.unbinned.ranges import checked_range
 from pyhf_mfc.models.unbinned.table import DensityTable
 
 DRAWS = 100_000
 
 
 def shape_on(limits, shape):
-    return build_shape(shape, np.array(limits, dtype=float, ndmin=2), "the signal")
+    return build_shape(shape, checked_range(limits), "the signal")
 
 
 def draw(shape, dimensions=1):

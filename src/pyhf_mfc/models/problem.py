@@ -84,17 +84,31 @@ class Problem:
         )
 
 
+def refuse_zfit(given: Any) -> None:
+    """Say how to use a zfit model, if ``given`` is one of zfit's objects."""
+    if any(kind.__module__.partition(".")[0] == "zfit" for kind in type(given).__mro__):
+        raise InputError(
+            f"zfit's {type(given).__name__} cannot be used as it is, since it is tied to its own "
+            "data, parameters and random numbers. Use its pdfs. If only yields are fitted, make "
+            "each a pyhf_mfc.Component(lambda x: np.asarray(pdf.pdf(x)), rate) of an "
+            "UnbinnedModel. Otherwise give MinuitModel.unbinned a function scaled_pdf(x, s, b) "
+            "that returns the total yield and np.asarray(pdf.ext_pdf(x, params={'s': s, 'b': b})), "
+            "and run with jobs=1."
+        )
+
+
 def refuse_iminuit(*given: Any) -> None:
     """Say how to wrap a ``Minuit``, a cost or a function, if one is given in a model's place."""
     for each in given:
+        refuse_zfit(each)
         if not isinstance(each, type) and (callable(each) or hasattr(each, "migrad")):
             raise InputError(
-                f"A bare {type(each).__name__} is no model, since toys must draw new data "
-                "sets and fit them. Wrap an iminuit likelihood as model = pyhf_mfc.MinuitModel("
-                "cost, sample, poi='s', init={'b': 5}), where cost(data) builds the cost function "
-                "of a data set and sample(rng, params) draws one, and pass (data, model). For an "
-                "ExtendedBinnedNLL or ExtendedUnbinnedNLL, MinuitModel.binned(scaled_cdf, edges) "
-                "and MinuitModel.unbinned(scaled_pdf, range) supply both."
+                f"A bare {type(each).__name__} is no model, since toys must draw new data sets "
+                "and fit them. For a Minuit or a cost of iminuit's own classes, call data, model "
+                "= pyhf_mfc.from_minuit(minuit, poi='s'), with ranges=[(low, high)] if it is "
+                "unbinned, and pass (data, model). Any other likelihood needs MinuitModel(cost, "
+                "sample, poi='s', init={'b': 5}), where cost(data) builds the cost function of a "
+                "data set and sample(rng, params) draws one."
             )
 
 

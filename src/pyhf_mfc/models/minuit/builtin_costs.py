@@ -71,6 +71,24 @@ def impossible_events(term: Any, args: Sequence[Any]) -> str:
     return f"in {bin_numbers(impossible)}" if impossible.any() else ""
 
 
+def is_weighted(term: Any) -> bool:
+    """Whether the counts of a binned cost have a further axis, for weights and their variance."""
+    return bool(term.data.ndim > (len(term.xe) if isinstance(term.xe, tuple) else 1))
+
+
+def in_use(term: Any, shape: tuple[int, ...]) -> Flags:
+    """Flag what a cost's mask selects, which may hold flags or indices."""
+    used = np.zeros(shape, dtype=bool)
+    used[... if term.mask is None else term.mask] = True
+    return used
+
+
+def effective_simulated(expected: Floats, errors: Floats) -> Floats:
+    """Return the effective number of simulated events in bins of a ``Template``."""
+    # A smaller relative error changes nothing, and its inverse could overflow.
+    return np.asarray(np.maximum(errors / expected, np.finfo(float).eps) ** -2)
+
+
 def _takes_logarithm(term: Any) -> bool:
     """Whether iminuit takes the logarithm of an unbinned density. With log=True, the user does."""
     return isinstance(term, _UNBINNED) and not getattr(term, "_log", True)
@@ -101,12 +119,9 @@ class _BinnedCost:
 
     def __init__(self, term: Any) -> None:
         self._term = term
-        dimensions = len(term.xe) if isinstance(term.xe, tuple) else 1
-        # Weighted counts have a further axis, for the sum of weights and its variance.
-        self._is_weighted = term.data.ndim > dimensions
+        self._is_weighted = is_weighted(term)
         self._counts: Floats = term.data[..., 0] if self._is_weighted else term.data
-        self._in_use = np.zeros(self._counts.shape, dtype=bool)
-        self._in_use[... if term.mask is None else term.mask] = True
+        self._in_use = in_use(term, self._counts.shape)
 
     def __call__(self, *args: Any) -> float:
         term, used = self._term, self._in_use
@@ -127,9 +142,8 @@ class _BinnedCost:
                 formula := _TEMPLATE_FORMULAE.get(getattr(term, "_impl", None))
             ):
                 used = used & (expected > 0)
-                # A smaller relative error changes nothing, and its inverse could overflow.
-                relative = np.maximum(prediction[1][used] / expected[used], np.finfo(float).eps)
-                return formula(self._counts[used], expected[used], relative**-2)
+                simulated = effective_simulated(expected[used], prediction[1][used])
+                return formula(self._counts[used], expected[used], simulated)
         return float(term(*args))
 
     def expected(self, args: Sequence[Any]) -> Floats:

@@ -20,8 +20,11 @@ from pyhf_mfc.models.minuit.builtin_costs import (
 )
 from pyhf_mfc.models.minuit.constraints import NormalCost, NormalTerm
 
+# What from_minuit calls the argument of a term if the Minuit passes all parameters as one array
+ARRAY = "the array of parameters"
 
-class _CostTerm(NamedTuple):
+
+class CostTerm(NamedTuple):
     """One term of a sum of cost functions, or the whole of any other cost function."""
 
     cost: Any
@@ -66,12 +69,13 @@ class Deviance:
             )
         self._names = list(names)
         self._constraints = constraints or ()
-        self.terms = _terms(cost, self._names, self._constraints)
+        parts = list(cost) if type(cost) is costs.CostSum else [cost]
+        self.terms = split_cost(parts, self._names, self._constraints)
         for term, measured in (
             zip(constraints, data.measurements, strict=True) if constraints else ()
         ):
             added = NormalCost(term, measured)
-            self.terms.append(_CostTerm(added, added, _compact(term.indices), True, 1.0))
+            self.terms.append(CostTerm(added, added, _compact(term.indices), True, 1.0))
         annotated = describe(cost, annotations=True)
         self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
         """The limits that the cost's annotations state."""
@@ -164,9 +168,10 @@ def _errordef(cost: Any) -> float:
     return errordef
 
 
-def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> list[_CostTerm]:
-    """Split a cost into its terms, and find the arguments of each among ``names``."""
-    parts = list(cost) if type(cost) is costs.CostSum else [cost]
+def split_cost(
+    parts: list[Any], names: list[str], constraints: Sequence[NormalTerm]
+) -> list[CostTerm]:
+    """Find the arguments of each part of a cost among ``names``, all of which must be used."""
     signatures = [describe(part) for part in parts]
     stated = list(dict.fromkeys(name for signature in signatures for name in signature))
     array = _array_name(parts, signatures, names)
@@ -180,12 +185,13 @@ def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> li
     )
     if unused or set(stated) - {array, *names}:
         raise InputError(
-            f"The cost function has the parameters {stated}, but poi and init name {names}. Give "
-            "init a starting value for each parameter, and no others." + array_advice(stated, names)
+            f"The cost function has the parameters {stated}, but poi and init name {names}. Name "
+            "one of them as poi. Give init a starting value for each parameter, and no others."
+            + _array_advice(stated, names)
         )
     places = {name: place for place, name in enumerate(names)}
     return [
-        _CostTerm(
+        CostTerm(
             part,
             corrected(part),
             slice(None) if takes_all else _compact(np.array([places[it] for it in signature], int)),
@@ -209,7 +215,7 @@ def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str])
     from ``names``, or misspelt, could be taken for the array.
     """
     unknown = {name for signature in signatures for name in signature} - set(names)
-    if not len(unknown) == 1 < len(names):
+    if not (unknown == {ARRAY} or len(unknown) == 1 < len(names)):
         return None
     (array,) = unknown
     for part, signature in zip(parts, signatures, strict=True):
@@ -222,7 +228,7 @@ def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str])
     return array
 
 
-def array_advice(stated: list[str], names: Sequence[str]) -> str:
+def _array_advice(stated: list[str], names: Sequence[str]) -> str:
     """Return a sentence for a function of one argument, if that is the model's only parameter."""
     if not len(stated) == len(names) == 1:
         return ""

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from iminuit.cost import ExtendedBinnedNLL, ExtendedUnbinnedNLL
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
@@ -25,17 +26,21 @@ from pyhf_mfc.models.fitting.batched.fitter import (
 )
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.hybrid.constraints import Constraints
-from pyhf_mfc.models.minuit.arguments import checked_limits, fixed_names, starting_value
+from pyhf_mfc.models.minuit.arguments import (
+    checked_edges,
+    checked_limits,
+    fixed_names,
+    model_function,
+    require_dicts,
+    starting_value,
+)
 from pyhf_mfc.models.minuit.backends import Limits, backend_named
 from pyhf_mfc.models.minuit.constraints import Experiment, joint_density, normal_terms
 from pyhf_mfc.models.minuit.deviance import Deviance, user_error
-from pyhf_mfc.models.minuit.extended import (
-    ExtendedBinned,
-    ExtendedLikelihood,
-    ExtendedUnbinned,
-)
-from pyhf_mfc.models.minuit.extended_jax import JaxBinned, JaxUnbinned
+from pyhf_mfc.models.minuit.terms import PoissonCounts, PoissonEvents, Terms
+from pyhf_mfc.models.minuit.terms_jax import JaxCounts, JaxEvents
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, poi_index
+from pyhf_mfc.models.unbinned.ranges import checked_range
 
 Backend: TypeAlias = Literal["python", "jax"]
 
@@ -101,14 +106,14 @@ class MinuitModel(BaseModel):
         if not (callable(cost) and callable(sample)) or hasattr(cost, "errordef"):
             raise InputError(
                 "Give two functions: cost(data), which builds the cost function of a data set, "
-                "and sample(rng, params), which draws one."
+                "and sample(rng, params), which draws one. For a Minuit or a cost of iminuit's own "
+                "classes, from_minuit supplies both."
             )
         self._sample = sample
-        self._extended = cost if isinstance(cost, ExtendedLikelihood) else None
+        self._terms = cost if isinstance(cost, Terms) else None
         if not isinstance(poi, str):
             raise InputError(f"poi is {poi!r}, but must be the name of a parameter, such as 's'.")
-        if not isinstance(init, Mapping | None) or not isinstance(limits, Mapping | None):
-            raise InputError("init and limits must be dicts by parameter name, as init={'b': 5}.")
+        require_dicts(init, limits)
         starts = dict(init) if init and poi in init else {poi: 0.0, **(init or {})}
         self.poi, self.parameters = poi, list(starts)
         self._init = np.array([starting_value(name, x) for name, x in starts.items()])
@@ -121,15 +126,19 @@ class MinuitModel(BaseModel):
             )
         if poi in self._fixed:
             raise InputError(f"The POI {poi!r} cannot be fixed. Remove it from fixed.")
-        terms = normal_terms(constraints, self.parameters)
+        added = normal_terms(constraints, self.parameters)
         # Data sets are Experiments unless this is None. Toy files hold a hash of that form.
-        self._constraints = terms if terms or self._extended else None
+        self._constraints = added if added or self._terms else None
         build = partial(Deviance, cost, self.parameters, self._constraints)
         self._backend = backend_named(backend, build)
         # Copies of the model use the same dict, so the kinks within some bounds are found once.
         self._kinks: dict[Bounds, Kinks] = {}
         self._toy_settings = USUAL
         self.traits = self._with_bounds(self._backend.traits, {})
+        if self._terms:
+            self._terms.name_parameters(self.parameters, added)
+            is_exact = all(term.exact_sampler for term in self._terms.terms)
+            self.traits = replace(self.traits, exact_sampler=is_exact)
 
     @classmethod
     def unbinned(
@@ -149,7 +158,8 @@ class MinuitModel(BaseModel):
         Args:
             scaled_pdf: ``scaled_pdf(x, *params)`` returns the expected number of events in the
                 range, and their density at ``x``.
-            range: ``(low, high)``, or a list of such pairs, one for each dimension.
+            range: ``(low, high)``, or a list of such pairs, one for each dimension. An axis with
+                gaps has the list of its pieces in place of its pair: ``[[(0, 4), (6, 10)]]``.
             poi: The name of the parameter of interest.
             init: A starting value for each parameter. The POI's is not used, and may be left out.
             limits: ``(low, high)`` by name, with None for an open end. Keep rates at zero or above.
@@ -182,10 +192,19 @@ class MinuitModel(BaseModel):
             >>> print(f"{mfc.signed_ratio(0.0, [0.3, 0.7, 0.8, 0.9, 0.95], model):.1f}")
             4.9
         """
-        kind = JaxUnbinned if backend == "jax" else ExtendedUnbinned
-        likelihood = kind(scaled_pdf, range)
-        return cls._from_extended(
-            likelihood, poi, init, limits, fixed=fixed, constraints=constraints, backend=backend
+        region, kind = checked_range(range), JaxEvents if backend == "jax" else PoissonEvents
+        empty = np.empty((len(region), 0) if len(region) > 1 else 0)
+        cost = ExtendedUnbinnedNLL(empty, model_function(scaled_pdf))
+        terms = Terms([kind(cost, "scaled_pdf", region)])
+        return cls(
+            terms,
+            terms.sample,
+            poi,
+            init,
+            limits,
+            fixed=fixed,
+            constraints=constraints,
+            backend=backend,
         )
 
     @classmethod
@@ -233,14 +252,22 @@ class MinuitModel(BaseModel):
             >>> print(f"{mfc.signed_ratio(0.0, [6, 12], model):.2f}")
             2.04
         """
-        kind = JaxBinned if backend == "jax" else ExtendedBinned
-        likelihood = kind(scaled_cdf, edges)
-        model = cls._from_extended(
-            likelihood, poi, init, limits, fixed=fixed, constraints=constraints, backend=backend
+        axes, kind = checked_edges(edges), JaxCounts if backend == "jax" else PoissonCounts
+        empty = np.zeros([len(axis) - 1 for axis in axes])
+        cost = ExtendedBinnedNLL(
+            empty, axes if len(axes) > 1 else axes[0], model_function(scaled_cdf)
         )
-        # The counts are drawn from the cost's own prediction, so the sampler needs no check.
-        model.traits = replace(model.traits, exact_sampler=True)
-        return model
+        terms = Terms([kind(cost, "the binned model")])
+        return cls(
+            terms,
+            terms.sample,
+            poi,
+            init,
+            limits,
+            fixed=fixed,
+            constraints=constraints,
+            backend=backend,
+        )
 
     def __repr__(self) -> str:
         return f"<MinuitModel with POI {self.poi!r} and parameters {self.parameters}>"
@@ -251,8 +278,8 @@ class MinuitModel(BaseModel):
         # Since the last call, the user may have changed a variable that their functions read.
         if self._backend.refresh(data, self._init):
             self._kinks.clear()
-            if self._extended is not None:
-                self._extended.clear_cache()
+            for term in self._terms.terms if self._terms else ():
+                term.clear_cache()
         self.bind(data, (0.0, math.inf))
         return data
 
@@ -262,12 +289,13 @@ class MinuitModel(BaseModel):
         model.traits = self._with_bounds(self.traits, deviance.limits)
         start = np.clip(self._init, *np.transpose(model.traits.bounds))
         # The POI's starting value is not used in fits, so a NaN there alone is no fault.
-        trials = [start, model._start_at(0.0), model._start_at(1.0)]
+        trials = [start, model.start_at(0.0), model.start_at(1.0)]
         values = model.log_density([data], np.array(trials))[0]
         usable = int(np.isfinite(values).argmax())
+        notices = [*deviance.check_observed(trials[usable]), *self._backend.notices()]
         model.traits = replace(
             model.traits,
-            notices=(*deviance.check_observed(trials[usable]), *self._backend.notices()),
+            notices=(*(self._terms.notices if self._terms else ()), *notices),
             bundle_size=self._backend.bundle_size(data),
         )
         if np.isnan(values).all():
@@ -293,10 +321,10 @@ class MinuitModel(BaseModel):
         try:
             with self._backend.calling():
                 return [draw() for _ in range(size)]
-        except InputError:
-            raise
         except Exception as error:
             advice = beyond_poi_limit(self, values[self.poi])
+            if isinstance(error, InputError):
+                raise InputError(f"{advice}{error}") from error
             raise InputError(f"{advice}{user_error(f'sample(rng, {values})', error)}") from error
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
@@ -368,15 +396,8 @@ class MinuitModel(BaseModel):
             raise InputError(
                 "The data set was drawn from a model with other constraints. Pass its .data."
             )
-        main = self._extended.checked(given.data) if self._extended else given.data
+        main = self._terms.checked(given.data) if self._terms else given.data
         return Experiment(main, given.measurements)
-
-    @classmethod
-    def _from_extended(cls, likelihood: ExtendedLikelihood, *args: Any, **options: Any) -> Self:
-        """Build the model from an extended likelihood's cost function and sampler."""
-        model = cls(likelihood, likelihood.sample, *args, **options)
-        likelihood.name_parameters(model.poi, list(model.parameters))
-        return model
 
     def _in_toy_form(self, datasets: Datasets) -> Datasets:
         """Return the data sets as ``sample`` gives them, once the backend has seen what that is."""
@@ -396,21 +417,21 @@ class MinuitModel(BaseModel):
         self._backend.learn_from(toys)
         return toys
 
-    def _start_at(self, s: float) -> Floats:
+    def start_at(self, s: float) -> Floats:
         """Return the starting point within the limits, with the POI at ``s``."""
         point = self._init.clip(*np.transpose(self.traits.bounds))
         return np.where(np.equal(self.parameters, self.poi), s, point)
 
     def _without_signal(self) -> Floats:
         """Return the starting point, with the POI as near to zero as its limits allow."""
-        return self._start_at(float(np.clip(0.0, *self.traits.poi_bounds)))
+        return self.start_at(float(np.clip(0.0, *self.traits.poi_bounds)))
 
     def _fitters(self, datasets: Datasets, settings: FitSettings, at: Any) -> Iterator[BatchFitter]:
         """Yield one fitter for fits ``at`` these signals; or one per data set, if limits differ."""
         if not len(datasets):
             return
         kinks = self._known_kinks()
-        probes = np.array([self._start_at(at[0]), self._start_at(at[-1])])
+        probes = np.array([self.start_at(at[0]), self.start_at(at[-1])])
         objective, limits = self._backend.objective(self._in_toy_form(datasets), probes)
         if any(own != limits[0] for own in limits):
             for data in datasets:

@@ -2,6 +2,7 @@
 
     model.py       UnbinnedModel, which implements the model protocol
     components.py  Component, and its shape as a normalised density
+    ranges.py      the range of the events, with its gaps
     tabulate.py    turning a density function into a table
     table.py       evaluating and sampling such a table
     events.py      observed, toy and Asimov data sets

@@ -1,5 +1,6 @@
 """The components of an unbinned model, and their shapes as densities that can be sampled."""
 
+import inspect
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -14,6 +15,7 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.axis_order import AxisOrder
 from pyhf_mfc.io.histograms import Histogram, from_shape
+from pyhf_mfc.models.unbinned.ranges import Range
 from pyhf_mfc.models.unbinned.table import DensityTable
 from pyhf_mfc.models.unbinned.tabulate import tabulate
 
@@ -107,20 +109,20 @@ class Shape:
             start += len(table.nodes)
 
 
-def build_shape(shape: Any, limits: Floats, label: str) -> Shape:
+def build_shape(shape: Any, region: Range, label: str) -> Shape:
     """Turn any shape that ``Component`` takes into a density that is normalised to the range.
 
-    ``limits`` has a row (low, high) for each axis, and ``label`` names the component in messages.
+    ``label`` names the component in messages.
     """
     error = 0.0
     if (histogram := from_shape(shape, label)) is not None:
-        table = _histogram_table(histogram, limits, label)
+        table = _histogram_table(histogram, region, label)
     elif isinstance(shape, list | tuple):
-        return _product(shape, limits, label)
+        return _product(shape, region, label)
     elif hasattr(shape, "pdf"):
-        table, error = _distribution_table(shape, limits, label)
+        table, error = _distribution_table(shape, region, label)
     elif callable(shape) and not hasattr(shape, "pmf"):
-        table, error = tabulate(lambda points: shape(*points), limits, label)
+        table, error = tabulate(lambda points: shape(*points), region, label)
     else:
         raise InputError(
             f"The shape of {label} is of type {type(shape).__name__}. Give a continuous "
@@ -142,36 +144,47 @@ def check_axis_order(shapes: Mapping[str, Any]) -> None:
             order.check([axis.called for axis in histogram.axes], label)
 
 
-def common_span(shapes: Mapping[str, Any]) -> Floats:
+def is_one_dimensional(shape: Any, label: str) -> bool:
+    """Whether a shape can only be one of a single variable."""
+    if (histogram := from_shape(shape, label)) is not None:
+        return len(histogram.axes) == 1
+    if hasattr(shape, "pdf"):
+        return hasattr(shape, "ppf") or hasattr(shape, "icdf")
+    try:
+        arguments = list(inspect.signature(shape).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    return len(arguments) == 1 and arguments[0].kind != arguments[0].VAR_POSITIONAL
+
+
+def common_span(shapes: Mapping[str, Any]) -> Range:
     """The range of the histograms among the shapes. The keys are the shapes' labels."""
     histograms = filter(None, (from_shape(shape, label) for label, shape in shapes.items()))
     spans = {tuple((axis.edges[0], axis.edges[-1]) for axis in each.axes) for each in histograms}
     if len(spans) != 1:
         cause = "The histograms span different ranges" if spans else "No shape is a histogram"
         raise InputError(f"{cause}, so the range is not known. Give range=(low, high).")
-    return np.array(spans.pop())
+    return Range(tuple(np.array([span], dtype=float) for span in spans.pop()))
 
 
-def _product(shapes: list[Any] | tuple[Any, ...], limits: Floats, label: str) -> Shape:
+def _product(shapes: list[Any] | tuple[Any, ...], region: Range, label: str) -> Shape:
     """The product of independent 1-D shapes, one for each axis."""
-    if len(shapes) != len(limits):
+    if len(shapes) != len(region):
         raise InputError(
-            f"The shape of {label} lists {len(shapes)} factors for {len(limits)} dimensions. "
+            f"The shape of {label} lists {len(shapes)} factors for {len(region)} dimensions. "
             "Give one 1-D shape for each (low, high) pair of the range."
         )
     parts = [
-        build_shape(shape, limits[axis : axis + 1], f"{label} on axis {axis + 1}")
+        build_shape(shape, Range(region.pieces[axis : axis + 1]), f"{label} on axis {axis + 1}")
         for axis, shape in enumerate(shapes)
     ]
     return Shape(tuple(part.factors[0] for part in parts), sum(part.error for part in parts))
 
 
-def _distribution_table(
-    distribution: Any, limits: Floats, label: str
-) -> tuple[DensityTable, float]:
+def _distribution_table(distribution: Any, region: Range, label: str) -> tuple[DensityTable, float]:
     """Tabulate a ``scipy.stats`` distribution; return the table and its error."""
-    if len(limits) > 1:
-        return tabulate(lambda points: distribution.pdf(points.T), limits, label)
+    if len(region) > 1:
+        return tabulate(lambda points: distribution.pdf(points.T), region, label)
     # The quantile function is ppf in scipy's classic distributions, and icdf in its newer ones.
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
     try:
@@ -181,14 +194,14 @@ def _distribution_table(
             f"The distribution of {label} cannot be evaluated ({error}). Freeze it with one value "
             "for each parameter, as in scipy.stats.gamma(2.0)."
         ) from error
-    return tabulate(lambda points: distribution.pdf(points[0]), limits, label, seed_nodes)
+    return tabulate(lambda points: distribution.pdf(points[0]), region, label, seed_nodes)
 
 
-def _histogram_table(histogram: Histogram, limits: Floats, label: str) -> DensityTable:
-    """The histogram's density inside ``limits``. It is zero beyond the histogram's edges."""
-    if len(histogram.axes) != len(limits):
+def _histogram_table(histogram: Histogram, region: Range, label: str) -> DensityTable:
+    """The histogram's density inside ``region``. It is zero beyond the histogram's edges."""
+    if len(histogram.axes) != len(region):
         raise InputError(
-            f"The histogram of {label} has {len(histogram.axes)} axes where {len(limits)} are "
+            f"The histogram of {label} has {len(histogram.axes)} axes where {len(region)} are "
             "needed. Give one axis for each (low, high) pair of the range."
         )
     all_edges = [axis.edges for axis in histogram.axes]
@@ -196,7 +209,13 @@ def _histogram_table(histogram: Histogram, limits: Floats, label: str) -> Densit
     # The padding gives the density beyond the outermost edges.
     densities = np.pad(histogram.contents / volumes, 1)
     nodes, bins = [], []
-    for edges, (low, high) in zip(all_edges, limits, strict=True):
-        nodes.append(np.r_[low, edges[(edges > low) & (edges < high)], high])
+    for axis, (edges, (low, high)) in enumerate(zip(all_edges, region.limits, strict=True)):
+        inner = edges[(edges > low) & (edges < high)]
+        nodes.append(np.union1d(np.r_[low, inner, high], region.gap_nodes(axis)))
         bins.append(np.searchsorted(edges, nodes[-1][:-1], side="right"))
-    return DensityTable(nodes, densities[np.ix_(*bins)])
+    # A cell holds its lower edge, so that tells whether it lies in a gap.
+    inside = [
+        Range((pieces,)).contains(own[None, :-1])
+        for pieces, own in zip(region.pieces, nodes, strict=True)
+    ]
+    return DensityTable(nodes, densities[np.ix_(*bins)] * reduce(np.multiply.outer, inside))

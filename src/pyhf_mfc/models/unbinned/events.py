@@ -9,6 +9,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.unbinned.components import Shape
+from pyhf_mfc.models.unbinned.ranges import Range
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,26 +69,12 @@ def as_events(points: Floats) -> Floats:
     return points[0] if len(points) == 1 else points.T
 
 
-def checked_range(given: Any) -> Floats:
-    """Check the user's range, and return it with a row (low, high) for each axis."""
-    try:
-        limits = np.array(given, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        limits = np.empty((0, 0))
-    if not (limits.shape[1:] == (2,) and np.isfinite(limits).all() and (np.diff(limits) > 0).all()):
-        raise InputError(
-            f"The range is {given!r}. Give finite (low, high) with low < high, or a list of such "
-            "pairs, one for each dimension."
-        )
-    return limits
-
-
-def checked_points(data: Any, limits: Floats, *, axis_first: bool = False) -> Floats:
+def checked_points(data: Any, region: Range, *, axis_first: bool = False) -> Floats:
     """Check that the user's events are finite and in the range, and return them as points.
 
     ``axis_first`` says that the events already have a row for each axis, as in iminuit.
     """
-    dimensions = len(limits)
+    dimensions = len(region)
     layout = f"({dimensions}, n)" if axis_first else f"(n, {dimensions})"
     wanted = f"Give the events as an array of shape {'(n,)' if dimensions == 1 else layout}."
     if np.ma.isMaskedArray(data) and np.ma.is_masked(data):
@@ -107,8 +94,8 @@ def checked_points(data: Any, limits: Floats, *, axis_first: bool = False) -> Fl
     )
     refuse_events(
         points,
-        ((points < limits[:, :1]) | (points > limits[:, 1:])).any(axis=0),
-        "lie outside the range " + " × ".join(f"[{low:g}, {high:g}]" for low, high in limits),
+        ~region.contains(points),
+        f"lie outside the range {region}",
         "Cut the data to the range, or widen it.",
     )
     return np.ascontiguousarray(points)

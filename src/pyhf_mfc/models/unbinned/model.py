@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc._util.compiling import kernel
@@ -22,6 +21,7 @@ from pyhf_mfc.models.unbinned.components import (
     build_shape,
     check_axis_order,
     common_span,
+    is_one_dimensional,
 )
 from pyhf_mfc.models.unbinned.events import (
     Dataset,
@@ -29,11 +29,11 @@ from pyhf_mfc.models.unbinned.events import (
     as_events,
     asimov_events,
     checked_points,
-    checked_range,
     refuse_events,
 )
 from pyhf_mfc.models.unbinned.likelihood import FitInput, divide_by_intensity, log_likelihoods
 from pyhf_mfc.models.unbinned.newton import fit_rates, profile_rates
+from pyhf_mfc.models.unbinned.ranges import checked_range
 
 # A batch of toys holds about this many events, and at most this many toys. Larger batches spend
 # less time in Python but need more memory. A change alters which toys a seed gives.
@@ -56,8 +56,9 @@ class UnbinnedModel(BaseModel):
     Args:
         signal: The signal at a POI of 1. Its rate cannot be free or uncertain.
         backgrounds: One component or a list of them. By default there is no background.
-        range: ``(low, high)``, or a list of such pairs, one for each dimension. By default it is
-            the range of the histograms among the shapes, which must then all have the same.
+        range: ``(low, high)``, or a list of such pairs, one for each dimension. An axis with gaps
+            has the list of its pieces in place of its pair: ``[[(0, 4), (6, 10)]]``. By default it
+            is the range of the histograms among the shapes, which must then all have the same.
         poi: The name of the parameter of interest.
 
     Attributes:
@@ -84,7 +85,7 @@ class UnbinnedModel(BaseModel):
         signal: Component,
         backgrounds: Component | Sequence[Component] = (),
         *,
-        range: ArrayLike | None = None,
+        range: Any = None,
         poi: str = "s",
     ) -> None:
         if not isinstance(poi, str):
@@ -94,8 +95,12 @@ class UnbinnedModel(BaseModel):
         labels = ["the signal", *(f"background {name!r}" for name in list(named)[1:])]
         shapes = {label: each.shape for label, each in zip(labels, components, strict=True)}
         check_axis_order(shapes)
-        self._limits = common_span(shapes) if range is None else checked_range(range)
-        self._shapes = [build_shape(shape, self._limits, label) for label, shape in shapes.items()]
+        if range is None:
+            self._region = common_span(shapes)
+        else:
+            is_one_axis = any(is_one_dimensional(it, label) for label, it in shapes.items())
+            self._region = checked_range(range, is_one_axis=is_one_axis)
+        self._shapes = [build_shape(shape, self._region, label) for label, shape in shapes.items()]
 
         # _rates and _fitted have an entry for each component. _errors, _constrained and _reference
         # have one for each fitted component, which is to say for each parameter.
@@ -139,7 +144,7 @@ class UnbinnedModel(BaseModel):
         )
 
     def __repr__(self) -> str:
-        return f"<UnbinnedModel in {len(self._limits)}-D with parameters {self.parameters}>"
+        return f"<UnbinnedModel in {len(self._region)}-D with parameters {self.parameters}>"
 
     def prepare(self, data: Any) -> Dataset:
         """Check an array of events, or a data set from ``sample``, and return it as a data set."""
@@ -148,7 +153,7 @@ class UnbinnedModel(BaseModel):
             raise InputError(
                 "The data set was drawn from a model with other constraints. Pass its .events."
             )
-        points = checked_points(given.events, self._limits)
+        points = checked_points(given.events, self._region)
         refuse_events(
             points,
             ~self._event_terms(points).any(axis=0),
@@ -206,7 +211,7 @@ class UnbinnedModel(BaseModel):
     def asimov(self, params: Floats) -> Dataset:
         """Return weighted events that stand for the expectation at ``params``."""
         rates = self._all_rates(params)
-        points, weights = asimov_events(self._shapes, rates, len(self._limits))
+        points, weights = asimov_events(self._shapes, rates, len(self._region))
         return Dataset(as_events(points), rates[self._fitted][self._constrained], weights)
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
@@ -274,7 +279,7 @@ class UnbinnedModel(BaseModel):
         """Draw a toy for each row of rates. Return all events, and where each toy's start."""
         counts = rng.poisson(rates)
         ends = np.cumsum(counts).reshape(counts.shape)
-        points = np.empty((len(self._limits), counts.sum()))
+        points = np.empty((len(self._region), counts.sum()))
         for shape, count, end in zip(self._shapes, counts.T.copy(), ends.T.copy(), strict=True):
             _distribute_events(
                 shape.draw(rng.random((len(points), count.sum()))), count, end, points
@@ -334,7 +339,7 @@ class UnbinnedModel(BaseModel):
         """Make a batch from separate data sets, or from the batch of another model."""
         each = [data if isinstance(data, Dataset) else self.prepare(data) for data in datasets]
         sizes = [len(data.events) for data in each]
-        dimensions = len(self._limits)
+        dimensions = len(self._region)
         events = [np.empty((0, dimensions)), *(d.events.reshape(-1, dimensions) for d in each)]
         weights = np.empty(0)
         if any(data.weights is not None for data in each):
@@ -344,7 +349,7 @@ class UnbinnedModel(BaseModel):
         measurements = np.reshape(
             [data.measurements for data in each], (len(each), self._constrained.sum())
         )
-        points = checked_points(np.vstack(events), self._limits)
+        points = checked_points(np.vstack(events), self._region)
         return self._batch(points, np.cumsum([0, *sizes]), measurements, weights)
 
     def _fit_input(self, datasets: Datasets) -> FitInput:
@@ -367,8 +372,13 @@ class UnbinnedModel(BaseModel):
         The last bits of a tabulated function differ between machines, and so may its nodes. So the
         hash takes rounded samples of each shape, and whole tables only for histograms.
         """
-        numbers = [self._limits.ravel(), self._rates, self._fitted, self._errors]
-        probes = np.random.default_rng(0).random((len(self._limits), 16))
+        numbers = [
+            *(it.ravel() for it in self._region.pieces),
+            self._rates,
+            self._fitted,
+            self._errors,
+        ]
+        probes = np.random.default_rng(0).random((len(self._region), 16))
         for shape in self._shapes:
             for table in shape.factors:
                 if not table.linear:

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.models.unbinned.ranges import Range
 from pyhf_mfc.models.unbinned.table import DensityTable, tent_areas
 
 # A density function. It takes points with a row for each axis.
@@ -50,13 +51,14 @@ _MOST_ERROR_GRID = 1e-2
 
 
 def tabulate(
-    density: Density, limits: Floats, label: str, seed_nodes: Floats | None = None
+    density: Density, region: Range, label: str, seed_nodes: Floats | None = None
 ) -> tuple[DensityTable, float]:
     """Return the table of a density, and its error.
 
-    ``limits`` has a row (low, high) for each axis, and ``label`` names the shape in messages. In
+    It is zero in the gaps of ``region``, and ``label`` names the shape in messages. In
     one dimension, ``seed_nodes`` are added to the first nodes, so that a narrow peak is not missed.
     """
+    limits = region.limits
     # A density may be undefined or infinite exactly on the range's ends, so stay just inside them.
     margin = np.maximum(
         _RESOLUTION_OF_VALUE * np.abs(limits), _RESOLUTION_OF_RANGE * np.diff(limits)
@@ -64,16 +66,23 @@ def tabulate(
     inner = limits + margin * [1, -1]
 
     def evaluate(points: Floats) -> Floats:
-        return _evaluate_checked(density, np.clip(points, inner[:, :1], inner[:, 1:]), label)
+        points = np.clip(points, inner[:, :1], inner[:, 1:])
+        if not region.has_gaps:
+            return _evaluate_checked(density, points, label)
+        values = np.zeros(points.shape[1])
+        if (inside := region.contains(points)).any():
+            values[inside] = _evaluate_checked(density, points[:, inside], label)
+        return values
 
     if len(limits) == 1:
         low, high = limits[0]
-        table, error = _refine_1d(lambda x: evaluate(x[None]), low, high, seed_nodes)
+        seeds = np.append(region.gap_nodes(0), () if seed_nodes is None else seed_nodes)
+        table, error = _refine_1d(lambda x: evaluate(x[None]), low, high, seeds)
         # The margins were never evaluated, so what the table puts there counts as misplaced.
         error += float(table.values[[0, -1]] @ margin[0])
         remedy = "Smooth it, narrow the range to keep clear of a pole, or give it as a histogram."
     else:
-        table = _adapt_grid(evaluate, limits)
+        table = _adapt_grid(evaluate, region)
         error = _grid_error(table, evaluate, limits)
         remedy = "Narrow the range, or give it as a histogram or a list of independent 1-D shapes."
     if not error <= (_MOST_ERROR_1D if len(limits) == 1 else _MOST_ERROR_GRID):
@@ -104,14 +113,13 @@ def _evaluate_checked(density: Density, points: Floats, label: str) -> Floats:
 
 
 def _refine_1d(
-    evaluate: Callable[[Floats], Floats], low: float, high: float, seed_nodes: Floats | None
+    evaluate: Callable[[Floats], Floats], low: float, high: float, seed_nodes: Floats
 ) -> tuple[DensityTable, float]:
     """Halve each cell until the straight line through it meets the function at its middle."""
     nodes = np.linspace(low, high, _FIRST_CELLS + 1)
     if low > 0 and high > 1e3 * low:  # A range of over three decades gets logarithmic nodes too.
         nodes = np.union1d(nodes, np.geomspace(low, high, _FIRST_CELLS)[1:-1])
-    if seed_nodes is not None:
-        nodes = np.union1d(nodes, seed_nodes[(seed_nodes > low) & (seed_nodes < high)])
+    nodes = np.union1d(nodes, seed_nodes[(seed_nodes > low) & (seed_nodes < high)])
     values = evaluate(nodes)
     # The cells that are still to be tested, by the index of their lower node.
     cells = np.arange(len(nodes) - 1)
@@ -137,16 +145,17 @@ def _refine_1d(
     return table, misplaced / (table.integral or 1.0)
 
 
-def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
+def _adapt_grid(evaluate: Density, region: Range) -> DensityTable:
     """Move the nodes of each axis, over a few passes, to where the events are."""
-    dimensions = len(limits)
+    dimensions = len(region)
     total = 2**20 if dimensions == 2 else 2**22  # More nodes would take more memory and time.
     count = max(round(total ** (1 / dimensions)), 2)
-    nodes = [np.linspace(low, high, count) for low, high in limits]
+    nodes = [np.linspace(low, high, count) for low, high in region.limits]
 
     def on_grid() -> Floats:
+        nodes[:] = [np.union1d(own, region.gap_nodes(axis)) for axis, own in enumerate(nodes)]
         points = np.reshape(np.meshgrid(*nodes, indexing="ij", copy=False), (dimensions, -1))
-        return evaluate(points).reshape((count,) * dimensions)
+        return evaluate(points).reshape([len(own) for own in nodes])
 
     values = on_grid()
     for _ in range(_GRID_PASSES - 1):
@@ -154,7 +163,9 @@ def _adapt_grid(evaluate: Density, limits: Floats) -> DensityTable:
         if not masses.any():
             break
         for axis, old in enumerate(nodes):
-            marginal = np.moveaxis(masses, axis, 0).reshape(count, -1).sum(axis=1) / tent_areas(old)
+            marginal = np.moveaxis(masses, axis, 0).reshape(len(old), -1).sum(axis=1) / tent_areas(
+                old
+            )
             node_density = (marginal[1:] + marginal[:-1]) ** _NODE_DENSITY_POWER
             wanted = np.r_[0.0, np.cumsum(node_density * np.diff(old))]
             # The fraction of the new nodes that should lie below each old one. A fifth of them are
