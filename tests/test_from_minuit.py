@@ -15,6 +15,9 @@ from scipy import stats
 
 import pyhf_mfc as mfc
 from pyhf_mfc import InputError, MinuitModel
+from pyhf_mfc.models.problem import build_problem
+from pyhf_mfc.toys.storage.collection import pools_of
+from pyhf_mfc.toys.storage.fingerprint import check_belongs
 
 EDGES, COUNTS = np.linspace(0, 1, 4), np.array([3.0, 5.0, 9.0])
 EVENTS = np.array([0.1, 0.4, 0.55, 0.7, 0.8, 0.85, 0.9, 0.97])
@@ -208,6 +211,14 @@ def test_doubtful_fits_have_a_warning(cost, ranges, text):
     assert text in notice
 
 
+def test_a_free_signal_shape_has_a_warning():
+    cost = costs.ExtendedBinnedNLL(COUNTS, EDGES, lambda x, s, b, power: s * x**power + b * x)
+    minuit = Minuit(cost, s=1, b=8, power=2)
+    (notice,) = notices(*mfc.from_minuit(minuit))
+    assert "nothing determines 'power'" in notice
+    assert not notices(*mfc.from_minuit(minuit, fixed=["power"]))
+
+
 def test_empty_data_sets_and_disjoint_masks_have_none():
     halves = masked(binned(), [0]) + masked(binned(), [1, 2])
     assert not notices(*converted(unbinned([]) + unbinned([]) + halves, [(0, 1)] * 2))
@@ -291,3 +302,21 @@ def recipe(kind):
     if kind == "binned":
         return COUNTS, MinuitModel.binned(with_efficiency(cdf), EDGES, **options)
     return EVENTS, MinuitModel.unbinned(with_efficiency(scaled_pdf), (0, 1), **options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "last", "measured"),
+    [
+        ("binned", [1, 4, 3], [1.18958831, 6.77943419, 2.55454518]),
+        ("unbinned", [0.64151837, 0.86722654, 0.76896639], [0.85337708, 6.96146596, 14.64369345]),
+    ],
+)
+def test_the_recipes_keep_their_toys_and_open_their_files(kind, last, measured):
+    """The numbers and the files, of 100 toys with the seed 1, are from commit 2276cdc."""
+    data, model = recipe(kind)
+    toy = model.sample(np.random.default_rng(1), np.array([2, 7, 1.1]), 5)[-1]
+    assert toy.data[-3:] == pytest.approx(last)
+    assert np.concatenate(toy.measurements) == pytest.approx(measured)
+    stored = pools_of(mfc.load_toys(Path(__file__).parent / f"data/toys_minuit_{kind}.npz"))
+    problem = build_problem(data, model, (0.0, np.inf), {})
+    check_belongs(stored.fingerprint, stored.grid, problem, reweight=True)

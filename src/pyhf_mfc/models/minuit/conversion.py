@@ -32,6 +32,8 @@ _SAMPLERS: dict[type, Any] = {
     costs.LeastSquares: samplers.GaussianValues,
 }
 _UNBINNED = costs.ExtendedUnbinnedNLL | costs.UnbinnedNLL
+# A parameter is moved by this fraction of its value, to see whether the likelihood depends on it.
+_SMALL_STEP = 1e-3
 _BY_HAND = "MinuitModel(cost, sample) with a sampler of your own"
 
 
@@ -129,6 +131,7 @@ def from_minuit(
     # One toy shows a wrong normalisation, which would spoil results that need no toys as well.
     bound = model.bind(model.prepare(data), (0.0, math.inf))
     bound.sample(np.random.default_rng(0), bound.start_at(max(starts.get(poi, 0.0), 0.0)), 1)
+    likelihood.notices = [*notices, *_about_signal_shape(bound, data)]
     return data, model
 
 
@@ -244,6 +247,23 @@ def _about_mask(cost: Any, label: str, region: Range) -> Iterator[Notice]:
                 "which toys fill. If it cuts out a window, make that a gap in the range, and "
                 "normalise the density to the rest.",
             )
+
+
+def _about_signal_shape(model: MinuitModel, data: Any) -> Iterator[Notice]:
+    """Mass fits tend to leave the peak's position and width free, which a search cannot afford."""
+    null, (lower, upper) = model.start_at(0.0), np.transpose(model.traits.bounds)
+    steps = np.diag(_SMALL_STEP * np.where(null == 0, 1.0, np.abs(null)))
+    moved = np.clip([null + steps, null - steps], lower, upper).reshape(-1, len(null))
+    at_null, *others = model.log_density([data], np.vstack([null, moved]))[0]
+    is_idle = (np.reshape(others, (2, -1)) == at_null).all(axis=0) & (lower < upper)
+    names = [it for it, idle in zip(model.parameters, is_idle, strict=True) if idle]
+    if (names := [it for it in names if it != model.poi]) and math.isfinite(at_null):
+        yield Notice(
+            "input-suspect",
+            f"Without signal, nothing determines {listing(names)}. Unless the signal is strong, "
+            "fits then end on chance fluctuations, and neither p0 nor the limits can be trusted. "
+            "Fix or constrain the signal's shape.",
+        )
 
 
 def _starting_values(
