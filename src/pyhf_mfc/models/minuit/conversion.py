@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Collection, Iterator, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -123,15 +124,16 @@ def from_minuit(
                 "a fit may end in a local minimum. Give from_minuit init=, or the fitted Minuit."
             )
             notices.append(Notice("input-assumed", sentence))
-    likelihood = samplers.Terms(terms, notices)
+    likelihood = samplers.Terms(terms)
     model = MinuitModel(
         likelihood, likelihood.sample, poi, starts, limits, fixed=held, constraints=constraints
     )
     data = likelihood.observed
     # One toy shows a wrong normalisation, which would spoil results that need no toys as well.
     bound = model.bind(model.prepare(data), (0.0, math.inf))
-    bound.sample(np.random.default_rng(0), bound.start_at(max(starts.get(poi, 0.0), 0.0)), 1)
-    likelihood.notices = [*notices, *_about_signal_shape(bound, data)]
+    signal = max(starts.get(poi, 0.0), 0.0)
+    bound.sample(np.random.default_rng(0), bound.start_at(signal), 1)
+    likelihood.notices = [*notices, *_about_signal_shape(bound, data, max(signal, 1.0))]
     return data, model
 
 
@@ -249,20 +251,24 @@ def _about_mask(cost: Any, label: str, region: Range) -> Iterator[Notice]:
             )
 
 
-def _about_signal_shape(model: MinuitModel, data: Any) -> Iterator[Notice]:
+def _about_signal_shape(model: MinuitModel, data: Any, signal: float) -> Iterator[Notice]:
     """Mass fits tend to leave the peak's position and width free, which a search cannot afford."""
-    null, (lower, upper) = model.start_at(0.0), np.transpose(model.traits.bounds)
-    steps = np.diag(_SMALL_STEP * np.where(null == 0, 1.0, np.abs(null)))
-    moved = np.clip([null + steps, null - steps], lower, upper).reshape(-1, len(null))
-    at_null, *others = model.log_density([data], np.vstack([null, moved]))[0]
-    is_idle = (np.reshape(others, (2, -1)) == at_null).all(axis=0) & (lower < upper)
-    names = [it for it, idle in zip(model.parameters, is_idle, strict=True) if idle]
-    if (names := [it for it in names if it != model.poi]) and math.isfinite(at_null):
+
+    def without_effect(s: float) -> set[str]:
+        point, (lower, upper) = model.start_at(s), np.transpose(model.traits.bounds)
+        is_free = (lower < upper) & np.not_equal(model.parameters, model.poi)
+        steps = np.diag(_SMALL_STEP * np.where(point == 0, 1.0, point))
+        moved = np.where(is_free, np.clip(point + np.r_[steps, -steps], lower, upper), point)
+        here, *values = model.log_density([data], np.vstack([point, moved]))[0]
+        is_same = (np.reshape(values, (2, -1)) == here).all(axis=0) & np.isfinite(here)
+        return set(compress(model.parameters, is_same & is_free))
+
+    if names := sorted(without_effect(0.0) - without_effect(signal)):
         yield Notice(
             "input-suspect",
-            f"Without signal, nothing determines {listing(names)}. Unless the signal is strong, "
-            "fits then end on chance fluctuations, and neither p0 nor the limits can be trusted. "
-            "Fix or constrain the signal's shape.",
+            f"Without signal, nothing determines {listing(names)}, and fits end on chance "
+            "fluctuations. That spoils the expected limits, and unless the signal is strong, p0 "
+            "and the interval too. Fix or constrain the signal's shape.",
         )
 
 

@@ -71,10 +71,8 @@ class Deviance:
         self._constraints = constraints or ()
         parts = list(cost) if type(cost) is costs.CostSum else [cost]
         self.terms = split_cost(parts, self._names, self._constraints)
-        for term, measured in (
-            zip(constraints, data.measurements, strict=True) if constraints else ()
-        ):
-            added = NormalCost(term, measured)
+        for number, term in enumerate(self._constraints):
+            added = NormalCost(term, data.measurements[number])
             self.terms.append(CostTerm(added, added, _compact(term.indices), True, 1.0))
         annotated = describe(cost, annotations=True)
         self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
@@ -180,10 +178,8 @@ def split_cost(
         signature in ([], [array]) and not isinstance(part, costs.Constant)
         for part, signature in zip(parts, signatures, strict=True)
     ]
-    unused = (
-        () if any(gets_all) else set(names).difference(stated, *(it.names for it in constraints))
-    )
-    if unused or set(stated) - {array, *names}:
+    used = set(names) if any(gets_all) else set(stated).union(*(it.names for it in constraints))
+    if set(names) - used or set(stated) - {array, *names}:
         raise InputError(
             f"The cost function has the parameters {stated}, but poi and init name {names}. Name "
             "one of them as poi. Give init a starting value for each parameter, and no others."
@@ -203,7 +199,7 @@ def split_cost(
 
 
 def _compact(indices: Integers) -> Integers | slice:
-    """Return consecutive indices as a slice, which JAX differentiates far faster."""
+    """Return consecutive indices as a slice, whose gradient in JAX needs no scattered writes."""
     is_consecutive = len(indices) and (np.diff(indices) == 1).all()
     return slice(int(indices[0]), int(indices[-1]) + 1) if is_consecutive else indices
 

@@ -196,16 +196,8 @@ class MinuitModel(BaseModel):
         empty = np.empty((len(region), 0) if len(region) > 1 else 0)
         cost = ExtendedUnbinnedNLL(empty, model_function(scaled_pdf))
         terms = Terms([kind(cost, "scaled_pdf", region)])
-        return cls(
-            terms,
-            terms.sample,
-            poi,
-            init,
-            limits,
-            fixed=fixed,
-            constraints=constraints,
-            backend=backend,
-        )
+        options = {"fixed": fixed, "constraints": constraints, "backend": backend}
+        return cls(terms, terms.sample, poi, init, limits, **options)
 
     @classmethod
     def binned(
@@ -258,16 +250,8 @@ class MinuitModel(BaseModel):
             empty, axes if len(axes) > 1 else axes[0], model_function(scaled_cdf)
         )
         terms = Terms([kind(cost, "the binned model")])
-        return cls(
-            terms,
-            terms.sample,
-            poi,
-            init,
-            limits,
-            fixed=fixed,
-            constraints=constraints,
-            backend=backend,
-        )
+        options = {"fixed": fixed, "constraints": constraints, "backend": backend}
+        return cls(terms, terms.sample, poi, init, limits, **options)
 
     def __repr__(self) -> str:
         return f"<MinuitModel with POI {self.poi!r} and parameters {self.parameters}>"

@@ -286,8 +286,10 @@ class Terms:
     A data set is a tuple with the data of each term. Those of a single term stand alone.
     """
 
-    def __init__(self, terms: Sequence[Term], notices: Sequence[Notice] = ()) -> None:
-        self.terms, self.notices = terms, notices
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = terms
+        self.notices: Sequence[Notice] = ()
+        """What every result must say about the fit that they were taken from."""
 
     def __call__(self, data: Any) -> Any:
         """Return the cost function of one data set."""

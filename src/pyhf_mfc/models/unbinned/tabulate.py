@@ -55,8 +55,8 @@ def tabulate(
 ) -> tuple[DensityTable, float]:
     """Return the table of a density, and its error.
 
-    It is zero in the gaps of ``region``, and ``label`` names the shape in messages. In
-    one dimension, ``seed_nodes`` are added to the first nodes, so that a narrow peak is not missed.
+    It is zero in the gaps of ``region``, and ``label`` names the shape in messages. In one
+    dimension, ``seed_nodes`` are added to the first nodes, so that a narrow peak is not missed.
     """
     limits = region.limits
     # A density may be undefined or infinite exactly on the range's ends, so stay just inside them.
@@ -163,9 +163,8 @@ def _adapt_grid(evaluate: Density, region: Range) -> DensityTable:
         if not masses.any():
             break
         for axis, old in enumerate(nodes):
-            marginal = np.moveaxis(masses, axis, 0).reshape(len(old), -1).sum(axis=1) / tent_areas(
-                old
-            )
+            sums = np.moveaxis(masses, axis, 0).reshape(len(old), -1).sum(axis=1)
+            marginal = sums / tent_areas(old)
             node_density = (marginal[1:] + marginal[:-1]) ** _NODE_DENSITY_POWER
             wanted = np.r_[0.0, np.cumsum(node_density * np.diff(old))]
             # The fraction of the new nodes that should lie below each old one. A fifth of them are
