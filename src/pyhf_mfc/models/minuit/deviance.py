@@ -20,8 +20,11 @@ from pyhf_mfc.models.minuit.builtin_costs import (
 )
 from pyhf_mfc.models.minuit.constraints import NormalCost, NormalTerm
 
+# What from_minuit calls the argument of a term if the Minuit passes all parameters as one array
+ARRAY = "the array of parameters"
 
-class _CostTerm(NamedTuple):
+
+class CostTerm(NamedTuple):
     """One term of a sum of cost functions, or the whole of any other cost function."""
 
     cost: Any
@@ -66,12 +69,11 @@ class Deviance:
             )
         self._names = list(names)
         self._constraints = constraints or ()
-        self.terms = _terms(cost, self._names, self._constraints)
-        for term, measured in (
-            zip(constraints, data.measurements, strict=True) if constraints else ()
-        ):
-            added = NormalCost(term, measured)
-            self.terms.append(_CostTerm(added, added, _compact(term.indices), True, 1.0))
+        parts = list(cost) if type(cost) is costs.CostSum else [cost]
+        self.terms = split_cost(parts, self._names, self._constraints)
+        for number, term in enumerate(self._constraints):
+            added = NormalCost(term, data.measurements[number])
+            self.terms.append(CostTerm(added, added, _compact(term.indices), True, 1.0))
         annotated = describe(cost, annotations=True)
         self.limits: dict[str, Any] = {name: annotated[name] for name in names if name in annotated}
         """The limits that the cost's annotations state."""
@@ -164,9 +166,10 @@ def _errordef(cost: Any) -> float:
     return errordef
 
 
-def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> list[_CostTerm]:
-    """Split a cost into its terms, and find the arguments of each among ``names``."""
-    parts = list(cost) if type(cost) is costs.CostSum else [cost]
+def split_cost(
+    parts: list[Any], names: list[str], constraints: Sequence[NormalTerm]
+) -> list[CostTerm]:
+    """Find the arguments of each part of a cost among ``names``, all of which must be used."""
     signatures = [describe(part) for part in parts]
     stated = list(dict.fromkeys(name for signature in signatures for name in signature))
     array = _array_name(parts, signatures, names)
@@ -175,17 +178,16 @@ def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> li
         signature in ([], [array]) and not isinstance(part, costs.Constant)
         for part, signature in zip(parts, signatures, strict=True)
     ]
-    unused = (
-        () if any(gets_all) else set(names).difference(stated, *(it.names for it in constraints))
-    )
-    if unused or set(stated) - {array, *names}:
+    used = set(names) if any(gets_all) else set(stated).union(*(it.names for it in constraints))
+    if set(names) - used or set(stated) - {array, *names}:
         raise InputError(
-            f"The cost function has the parameters {stated}, but poi and init name {names}. Give "
-            "init a starting value for each parameter, and no others." + array_advice(stated, names)
+            f"The cost function has the parameters {stated}, but poi and init name {names}. Name "
+            "one of them as poi. Give init a starting value for each parameter, and no others."
+            + _array_advice(stated, names)
         )
     places = {name: place for place, name in enumerate(names)}
     return [
-        _CostTerm(
+        CostTerm(
             part,
             corrected(part),
             slice(None) if takes_all else _compact(np.array([places[it] for it in signature], int)),
@@ -197,7 +199,7 @@ def _terms(cost: Any, names: list[str], constraints: Sequence[NormalTerm]) -> li
 
 
 def _compact(indices: Integers) -> Integers | slice:
-    """Return consecutive indices as a slice, which JAX differentiates far faster."""
+    """Return consecutive indices as a slice, whose gradient in JAX needs no scattered writes."""
     is_consecutive = len(indices) and (np.diff(indices) == 1).all()
     return slice(int(indices[0]), int(indices[-1]) + 1) if is_consecutive else indices
 
@@ -209,7 +211,7 @@ def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str])
     from ``names``, or misspelt, could be taken for the array.
     """
     unknown = {name for signature in signatures for name in signature} - set(names)
-    if not len(unknown) == 1 < len(names):
+    if not (unknown == {ARRAY} or len(unknown) == 1 < len(names)):
         return None
     (array,) = unknown
     for part, signature in zip(parts, signatures, strict=True):
@@ -222,7 +224,7 @@ def _array_name(parts: list[Any], signatures: list[list[str]], names: list[str])
     return array
 
 
-def array_advice(stated: list[str], names: Sequence[str]) -> str:
+def _array_advice(stated: list[str], names: Sequence[str]) -> str:
     """Return a sentence for a function of one argument, if that is the model's only parameter."""
     if not len(stated) == len(names) == 1:
         return ""
