@@ -20,6 +20,9 @@ from pyhf_mfc.models.problem import explains_iminuit
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
+from pyhf_mfc.studies.sensitivity.study import compute_sensitivity
+from pyhf_mfc.studies.sensitivity.truth import blind_problem
 from pyhf_mfc.toys.storage.collection import Toys, ToySource
 
 
@@ -339,6 +342,72 @@ def coverage(
         ntrials=ntrials,
         rebuild=flag("rebuild", rebuild),
     )
+
+
+@suggests_keywords
+def sensitivity(
+    model: Any,
+    *,
+    truth: Mapping[str, float] | None = None,
+    signal: float = 1.0,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
+    method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+    init_pars: Sequence[float] | None = None,
+    par_bounds: Sequence[Sequence[float]] | None = None,
+    fixed_params: Sequence[bool] | None = None,
+) -> Sensitivity:
+    """Compute the expected limits, the median significance and the discovery reach, without data.
+
+    They are quantiles over toys, so they hold with few events too, where Asimov data mislead.
+
+    Args:
+        model: As for ``interval``.
+        truth: The true values of nuisance parameters, by name. The others have their starting
+            values; your own subclass of ``Model`` has none. The auxiliary data go with the truth.
+        signal: The true value of the POI whose median significance is wanted.
+        precision: The Monte Carlo error to reach on the median expected limit, the median
+            significance and the reach, as a fraction of each.
+        ntoys: A fixed number of toys for the belt. The true signals get cheaper ones beside them.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope, envelope_tolerance, method, construction, toys, reweight, seed, jobs,
+            executor, track_progress, init_pars, par_bounds, fixed_params: As for ``interval``.
+
+    Returns:
+        The expected bands of the modified interval, of plain Feldman-Cousins and of CLs, the median
+        significance, the reach and the nuisance check, each with its error. Read its ``warnings``.
+
+    Raises:
+        InputError: An option, the model, a true value or the toy file cannot be used.
+        ComputationError: The fits of more than 1 % of the toys failed.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> model = pyhf.simplemodels.uncorrelated_background([10.0], [20.0], [2.0])
+        >>> study = mfc.sensitivity(model, ntoys=2000, seed=1)
+        >>> round(study.expected_upper[2]), round(study.median_significance)
+        (1, 2)
+    """
+    options = Options.among(locals())
+    signal = options.in_range("signal", signal)
+    check_toys_fit(options, toys)
+    return compute_sensitivity(blind_problem(model, truth, options), options, toys, signal)
 
 
 @suggests_keywords

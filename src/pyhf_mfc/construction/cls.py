@@ -12,12 +12,12 @@ Arrays have a row for each s. Their first column is for the data, and five more 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction.ensemble import Curves, WeightedOutcomes, effective_size, in_blocks
 from pyhf_mfc.construction.method import Distribution
@@ -107,7 +107,7 @@ class ToyCls:
         """R'(s) of the data, and at the quantiles of background-only toys."""
         if not self.ensembles[0].starts_at_null:
             return self.observed(s)
-        curves, weight = self._background_only
+        _, curves, weight = self._background_only
         rows = []
         for here in s[:, None]:
             ratio = curves(here)[0]
@@ -148,19 +148,29 @@ class ToyCls:
             [np.hypot(half_sample_error(it[3:], it[0]), (it[2] - it[1]) / 2) for it in columns]
         )
 
-    def limit_error(self, limit: float, alpha: float) -> float:
-        """The Monte Carlo error of the observed limit."""
+    def limit_error(self, limit: float, alpha: float, quantile: float | None = None) -> float:
+        """The Monte Carlo error of the observed limit, or of that at a quantile of the band."""
         scan = self.ensembles[0].scan
         if limit >= scan[-1]:
             return 0.0
         s = window_around(limit, scan)
-        values = np.column_stack([self._of_halves(at, self.observed(at)) for at in s[:, None]])
+        ratio = self.observed if quantile is None else partial(self._ratio_in_halves, quantile)
+        values = np.column_stack([self._of_halves(at, ratio(at)) for at in s[:, None]])
         # Only the first crossing counts.
         whole, least, most, *halves = np.minimum.accumulate(values, axis=1)
         return scatter_of_limit(s, alpha, whole, np.array(halves), (least, most))
 
+    def _ratio_in_halves(self, quantile: float, at: Floats) -> Floats:
+        """A quantile of the background-only R'(s), as a column: of all toys, and of each half."""
+        (likely, curves, weight), halves = self._background_only, self._halves[0].with_whole()
+        own = Halves(halves.count, halves.members[likely])
+        return own.quantiles(curves(at), weight, np.array([quantile]))
+
     def _of_halves(self, at: Floats, ratio: Floats) -> Floats:
-        """CLs at one s: of all toys; with failed toys outside and inside the tail; of each half."""
+        """CLs at one s: of all toys; with failed toys outside and inside the tail; of each half.
+
+        ``ratio`` is a column with the R'(s) of the data; or with one for all toys and each half.
+        """
         results = []
         pools = zip(self.ensembles, self._null_weights, self._halves, strict=True)
         for toys, null_weight, halves in pools:
@@ -177,10 +187,10 @@ class ToyCls:
         return [toys.at(np.array([toys.null])).weight[0] for toys in self.ensembles]
 
     @cached_property
-    def _background_only(self) -> tuple[Curves, Floats]:
+    def _background_only(self) -> tuple[Integers, Curves, Floats]:
         toys, weight = self.ensembles[0], self._null_weights[0]
         likely = toys.likely_at_null(weight, BAND_QUANTILES[0])
-        return toys.curves.take(likely), weight[likely]
+        return likely, toys.curves.take(likely), weight[likely]
 
     @cached_property
     def _halves(self) -> list[Halves]:
@@ -195,6 +205,6 @@ def _tail_of_halves(
     outcomes: WeightedOutcomes, halves: Halves, ratio: Floats, toys: ToyEnsemble, truth: Floats
 ) -> Floats:
     """One of the two tails, in the order of ``ToyCls._of_halves``."""
-    whole, lost = deficit_tail(outcomes, ratio).item(), toys.failed_fraction(truth).item()
-    of_halves = deficit_tail(HalfOutcomes(outcomes, halves), ratio)[:, 0]
+    whole, lost = deficit_tail(outcomes, ratio[:1]).item(), toys.failed_fraction(truth).item()
+    of_halves = deficit_tail(HalfOutcomes(outcomes, halves), ratio[-halves.count :])[:, 0]
     return np.asarray(np.r_[whole, whole * (1 - lost), whole * (1 - lost) + lost, of_halves])

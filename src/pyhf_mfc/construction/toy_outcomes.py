@@ -76,11 +76,16 @@ class Halves:
         return Halves(self.count + 1, self.members << 1 | 1)
 
     def quantiles(self, values: Floats, weight: Floats, levels: Floats) -> Floats:
-        """The weighted quantiles (columns) in each half (row). ``values`` has a row for each."""
+        """The weighted quantiles (columns) in each half (row).
+
+        ``values`` has a row for each half, or one row for all.
+        """
         result = np.empty((self.count, len(levels)))
-        for k, own in enumerate(np.broadcast_to(values, (self.count, len(weight)))):
-            order = np.argsort(own)
-            running = np.cumsum((weight * (self.members >> k & 1))[order])
+        for k in range(self.count):
+            if k < len(values):
+                order = np.argsort(own := values[k])
+                weights, members = weight[order], self.members[order]
+            running = np.cumsum(weights * (members >> k & 1))
             result[k] = own[order[np.searchsorted(running, levels * running[-1])]]
         return result
 

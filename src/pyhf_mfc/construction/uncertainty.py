@@ -103,12 +103,22 @@ class MonteCarloErrors:
 
     @cached_property
     def p0(self) -> float:
-        ratio = np.array([[self.solution.null_ratio]])
-        halves = [
-            method.discovery_p(HalfOutcomes(at_null, own), ratio)
+        return self.p0_error_of(self.solution.null_ratio)
+
+    def p0_of(self, ratios: Floats) -> Floats:
+        """p0 of any data sets that have these R'(s0)."""
+        return np.asarray(
+            np.max([method.discovery_p(it, ratios[None])[0] for it in self._at_null], 0)
+        )
+
+    def p0_error_of(self, ratio: float) -> float:
+        """The error of one such p0."""
+        each = [
+            method.discovery_p(HalfOutcomes(at_null, own), np.array([[ratio]]))
             for at_null, own in zip(self._at_null, self._halves, strict=True)
         ]
-        scatter = half_sample_error(np.max(halves, axis=0)[1:], self.solution.p0)
+        whole = float(self.p0_of(np.array([ratio]))[0]) if ratio > 0 else 1.0
+        scatter = half_sample_error(np.max(each, axis=0)[1:], whole)
         return float(np.hypot(scatter, self._failed_at_null / 2))
 
     @cached_property
@@ -118,7 +128,7 @@ class MonteCarloErrors:
             # The toys whose fits failed may all lie beyond the threshold.
             rest = max(self.levels.gamma - self._failed_at_null, 0.0)
             highest = max(method.discovery_threshold(each, rest) for each in self._at_null)
-        scatter = half_sample_error(self._thresholds[1:], threshold)
+        scatter = half_sample_error(self.thresholds[1:], threshold)
         return float(np.hypot(scatter, (highest - threshold) / 2))
 
     @cached_property
@@ -144,8 +154,8 @@ class MonteCarloErrors:
         return zip(self.ensembles, self._halves, strict=True)
 
     @cached_property
-    def _thresholds(self) -> Floats:
-        """The threshold that each half's own toys give, as a column."""
+    def thresholds(self) -> Floats:
+        """The threshold of all toys, and then that which each half's own give, as a column."""
         thresholds = np.full((1 + _HALVES, 1), self.solution.rule.threshold)
         if self.ensembles[0].starts_at_null:
             # Sums from the top keep their digits in a tail of 1e-20.
@@ -172,7 +182,7 @@ class MonteCarloErrors:
         """The limits of the likely background-only toys, their weights, and who has them."""
         first, weight, own = self.ensembles[0], self._at_null[0].weight[0], self._halves[0]
         likely = first.likely_at_null(weight, min(BAND_QUANTILES[0], 1 - (self.levels.power or 0)))
-        belt = self.solution.rule, self._thresholds, first.curves.take(likely)
+        belt = self.solution.rule, self.thresholds, first.curves.take(likely)
         each = (limits_in_halves(toys, halves, *belt) for toys, halves in self._pools)
         return reduce(np.maximum, each), weight[likely], Halves(own.count, own.members[likely])
 
@@ -180,7 +190,7 @@ class MonteCarloErrors:
         """p(s) of the data, with a row for each half."""
         solution = self.solution
         folds = (
-            solution.rule.fold(HalfOutcomes(toys.at(at), halves), self._thresholds)
+            solution.rule.fold(HalfOutcomes(toys.at(at), halves), self.thresholds)
             for at in s[:, None]
         )
         ratios, null_ratio = solution.observed(s)[:, None], np.array([solution.null_ratio])
@@ -211,7 +221,7 @@ class MonteCarloErrors:
         end = toys.scan[-1]
         floors = signal_with_power(ensembles, solution.rule.threshold, powers).clip(max=end)
         # Every third of the sorted thresholds shows their spread, at a third of the cost.
-        thresholds = np.sort(self._thresholds[1:, 0])[1::3]
+        thresholds = np.sort(self.thresholds[1:, 0])[1::3]
         moved = np.ravel([signal_with_power(ensembles, it, np.array([power])) for it in thresholds])
         of_threshold = half_sample_error(moved.clip(max=end), solution.floor)
         return float(np.hypot(np.ptp(floors) / 2, of_threshold))

@@ -10,7 +10,7 @@ Arrays of bounds have a row for each parameter, with the lower and the upper one
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +27,8 @@ from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import DEFAULT_SPAN, build_grid, fits_along_poi
 from pyhf_mfc.toys.grid.minima import with_learnt_minima
 
+_Problem = TypeVar("_Problem", bound=Problem)
+
 # Minuit only ever approaches a bound. So a fit also touches one that is within this fraction of its
 # value (or of 1), provided that moving there lowers ln L by less than the precision of a fit.
 _NEAR_BOUND, _NO_LOSS = 1e-3, 1e-5
@@ -42,14 +44,19 @@ def widened_problem(data: Any, model: Any, options: Options) -> Problem:
     """Check the data and the model, lift the bounds that hold a fit, and find second minima."""
     with showing_set_up(options.track_progress):
         problem = build_problem(data, model, options.poi_range, options.pyhf_overrides)
-        check_data_sets_fit(problem, options)
-        problem = widened(problem, reweight=options.reweight or options.method != "toys")
-        if options.method != "toys" and problem.model.roughly() is not problem.model:
-            # Such a model's second minima serve only toys, and finding them would double the time.
-            return replace(problem, is_first_look=True)
-        # The minima come last. Far out they can rest on a factor at its bound, which would run away
-        # if it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
-        return with_learnt_minima(problem)
+        return made_ready(problem, options)
+
+
+def made_ready(problem: _Problem, options: Options) -> _Problem:
+    """The steps of ``widened_problem`` that follow the checks."""
+    check_data_sets_fit(problem, options)
+    wider = widened(problem, reweight=options.reweight or options.method != "toys")
+    if options.method != "toys" and wider.model.roughly() is not wider.model:
+        # Such a model's second minima serve only toys, and finding them would double the time.
+        return cast(_Problem, replace(wider, is_first_look=True))
+    # The minima come last. Far out they can rest on a factor at its bound, which would run away
+    # if it were lifted for them. Such a bound stays, and ``about_bounds`` names it.
+    return cast(_Problem, with_learnt_minima(wider))
 
 
 def widened(problem: Problem, *, reweight: bool = True) -> Problem:

@@ -1,5 +1,6 @@
 """CLs limits from toys: from those of an interval, or from toys of their own."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.cls import ToyCls
+from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN
 from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.cls.toys import ClsToys, ThrownCls
 from pyhf_mfc.inference.options import FEWEST_TOYS, Options
@@ -104,6 +106,41 @@ def cls_of_interval(
     return limits.report(grid, problem.model.poi)
 
 
+def expected_cls(
+    problem: Problem, options: Options, found: ToySolution
+) -> tuple[dict[str, Any], list[Notice]]:
+    """Return the ``cls`` of a sensitivity, which is the band with its errors, and the warnings."""
+    alpha = options.levels.alpha
+
+    def band_of(toys: ToyCls) -> ClsLimits:
+        limits = ClsLimits.of(toys, alpha)
+        # The median stands in for the observed limit, and needs no more toys than it has as that.
+        limits.limits[0], limits.sizes[0] = limits.limits[1 + MEDIAN], np.inf
+        return limits
+
+    toys = ToyCls([*found.ensembles.values()], found.solution.observed)
+    limits, sources = band_of(toys), [toys] * len(COLUMNS)
+    if limits.lacks_toys.any() and not options.ntoys and found.grid.signals_count_at_null:
+        with suppress(MFCError):
+            if (source := ClsToys(problem, options, found.grid)).reaches_deficits:
+                thrown = source.throw(found.seed, _toys_for_tails(options), 0, lambda _: 0.0)
+                better = limits.improved_by(band_of(thrown.cls))
+                sources = [thrown.cls if it else toys for it in better.sizes > limits.sizes]
+                limits = better
+    entry, warnings = limits.report(found.grid, problem.model.poi)
+    errors = [
+        math.nan if math.isnan(limit) else own.limit_error(limit, alpha, quantile)
+        for own, limit, quantile in zip(
+            sources[1:], entry["expected_upper"], BAND_QUANTILES, strict=True
+        )
+    ]
+    return {"expected_upper": entry["expected_upper"], "expected_upper_error": errors}, warnings
+
+
+def _toys_for_tails(options: Options) -> int:
+    return max(int(_FRACTION_FOR_TAILS * toys_as_planned(options)), FEWEST_TOYS)
+
+
 def throw_for_limits(problem: Problem, options: Options, grid: Grid, seed: int) -> ThrownCls:
     """Throw toys until the CLs limit has the precision that the options ask for."""
 
@@ -125,6 +162,6 @@ def _with_deficit_toys(
     def shortfall(toys: ToyCls) -> float:
         return float(ClsLimits.of(toys, alpha).shortfall[0])
 
-    first = max(int(_FRACTION_FOR_TAILS * toys_as_planned(options)), FEWEST_TOYS)
-    thrown = source.throw(found.seed, first, found.ntoys if limits.lacks_toys[0] else 0, shortfall)
+    most = found.ntoys if limits.lacks_toys[0] else 0
+    thrown = source.throw(found.seed, _toys_for_tails(options), most, shortfall)
     return limits.improved_by(ClsLimits.of(thrown.cls, alpha))

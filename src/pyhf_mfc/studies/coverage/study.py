@@ -23,13 +23,13 @@ from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.inference.options import DEFAULT_PRECISION, MOST_TOYS, Options, is_given, without_toys
 from pyhf_mfc.inference.rounds import allocation
 from pyhf_mfc.inference.rounds.stored import growing_pools, open_pools
-from pyhf_mfc.io.messages import nearest
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.models.protocol import batch_sizes, poi_index
 from pyhf_mfc.studies.coverage.rebuilt import Rebuilder
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS, Experimenter, Fitter, Trials, covered
+from pyhf_mfc.studies.sensitivity.truth import nuisance_index
 from pyhf_mfc.toys.ensembles import hybrid_model, known_constraints, samplers_for
 from pyhf_mfc.toys.generation import MOST_FAILED, random_seed
 from pyhf_mfc.toys.grid import Grid
@@ -190,7 +190,7 @@ def _signals(given: Sequence[float] | None, grid: Grid, *, is_fixed: bool) -> Fl
 
 def _true_model(problem: Problem, ensemble: str, nuisance: Mapping[str, float]) -> BaseModel:
     """What the trials are drawn from. The names of the chosen true values are checked here."""
-    chosen = {name: _nuisance_index(problem, name) for name in nuisance}
+    chosen = {name: nuisance_index(problem.model, name) for name in nuisance}
     if ensemble == "fixed":
         return problem.model
     drawn = known_constraints(problem, "hybrid").indices
@@ -207,19 +207,9 @@ def _true_points(problem: Problem, signals: Floats, nuisance: Mapping[str, float
     model = problem.model
     points = np.array([problem.fit(s) for s in signals])
     for name, value in nuisance.items():
-        points[:, _nuisance_index(problem, name)] = number(f"The value of {name!r}", value)
+        points[:, nuisance_index(problem.model, name)] = number(f"The value of {name!r}", value)
     points[:, poi_index(model)] = signals
     return points
-
-
-def _nuisance_index(problem: Problem, name: str) -> int:
-    model = problem.model
-    if name == model.poi or name not in model.parameters:
-        names = [other for other in model.parameters if other != model.poi]
-        raise InputError(
-            f"{name!r} is no nuisance parameter. The nearest are: {nearest(str(name), names)}."
-        )
-    return list(model.parameters).index(name)
 
 
 def _fixed_belt(

@@ -1,0 +1,138 @@
+"""The true nuisance parameters of a sensitivity, and the data that stand in for observed ones.
+
+A belt follows the fits to its data along s. Without observed data, it follows those to the Asimov
+data of the true background. At the null that is the truth itself. Above it, the nuisance parameters
+give way to the signal as they will for real data, and toys from there fill the tail beyond the
+threshold. Toys that kept the true values would not: on a background of 1000 ± 100, those with a 3σ
+signal have ten Poisson errors too many events to count as background.
+
+The stand-in only places the toys. No number of the result is read from its counts.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_mfc._util.arguments import number
+from pyhf_mfc._util.arrays import Floats
+from pyhf_mfc._util.progress import showing_set_up
+from pyhf_mfc.errors import ComputationError, InputError
+from pyhf_mfc.inference.bounds import made_ready, widened_for
+from pyhf_mfc.inference.options import Options
+from pyhf_mfc.io.messages import listing, nearest
+from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.nominal import starting_values, with_auxiliary_at
+from pyhf_mfc.models.problem import Problem, as_model, build_problem
+from pyhf_mfc.models.protocol import fit_with_retry, poi_index
+
+# A model without Asimov data takes the most typical of this many background-only toys.
+_TRIAL_TOYS = 24
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlindProblem(Problem):
+    """A model with data that stand in for observed ones. Its fit without signal is the truth."""
+
+    truth: Floats
+    """All parameters, with the POI at the null."""
+    unblinded: tuple[str, ...] = ()
+    """The channels to which the truth was fitted."""
+    offset: Floats | None = None
+    """If the data are a toy, what moves its fit without signal onto the truth."""
+    allowed: Floats | None = None
+    """Points that the model is known to take. The offset moves no parameter beyond them all."""
+
+    def fit(self, s: float | None, start: Floats | None = None) -> Floats:
+        point = super().fit(s, self.truth if start is None else start)
+        if self.offset is None or self.allowed is None:
+            return point
+        known = np.vstack([point, self.allowed])
+        return np.asarray(np.clip(point + self.offset, known.min(axis=0), known.max(axis=0)))
+
+    def with_signal(self, s: float) -> Floats:
+        """The true parameters, if the signal is s."""
+        return np.where(np.arange(len(self.truth)) == poi_index(self.model), s, self.truth)
+
+
+def blind_problem(given: Any, stated: Mapping[str, float] | None, options: Options) -> BlindProblem:
+    """Check the user's model and true values, and make them ready as ``widened_problem`` does."""
+    with showing_set_up(options.track_progress):
+        model = as_model(given, options.pyhf_overrides)
+        truth = _true_point(model, {} if stated is None else stated, options.null)
+        # The model is checked with a toy, as it may refuse or remark on fractional counts.
+        toy = model.sample(np.random.default_rng(0), truth.copy(), 1)[0]
+        checked = build_problem(toy, given, options.poi_range, options.pyhf_overrides)
+        model = checked.model
+        if not np.isfinite(model.log_density([checked.data], truth[None])[0][0]):
+            raise InputError(
+                "The likelihood is zero or undefined at the true values, as with a negative rate. "
+                "Correct truth, or the model's starting values."
+            )
+        problem = BlindProblem(model, model.asimov(truth), options.poi_range, truth=truth)
+        if problem.data is None:
+            problem = _with_typical_toy(problem)
+        return made_ready(problem, options)
+
+
+def fitted_truth(data: Any, model: Any, options: Options) -> dict[str, float]:
+    """The background-only fit of a model that need not have any signal, such as control regions."""
+    ours = as_model(model, options.pyhf_overrides)
+    problem = Problem(ours, ours.prepare(data), options.poi_range)
+    while (
+        wider := widened_for(problem, (point := problem.fit(options.null))[None])
+    ) is not problem:
+        problem = wider
+    return {name: x for name, x in zip(ours.parameters, point, strict=True) if name != ours.poi}
+
+
+def _true_point(model: BaseModel, stated: Mapping[str, float], null: float) -> Floats:
+    """The stated values, and the starting values of the other nuisance parameters."""
+    if not isinstance(stated, Mapping):
+        raise InputError(f"truth is {stated!r}, but must be a dict of values by name.")
+    point, bounds = starting_values(model)
+    point[poi_index(model)] = null
+    for name, given in stated.items():
+        index, value = nuisance_index(model, name), number(f"The true value of {name!r}", given)
+        (low, high), point[index] = bounds[index], value
+        if not low <= value <= high:
+            fits = f"fixed at {low:g}" if low == high else f"between {low:g} and {high:g}"
+            raise InputError(
+                f"The true value of {name!r} is {value:g}, but the fits keep it {fits}. Change one "
+                "of the two."
+            )
+    if missing := [model.parameters[index] for index in np.flatnonzero(np.isnan(point))]:
+        raise InputError(
+            f"This model has no starting values, so truth must give a value for {listing(missing)}."
+        )
+    return point
+
+
+def nuisance_index(model: BaseModel, name: str) -> int:
+    """Where a nuisance parameter that the user has named stands in a parameter point."""
+    if name == model.poi or name not in model.parameters:
+        names = [other for other in model.parameters if other != model.poi]
+        raise InputError(
+            f"{name!r} is no nuisance parameter. The nearest are: {nearest(str(name), names)}."
+        )
+    return list(model.parameters).index(name)
+
+
+def _with_typical_toy(problem: BlindProblem) -> BlindProblem:
+    """Take as the data the toy that the truth fits most nearly as well as its own best fit."""
+    model, truth = problem.model, problem.truth
+    toys = list(model.sample(np.random.default_rng(0), truth.copy(), _TRIAL_TOYS))
+    if model.constraints(toys[0]):
+        toys = [with_auxiliary_at(model, toy, truth) for toy in toys]
+    pairs = [(toy, fit_with_retry(model, toy, problem.poi_range, truth)) for toy in toys]
+    fitted = [(toy, fit) for toy, fit in pairs if fit is not None]
+    if not fitted:
+        raise ComputationError(
+            f"The fits of all {len(toys)} trial toys failed. Look for parameters that toys leave "
+            "unconstrained, and bound or fix them."
+        )
+    gains = [np.diff(model.log_density([toy], np.array([truth, fit]))[0]) for toy, fit in fitted]
+    problem = replace(problem, data=fitted[int(np.argmin(gains))][0])
+    allowed = np.array([truth, *(fit for _, fit in fitted)])
+    return replace(problem, offset=truth - problem.fit(problem.null), allowed=allowed)
