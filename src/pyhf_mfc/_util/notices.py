@@ -12,6 +12,7 @@ CODES = (
     # The number may not be the one that the user wants.
     "unusual-cl",
     "nuisance-dependence",
+    "asimov-data",
     "input-suspect",
     "signal-cancelled",
     "no-upper-limit",

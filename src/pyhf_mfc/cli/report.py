@@ -1,9 +1,11 @@
 """Where a command's results go: JSON to standard output or a file, words to standard error."""
 
 import json
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +13,7 @@ import click
 
 from pyhf_mfc._util.atomic import check_writable, is_stream, replacing
 from pyhf_mfc._util.notices import Notice, warn
+from pyhf_mfc._util.overwriting import files_read
 from pyhf_mfc.cli.options import python_options
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -57,7 +60,11 @@ class Output:
 
     def deliver(self, result: Any, draw: str, **options: Any) -> None:
         """Write the JSON, the summary and the plot, which ``pyhf_mfc.plot.<draw>`` draws."""
-        text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+        document = result.to_dict() | {"inputs": _inputs()}
+        if self.output_file is None and sys.stdout.isatty() and "curves" in document:
+            # They would push all else off the screen, from which nothing is drawn again.
+            document["curves"] = None
+        text = _json_text(document)
         if self.output_file is None:
             click.echo(text)
         else:
@@ -74,6 +81,26 @@ class Output:
 
             with plotting(self.plot) as ax:
                 getattr(plot, draw)(result, ax=ax, **options)
+
+
+def _inputs() -> dict[str, Any] | None:
+    """The key "inputs": what the running command has read."""
+    if not (files := files_read()):
+        return None
+    flags = click.get_current_context().params
+    names = set(flags.get("names", ()))
+    patch = names.pop() if len(names) == 1 else None
+    return {"files": files, "patch": patch, "member": flags.get("member")}
+
+
+def _json_text(document: dict[str, Any]) -> str:
+    """Indented JSON, in which each of the curves takes one line, and not hundreds."""
+    write = partial(json.dumps, allow_nan=False)
+    if not (curves := document.get("curves")):
+        return write(document, indent=2)
+    rest = write({key: it for key, it in document.items() if key != "curves"}, indent=2)
+    lines = ",\n".join(f"    {write(name)}: {write(values)}" for name, values in curves.items())
+    return rest.removesuffix("\n}") + f',\n  "curves": {{\n{lines}\n  }}\n}}'
 
 
 def note_further_planes(scan: "ScanResult") -> None:

@@ -7,20 +7,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import gammainc, ndtri
+from scipy.special import gammainc
 
 from pyhf_mfc._util.arguments import number, rounded_counts, whole_number
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc._util.search import bisect
 from pyhf_mfc.construction.cls import cls_limits
-from pyhf_mfc.construction.ensemble import Curves, side_by_side
+from pyhf_mfc.construction.ensemble import Curves
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.poisson import PoissonEnsemble
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution, solve
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result.belt import Belt, DataReader
+from pyhf_mfc.inference.result.curves import gaussian_cls_curves
 from pyhf_mfc.inference.result.diagnostics import about_any_result
 from pyhf_mfc.inference.result.result import Result, about_cls, cls_entry, make_result
 
@@ -66,17 +67,16 @@ def counting_interval(
     ensemble = solution.ensemble
     assert isinstance(ensemble, PoissonEnsemble)
     counts = np.r_[_count(observed), ensemble.expected_counts(BAND_QUANTILES)]
-    cls = _exact_cls(partial(ensemble.cls, counts), solution)
+    cls_at = partial(ensemble.cls, counts)
+    cls = _exact_cls(cls_at, solution)
     result = _exact_result(solution, options, partial(_read_count, ensemble), *cls)
+    result.belt._cls_of_count = cls_at
     return _made_monotonic(result, observed, background, options) if monotonic else result
 
 
 def gaussian_cls(solution: Solution, poi: str = "s") -> tuple[dict[str, Any], list[Notice]]:
     """The ``cls`` of a result whose ensemble is Gaussian, and the warnings about it."""
-    ensemble = solution.ensemble
-    assert isinstance(ensemble, GaussianEnsemble)
-    curves = side_by_side([solution.observed, ensemble.curves(ndtri(BAND_QUANTILES))])
-    return _exact_cls(partial(ensemble.cls, curves), solution, poi)
+    return _exact_cls(gaussian_cls_curves(solution), solution, poi)
 
 
 def _exact_cls(
@@ -96,7 +96,8 @@ def _exact_result(
     of_cls: list[Notice],
 ) -> Result:
     result = make_result(solution, options, Belt(solution, read, options.null), "s", "exact")
-    return warn(replace(result, cls=cls), *about_any_result(result, options), *of_cls)
+    result = replace(result, cls=cls, fitted={"s": result.best_fit})
+    return warn(result, *about_any_result(result, options), *of_cls)
 
 
 def _in_sigmas(null: float, sigma: float, s: Floats) -> Floats:

@@ -24,6 +24,7 @@ from pyhf_mfc.inference.result.belt import Belt, fit_other_data
 from pyhf_mfc.inference.result.result import Result, make_result
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution, solve_with_toys
 from pyhf_mfc.models.problem import Problem
+from pyhf_mfc.models.protocol import fit_with_retry
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
 from pyhf_mfc.toys.storage.collection import ToySource
@@ -96,9 +97,18 @@ def _result_on_grid(
         fc = result.fc | {"expected_upper": of_fc}
         result = replace(result, p0_method="asymptotic", expected_upper=expected, fc=fc)
         cls = cls | {"expected_upper": of_cls}
-    result = replace(result, cls=cls)
+    result = replace(result, cls=cls, fitted=_fitted(problem, grid))
     of_model = diagnostics.about_the_model(result, problem, grid)
-    return warn(result, *diagnostics.about_any_result(result, options), *of_model)
+    of_data = diagnostics.about_the_data(problem, grid)
+    return warn(result, *diagnostics.about_any_result(result, options), *of_model, *of_data)
+
+
+def _fitted(problem: Problem, grid: Grid) -> dict[str, float] | None:
+    """The parameters at the grid's best fit, which has tried more starts than a free fit would."""
+    model, s = problem.model, grid.observed.best_fit
+    start = grid.points[np.abs(grid.nodes - s).argmin()]
+    point = fit_with_retry(model, problem.data, (s, s), start)
+    return None if point is None else dict(zip(model.parameters, point.tolist(), strict=True))
 
 
 def _asymptotic_to_compare(problem: Problem, found: ToySolution, levels: Levels) -> Solution | None:

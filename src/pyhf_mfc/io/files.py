@@ -12,12 +12,13 @@ import os
 import sys
 import zlib
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
-from pyhf_mfc._util.overwriting import note_use
+from pyhf_mfc._util.overwriting import note_content, note_use
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.messages import brief
@@ -51,6 +52,10 @@ class Source:
     path: str
     name: str = ""
     weight: str = ""
+
+    def __post_init__(self) -> None:
+        # uproot reads ROOT files, and not ``read_raw``, so they are noted when they are named.
+        note_use(self.path, "input")
 
     @property
     def identity(self) -> object:
@@ -128,14 +133,15 @@ def read_bytes(source: Location) -> bytes:
 def read_raw(source: Location) -> bytes:
     """The bytes of a file, or of standard input for ``-``, as they are."""
     where = display_name(source)
-    note_use("/dev/stdin" if os.fspath(source) == "-" else source, "input")
+    is_piped = os.fspath(source) == "-"
+    note_use(path := "/dev/stdin" if is_piped else source, "input")
     try:
-        if os.fspath(source) == "-":
-            return _read_limited(sys.stdin.buffer, where)
-        with Path(source).open("rb") as file:
-            return _read_limited(file, where)
+        with nullcontext(sys.stdin.buffer) if is_piped else Path(source).open("rb") as file:
+            content = _read_limited(file, where)
     except OSError as error:
         raise InputError(f"Cannot read {where}: {error.strerror}. Check the path.") from error
+    note_content(path, content)
+    return content
 
 
 def uncompressed(content: bytes, where: str) -> bytes:

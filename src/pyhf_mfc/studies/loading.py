@@ -9,10 +9,12 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
+
+import numpy as np
 
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.result.belt import Belt
+from pyhf_mfc.inference.result.curves import SavedBelt, curve_names
 from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.io.files import display_name, read_json
 from pyhf_mfc.io.messages import listing
@@ -21,10 +23,6 @@ from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS
 from pyhf_mfc.studies.scan.result import LookElsewhere, Point, ScanResult
 
-NO_BELT = (
-    "A result that was loaded from JSON has its numbers, but no belt. Compute the interval again "
-    "to use or draw its belt; the saved seed and the same options give the same result."
-)
 # Results without the key "undefined" name their undefined CLs limits in a warning, in these words.
 _UNDEFINED_CLS = re.compile(r"CLs limits are not given: ([^.]*)")
 _BAND_NAMES = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
@@ -84,21 +82,6 @@ def load_result(path: str | os.PathLike[str]) -> Result | ScanResult | CoverageR
     )
 
 
-class _UnsavedBelt(Belt):
-    """Stands for the belt of a loaded result, and says so whenever it is used."""
-
-    def __init__(self) -> None:
-        pass
-
-    def __repr__(self) -> str:
-        return f"<{NO_BELT}>"
-
-    def _refuse(self) -> NoReturn:
-        raise InputError(NO_BELT)
-
-    s = _solution = _read_data = _start = property(_refuse)
-
-
 def _interval(saved: Entry) -> Result:
     numbers: dict[str, Any] = {
         **saved.numbers(("lower", "best_fit", "p0")),
@@ -108,7 +91,6 @@ def _interval(saved: Entry) -> Result:
     }
     if not numbers["upper"] >= numbers["lower"]:
         raise saved["upper"].refusal("no less than the lower limit")
-    segments = [segment.items(2) for segment in saved["segments"].items()]
     undefined = saved["undefined"].texts() if "undefined" in saved else _infer_undefined(saved)
 
     def limit(entry: Entry) -> float:
@@ -130,7 +112,7 @@ def _interval(saved: Entry) -> Result:
     return Result(
         **numbers,
         **_settings(saved),
-        segments=[[low.number(), high.number(math.inf)] for low, high in segments],
+        segments=list(map(_range, saved["segments"].items())),
         two_sided=saved["two_sided"].flag(),
         p0_method=saved["p0_method"].text(),
         expected_upper=band(saved["expected_upper"]),
@@ -141,10 +123,61 @@ def _interval(saved: Entry) -> Result:
         method=saved["method"].text(),
         failed_toys=saved["failed_toys"].count(),
         seed=saved["seed"].optional(Entry.count),
-        belt=_UnsavedBelt(),
+        belt=_belt(saved, has_data=True),
+        fitted=saved.get("fitted").optional(_fitted),
+        best_fit_range=saved.get("best_fit_range").optional(_range),
+        options=saved.get("options").optional(_options),
+        inputs=saved.get("inputs").optional(_inputs),
         nuisance_check=saved.get("nuisance_check").optional(_nuisance_check),
         cls=saved.get("cls").optional(cls),
     )
+
+
+def _range(saved: Entry) -> list[float]:
+    low, high = saved.items(2)
+    return [low.number(), high.number(math.inf)]
+
+
+def _fitted(saved: Entry) -> dict[str, float]:
+    if not isinstance(saved.value, dict):
+        raise saved.refusal("an object")
+    return saved.numbers(saved.value, math.nan)
+
+
+def _belt(saved: Entry, *, has_data: bool) -> SavedBelt:
+    if (curves := saved.get("curves")).value is None:
+        return SavedBelt(None)
+    s = np.array([it.number() for it in curves["s"].items()])
+    if len(s) < 2 or (np.diff(s) < 0).any():
+        raise curves["s"].refusal("a list of ascending signals")
+
+    def row(name: str, entry: Entry) -> Any:
+        if name == "cls":
+            return [it.number(math.nan) for it in entry.items(1 + len(_BAND_NAMES))]
+        return entry.number(math.nan)
+
+    table = {
+        name: np.array([row(name, it) for it in curves[name].items(len(s))])
+        for name in curve_names(has_data=has_data)
+    }
+    return SavedBelt({"s": s, **table})
+
+
+def _options(saved: Entry) -> dict[str, Any]:
+    return {
+        "null": saved["null"].number(),
+        "poi_max": saved["poi_max"].number(math.inf),
+        "power_constraint": saved["power_constraint"].optional(Entry.number),
+        "power_type": saved["power_type"].text(),
+    }
+
+
+def _inputs(saved: Entry) -> dict[str, Any]:
+    files = [
+        {"name": it["name"].text(), "sha256": it["sha256"].optional(Entry.text)}
+        for it in saved["files"].items()
+    ]
+    return {"files": files, **{key: saved[key].optional(Entry.text) for key in ("patch", "member")}}
 
 
 def _settings(saved: Entry) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from pyhf_mfc.inference.cls.value import ClsValue, cls_value, throw_for_value
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options
+from pyhf_mfc.inference.result.diagnostics import about_the_data
 from pyhf_mfc.inference.rounds.checks import check_model_sampler
 from pyhf_mfc.toys.generation import random_seed
 from pyhf_mfc.toys.grid.build import build_grid
@@ -68,6 +69,7 @@ class ClsOfData:
         return entry, [*thrown.warnings, *warnings, *self.about_the_model(found.limits.max())]
 
     def about_the_model(self, highest: float) -> list[Notice]:
-        """The warnings on the model, for signals up to ``highest``."""
-        problem = self._problem
-        return [*about_bounds(problem, self.grid, highest), *problem.model.traits.notices]
+        """The warnings on the model and its data, for signals up to ``highest``."""
+        problem, grid = self._problem, self.grid
+        of_model = [*about_bounds(problem, grid, highest), *problem.model.traits.notices]
+        return [*of_model, *about_the_data(problem, grid)]

@@ -40,6 +40,8 @@ class ClsValue:
         """Return the JSON of ``pyhf-mfc cls``."""
         observed, *expected = self.tails.cls.tolist()
         found = {"CLs_obs": observed, "CLs_exp": expected, "CLs_obs_error": self.error}
+        found |= {"CLsb_obs": float(self.tails.with_signal[0])}
+        found |= {"CLb_obs": float(self.tails.without[0])}
         notices = most_serious_first(self.warnings)
         run = {"ntoys": self.ntoys, "seed": self.seed, "warnings": list(map(str, notices))}
         run["warning_codes"] = [notice.code for notice in notices]
@@ -50,6 +52,8 @@ class ClsValue:
         return "\n".join(
             [
                 f"CLs       {observed} ± {self.error:.2g} at {printable(self.poi)} = {self.s:g}",
+                f"CLs+b     {self.tails.with_signal[0]:.3g}",
+                f"CLb       {self.tails.without[0]:.3g}",
                 f"Expected  {median} without signal, 68 % within [{low}, {high}]",
                 f"Method    {self.ntoys:,} toys, seed {self.seed}",
                 *(

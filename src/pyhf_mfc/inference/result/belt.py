@@ -43,6 +43,9 @@ class Belt:
         ([4.0, 2.71], 0.5)
     """
 
+    # CLs follows from the solution, except for a count: its curve R'(s) does not say which it is.
+    _cls_of_count: Curves | None = None
+
     def __init__(self, solution: Solution, read_data: DataReader, start: float) -> None:
         self._solution, self._read_data, self._start = solution, read_data, start
 

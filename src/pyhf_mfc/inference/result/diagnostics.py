@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import HUGE, Flags
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.construction.inversion import invert
@@ -109,6 +110,26 @@ def about_the_model(result: Result, problem: Problem, grid: Grid) -> Iterator[No
             "poi-bound-widened",
             f"The stated upper bound {bound:g} of {result.poi} was widened, as the observed or an "
             "expected limit lies beyond it. If the bound is physical, pass it as poi_max.",
+        )
+
+
+def about_the_data(problem: Problem, grid: Grid) -> Iterator[Notice]:
+    """The warning for counts that are not whole numbers. A toy shows which data are counts."""
+    model, data = problem.model, problem.data
+    if not isinstance(data, np.ndarray) or data.dtype != float:
+        return
+    toy = model.sample(np.random.default_rng(0), grid.points[-1], 1)[0]
+    if model.constraints(data):
+        toy = model.with_auxiliary(toy, data)
+    if (
+        np.shape(toy) == data.shape
+        and ((toy == np.round(toy)) & (rounded_counts(data) % 1 > 0)).any()
+    ):
+        yield Notice(
+            "asimov-data",
+            "The data look like Asimov counts: they are not whole numbers. With few events those "
+            "are no median experiment, and can overstate the significance. For expected limits "
+            "and the median significance, use sensitivity (pyhf-mfc sensitivity).",
         )
 
 

@@ -10,14 +10,19 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from pyhf_mfc._util.arrays import HUGE
+from pyhf_mfc._util.arrays import HUGE, Flags, Floats
 from pyhf_mfc._util.notices import Notice
+from pyhf_mfc._util.search import bisect
 from pyhf_mfc._version import __version__
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
 from pyhf_mfc.errors import ComputationError
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.inference.result.belt import Belt
+from pyhf_mfc.inference.result.curves import saved_curves
 from pyhf_mfc.inference.result.summary import summary_rows
+
+# These find an end of the best fit's range to 1e-12 of a step of the belt.
+_BISECTIONS = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,6 +72,12 @@ class Result:
         discovery_threshold_error: The same for ``discovery_threshold``.
         expected_upper_error: The same for the five ``expected_upper``.
         warning_codes: A code for each of ``warnings``, such as "nuisance-dependence".
+        fitted: Each parameter's value in the free fit, by name.
+        best_fit_range: From the least to the largest signal with R(s) <= 1.
+        options: The "null", "poi_max", "power_constraint" and "power_type" that were asked for.
+        inputs: From a command: the "files" that it read, each with its "name" and "sha256", and
+            the "patch" and the archive's "member" that it was told to take.
+        curves: What the plots draw, at the signals "s"; None for a point of a scan.
         undefined: The numbers that are NaN, such as "cls.expected_upper[0]". JSON has null for
             those and for infinite ones alike.
 
@@ -110,15 +121,25 @@ class Result:
     discovery_threshold_error: float | None = None
     expected_upper_error: list[float] | None = None
     warning_codes: list[str] = field(default_factory=list)
+    fitted: dict[str, float] | None = None
+    best_fit_range: list[float] | None = None
+    options: dict[str, Any] | None = None
+    inputs: dict[str, Any] | None = None
     undefined: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
         paths = [path for key, value in vars(self).items() for path in _paths_of_nan(key, value)]
         object.__setattr__(self, "undefined", paths)
 
+    @property
+    def curves(self) -> dict[str, list[Any]] | None:
+        """What the plots draw, at the signals "s"; None for a point of a scan."""
+        return saved_curves(self)
+
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
-        return {f.name: json_safe(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
+        keys = [*(it.name for it in fields(self) if it.name != "belt"), "curves"]
+        return {key: json_safe(getattr(self, key)) for key in keys}
 
     def __repr__(self) -> str:
         rows = summary_rows(self)
@@ -237,7 +258,29 @@ def make_result(solution: Solution, options: Options, belt: Belt, poi: str, meth
         p0_error=0.0,
         discovery_threshold_error=0.0,
         expected_upper_error=[0.0] * len(BAND_QUANTILES),
+        best_fit_range=[limit(it) for it in _best_fit_range(solution, belt)],
+        options=options_entry(options),
     )
+
+
+def options_entry(options: Options) -> dict[str, Any]:
+    """Return a result's ``options``: those that define it, and have no key of their own."""
+    null, poi_max = options.poi_range
+    power = {"power_constraint": options.power_constraint, "power_type": options.power_type}
+    return {"null": null, "poi_max": poi_max, **power}
+
+
+def _best_fit_range(solution: Solution, belt: Belt) -> list[float]:
+    """The ends of the signals with R(s) <= 1, which cannot lie beyond those of the belt."""
+
+    def is_inside(s: Floats) -> Flags:
+        return np.abs(solution.observed(s)[:, 0]) <= 1
+
+    s = np.union1d(belt.s, solution.best_fit)
+    ends = np.flatnonzero(is_inside(s) | (s == solution.best_fit))[[0, -1]]
+    beyond = np.clip(ends + np.array([-1, 1]), 0, len(s) - 1)
+    inner, _ = bisect(is_inside, s[ends], s[beyond], _BISECTIONS)
+    return [float(it) for it in inner]
 
 
 def _significance(solution: Solution) -> float:
