@@ -21,8 +21,7 @@ from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
 from pyhf_mfc.studies.sensitivity.result import Sensitivity
-from pyhf_mfc.studies.sensitivity.study import compute_sensitivity
-from pyhf_mfc.studies.sensitivity.truth import blind_problem
+from pyhf_mfc.studies.sensitivity.study import measure_sensitivity
 from pyhf_mfc.toys.storage.collection import Toys, ToySource
 
 
@@ -404,10 +403,7 @@ def sensitivity(
         >>> round(study.expected_upper[2]), round(study.median_significance)
         (1, 2)
     """
-    options = Options.among(locals())
-    signal = options.in_range("signal", signal)
-    check_toys_fit(options, toys)
-    return compute_sensitivity(blind_problem(model, truth, options), options, toys, signal)
+    return measure_sensitivity(model, truth, signal, Options.among(locals()), toys)
 
 
 @suggests_keywords
@@ -421,6 +417,7 @@ def scan(
     clip_sample_data: float | None = None,
     look_elsewhere: Literal["report", "threshold"] | None = None,
     global_ntoys: int | None = None,
+    blind: bool = False,
     cl: float = 0.9,
     discovery_sigma: float | None = DEFAULT_SIGMA,
     discovery_pvalue: float | None = None,
@@ -457,6 +454,8 @@ def scan(
         look_elsewhere: "report" adds the global p-value of the largest excess. "threshold" also
             applies the discovery threshold to the global significance.
         global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
+        blind: Give each hypothesis a ``sensitivity`` to a signal of 1, in place of an interval. No
+            counts are read, and for models ``data`` may be None.
         toys: A folder for the toy files, from which the same call carries on.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, envelope_tolerance, method, construction, precision, ntoys, reweight, seed,
@@ -483,10 +482,12 @@ def scan(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
     from pyhf_mfc.studies.scan.study import run_scan
 
+    blind = flag("blind", blind)
     return run_scan(
-        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data, member),
+        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data, member, blind),
         options,
         look_elsewhere=look_elsewhere,
         global_ntoys=global_ntoys,
+        blind=blind,
         toys=toys,
     )

@@ -8,7 +8,18 @@ import click
 
 from pyhf_mfc._util.overwriting import protecting_inputs
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import alea, cls, coverage, intervals, plot, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import (
+    alea,
+    cls,
+    coverage,
+    intervals,
+    plot,
+    scan,
+    sensitivity,
+    toys,
+    unbinned,
+    workspace,
+)
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
 
@@ -67,6 +78,7 @@ def main() -> None:
 for _command in (
     intervals.interval,
     cls.cls,
+    sensitivity.sensitivity,
     intervals.counting,
     intervals.gaussian,
     workspace.workspace,

@@ -4,7 +4,7 @@ The readers are imported inside the functions, so that ``--help`` need not wait 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from functools import wraps
 from typing import TYPE_CHECKING, Any
@@ -34,17 +34,22 @@ class WorkspaceInput:
     ignore_digest: bool
     clip_sample_data: float | None
 
-    def read(self, wanted: "Wanted" = "one") -> "WorkspaceFiles":
-        """The files, from which a scan loads one hypothesis after another."""
+    def read(
+        self, wanted: "Wanted" = "one", unblind: tuple[str, ...] | None = None
+    ) -> "WorkspaceFiles":
+        """The files, from which a scan loads one hypothesis after another.
+
+        If ``unblind`` is not None, the counts of all other channels are dropped.
+        """
         from pyhf_mfc.io.workspace.load import read_workspace_files
 
-        return read_workspace_files(**vars(self), wanted=wanted)
+        return replace(read_workspace_files(**vars(self), wanted=wanted), unblind=unblind)
 
-    def load(self) -> "LoadedWorkspace":
+    def load(self, unblind: tuple[str, ...] | None = None) -> "LoadedWorkspace":
         """The model and data that the arguments select."""
         if len(set(self.names)) > 1:
             raise click.UsageError("--name chooses one patch; give it once. scan takes several.")
-        return self.read().load(*self.names[:1])
+        return self.read(unblind=unblind).load(*self.names[:1])
 
     def list_patches(self) -> None:
         """Print the names of the patchset's patches, one a line."""
@@ -116,6 +121,14 @@ _WORKSPACE_PARAMETERS = (
         metavar="VALUE",
         help="As in pyhf, a floor under each sample's yield in each bin. ROOT's is 0.",
     ),
+)
+
+
+UNBLIND = click.option(
+    "--unblind",
+    metavar="CHANNEL",
+    multiple=True,
+    help="Fit the true nuisance parameters to this channel's counts, without signal; repeats.",
 )
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyhf_mfc._util.atomic import replacing
-from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
+from pyhf_mfc.cli.inputs import UNBLIND, WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import LEVELS, METHOD, OUTPUT, TOYS, python_options, with_options
 from pyhf_mfc.cli.parsing import WHOLE_NUMBER
 from pyhf_mfc.cli.report import LIMIT, Output, note_further_planes
@@ -29,16 +29,22 @@ if TYPE_CHECKING:
 @click.option(
     "--global-ntoys", type=WHOLE_NUMBER, help="Toys for --look-elsewhere.  [default: 10000]"
 )
+@click.option("--blind", is_flag=True, help="A sensitivity for each hypothesis, without its data.")
+@UNBLIND
 @click.option("--csv", metavar="FILE", help="Write the table here as CSV too.")
 @with_options(OUTPUT)
 @LIMIT
-def scan(workspace: WorkspaceInput, signals: tuple[str, ...], **flags: Any) -> None:
+def scan(
+    workspace: WorkspaceInput, signals: tuple[str, ...], unblind: tuple[str, ...], **flags: Any
+) -> None:
     """An interval for each patch of --patchset or of an archive, or for each PATCH file.
 
     --name keeps only the patches that it names. A patch given with -p applies to every hypothesis.
     If some hypotheses fail, the results of the others are written, and the exit status is 1.
     """
-    report_scan(lambda: _hypotheses(workspace, signals), flags)
+    if unblind and not flags["blind"]:
+        raise InputError("Without --blind a scan uses all channels' counts. Leave out --unblind.")
+    report_scan(lambda: _hypotheses(workspace, signals, unblind if flags["blind"] else None), flags)
 
 
 def report_scan(read: "Callable[[], list[Hypothesis]]", flags: dict[str, Any]) -> None:
@@ -53,6 +59,7 @@ def report_scan(read: "Callable[[], list[Hypothesis]]", flags: dict[str, Any]) -
     hypotheses = read()
     output = Output.take(flags, table=csv)
     of_scan = {name: flags.pop(name) for name in ("look_elsewhere", "global_ntoys", "toys")}
+    of_scan["blind"] = flags.pop("blind", False)
     with python_options(flags) as options:
         result = run_scan(hypotheses, Options(**options), **of_scan)
     try:
@@ -70,13 +77,15 @@ def report_scan(read: "Callable[[], list[Hypothesis]]", flags: dict[str, Any]) -
         )
 
 
-def _hypotheses(workspace: WorkspaceInput, signals: tuple[str, ...]) -> "list[Hypothesis]":
+def _hypotheses(
+    workspace: WorkspaceInput, signals: tuple[str, ...], unblind: tuple[str, ...] | None
+) -> "list[Hypothesis]":
     """The hypotheses that the command line names."""
     from pyhf_mfc.studies.scan.hypotheses import of_patches, of_patchset
 
     if signals and workspace.names:
         raise InputError("--name chooses a patch of a patchset. Leave it out.")
-    files = workspace.read("none" if signals else "all")
+    files = workspace.read("none" if signals else "all", unblind)
     if bool(signals) == (files.patchset is not None):
         raise InputError(
             "Give the hypotheses either with --patchset FILE, or as patch files after the "

@@ -144,6 +144,7 @@ def _group_sizes(_context: click.Context, _option: click.Parameter, given: tuple
 @click.option("--output-file", metavar="FILE", help="Write here, not to standard output.")
 def workspace(
     channel: str | None,
+    data: tuple[str, ...],
     signal: tuple[str, ...],
     background: tuple[str, ...],
     variable: tuple[str, ...],
@@ -183,6 +184,7 @@ def workspace(
     factors = _free(free, backgrounds)
     region = Region(
         DEFAULT_CHANNEL if channel is None else channel,
+        data=data or None,
         signal=signal or None,
         backgrounds=backgrounds,
         variables=variable,
@@ -205,8 +207,9 @@ def workspace(
             file.write(text.encode() + b"\n")
 
 
-# `unbinned` shares these two options, but cannot do without a signal, and rebins nothing.
+# `unbinned` shares these options, but cannot do without data or a signal, and rebins nothing.
 _OPTIONS = {it.name: it for it in workspace.params if isinstance(it, click.Option)}
-_OPTIONS["signal"].required = False
+_OPTIONS["data"].required = _OPTIONS["signal"].required = False
+_OPTIONS["data"].help = "The observed data; repeats. Without any, the region is blind."
 _OPTIONS["signal"].help = "The signal, if this region has any; repeats."
 _OPTIONS["bins"].help = "20:0:100, or edges such as 0,50,100,200; histograms are merged to them."

@@ -85,6 +85,13 @@ def widened_for(problem: Problem, points: Floats) -> Problem:
     return _lifted(problem, np.asarray(_touches(problem, points, bounds).any(axis=0)))
 
 
+def widened_at_null(problem: Problem) -> tuple[Problem, Floats]:
+    """Lift the default bounds that hold the fit without signal, and return that fit too."""
+    point = problem.fit(problem.null)
+    wider = widened_for(problem, point[None])
+    return (problem, point) if wider is problem else widened_at_null(wider)
+
+
 def without_default_bounds(problem: Problem) -> Problem:
     """Lift all default bounds, whether or not a fit touches them."""
     return _lifted(problem, np.isfinite(problem.model.traits.default_bounds))

@@ -50,7 +50,7 @@ def build_workspace(
     a pattern such as ``"*"``. Parameters of one name are one parameter, in all samples and regions.
 
     Args:
-        data: The observed sample.
+        data: The observed sample. Without one the region is blind, and serves ``sensitivity`` only.
         signal: The sample that is expected for ``mu = 1``; None for a region without signal.
         backgrounds: The background samples, as ``{name: sample}``.
         channel: The name of the only region. By default it is ``"channel"``.

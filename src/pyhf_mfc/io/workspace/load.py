@@ -24,6 +24,7 @@ from pyhf_mfc.io.files import (
     uncompressed,
 )
 from pyhf_mfc.io.messages import Notices, brief, listing, nearest
+from pyhf_mfc.io.workspace.blinding import Unblinded, blinded, emptied
 from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.patches import (
     Patch,
@@ -41,11 +42,15 @@ Mounts = Sequence[tuple[Location, Location]]
 
 @dataclass(frozen=True)
 class LoadedWorkspace:
-    """A ``pyhf.Model``, its main and auxiliary data, and notices about the files they came from."""
+    """A ``pyhf.Model``, its main and auxiliary data, and notices about the files they came from.
+
+    If the workspace was loaded blind, ``unblinded`` has the channels that may be read, if any.
+    """
 
     data: list[float]
     model: Any
     notices: tuple[Notice, ...]
+    unblinded: Unblinded | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,7 @@ class WorkspaceFiles:
         notices: Those about the files.
         clip_sample_data: pyhf's floor under each sample's yield in each bin; None for none.
         poi: The parameter of interest; None for the measurement's.
+        unblind: If not None, the counts of all other channels than these are dropped unread.
         passed: The parts that have been checked, so that a shared background is checked once.
     """
 
@@ -72,6 +78,7 @@ class WorkspaceFiles:
     notices: tuple[Notice, ...]
     clip_sample_data: float | None = None
     poi: str | None = None
+    unblind: tuple[str, ...] | None = None
     passed: set[object] = field(default_factory=set, repr=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -88,6 +95,8 @@ class WorkspaceFiles:
         for patch in patches:
             workspace = patch.apply(workspace, _index_of(self.measurement, workspace) or 0)
         where = f"{self.where} (patched)" if patches else self.where
+        if self.unblind is not None:
+            workspace = blinded(workspace, self.unblind, where)
         check_workspace(workspace, where, self.passed)
         notices = Notices()
         notices += self.notices
@@ -131,7 +140,21 @@ class WorkspaceFiles:
         observed = {entry["name"]: entry["data"] for entry in workspace["observations"]}
         counts = [count for channel in model.config.channels for count in observed[channel]]
         data = [*counts, *model.config.auxdata]
-        return LoadedWorkspace(data, model, tuple(dict.fromkeys(notices)))
+        unblinded = self._unblinded(specification, poi, counts, where) if self.unblind else None
+        return LoadedWorkspace(data, model, tuple(dict.fromkeys(notices)), unblinded)
+
+    def _unblinded(
+        self, specification: dict[str, Any], poi: str, counts: list[float], where: str
+    ) -> Unblinded:
+        names = tuple(dict.fromkeys(self.unblind or ()))
+        channels = [it if it["name"] in names else emptied(it) for it in specification["channels"]]
+        emptied_model = {**specification, "channels": channels}
+        model = _build_model(emptied_model, poi, self.clip_sample_data, where)
+        config, acting = model.config, uses_by_name([it for it in channels if it["name"] in names])
+        parameters = frozenset(
+            it for key in acting for it in config.par_names[config.par_slice(key)]
+        )
+        return Unblinded(names, [*counts, *config.auxdata], model, parameters)
 
     def _is_used_elsewhere(self, name: str) -> bool:
         """Whether a modifier has this name before the patches, or in any patch of the patchset."""

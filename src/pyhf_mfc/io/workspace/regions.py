@@ -12,6 +12,7 @@ from pyhf_mfc.io.messages import Notices, listing
 from pyhf_mfc.io.samples import SampleReader
 from pyhf_mfc.io.text.tables import TextTable
 from pyhf_mfc.io.workspace import systematics
+from pyhf_mfc.io.workspace.blinding import PLACEHOLDER, blinded
 from pyhf_mfc.io.workspace.checks import check_workspace
 from pyhf_mfc.io.workspace.parameters import POI, SIGNAL, NuisanceParameters
 from pyhf_mfc.io.workspace.sharing import check_sharing, uses_by_name
@@ -47,8 +48,6 @@ class Region:
         """Refuse what is wrong whatever the files hold."""
         if not (isinstance(self.name, str) and self.name.strip()):
             raise InputError(f"{self.name!r} cannot name a region. Give a name such as 'SR'.")
-        if self.data is None:
-            raise InputError(f"The region {self.name!r} has no data. Give the observed sample.")
         if SIGNAL in self.backgrounds:
             raise InputError(f"A background cannot be called {SIGNAL!r}. Give it another name.")
         if wrong := [it for it in self.backgrounds if not (isinstance(it, str) and it.strip())]:
@@ -101,8 +100,7 @@ class WorkspaceBuilder:
                 notices=self.notices,
                 tables=tables,
             )
-            counts = reader.observed(region.data, f"the data{self._place(region)}").values
-            observations.append({"name": region.name, "data": counts.tolist()})
+            observations.append(self._observation(region, reader))
             samples = [self._sample(region, name, reader) for name in region.sources]
             channels.append({"name": region.name, "samples": samples})
             self.notices += reader.yield_tables.notices_on_totals()
@@ -118,8 +116,15 @@ class WorkspaceBuilder:
             "version": "1.0.0",
         }
         check_sharing(uses_by_name(channels), [], "the workspace")
-        check_workspace(workspace, "the workspace")
+        with_data = [region.name for region in self.regions if region.data is not None]
+        check_workspace(blinded(workspace, with_data, "the workspace"), "the workspace")
         return workspace
+
+    def _observation(self, region: Region, reader: SampleReader) -> dict[str, Any]:
+        if region.data is None:
+            return {"name": PLACEHOLDER.format(region.name), "data": [0]}
+        counts = reader.observed(region.data, f"the data{self._place(region)}").values
+        return {"name": region.name, "data": counts.tolist()}
 
     def _place(self, region: Region) -> str:
         """What follows a sample's name in messages: its region, if there are several."""

@@ -18,14 +18,19 @@ from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing
+from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.models.problem import Problem, refuse_iminuit
 from pyhf_mfc.studies.scan.result import Values
+from pyhf_mfc.studies.sensitivity.truth import blind_problem
 
 if TYPE_CHECKING:
     from pyhf_mfc.io.workspace.load import WorkspaceFiles
 
 Built = tuple[Any, Any, Sequence[Notice]]
-"""The data, the model, and notices about the files they came from."""
+"""The data, the model, and notices about the files they came from.
+
+In a blind scan the data are not read, unless they are the ``Unblinded`` channels of a workspace.
+"""
 Columns = Mapping[str, Iterable[Any]]
 
 
@@ -52,6 +57,13 @@ def prepare(build: Callable[[], Built], options: Options) -> Prepared:
     return Prepared(widened_problem(data, model, options), notices)
 
 
+def prepare_blind(build: Callable[[], Built], options: Options) -> Prepared:
+    """The same for a sensitivity."""
+    data, model, notices = build()
+    unblinded = data if isinstance(data, Unblinded) else None
+    return Prepared(blind_problem(model, None, options, unblinded), notices)
+
+
 def read_hypotheses(
     data: Any,
     given: Any,
@@ -59,12 +71,16 @@ def read_hypotheses(
     measurement: str | None,
     clip: float | None,
     member: str | None = None,
+    blind: bool = False,
 ) -> list[Hypothesis]:
     """Interpret the arguments of ``api.scan``; ``given`` is its ``hypotheses``."""
     if member is not None and not (_is_path(data) and _is_path(member)):
         raise InputError("member names a folder in an archive, whose path is the first argument.")
     if _is_path(data) or (isinstance(data, Mapping) and "channels" in data):
-        return _of_workspace(data, given, values, measurement, clip, member and os.fspath(member))
+        if _is_path(data) and _is_path(given) and os.fspath(given) == os.fspath(data):
+            given = None
+        files = _files_of(data, given, measurement, clip, member and os.fspath(member))
+        return _of_workspace(replace(files, unblind=() if blind else None), given, values)
     if measurement is not None:
         raise InputError("measurement is for a workspace, but the first argument is none.")
     if clip is not None:
@@ -74,13 +90,11 @@ def read_hypotheses(
         )
     if hasattr(given, "errordef") or given is None:
         refuse_iminuit(given, data)
+    pair = _without_data if blind else partial(_with_data, data)
     if callable(given):
-        return _of_function(data, given, values)
+        return _of_function(pair, given, values)
     return _checked(
-        [
-            Hypothesis(name, row, partial(_with_data, data, it))
-            for name, row, it in _named(given, values)
-        ]
+        [Hypothesis(name, row, partial(pair, it)) for name, row, it in _named(given, values)]
     )
 
 
@@ -115,34 +129,31 @@ def of_patches(
     return _checked(hypotheses)
 
 
-def _of_workspace(
-    workspace: Any,
-    given: Any,
-    values: Columns | None,
-    measurement: str | None,
-    clip: float | None,
-    member: str | None,
-) -> list[Hypothesis]:
+def _files_of(
+    workspace: Any, given: Any, measurement: str | None, clip: float | None, member: str | None
+) -> "WorkspaceFiles":
+    """Read a workspace, with the patches of its archive unless others are given."""
+    from pyhf_mfc.io.workspace.load import WorkspaceFiles, read_workspace_files
+
+    if not _is_path(workspace):
+        # Belts are rebuilt from this, so later changes by the caller must not reach it.
+        document = copy.deepcopy(dict(workspace))
+        return WorkspaceFiles("the workspace", document, (), None, measurement, (), clip)
+    return read_workspace_files(
+        workspace,
+        measurement=measurement,
+        clip_sample_data=clip,
+        member=member,
+        wanted="all" if given is None else "none",
+    )
+
+
+def _of_workspace(files: "WorkspaceFiles", given: Any, values: Columns | None) -> list[Hypothesis]:
     """The hypotheses for a workspace, with a patchset or with single patches."""
     import pyhf
 
-    from pyhf_mfc.io.workspace.load import WorkspaceFiles, read_workspace_files
     from pyhf_mfc.io.workspace.patches import Patch, Patchset, modifier_names, read_patchset
 
-    if _is_path(workspace):
-        if _is_path(given) and os.fspath(given) == os.fspath(workspace):
-            given = None
-        files = read_workspace_files(
-            workspace,
-            measurement=measurement,
-            clip_sample_data=clip,
-            member=member,
-            wanted="all" if given is None else "none",
-        )
-    else:
-        # Belts are rebuilt from this, so later changes by the caller must not reach it.
-        document = copy.deepcopy(dict(workspace))
-        files = WorkspaceFiles("the workspace", document, (), None, measurement, (), clip)
     if files.patchset is not None:
         patchset = files.patchset
     elif given is None:
@@ -169,7 +180,9 @@ def _of_workspace(
     return of_patchset(replace(files, patchset=patchset))
 
 
-def _of_function(data: Any, family: Callable[..., Any], values: Columns | None) -> list[Hypothesis]:
+def _of_function(
+    pair: Callable[[Any], Built], family: Callable[..., Any], values: Columns | None
+) -> list[Hypothesis]:
     """One hypothesis for each row of ``values``, whose model ``family`` returns."""
     if not values:
         raise InputError(
@@ -185,7 +198,7 @@ def _of_function(data: Any, family: Callable[..., Any], values: Columns | None) 
         ) from error
 
     def build(row: dict[str, Any]) -> Built:
-        return _with_data(data, family(**row))
+        return pair(family(**row))
 
     return _checked(
         [Hypothesis(_name_of(row), _plain_row(row), partial(build, row)) for row in rows]
@@ -263,9 +276,13 @@ def _with_data(data: Any, model: Any) -> Built:
     return data, model, ()
 
 
+def _without_data(model: Any) -> Built:
+    return None, model[1] if isinstance(model, tuple) and len(model) == 2 else model, ()
+
+
 def _load(files: "WorkspaceFiles", name: str | None) -> Built:
     loaded = files.load(name)
-    return loaded.data, loaded.model, loaded.notices
+    return loaded.unblinded or loaded.data, loaded.model, loaded.notices
 
 
 def _raise(error: Exception) -> Built:

@@ -5,13 +5,14 @@ import html
 import io
 import math
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, cast
 
 from scipy.special import ndtri
 
 from pyhf_mfc._version import __version__
 from pyhf_mfc.inference.result.result import Result, json_safe
 from pyhf_mfc.inference.result.summary import format_limit, printable, variant_of
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
 
 Values = dict[str, float | str]
 
@@ -29,6 +30,18 @@ _CSV_COLUMNS = (
     *(f"expected_{band}_error" for band in _BANDS),
     "warning_codes",
 )
+_BLIND_CSV_COLUMNS = (
+    *(
+        f"{limit}expected_{band}{error}"
+        for limit in ("", "fc_", "cls_")
+        for error in ("", "_error")
+        for band in _BANDS
+    ),
+    *("signal", "median_significance", "median_significance_error"),
+    *("discovery_signal", "discovery_signal_error"),
+    *("cl", "discovery_sigma", "method", "ntoys", "failed_toys", "seed", "warnings"),
+    *("warning_codes", "error"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +50,7 @@ class Point:
 
     name: str
     values: Values
-    result: Result | None
+    result: Result | Sensitivity | None
     error: str | None
 
 
@@ -72,7 +85,7 @@ class LookElsewhere:
 
 @dataclass(frozen=True, repr=False)
 class ScanResult:
-    """An interval for each hypothesis. Every attribute is a key of ``to_dict()``.
+    """An interval or a sensitivity for each hypothesis. Every attribute is a key of ``to_dict()``.
 
     Attributes:
         labels: The names of the hypotheses' coordinates.
@@ -83,6 +96,8 @@ class ScanResult:
         warnings: Sentences about the scan as a whole. Each result has its own too.
         version: The release of pyhf-mfc that computed the result.
         warning_codes: A code for each of ``warnings``.
+        blind: Whether each ``result`` is a sensitivity.
+        inputs: From a command, the files that it read.
     """
 
     labels: list[str]
@@ -93,6 +108,8 @@ class ScanResult:
     warnings: list[str]
     version: str = __version__
     warning_codes: list[str] = field(default_factory=list)
+    blind: bool = False
+    inputs: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
@@ -104,13 +121,14 @@ class ScanResult:
         """Return the text of a CSV file with a row for each hypothesis."""
         text = io.StringIO()
         writer = csv.writer(text, lineterminator="\n")
-        taken = {"name", *_CSV_COLUMNS}
+        columns = _BLIND_CSV_COLUMNS if self.blind else _CSV_COLUMNS
+        taken = {"name", *columns}
         labels = [f"values.{label}" if label in taken else label for label in self.labels]
-        writer.writerow(map(_csv_cell, ["name", *labels, *_CSV_COLUMNS]))
+        writer.writerow(map(_csv_cell, ["name", *labels, *columns]))
         for point in self.points:
             cells = _flattened(point.result) if point.result else {}
             cells["error"] = point.error
-            row = [point.name, *point.values.values(), *map(cells.get, _CSV_COLUMNS)]
+            row = [point.name, *point.values.values(), *map(cells.get, columns)]
             writer.writerow(map(_csv_cell, row))
         return text.getvalue()
 
@@ -144,30 +162,26 @@ class ScanResult:
                 f"two-sided from a {'global' if is_global else 'local'} {self.discovery_sigma:.3g}σ"
             )
         method = f"toys, seed {self.seed}" if first.method == "toys" else first.method
-        variant = variant_of(first)
-        return f"Intervals at {100 * first.cl:.10g} % CL, {rule} ({method}{variant})"
+        variant = variant_of(cast(Result, first))  # A sensitivity has the same options.
+        kind = "Expected limits" if self.blind else "Intervals"
+        return f"{kind} at {100 * first.cl:.10g} % CL, {rule} ({method}{variant})"
 
     def _table(self) -> list[list[str]]:
-        rows = [["Hypothesis", "Lower", "Upper", "Expected", "-1σ", "+1σ", "Local p0", "Local Z"]]
         # A scan that was saved by the first release has no CLs.
         has_cls = any(point.result and point.result.cls for point in self.points)
-        rows[0] += ["CLs upper", "CLs exp."] * has_cls
+        heads = ["Lower", "Upper", "Expected", "-1σ", "+1σ", "Local p0", "Local Z"]
+        heads += ["CLs upper", "CLs exp."] * has_cls
+        if self.blind:
+            heads = ["Expected", "-1σ", "+1σ", "Plain FC", "CLs", "Median Z", "Reach"]
+        rows = [["Hypothesis", *heads]]
         for point in self.points:
             if (result := point.result) is None:
-                rows.append([printable(point.name), "", "failed", *[""] * (len(rows[0]) - 3)])
-                continue
-            lower, upper = (format_limit(x, result, 3) for x in (result.lower, result.upper))
-            rows.append(
-                [
-                    printable(point.name),
-                    lower if result.two_sided else "-",
-                    upper,
-                    *(f"{result.expected_upper[band]:.3g}" for band in (2, 1, 3)),
-                    f"{result.p0:.3g}" if result.p0 else "<1e-300",
-                    f"{result.significance:.2f}",
-                    *(_cls_cells(result) if has_cls else ()),
-                ]
-            )
+                cells = ["", "failed", *[""] * (len(heads) - 2)]
+            elif isinstance(result, Sensitivity):
+                cells = _sensitivity_cells(result)
+            else:
+                cells = [*_interval_cells(result), *(_cls_cells(result) if has_cls else ())]
+            rows.append([printable(point.name), *cells])
         return rows
 
     def _notes(self) -> list[str]:
@@ -184,6 +198,24 @@ class ScanResult:
             who = "all" if len(names) == len(self.points) > 1 else ", ".join(names[:3]) + more
             notes.append(f"Warning ({who}): {sentence}")
         return list(map(printable, notes))
+
+
+def _interval_cells(result: Result) -> list[str]:
+    lower, upper = (format_limit(x, result, 3) for x in (result.lower, result.upper))
+    return [
+        lower if result.two_sided else "-",
+        upper,
+        *(f"{result.expected_upper[band]:.3g}" for band in (2, 1, 3)),
+        f"{result.p0:.3g}" if result.p0 else "<1e-300",
+        f"{result.significance:.2f}",
+    ]
+
+
+def _sensitivity_cells(study: Sensitivity) -> list[str]:
+    limits = [study.expected_upper[band] for band in (2, 1, 3)]
+    limits += [study.fc["expected_upper"][2], study.cls["expected_upper"][2]]
+    cells = ["?" if math.isnan(it) else f"{it:.3g}" for it in limits]
+    return [*cells, f"{study.median_significance:.2f}", f"{study.discovery_signal:.3g}"]
 
 
 def _cls_cells(result: Result) -> list[str]:
@@ -213,23 +245,16 @@ def _global_notes(found: LookElsewhere) -> list[str]:
     return notes
 
 
-def _flattened(result: Result) -> dict[str, Any]:
+def _flattened(result: Result | Sensitivity) -> dict[str, Any]:
     """The result by the names of the CSV columns."""
-
-    def with_band(numbers: dict[str, Any]) -> dict[str, Any]:
-        bands = zip(_BANDS, numbers["expected_upper"], strict=True)
-        return numbers | {f"expected_{band}": limit for band, limit in bands}
-
-    cls = with_band(result.cls) if result.cls else {}
-    errors = zip(_BANDS, result.expected_upper_error or (), strict=False)
-    return {
-        **with_band(vars(result)),
-        **{f"expected_{band}_error": error for band, error in errors},
-        **{f"cls_{key}": value for key, value in cls.items()},
-        **{f"fc_{end}": limit for end, limit in result.fc.items()},
-        "warnings": " ".join(result.warnings),
-        "warning_codes": " ".join(result.warning_codes),
-    }
+    cells: dict[str, Any] = {}
+    for prefix, numbers in (("", vars(result)), ("fc_", result.fc), ("cls_", result.cls or {})):
+        cells |= {prefix + key: value for key, value in numbers.items()}
+        for error in ("", "_error"):
+            bands = zip(_BANDS, numbers.get(f"expected_upper{error}") or (), strict=False)
+            cells |= {f"{prefix}expected_{band}{error}": value for band, value in bands}
+    texts = {"warnings": result.warnings, "warning_codes": result.warning_codes}
+    return cells | {key: " ".join(each) for key, each in texts.items()}
 
 
 def _csv_cell(value: Any) -> Any:

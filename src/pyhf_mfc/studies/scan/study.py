@@ -18,6 +18,7 @@ from pyhf_mfc.errors import ComputationError, InputError, MFCError
 from pyhf_mfc.inference.intervals import compute_interval, toy_result
 from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.options import Options, without_toys
+from pyhf_mfc.inference.result.curves import SavedBelt
 from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.inference.rounds.interval_toys import solve_with_toys
 from pyhf_mfc.io.messages import brief, listing
@@ -25,13 +26,19 @@ from pyhf_mfc.models.problem import Problem
 from pyhf_mfc.studies.look_elsewhere import study as elsewhere
 from pyhf_mfc.studies.scan.belt import DeferredBelt, Recipe, only_planned
 from pyhf_mfc.studies.scan.folder import derived_seed, digest, open_folder, reserved, toy_file
-from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare
+from pyhf_mfc.studies.scan.hypotheses import Hypothesis, Prepared, prepare, prepare_blind
 from pyhf_mfc.studies.scan.result import Point, ScanResult
 from pyhf_mfc.studies.scan.schedule import Step, for_each, hypotheses_at_once
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
+from pyhf_mfc.studies.sensitivity.study import compute_sensitivity
+from pyhf_mfc.studies.sensitivity.truth import BlindProblem
 from pyhf_mfc.toys.parallel.executors import Runner
 from pyhf_mfc.toys.parallel.shared import SharedWorkers
 from pyhf_mfc.toys.pool import StoredPools
 from pyhf_mfc.toys.storage.collection import Toys
+
+# A blind scan gives the median significance of each hypothesis as its model has it.
+_NOMINAL_SIGNAL = 1.0
 
 
 def run_scan(
@@ -40,17 +47,20 @@ def run_scan(
     *,
     look_elsewhere: str | None = None,
     global_ntoys: int | None = None,
+    blind: bool = False,
     toys: str | os.PathLike[str] | None = None,
 ) -> ScanResult:
     """Run the scan that ``api.scan`` describes."""
     request = elsewhere.read_request(look_elsewhere, global_ntoys, options)
+    if blind and request:
+        raise InputError("A blind scan has no observed excess. Leave out look_elsewhere.")
     if options.method != "toys" and toys is not None:
         raise without_toys("toys")
     if request:
         check_toys_fit(options, hypotheses=len(hypotheses), global_ntoys=request.ntoys)
     else:
         check_toys_fit(options)
-    run = _Run(hypotheses, options, request, toys)
+    run = _Run(hypotheses, options, request, toys, blind=blind)
     with reserved(run.folder, (each.name for each in hypotheses)):
         if request:
             run.prepare_all()
@@ -85,6 +95,7 @@ def run_scan(
         discovery_sigma=options.threshold_sigma,
         seed=run.seed if options.method == "toys" else None,
         warnings=[],
+        blind=blind,
     )
     return warn(result, *warnings)
 
@@ -102,14 +113,16 @@ class _Run:
         options: Options,
         request: elsewhere.Request | None,
         toys: str | os.PathLike[str] | None,
+        *,
+        blind: bool,
     ) -> None:
         self._hypotheses = {each.name: each for each in hypotheses}
-        self._settings, self._request = options, request
+        self._settings, self._request, self._blind = options, request, blind
         self.folder, self.seed = open_folder(toys, options.seed)
         self._prepared: dict[str, Prepared] = {}
         self._errors: dict[str, Exception] = {}
         self.solved: dict[str, elsewhere.Solved] = {}
-        self.results: dict[str, Result] = {}
+        self.results: dict[str, Result | Sensitivity] = {}
 
     @property
     def problems(self) -> dict[str, Problem]:
@@ -126,8 +139,8 @@ class _Run:
         self._for_each("Models", self._prepare)
 
     def solve(self) -> None:
-        """Compute the interval of each hypothesis."""
-        self._for_each("Intervals", self._solve)
+        """Compute the interval or the sensitivity of each hypothesis."""
+        self._for_each("Sensitivities" if self._blind else "Intervals", self._solve)
         self._require_a_result()
 
     def solve_again(self, options: Options) -> None:
@@ -182,18 +195,19 @@ class _Run:
             return
         each, options = self._hypotheses[name], self._settings
         options = replace(options, track_progress=False) if workers else options
+        ready = prepare_blind if self._blind else prepare
         if workers and each.is_of_workspace and _has_processes(options.executor):
             # This work holds the GIL, so here it would bound the pace of a whole cluster.
-            task = partial(prepare, each.build, replace(options, executor=None, jobs=1))
+            task = partial(ready, each.build, replace(options, executor=None, jobs=1))
             [(_, prepared)] = Runner(operator.call, None, workers, threads=False).run([task])
         elif each.is_of_workspace:
             # pyhf keeps a global list of its objects, and its models take much memory.
             with _alone(workers):
                 built = each.build()
-            prepared = prepare(lambda: built, options)
+            prepared = ready(lambda: built, options)
         else:
             with _alone(workers):
-                prepared = prepare(each.build, options)
+                prepared = ready(each.build, options)
         self._prepared[name] = prepared
 
     def _solve(self, name: str, workers: SharedWorkers | None) -> None:
@@ -235,6 +249,11 @@ class _Run:
         # Only compiled models are known to be safe beside others. Models in Python may use one cost
         # function, whose data they overwrite.
         with _alone(None if problem.model.traits.compiled else workers):
+            if isinstance(problem, BlindProblem):
+                signal = min(max(_NOMINAL_SIGNAL, options.null), options.poi_range[1])
+                study = compute_sensitivity(problem, shared, toys, signal)
+                self.results[name] = warn(replace(study, belt=SavedBelt(None)), *notices)
+                return
             if options.method == "toys":
                 found = solve_with_toys(problem, shared, toys)
                 result, planned = toy_result(problem, shared, found), only_planned(found.pools)

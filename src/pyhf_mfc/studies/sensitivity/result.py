@@ -8,6 +8,7 @@ from typing import Any
 from pyhf_mfc._version import __version__
 from pyhf_mfc.construction.solution import MEDIAN
 from pyhf_mfc.inference.result.belt import Belt
+from pyhf_mfc.inference.result.curves import saved_curves
 from pyhf_mfc.inference.result.result import _paths_of_nan, json_safe
 from pyhf_mfc.inference.result.summary import describe_check, describe_variant, printable, to_error
 from pyhf_mfc.io.messages import listing
@@ -37,10 +38,10 @@ class Sensitivity:
         truth: The true value of each nuisance parameter.
         unblinded: The channels whose counts the truth was fitted to.
         belt: The confidence belt. Its ``power`` is that for the true nuisance parameters. The
-            points of a scan have none.
+            points of a scan keep none.
         poi, cl, discovery_sigma, method, construction, envelope, envelope_tolerance, ntoys,
-            failed_toys, seed, warnings, warning_codes, version, options, inputs, undefined: As for
-            an interval.
+            failed_toys, seed, warnings, warning_codes, version, options, inputs, curves,
+            undefined: As for an interval.
     """
 
     expected_upper: list[float]
@@ -69,7 +70,7 @@ class Sensitivity:
     seed: int | None
     warnings: list[str]
     warning_codes: list[str]
-    belt: Belt | None = field(default=None, compare=False)
+    belt: Belt = field(compare=False)
     version: str = __version__
     options: dict[str, Any] | None = None
     inputs: dict[str, Any] | None = None
@@ -79,9 +80,15 @@ class Sensitivity:
         paths = [path for key, value in vars(self).items() for path in _paths_of_nan(key, value)]
         object.__setattr__(self, "undefined", paths)
 
+    @property
+    def curves(self) -> dict[str, list[Any]] | None:
+        """What the plots draw, at the signals "s"; None for a point of a scan."""
+        return saved_curves(self)
+
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values: None where a number is infinite or undefined."""
-        return {f.name: json_safe(getattr(self, f.name)) for f in fields(self) if f.name != "belt"}
+        keys = [*(it.name for it in fields(self) if it.name != "belt"), "curves"]
+        return {key: json_safe(getattr(self, key)) for key in keys}
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -1,12 +1,12 @@
 """A sensitivity: the belt of an interval without its observed data, and true signals read in it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc._util.progress import showing_set_up
@@ -17,6 +17,7 @@ from pyhf_mfc.errors import ComputationError, MFCError
 from pyhf_mfc.inference.asymptotic import solve_asymptotically
 from pyhf_mfc.inference.cls.limits import expected_cls
 from pyhf_mfc.inference.exact import gaussian_cls
+from pyhf_mfc.inference.memory_needs import check_toys_fit
 from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options, without_toys
@@ -24,10 +25,11 @@ from pyhf_mfc.inference.result import diagnostics
 from pyhf_mfc.inference.result.belt import Belt, fit_other_data
 from pyhf_mfc.inference.result.result import Result, make_result
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution, solve_with_toys
+from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.studies.scan.folder import derived_seed
-from pyhf_mfc.studies.sensitivity.discovery import Discovery, PowerCurve, expected_discovery
+from pyhf_mfc.studies.sensitivity.discovery import Discovery, DiscoverySearch
 from pyhf_mfc.studies.sensitivity.result import Sensitivity
-from pyhf_mfc.studies.sensitivity.truth import BlindProblem
+from pyhf_mfc.studies.sensitivity.truth import BlindProblem, blind_problem
 from pyhf_mfc.toys.grid import Grid
 from pyhf_mfc.toys.grid.build import build_grid
 from pyhf_mfc.toys.storage.collection import ToySource
@@ -37,42 +39,45 @@ _OF_OBSERVED_DATA = ("no-power", "at-threshold", "p0-asymptotic", "differs-from-
 _NO_ERRORS = [0.0] * len(BAND_QUANTILES)
 
 
+def measure_sensitivity(
+    model: Any,
+    truth: Mapping[str, float] | None,
+    signal: float,
+    options: Options,
+    toys: ToySource,
+    unblinded: Unblinded | None = None,
+) -> Sensitivity:
+    """Run the study that ``api.sensitivity`` describes."""
+    signal = options.in_range("signal", signal)
+    check_toys_fit(options, toys)
+    problem = blind_problem(model, truth, options, unblinded)
+    return compute_sensitivity(problem, options, toys, signal)
+
+
 def compute_sensitivity(
     problem: BlindProblem, options: Options, toys: ToySource, signal: float
 ) -> Sensitivity:
-    """Run the study that ``api.sensitivity`` describes."""
+    """The same for a problem that is ready."""
     if options.method == "toys":
         found = solve_with_toys(problem, options, toys)
-        grid, solution, errors, seed = found.grid, found.solution, found.errors, found.seed
-        median = _with_toys(problem, options, found)
+        solution, median = found.solution, _with_toys(problem, options, found)
+        search = DiscoverySearch(problem, options, found.grid, solution, signal)
+        discovery = search.with_toys(found.errors, derived_seed(found.seed, "signals"))
     elif toys is not None:
         raise without_toys("toys")
     else:
         with showing_set_up(options.track_progress):
             grid = build_grid(problem, span_for(options.levels), reweight=True)
-            solution, errors, seed = solve_asymptotically(problem, grid, options.levels), None, 0
+            solution = solve_asymptotically(problem, grid, options.levels)
         cls, about_cls = gaussian_cls(solution, problem.model.poi)
         median = replace(_median_result(problem, options, grid, solution), cls=cls)
         median = warn(median, diagnostics.ASYMPTOTIC_ONLY, *about_cls)
-    discovery = expected_discovery(
-        problem, options, grid, solution, errors, signal=signal, seed=derived_seed(seed, "signals")
-    )
-    belt = _BlindBelt(solution, problem, grid, discovery.power)
-    study = _as_sensitivity(median, discovery, problem, belt, signal)
+        discovery = DiscoverySearch(problem, options, grid, solution, signal).asymptotically()
+    # The belt's own toys would give the power for nuisance parameters that are not the true ones.
+    belt = median.belt
+    belt.power = lambda s: discovery.power(belt._checked(s)).reshape(np.shape(s))[()]  # type: ignore[method-assign]
+    study = _as_sensitivity(median, discovery, problem, signal)
     return warn(study, *discovery.warnings, *_about_power(solution, options, discovery, study.poi))
-
-
-class _BlindBelt(Belt):
-    """A belt whose power is that for the true nuisance parameters."""
-
-    def __init__(
-        self, solution: Solution, problem: BlindProblem, grid: Grid, power: PowerCurve
-    ) -> None:
-        super().__init__(solution, partial(fit_other_data, problem, grid), grid.null)
-        self._power = power
-
-    def power(self, s: ArrayLike) -> Any:
-        return self._power(self._checked(s)).reshape(np.shape(s))[()]
 
 
 def _at_median(solution: Solution, null: float) -> Solution:
@@ -124,7 +129,7 @@ def _with_toys(problem: BlindProblem, options: Options, found: ToySolution) -> R
 
 
 def _as_sensitivity(
-    median: Result, discovery: Discovery, problem: BlindProblem, belt: Belt, signal: float
+    median: Result, discovery: Discovery, problem: BlindProblem, signal: float
 ) -> Sensitivity:
     def band(limits: Any) -> dict[str, Any]:
         errors = limits.get("expected_upper_error", list(_NO_ERRORS))
@@ -133,7 +138,7 @@ def _as_sensitivity(
     shared = vars(median).keys() & Sensitivity.__dataclass_fields__.keys() - {"undefined"}
     truth = dict(zip(problem.model.parameters, problem.truth.tolist(), strict=True))
     del truth[median.poi]
-    own = {
+    own: dict[str, Any] = {
         "fc": band(median.fc),
         "cls": band(median.cls),
         "signal": signal,
@@ -145,7 +150,6 @@ def _as_sensitivity(
         "unblinded": list(problem.unblinded),
         "warnings": [],
         "warning_codes": [],
-        "belt": belt,
     }
     notices = map(Notice, median.warning_codes, median.warnings)
     study = Sensitivity(**{key: getattr(median, key) for key in shared} | own)

@@ -19,9 +19,10 @@ from pyhf_mfc._util.arguments import number
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc._util.progress import showing_set_up
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.inference.bounds import made_ready, widened_for
+from pyhf_mfc.inference.bounds import made_ready, widened_at_null
 from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing, nearest
+from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.models.base import BaseModel
 from pyhf_mfc.models.nominal import starting_values, with_auxiliary_at
 from pyhf_mfc.models.problem import Problem, as_model, build_problem
@@ -51,16 +52,21 @@ class BlindProblem(Problem):
         known = np.vstack([point, self.allowed])
         return np.asarray(np.clip(point + self.offset, known.min(axis=0), known.max(axis=0)))
 
-    def with_signal(self, s: float) -> Floats:
+    def truth_at(self, s: float) -> Floats:
         """The true parameters, if the signal is s."""
         return np.where(np.arange(len(self.truth)) == poi_index(self.model), s, self.truth)
 
 
-def blind_problem(given: Any, stated: Mapping[str, float] | None, options: Options) -> BlindProblem:
+def blind_problem(
+    given: Any, stated: Mapping[str, float] | None, options: Options, unblinded: Unblinded | None
+) -> BlindProblem:
     """Check the user's model and true values, and make them ready as ``widened_problem`` does."""
+    if not isinstance(stated, Mapping | None):
+        raise InputError(f"truth is {stated!r}, but must be a dict of values by name.")
     with showing_set_up(options.track_progress):
         model = as_model(given, options.pyhf_overrides)
-        truth = _true_point(model, {} if stated is None else stated, options.null)
+        fitted = _fitted_to(unblinded, given, options) if unblinded else {}
+        truth = _true_point(model, {**fitted, **(stated or {})}, options.null)
         # The model is checked with a toy, as it may refuse or remark on fractional counts.
         toy = model.sample(np.random.default_rng(0), truth.copy(), 1)[0]
         checked = build_problem(toy, given, options.poi_range, options.pyhf_overrides)
@@ -70,27 +76,30 @@ def blind_problem(given: Any, stated: Mapping[str, float] | None, options: Optio
                 "The likelihood is zero or undefined at the true values, as with a negative rate. "
                 "Correct truth, or the model's starting values."
             )
-        problem = BlindProblem(model, model.asimov(truth), options.poi_range, truth=truth)
+        problem = BlindProblem(
+            model,
+            model.asimov(truth),
+            options.poi_range,
+            truth=truth,
+            unblinded=unblinded.channels if unblinded else (),
+        )
         if problem.data is None:
             problem = _with_typical_toy(problem)
         return made_ready(problem, options)
 
 
-def fitted_truth(data: Any, model: Any, options: Options) -> dict[str, float]:
-    """The background-only fit of a model that need not have any signal, such as control regions."""
-    ours = as_model(model, options.pyhf_overrides)
-    problem = Problem(ours, ours.prepare(data), options.poi_range)
-    while (
-        wider := widened_for(problem, (point := problem.fit(options.null))[None])
-    ) is not problem:
-        problem = wider
-    return {name: x for name, x in zip(ours.parameters, point, strict=True) if name != ours.poi}
+def _fitted_to(unblinded: Unblinded, given: Any, options: Options) -> dict[str, float]:
+    """The parameters that act in the unblinded channels, as fitted to those without signal."""
+    # This refuses counts that the model cannot explain, and names their bin.
+    build_problem(unblinded.data, given, options.poi_range, options.pyhf_overrides)
+    model = as_model(unblinded.model, options.pyhf_overrides)
+    _, point = widened_at_null(Problem(model, model.prepare(unblinded.data), options.poi_range))
+    acting = unblinded.parameters - {model.poi}
+    return {name: x for name, x in zip(model.parameters, point, strict=True) if name in acting}
 
 
 def _true_point(model: BaseModel, stated: Mapping[str, float], null: float) -> Floats:
     """The stated values, and the starting values of the other nuisance parameters."""
-    if not isinstance(stated, Mapping):
-        raise InputError(f"truth is {stated!r}, but must be a dict of values by name.")
     point, bounds = starting_values(model)
     point[poi_index(model)] = null
     for name, given in stated.items():
@@ -102,7 +111,7 @@ def _true_point(model: BaseModel, stated: Mapping[str, float], null: float) -> F
                 f"The true value of {name!r} is {value:g}, but the fits keep it {fits}. Change one "
                 "of the two."
             )
-    if missing := [model.parameters[index] for index in np.flatnonzero(np.isnan(point))]:
+    if missing := [it for it, x in zip(model.parameters, point, strict=True) if np.isnan(x)]:
         raise InputError(
             f"This model has no starting values, so truth must give a value for {listing(missing)}."
         )
