@@ -91,10 +91,12 @@ def read_parameters(
     init_pars: Sequence[float] | None,
     par_bounds: Sequence[Sequence[float]] | None,
     fixed_params: Sequence[bool] | None,
+    *,
+    needs_poi: bool = True,
 ) -> Parameters:
     """Read a pyhf model, with the user's overrides in the form that pyhf takes them."""
     config = pdf.config
-    if config.poi_index is None:
+    if config.poi_index is None and needs_poi:
         raise InputError(
             "The model has no parameter of interest. Name one as 'poi' in the measurement, or "
             "pass poi_name to pyhf.Model. An element of a vector cannot be the POI."
