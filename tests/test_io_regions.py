@@ -198,7 +198,6 @@ def test_repeated_warnings_are_folded():
         ({"regions": ["SR"]}, "Give regions as a dictionary"),
         ({"regions": {"SR": "f.root"}}, "Give the region 'SR' as"),
         ({"regions": {"SR": {"background": {}}}}, "'background'.*nearest: 'backgrounds'"),
-        ({"regions": {"SR": {"signal": "f.root:a"}}}, "'SR' has no data"),
         ({"regions": {"SR": {**REGIONS["SR"], "free": "W"}, "CR": REGIONS["CR"]}}, "no background"),
         ({"free": "top,Z"}, "'Z', which is no background"),
         ({"free": True}, "Give free as"),

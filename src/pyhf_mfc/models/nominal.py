@@ -1,5 +1,9 @@
-"""What a model says of its parameters and auxiliary data before any data are seen."""
+"""What a model says of its parameters and its auxiliary data before any data are seen.
 
+The types are told by their attributes, which spares importing pyhf and numba for those of iminuit.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,26 +18,33 @@ def starting_values(model: BaseModel) -> tuple[Floats, Floats]:
     The bounds are equal for a fixed parameter. Those that a fit would lift are left out.
     """
     count, own = len(model.parameters), vars(model)
-    bounds = np.array(model.traits.bounds or [(-np.inf, np.inf)] * count)
-    start = np.full(count, np.nan)
+    start, none = np.full(count, np.nan), np.tile([-np.inf, np.inf], (count, 1))
+    bounds = np.array(model.traits.bounds or none)
     if "table" in own:
         start, bounds = own["table"].init, np.transpose(own["table"].bounds((-np.inf, np.inf)))
-        bounds = np.where(np.isfinite(model.traits.default_bounds), [-np.inf, np.inf], bounds)
     elif "_init" in own:
         start = own["_init"]
     elif "_rates" in own:
         start = own["_rates"][own["_fitted"]]
+    for part, columns in zip(own.get("parts", ()), own.get("columns", ()), strict=True):
+        of_part, limits = starting_values(part.model)
+        start[columns] = np.where(np.isnan(start[columns]), of_part, start[columns])
+        bounds[columns] = bounds[columns].clip(limits[:, :1], limits[:, 1:])
+    bounds = np.where(np.isfinite(model.traits.default_bounds or none), none, bounds)
     return np.clip(start, *bounds.T), bounds
 
 
 def with_auxiliary_at(model: BaseModel, data: Any, point: Floats) -> Any:
-    """Return ``data`` with each Gaussian constraint measured at just its value in ``point``."""
-    exact = model.sample(_WithoutNormalNoise(np.random.PCG64(0)), point.copy(), 1)[0]
-    return model.with_auxiliary(data, exact)
-
-
-class _WithoutNormalNoise(np.random.Generator):
-    """The models draw a measured value as the true one plus a multiple of this number."""
-
-    def standard_normal(self, size: Any = None, *_: Any, **__: Any) -> Any:
-        return np.zeros(() if size is None else size)
+    """Return ``data`` with each constrained parameter measured at just its value in ``point``."""
+    own = vars(model)
+    if "parts" in own:
+        parts = {
+            part.label: with_auxiliary_at(part.model, data.parts[part.label], point[columns])
+            for part, columns in zip(own["parts"], own["columns"], strict=True)
+        }
+        return replace(data, parts=parts)
+    if not model.constraints(data):
+        return data
+    if (source := model.asimov(point)) is None and isinstance(own.get("_constraints"), list):
+        source = replace(data, measurements=tuple(point[it.indices] for it in own["_constraints"]))
+    return model.with_auxiliary(data, source)

@@ -131,9 +131,8 @@ def nuisance_index(model: BaseModel, name: str) -> int:
 def _with_typical_toy(problem: BlindProblem) -> BlindProblem:
     """Take as the data the toy that the truth fits most nearly as well as its own best fit."""
     model, truth = problem.model, problem.truth
-    toys = list(model.sample(np.random.default_rng(0), truth.copy(), _TRIAL_TOYS))
-    if model.constraints(toys[0]):
-        toys = [with_auxiliary_at(model, toy, truth) for toy in toys]
+    drawn = model.sample(np.random.default_rng(0), truth.copy(), _TRIAL_TOYS)
+    toys = [with_auxiliary_at(model, toy, truth) for toy in drawn]
     pairs = [(toy, fit_with_retry(model, toy, problem.poi_range, truth)) for toy in toys]
     fitted = [(toy, fit) for toy, fit in pairs if fit is not None]
     if not fitted:
