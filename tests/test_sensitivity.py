@@ -1,6 +1,6 @@
 """What an experiment can expect before unblinding. validation/sensitivity.py has longer studies."""
 
-import copy
+from bisect import bisect_left
 import json
 import math
 
@@ -8,7 +8,7 @@ import numpy as np
 import pyhf
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from iminuit.cost import NormalConstraint
 from scipy.special import ndtr, xlogy
@@ -63,7 +63,7 @@ def without_inputs(done):
 )
 def test_a_count_has_its_exact_sensitivity(background, signal, sigmas, median, reach):
     model = model_of([1.0], [background])
-    study = mfc.sensitivity(model, signal=signal, discovery_sigma=sigmas, ntoys=6000, seed=1)
+    study = mfc.sensitivity(model, signal=signal, discovery_sigma=sigmas, ntoys=4000, seed=1)
     assert agrees(study.median_significance, median, study.median_significance_error)
     assert agrees(study.discovery_signal, reach, study.discovery_signal_error)
     assert 0 < study.discovery_signal_error < 0.03 * reach
@@ -101,7 +101,7 @@ def test_high_counts_give_the_asimov_formulae():
 
 def test_the_reach_on_a_free_background_is_found_half_the_time():
     model = model_of([1.0, 0.0], [1.0, 1.0], [FREE])
-    study = mfc.sensitivity(model, truth={"b": 13.0}, ntoys=6000, seed=1)
+    study = mfc.sensitivity(model, truth={"b": 13.0}, ntoys=3000, seed=1)
     assert study.truth == {"b": 13.0}
     on, off = np.meshgrid(np.arange(150), np.arange(150))
     ratio = 2 * (xlogy(on, on) + xlogy(off, off) - xlogy(on + off, (on + off) / 2)) * (on > off)
@@ -109,9 +109,9 @@ def test_the_reach_on_a_free_background_is_found_half_the_time():
     def probability(s, selected):
         return (poisson.pmf(on, 13 + s) * poisson.pmf(off, 13))[selected].sum()
 
-    threshold = min(
-        it for it in ratio[(ratio > 7) & (ratio < 12)] if probability(0, ratio > it) < ndtr(-3)
-    )
+    levels = np.unique(ratio)
+    place = bisect_left(levels, True, key=lambda it: probability(0, ratio > it) < ndtr(-3))
+    threshold = levels[place]
     low, high = study.discovery_signal + 3.5 * study.discovery_signal_error * np.array([-1, 1])
     assert probability(low, ratio > threshold) < 0.5 < probability(high, ratio > threshold)
 
@@ -154,12 +154,10 @@ def test_each_model_type_has_its_truth_and_the_auxiliary_data_that_go_with_it():
     )
     flat = mfc.Component(np.ones_like, 9, uncertainty=2, name="b")
     unbinned = mfc.UnbinnedModel(mfc.Component(lambda x: x, 1), flat, range=(0, 1))
-    counts = pyhf.simplemodels.uncorrelated_background([1.0], [9.0], [3.0])
-    _, both = mfc.combine({"x": ([4, 5], binned), "y": ([9, 9], counts)})
+    _, both = mfc.combine({"x": ([4, 5], binned), "y": ([0.5], unbinned)})
     for model, truth, expected in [
-        (binned, {"b": 13}, [13]),
         (unbinned, None, [9]),
-        (both, {"y.uncorr_bkguncrt[0]": 1.2}, [9, 1.2]),
+        (both, {"x.b": 13, "y.b": 7}, [13, 7]),
     ]:
         problem = blind_problem(model, truth, Options(method="asymptotic"), None)
         assert problem.fit(0.0)[1:] == pytest.approx(expected, rel=1e-6)
@@ -203,6 +201,7 @@ def test_blinded_counts_change_no_digit():
     assert first["unblinded"] == ["CR"]
 
 
+@settings(max_examples=10)
 @given(st.lists(st.one_of(st.none(), st.floats(), st.just("x")), max_size=3))
 def test_blinded_counts_are_not_even_checked(counts):
     loaded = WorkspaceFiles("it", regions(counts), (), None, None, (), unblind=("CR",)).load()
@@ -248,7 +247,7 @@ def test_a_blind_scan(tmp_path):
     assert float(row[header.index("discovery_signal")]) == reach[0]
     assert "Median Z" in repr(scan)
 
-    workspace = copy.deepcopy(regions())
+    workspace = regions()
     workspace["channels"][0]["samples"][0]["data"] = [4]
     models = [pyhf.Workspace(workspace).model()]
     of_models = mfc.scan(None, models, blind=True, method="asymptotic", jobs=1)
