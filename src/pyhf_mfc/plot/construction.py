@@ -11,14 +11,15 @@ from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.poisson import PoissonEnsemble
 from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.construction.toys import ToyEnsemble
+from pyhf_mfc.inference.result.belt import solution_of
+from pyhf_mfc.inference.result.curves import signal_range
 from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.intervals import (
-    around_interval,
     belt_name,
+    checked_interval,
     curve_points,
     is_envelope_free,
-    solution_behind,
 )
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def envelope(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         >>> ax.get_title("left")
         "The belt's upper edge over some outcomes, 90 % CL"
     """
-    solution, ax = solution_behind(result), style.axes(ax)
+    solution, ax = solution_of(checked_interval(result).belt), style.axes(ax)
     from matplotlib.collections import LineCollection
 
     belt, threshold = result.belt, solution.rule.threshold
@@ -89,11 +90,11 @@ def _around_envelope(result: Result, solution: Solution) -> tuple[float, float]:
     """A range from the null to beyond the envelope's end; around the interval if it has none."""
     s = result.belt.s
     if s[0] > solution.ensemble.null:
-        return around_interval(result)
+        return signal_range(result)
     ends = [s[1], *s[result.belt.envelope(s) > 0], result.expected_upper[3]]
     width = max(end for end in ends if np.isfinite(end)) - s[0]
     if width == s[1] - s[0]:
-        return around_interval(result)
+        return signal_range(result)
     return float(s[0]), float(min(s[0] + 1.2 * width, s[-1]))
 
 
@@ -143,7 +144,7 @@ def distribution(result: Result, s: float, *, ax: "Axes | None" = None) -> "Axes
         >>> ax.get_title("left")
         'Accepted for s = 1.5 at 90 % CL'
     """
-    solution, belt, s = solution_behind(result), result.belt, number("s", s)
+    solution, belt, s = solution_of(checked_interval(result).belt), result.belt, number("s", s)
     low, high, fc, observed = (
         float(edge(s)) for edge in (belt.lower_edge, belt.upper_edge, belt.fc_edge, belt.observed)
     )

@@ -3,7 +3,6 @@
 The range and the labels of these plots serve those of ``construction`` too.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,19 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
-from pyhf_mfc.construction.solution import Solution
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.result.belt import solution_of
+from pyhf_mfc.inference.result.curves import curve, signal_range, signals_between
 from pyhf_mfc.inference.result.result import Result
-from pyhf_mfc.inference.result.summary import format_limit, variant_of
+from pyhf_mfc.inference.result.summary import format_limit, is_modified, variant_of
 from pyhf_mfc.plot import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# In widths of the interval: the margin on either side of it, and the largest distance from which
-# the plot is extended to the start of the belt, which is usually the null.
-_MARGIN, _NEAR_THE_START = 0.4, 1.5
 
 
 def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
@@ -32,7 +26,7 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     Under the envelope-free rule, data that are no discovery have a belt that is open upwards.
 
     Args:
-        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        result: What ``interval``, ``counting``, ``gaussian`` or ``load_result`` returns.
         ax: The axes to draw on. By default a new pyplot figure is opened.
 
     Returns:
@@ -47,10 +41,9 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         >>> ax.get_title("left")
         's < 4.24 at 90 % CL'
     """
-    solution, ax = solution_behind(result), style.axes(ax)
-    start, end = around_interval(result)
-    s, edges = curve_points(result, start, end), result.belt
-    lower_edge, high = edges.lower_edge(s), edges.upper_edge(s)
+    start, end = signal_range(checked_interval(result))
+    s, ax = curve_points(result, start, end), style.axes(ax)
+    lower_edge, high = curve(result, "lower_edge", s), curve(result, "upper_edge", s)
     low = lower_edge
     is_open_above = is_envelope_free(result) and not result.two_sided
     look: dict[str, Any] = {"color": style.MODIFIED, "linewidth": 2.2}
@@ -60,13 +53,13 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     else:
         ax.plot(s, high, label=belt_name(result), **look)
         ax.plot(s, low, **look)
-    if solution.rule.folded:
-        fc = edges.fc_edge(s)
+    if is_modified(result):
+        fc = curve(result, "fc_edge", s)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
         ax.plot(s, -fc, "--", color=style.FC, linewidth=1.6)
         low = np.minimum(low, -fc)
 
-    observed = edges.observed(s)
+    observed = curve(result, "observed", s)
     ax.plot(s, observed, color=style.OBSERVED, linewidth=2.2, label="Observed")
     # Show the whole belt, and as much of the observed curve as leaves the belt readable.
     span = max(high.max() - low.min(), 1.0)
@@ -75,7 +68,7 @@ def belt(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlim=(start, end), ylim=(bottom, top + 0.08 * span))
     ceiling = ax.get_ylim()[1] if is_open_above else high
     ax.fill_between(s, lower_edge, ceiling, color=style.MODIFIED, alpha=0.14, linewidth=0)
-    _draw_interval(ax, result, edges.observed)
+    _draw_interval(ax, result, partial(curve, result, "observed"))
     poi = style.short(result.poi)
     return style.finish(ax, _headline(result), poi, "Signed likelihood ratio R′")
 
@@ -84,7 +77,7 @@ def p_value(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw p(s) of the observed data. The interval is where it is above 1 - CL. It is not CLs.
 
     Args:
-        result: What ``interval``, ``counting`` or ``gaussian`` returns.
+        result: What ``interval``, ``counting``, ``gaussian`` or ``load_result`` returns.
         ax: The axes to draw on. By default a new pyplot figure is opened.
 
     Returns:
@@ -99,14 +92,13 @@ def p_value(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         >>> ax.get_title("left")
         '2.36 < s < 5.64 at 90 % CL'
     """
-    solution, ax = solution_behind(result), style.axes(ax)
-    start, end = around_interval(result)
-    s, alpha = curve_points(result, start, end), solution.rule.alpha
+    start, end = signal_range(checked_interval(result))
+    s, alpha, ax = curve_points(result, start, end), 1 - result.cl, style.axes(ax)
     s = np.union1d(s, np.clip(result.best_fit, s[0], s[-1]))
-    p = result.belt.p_value(s)
+    p = curve(result, "p_value", s)
     ax.plot(s, p, color=style.MODIFIED, linewidth=2.2, label=belt_name(result))
-    if solution.rule.folded:
-        fc = result.belt.p_value(s, fc=True)
+    if is_modified(result):
+        fc = curve(result, "fc_p_value", s)
         ax.plot(s, fc, "--", color=style.FC, linewidth=1.6, label="Feldman-Cousins")
     ax.axhline(alpha, color=style.MUTED, linewidth=1.2, label=f"1 - CL = {alpha:.3g}")
     if alpha < 0.03:  # A linear axis would hide where p(s) crosses 1 - CL.
@@ -120,12 +112,12 @@ def p_value(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 def _draw_interval(ax: "Axes", result: Result, height: Callable[[Floats], Any]) -> None:
     """Put dots where the curve leaves each belt, and the interval as a bar along the axis."""
-    solution, (start, end) = solution_behind(result), ax.get_xlim()
+    (null, poi_max), (start, end) = poi_range(result), ax.get_xlim()
 
     def dots(lower: float, upper: float, **look: Any) -> Floats:
         """Draw the limits that are in view and not at an end of the POI's range; return them."""
-        limits = np.array([lower, upper] if lower > solution.ensemble.null else [upper])
-        limits = limits[(limits >= start) & (limits <= end) & (limits < solution.poi_max)]
+        limits = np.array([lower, upper] if lower > null else [upper])
+        limits = limits[(limits >= start) & (limits <= end) & (limits < poi_max)]
         if len(limits):
             heights = np.clip(height(limits), *ax.get_ylim())
             ax.plot(limits, heights, "o", clip_on=False, zorder=5, **look)
@@ -147,7 +139,7 @@ def _draw_interval(ax: "Axes", result: Result, height: Callable[[Floats], Any]) 
     unconstrained = result.upper_unconstrained
     for limit in dots(result.lower, unconstrained, color=style.MODIFIED, markersize=11):
         ax.axvline(limit, color=style.MODIFIED, linestyle=":", linewidth=1.2)
-    if solution.rule.folded:
+    if is_modified(result):
         dots(result.fc["lower"], result.fc["upper"], color=style.FC, markersize=5.5)
     if len(result.segments) > 1:
         bar(result.lower, unconstrained, style.MODIFIED, "Gap in the interval", alpha=0.35)
@@ -155,49 +147,37 @@ def _draw_interval(ax: "Axes", result: Result, height: Callable[[Floats], Any]) 
         bar(low, min(high, unconstrained), style.MODIFIED, None if number else "Interval")
     if unconstrained < result.upper:
         bar(unconstrained, result.upper, style.POWER, "Power constraint")
-    if end == solution.poi_max:
+    if end == poi_max:
         ax.axvline(end, color=style.MUTED, linewidth=4, clip_on=False, label="Physical bound")
 
 
-def solution_behind(result: Result) -> Solution:
-    """Return the construction that a result came from, and refuse anything but a result."""
+def checked_interval(result: Result) -> Result:
+    """Refuse anything but an interval."""
     if not isinstance(result, Result):
         raise InputError(
             f"This plot needs what interval, counting or gaussian returns, not a "
             f"{type(result).__name__}. For a point of a scan, pass scan.points[i].result."
         )
-    return solution_of(result.belt)
+    return result
 
 
-def around_interval(result: Result) -> tuple[float, float]:
-    """A range that holds both intervals with a margin, and the null unless it is far away."""
-    first, last = result.belt.s[[0, -1]]
-    low = min(result.lower, result.fc["lower"])
-    # After a deficit the observed limits alone would show next to nothing of the belt, so the
-    # range holds the +1σ expected limit too.
-    high = max(result.upper, result.fc["upper"], np.nan_to_num(result.expected_upper[3], nan=low))
-    if high == math.inf:
-        # There is no upper limit: show most of the belt, and both sides of the best fit.
-        scan = solution_of(result.belt).ensemble.scan
-        high = max(scan[len(scan) * 3 // 4], 2 * result.best_fit - low)
-    width = high - low or last - first
-    start = first if low - first < _NEAR_THE_START * width else low - _MARGIN * width
-    return float(start), float(min(high + _MARGIN * width, last))
+def poi_range(result: Result) -> tuple[float, float]:
+    """The null and the physical bound."""
+    options = result.options or {}
+    return options.get("null", 0.0), options.get("poi_max", np.inf)
 
 
-def curve_points(result: Result, start: float, end: float) -> Floats:
-    """Values to draw a curve through. They leave out the null, where the belt jumps."""
+def curve_points(result: Any, start: float, end: float) -> Floats:
+    """Values to draw a curve through."""
     # With toys, each point costs a pass over all of them. A count's steps need 800 to look sharp.
-    s = np.linspace(start, end, 160 if result.method == "toys" else 800)
-    s[0] += 1e-2 * (s[1] - s[0])
-    return s
+    return signals_between(start, end, 160 if result.method == "toys" else 800)
 
 
 def _headline(result: Result) -> str:
     """State the interval for a title, as in "s < 4.24 at 90 % CL"."""
     poi, width = style.short(result.poi), result.upper - result.lower
     lower, upper = (format_limit(limit, result, 3) for limit in (result.lower, result.upper))
-    if result.upper >= solution_of(result.belt).poi_max:
+    if result.upper >= poi_range(result)[1]:
         claim = f"{poi} > {lower}" if result.two_sided else f"No upper limit on {poi}"
     elif result.two_sided:
         claim = f"{lower} < {poi} < {upper}"
@@ -208,13 +188,13 @@ def _headline(result: Result) -> str:
 
 def is_envelope_free(result: Result) -> bool:
     """Whether the belt's upper edge applies to discoveries only."""
-    return solution_of(result.belt).rule.folded and not result.envelope
+    return is_modified(result) and not result.envelope
 
 
 def belt_name(result: Result) -> str:
     """The belt's label in the legend."""
     name = "Feldman-Cousins"
-    if solution_of(result.belt).rule.folded:
+    if is_modified(result):
         name = f"Modified FC, {result.discovery_sigma:.3g}σ"
     variant = variant_of(result)
     # A second line keeps the legend as narrow as the figure.

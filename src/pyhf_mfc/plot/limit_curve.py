@@ -23,13 +23,16 @@ def draw_limits(
     ax: "Axes",
     x: Floats,
     limits: ScanLimits,
-    signal: float | None,
+    marked: Floats,
     *,
     joined: bool,
     logy: bool | None,
 ) -> None:
-    """Draw the limits against the ascending ``x``; with ``joined``, as lines and bands."""
-    bottom, top = _set_vertical_range(ax, limits, signal, logy)
+    """Draw the limits against the ascending ``x``; with ``joined``, as lines and bands.
+
+    The vertical range holds the ``marked`` values too.
+    """
+    bottom, top = _set_vertical_range(ax, limits, marked, logy)
     # Only what cannot be drawn is moved to the edges: a line to any other value keeps its slope.
     expected, upper, lower = (
         np.where(it == np.inf, top, np.maximum(it, bottom))
@@ -64,8 +67,6 @@ def draw_limits(
     if joined:
         ax.plot(x, np.where(limits.upper < np.inf, upper, np.nan), color=style.OBSERVED)
     _draw_points(ax, x, limits, lower, upper, bottom)
-    if signal is not None:
-        ax.axhline(signal, color=style.FC, linewidth=1.4, label=f"Signal: {signal:g}")
     has_boxes = alone(limits.expected[:, MEDIAN])[[0, -1]].any() or not (joined and len(steps))
     margin = width if has_boxes else 0.03 * np.ptp(places)
     xlim = scale.inverted().transform(places[[0, -1]] + [-margin, margin])
@@ -85,12 +86,13 @@ def _draw_points(
     known, both, floor = ~np.isnan(upper), limits.two_sided, np.full_like(x, bottom)
     is_open, at_null = limits.upper == np.inf, limits.upper == limits.null
     ordinary = known & ~is_open & ~at_null & ~limits.discovered
-    draw(ordinary & ~limits.constrained, upper, "o", style.OBSERVED, "Upper limit")
+    draw(ordinary & ~limits.constrained, upper, "o", style.OBSERVED, "Observed")
     draw(ordinary & limits.constrained, upper, "D", style.POWER, "Power-constrained")
     draw(at_null, upper, "v", style.OBSERVED, "Only the null accepted")
     draw(is_open, upper, "^", style.OBSERVED, "No upper limit")
     draw(limits.failed, floor, "X", style.MUTED, "Failed")
-    draw(~known & ~limits.failed, floor, "x", style.MUTED, "Undefined")
+    is_undefined = np.isnan(limits.expected[:, MEDIAN]) if limits.is_blind else ~known
+    draw(is_undefined & ~limits.failed, floor, "x", style.MUTED, "Undefined")
     one_sided = limits.discovered & ~both & known & ~is_open
     draw(one_sided, upper, "s", style.MODIFIED, "Upper limit of a discovery")
     if both.any():
@@ -101,7 +103,7 @@ def _draw_points(
 
 
 def _set_vertical_range(
-    ax: "Axes", limits: ScanLimits, signal: float | None, logy: bool | None
+    ax: "Axes", limits: ScanLimits, marked: Floats, logy: bool | None
 ) -> tuple[float, float]:
     """Return a range that holds all limits, and make the axis logarithmic if they differ much."""
     null, median = limits.null, limits.expected[:, MEDIAN]
@@ -113,7 +115,6 @@ def _set_vertical_range(
     )
     if logy is None:
         logy = null >= 0 and len(typical) > 0 and values.max() > LOGARITHMIC_SPAN * typical.min()
-    marked = [] if signal is None else [signal]
     top = np.r_[values, marked].max(initial=null)
     top = top if top > null else null + 1
     if not logy:

@@ -5,14 +5,59 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import brief, listing
-from pyhf_mfc.plot.surface import spans_plane
+from pyhf_mfc.plot import style
+from pyhf_mfc.plot.surface import is_log_spaced, spans_plane
 from pyhf_mfc.studies.scan.result import Point, ScanResult
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The most names that fit along an axis. A larger scan in two values is drawn as a plane.
+MOST_NAMES = 24
+
+
+def arrange(
+    scan: ScanResult, x: str | None, y: str | None, cut: str | None
+) -> tuple[ScanResult, list[tuple[str, Floats]], str | None]:
+    """Return the hypotheses to draw, their axes, and the cut that chose them."""
+    if not isinstance(scan, ScanResult):
+        raise InputError(f"This plot needs what scan returns, not a {type(scan).__name__}.")
+    if len(scan.points) > MOST_NAMES and x is None and cut is None:
+        scan, cut = main_plane(scan)
+    else:
+        scan = select(scan, cut)
+    return scan, natural_axes(scan) if x is None and y is None else chosen_axes(scan, x, y), cut
+
+
+def set_scales(
+    ax: "Axes", axes: list[tuple[str, Floats]], logx: bool | None, logy: bool | None
+) -> None:
+    """Make the axes of the coordinates logarithmic, if they are told to be or spaced so."""
+    if logx and not axes:
+        raise InputError("The hypotheses are drawn by name, so logx has no effect. Choose an x.")
+    for (_, values), log, set_scale in zip(
+        axes, (logx, logy), (ax.set_xscale, ax.set_yscale), strict=False
+    ):
+        if is_log_spaced(values) if log is None else log:
+            style.make_logarithmic(set_scale, values)
+
+
+def places_by_name(ax: "Axes", scan: ScanResult) -> Floats:
+    """Give each hypothesis a column, write as many names as fit, and return the columns' places."""
+    places = np.arange(float(len(scan.points)))
+    step = math.ceil(len(places) / MOST_NAMES)
+    names = [style.short(point.name) for point in scan.points[::step]]
+    slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    is_crowded = len(names) * max(map(len, names)) > 60  # Letters that fit side by side
+    ax.set_xticks(places[::step], names, **style.PLAIN, **(slant if is_crowded else {}))
+    return places
 
 
 def select(scan: ScanResult, cut: str | None) -> ScanResult:

@@ -24,6 +24,9 @@ _WEIGHT_OF_INFINITY = 1e-7
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
 
 
+SMOOTHING = "x"
+
+
 def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:
     """Fit values at points that span a plane, and return the spline at other places.
 

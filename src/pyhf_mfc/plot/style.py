@@ -79,6 +79,26 @@ def make_logarithmic(set_scale: Callable[..., None], values: Floats) -> None:
         set_scale("symlog", linthresh=sizes.min() if len(sizes) else 1.0, linscale=0.5)
 
 
+def note(ax: "Axes", text: str) -> None:
+    """State a method in small print, up the right side of the axes."""
+    place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    look: dict[str, Any] = {"rotation": 90, "va": "bottom", "fontsize": 8, "color": "0.3"}
+    ax.annotate(text, (1, 0), (4, 0), **place, **look, **PLAIN)
+
+
+def colour_points(
+    ax: "Axes", x: Floats, y: Floats, values: Floats, label: str, *, log: bool = False
+) -> None:
+    """Show a value of each hypothesis in a plane as a colour, with its scale beside the axes."""
+    shown = np.isfinite(values) & ((values > 0) | (not log))
+    if shown.any():
+        look: dict[str, Any] = {"norm": "log" if log else None, "cmap": "GnBu", "zorder": 1.7}
+        dots = ax.scatter(x[shown], y[shown], 90, values[shown], edgecolors="0.7", lw=0.4, **look)
+        bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
+        bar.set_label(label, fontsize=14, **PLAIN)
+        bar.ax.tick_params(labelsize=12)
+
+
 def finish(ax: "Axes", title: str, xlabel: str, ylabel: str) -> "Axes":
     for name, text in [("title", title), ("xlabel", xlabel), ("ylabel", ylabel)]:
         set_text(ax, name, text)

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
-from pyhf_mfc.plot.spline import smooth
+from pyhf_mfc.plot import spline
 
 if TYPE_CHECKING:
     from matplotlib.tri import Triangulation
@@ -108,7 +108,8 @@ class Mesh:
         x, y: The corners of the fine triangles, at which ``interpolate`` gives its values.
     """
 
-    def __init__(self, x: Floats, y: Floats) -> None:
+    def __init__(self, x: Floats, y: Floats, *, smooth: bool = False) -> None:
+        self._smooth = smooth
         across, up = _Axis.of(x), _Axis.of(y)
         places = np.column_stack([across.to_unit(x), up.to_unit(y)])
         _, first, owner = np.unique(
@@ -140,8 +141,12 @@ class Mesh:
         np.fmin.at(lowest, self._coarse, np.fmin.reduce(own[self._coarse], axis=1)[:, None])
         own[is_infinite] = np.fmax(-2 * lowest, _LEAST_FOR_INFINITY)[is_infinite]
         points = self._points[known]
-        if 3 <= len(points) <= _MOST_FOR_SPLINE and _is_wide(points, _LEAST_WIDTH):
-            surface = smooth(points, own[known], is_infinite[known], self._corners)
+        if len(points) < 3 or not _is_wide(points, _LEAST_WIDTH):
+            surface = self._linear(own)
+        elif self._smooth:
+            surface = spline.trend(points, own[known], is_infinite[known], self._corners)
+        elif len(points) <= _MOST_FOR_SPLINE:
+            surface = spline.smooth(points, own[known], is_infinite[known], self._corners)
         else:
             surface = self._linear(own)
 
@@ -156,6 +161,20 @@ class Mesh:
         surface = np.where(corners_of(own >= 0), np.maximum(surface, _EPSILON), surface)
         surface = np.where(corners_of(own < 0), np.minimum(surface, -_EPSILON), surface)
         return np.where(corners_of(known), surface, np.nan)
+
+    def at_points(self, surface: Floats) -> Floats:
+        """The surface at each of the points that the mesh was made of."""
+        return surface[self._owner]
+
+    def contour(self, surface: Floats) -> list[Floats]:
+        """The pieces of the line on which the surface is 0, each with a row of x, y per corner."""
+        from matplotlib.figure import Figure
+
+        triangles = self.triangulation(surface)
+        if not (triangles and np.nanmin(surface) < 0 < np.nanmax(surface)):
+            return []
+        [pieces] = Figure().add_subplot().tricontour(triangles, surface, [0]).allsegs
+        return [np.asarray(piece) for piece in pieces if len(piece) > 1]
 
     def triangulation(self, surface: Floats) -> "Triangulation | None":
         """The fine triangles on which the surface exists; None if there are none."""

@@ -113,7 +113,7 @@ def curve_names(*, has_data: bool) -> tuple[str, ...]:
 
 def signal_range(result: Any, *wanted: float) -> tuple[float, float]:
     """A range that holds the limits and ``wanted`` with a margin, and the null if it is near."""
-    belt = result.belt
+    belt = result.belt or SavedBelt(None)
     first, last = (belt.table["s"] if isinstance(belt, SavedBelt) else belt.s)[[0, -1]]
     low, high, best = first, first, first
     if hasattr(result, "upper"):

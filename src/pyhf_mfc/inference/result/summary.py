@@ -80,6 +80,13 @@ def _method(result: Result) -> str:
     )
 
 
+def is_modified(result: Result) -> bool:
+    """Whether the threshold is stricter than that of plain Feldman-Cousins, and shapes the belt."""
+    sigma = result.discovery_sigma
+    # That is so if 1 - CL would be too weak a threshold for a level of 1 - γ.
+    return sigma is not None and is_weaker_than_fc(1 - result.cl, float(ndtr(sigma)))
+
+
 def describe_variant(construction: str, tolerance: float = DEFAULT_TOLERANCE) -> str:
     """Name what differs from the default construction, to follow a noun; empty if nothing does."""
     named = f", {construction} construction" if construction != "profile" else ""

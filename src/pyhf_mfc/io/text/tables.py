@@ -9,11 +9,13 @@ the header. If a column leaves it open whether a comma is decimal, as 1,234 does
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import dropwhile, islice, zip_longest
 
 import numpy as np
 
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io import limits
 from pyhf_mfc.io.files import Location, decode, display_name, is_root, read_bytes
@@ -62,6 +64,19 @@ class _Layout:
 
     def has_all(self, names: list[str]) -> bool:
         return all(map(self.places, names))
+
+
+@dataclass(frozen=True)
+class LabelledRows:
+    """Rows that are known by a label, such as a name, and whose other cells may be numbers."""
+
+    labels: list[str]
+    label_place: int
+    width: int
+    headings: list[str]
+    """For each column its header, and its unit if a row has those; empty without a header."""
+    column: Callable[[int], Floats]
+    """Gives the numbers at one place of the rows."""
 
 
 class TextTable:
@@ -133,6 +148,60 @@ class TextTable:
                 f"Line {numbers[broken[0]]} of {self._where} is NaN or infinite. Remove it."
             )
         return Chunk(len(numbers), columns)
+
+    def labelled_rows(self, labels: Collection[str]) -> LabelledRows:
+        """The rows that have one of these labels; without labels, all that have text and numbers.
+
+        The first such row reveals the separator and the column of labels.
+        """
+        index, separator, place = self._first_labelled(labels)
+        first = _split(self._text(index), separator)
+        rows = [
+            (number, _without_empty_end(row))
+            for number, row in self._rows(self._lines[index:], separator)
+            if not labels or (len(row) > place and row[place] in labels)
+        ]
+        # The header and its units are the rows of words above the rows that have numbers.
+        above = (_split(text.lstrip("# "), separator) for _, text in self._lines[:index][::-1])
+        words = [*islice(dropwhile(lambda row: any(map(is_number, row)), above), 2)]
+        header = words[::-1] if words and are_known_units(words[0]) else words[:1]
+        if separator == " ":
+            header = [_with_units_attached(row) for row in header]
+        width = max(len(row) for _, row in rows)
+        headings = [" ".join(it).strip() for it in zip_longest(*header, fillvalue="")]
+        if separator == " " and len(headings) > width:
+            raise InputError(
+                f"The line above the numbers in {self._where} has {len(headings)} words for "
+                f"{width} columns. Give each column a heading of one word, or use commas."
+            )
+        # A line above that has one cell is a title.
+        headings = headings if len(headings) > 1 else []
+        expected = min(len(first), len(headings) or width)
+        for number, row in rows:
+            if len(row) != expected:
+                raise InputError(
+                    f"Line {number} of {self._where} has {len(row)} field(s), not {expected}. "
+                    "Correct it; a decimal comma needs another separator."
+                )
+
+        def column(at: int) -> Floats:
+            cells, numbers = [row[at] for _, row in rows], [number for number, _ in rows]
+            usual = separator != ";"
+            return parse_column(cells, numbers, self._where, self._decimal, point_is_usual=usual)
+
+        return LabelledRows([row[place] for _, row in rows], place, width, headings, column)
+
+    def _first_labelled(self, labels: Collection[str]) -> tuple[int, str, int]:
+        """The index of the first line with a label and a number, its separator, and that place."""
+        for index, (_, text) in enumerate(self._lines):
+            for separator in () if _is_comment(text) else _SEPARATORS:
+                row = _split(text, separator)
+                for place, cell in enumerate(row if labels else row[:1]):
+                    others = map(is_number, row[:place] + row[place + 1 :])
+                    if (cell in labels and any(others)) if labels else (row[1:] and all(others)):
+                        return index, separator, place
+        wanted = f"one of the names {listing(labels)}" if labels else "a name"
+        raise InputError(f"No row of {self._where} has {wanted} and a number. Add those rows.")
 
     def _rows(self, lines: list[_Line], separator: str) -> Iterator[tuple[int, list[str]]]:
         """Split the lines into cells, skipping comments, and give each row with its line number."""
@@ -285,6 +354,11 @@ def _split(text: str, separator: str) -> list[str]:
     line = _trim_spaces(text[: csv.field_size_limit()], separator)
     reader = csv.reader([line], delimiter=separator, skipinitialspace=True)
     return _without_empty_end([cell.strip() for cell in next(reader, [])])
+
+
+def _with_units_attached(words: list[str]) -> list[str]:
+    """Join a word in brackets to the one before it, as in "mass [GeV]"."""
+    return re.split(r" (?![\[(])", " ".join(words))
 
 
 def _without_empty_end(cells: list[str]) -> list[str]:
