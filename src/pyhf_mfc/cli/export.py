@@ -91,4 +91,11 @@ def _as_scan(result: Any) -> "ScanResult":
         raise InputError("A coverage study has no limits to export. pyhf-mfc plot draws it.")
     name = (result.inputs or {}).get("patch") or result.poi
     shared = {key: getattr(result, key) for key in ("discovery_sigma", "seed", "version", "inputs")}
-    return ScanResult([], [Point(name, {}, result, None)], None, warnings=[], **shared)
+    return ScanResult(
+        [],
+        [Point(name, {}, result, None)],
+        None,
+        warnings=[],
+        blind=not hasattr(result, "upper"),
+        **shared,
+    )

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pyhf_mfc.export.description import results_of
-from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.inference.result.summary import is_modified
 from pyhf_mfc.plot.plane import overruled, surfaces
 from pyhf_mfc.plot.scan_limits import ScanLimits
@@ -130,7 +129,7 @@ def limit_tables(scan: ScanResult, theory: Theory | None) -> Iterator[Table]:
             text = f"{name} limits, multiplied by the theory's cross section."
             yield Table(f"{name} cross sections", text, axes, scaled)
     text = "The best fit, and the test of the background-only hypothesis."
-    if not isinstance(results[0], Result):
+    if scan.blind:
         text = "The median significance of the true signal, and the signal that passes the "
         text += "discovery threshold half the time."
     yield Table("Significance", text, axes, discovery_test(scan))

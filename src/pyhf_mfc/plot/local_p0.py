@@ -7,7 +7,6 @@ from scipy.special import ndtr
 
 from pyhf_mfc._util.arguments import flag
 from pyhf_mfc._util.arrays import Floats
-from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.inference.result.summary import describe_variant
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.scan_axes import arrange, places_by_name, set_scales
@@ -60,8 +59,7 @@ def p0(
     scan, axes, cut = arrange(result, x, y, cut)
     results: list[Any] = [point.result for point in scan.points]
     first, ax = next(filter(None, results)), style.axes(ax)
-    is_blind = not isinstance(first, Result)
-    key = "median_significance" if is_blind else "significance"
+    key = "median_significance" if scan.blind else "significance"
     sigmas = np.array([getattr(it, key, np.nan) for it in results])
     set_scales(ax, axes, logx, logy)
     labels = [style.short(name) for name, _ in axes]
@@ -75,10 +73,10 @@ def p0(
             ax.plot(across[failed], up[failed], "X", color=style.MUTED, label="Failed")
     else:
         places = axes[0][1] if axes else places_by_name(ax, scan)
-        _draw_along(ax, places, scan, sigmas, joined=bool(axes), is_blind=is_blind)
+        _draw_along(ax, places, scan, sigmas, joined=bool(axes))
         labels = [*(labels or [""]), "Local p0"]
     title = "Local significance" if len(axes) == 2 else "Local p0"
-    if is_blind:
+    if scan.blind:
         title = f"Median {title.lower()} if {style.short(first.poi)} = {first.signal:g}"
     elif (overall := scan.look_elsewhere) and overall.significance is not None:
         title += f", global significance {overall.significance:.2f}σ"
@@ -87,7 +85,7 @@ def p0(
 
 
 def _draw_along(
-    ax: "Axes", places: Floats, scan: ScanResult, sigmas: Floats, *, joined: bool, is_blind: bool
+    ax: "Axes", places: Floats, scan: ScanResult, sigmas: Floats, *, joined: bool
 ) -> None:
     order = np.argsort(places, kind="stable")
     x, sigmas, results = places[order], sigmas[order], [scan.points[k].result for k in order]
@@ -106,9 +104,9 @@ def _draw_along(
     is_asymptotic = np.array([getattr(it, "p0_method", "") == "asymptotic" for it in results])
     is_asymptotic &= first.method == "toys"
     if joined:
-        ax.plot(x, p, "--" if is_blind else "-", color=style.OBSERVED)
+        ax.plot(x, p, "--" if scan.blind else "-", color=style.OBSERVED)
     ax.vlines(x, np.maximum(p - errors, bottom), p + errors, color=style.OBSERVED)
-    kind = "Expected median" if is_blind else "Observed"
+    kind = "Expected median" if scan.blind else "Observed"
     for chosen, marker, colour, face, label in [
         (~np.isnan(p) & ~is_off & ~is_asymptotic, "o", "k", "k", kind),
         (is_asymptotic & ~is_off, "o", "k", "white", "Asymptotic, beyond the toys"),

@@ -7,7 +7,6 @@ import numpy as np
 
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.studies.scan.result import ScanResult
 
 # The columns of the expected limits.
@@ -47,7 +46,6 @@ class ScanLimits:
         left out.
         """
         results: list[Any] = [point.result for point in scan.points]
-        is_blind = not any(isinstance(result, Result) for result in results)
 
         def column(name: str, missing: Any) -> Any:
             return np.array([getattr(result, name, missing) for result in results])
@@ -67,7 +65,7 @@ class ScanLimits:
             discovered=discovered,
             constrained=constrained,
             failed=np.array([result is None for result in results]),
-            is_blind=is_blind,
+            is_blind=scan.blind,
         )
         if kind == "mfc":
             return limits

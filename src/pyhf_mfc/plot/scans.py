@@ -81,7 +81,7 @@ def exclusion(
     scan, axes, cut, signal, theory = view.scan, view.axes, view.cut, view.signal, view.theory
     limits = ScanLimits.of(scan, choice("limit", limit, ("mfc", "cls")))
 
-    ax, title = style.axes(ax), _title(scan, limit, is_blind=limits.is_blind)
+    ax, title = style.axes(ax), _title(scan, limit)
     set_scales(ax, axes, logx, logy)
     pois = {point.result.poi for point in scan.points if point.result}
     poi = style.short(*pois) if len(pois) == 1 else "Parameter of interest"
@@ -112,15 +112,15 @@ def exclusion(
     return style.finish(ax, title, *labels)
 
 
-def _title(scan: ScanResult, limit: str, *, is_blind: bool) -> str:
+def _title(scan: ScanResult, limit: str) -> str:
     """State which limits these are, at what level, and for which threshold."""
     first = next(point.result for point in scan.points if point.result)
     if limit == "cls":
         what = f"CLs limits at {style.level(first.cl)}{describe_variant(first.construction)}"
-        return "Expected " * is_blind + what + style.caveat(first)
+        return "Expected " * scan.blind + what + style.caveat(first)
     rule = "plain FC"
     if scan.discovery_sigma is not None:
         is_global = scan.look_elsewhere and scan.look_elsewhere.local_threshold
         rule = f"{'global ' if is_global else ''}{scan.discovery_sigma:.3g}σ threshold"
-    what = "Expected limits" if is_blind else "Limits"
+    what = "Expected limits" if scan.blind else "Limits"
     return f"{what} at {style.level(first.cl)}, {rule}{style.caveat(first)}"

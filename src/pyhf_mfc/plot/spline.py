@@ -1,12 +1,15 @@
-"""A thin-plate smoothing spline that is accurate near 0, and keeps the sign of every value.
+"""Thin-plate smoothing splines that are accurate near 0.
 
 The limits of neighbouring hypotheses scatter, by 10 % where each has a small simulated sample of
-its own. A surface through every value would turn that into wiggles of the contour. How much to
-smooth is found by leaving each point out in turn, so values without scatter are hardly smoothed.
-scipy's RBFInterpolator would need a new fit for each point that is left out.
+its own. A surface through every value would turn that into wiggles of the contour.
+
+``smooth`` keeps the sign of every value. It finds how much to smooth by leaving each point out in
+turn, so values without scatter are hardly smoothed. scipy's RBFInterpolator would need a new fit
+for each point that is left out. ``trend`` smooths by a fixed amount, whatever that does to a sign.
 """
 
 import numpy as np
+from scipy.interpolate import RBFInterpolator
 
 from pyhf_mfc._util.arrays import Flags, Floats
 
@@ -22,8 +25,7 @@ _LEAST_FRACTION = 0.25
 _WEIGHT_OF_INFINITY = 1e-7
 # Each round doubles the weight of the points at which the spline is too near 0, or past it.
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
-
-
+_TREND = 8.0
 SMOOTHING = "x"
 
 
@@ -53,6 +55,13 @@ def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -
         weights[is_missed] *= _TIGHTENING
     blocks = np.array_split(places, len(places) // 2000 + 1)  # Blocks bound the memory.
     return np.concatenate([_basis(block, points) @ coefficients for block in blocks])
+
+
+def trend(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:
+    """Do what ``smooth`` does, but with a fixed smoothing, and without keeping any sign."""
+    weights = 1 / (1 + (values / _HALF_WEIGHT) ** 2)
+    spline = RBFInterpolator(points, values, smoothing=_TREND / len(points) / weights)
+    return np.asarray(spline(places))
 
 
 def _basis(places: Floats, points: Floats) -> Floats:

@@ -1,13 +1,14 @@
-"""Reading the JSON of an interval, a scan or a coverage study back into its result.
+"""Reading a saved interval, sensitivity, scan or coverage study back into its result.
 
-That JSON has null for infinity and for NaN alike. An interval lists its NaN under "undefined", and
-elsewhere a key can hold only one of the two. Keys that the first release did not write have
-defaults, and unknown keys are passed over.
+That JSON has null for infinity and for NaN alike. An interval or a sensitivity lists its NaN under
+"undefined", and elsewhere a key can hold only one of the two. Keys that the first release did not
+write have defaults, and unknown keys are passed over.
 """
 
 import math
 import os
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from pyhf_mfc.io.records import Entry
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.trials import METHODS
 from pyhf_mfc.studies.scan.result import LookElsewhere, Point, ScanResult
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
 
 # Results without the key "undefined" name their undefined CLs limits in a warning, in these words.
 _UNDEFINED_CLS = re.compile(r"CLs limits are not given: ([^.]*)")
@@ -34,19 +36,19 @@ _OTHER_FILES = {
 }
 
 
-def load_result(path: str | os.PathLike[str]) -> Result | ScanResult | CoverageResult:
-    """Read an interval, a scan or a coverage study that was saved as JSON, by any release.
+def load_result(path: str | os.PathLike[str]) -> Result | Sensitivity | ScanResult | CoverageResult:
+    """Read an interval, a sensitivity, a scan or a coverage study that any release saved as JSON.
 
-    The result has all its numbers and prints as before, and a scan or a coverage study can be
-    drawn again. Belts are not saved, so using the ``belt`` of an interval raises InputError.
+    The result has all its numbers, prints as before, and can be drawn again. Only the curves of a
+    belt are saved, so using the ``belt`` itself raises InputError.
 
     Args:
         path: The JSON of a command, or of a result's ``to_dict()``. It may be compressed with
             gzip, and "-" is standard input.
 
     Returns:
-        What ``interval``, ``scan`` or ``coverage`` returned, with infinity or NaN for each null
-        that stands for one.
+        What ``interval``, ``sensitivity``, ``scan`` or ``coverage`` returned, with infinity or NaN
+        for each null that stands for one.
 
     Raises:
         InputError: If the file cannot be read, or holds no such result.
@@ -74,11 +76,13 @@ def load_result(path: str | os.PathLike[str]) -> Result | ScanResult | CoverageR
         return _coverage(Entry(document, where))
     if "upper" in keys and "two_sided" in keys:
         return _interval(Entry(document, where))
+    if "median_significance" in keys:
+        return _sensitivity(Entry(document, where))
     kinds = [f"It is {kind}." for key, kind in _OTHER_FILES.items() if key in keys]
     found = kinds[0] if kinds else f"Its keys are {listing(keys)}."
     raise InputError(
-        f"{where} is no interval, scan or coverage study of pyhf-mfc. {found} Name the JSON that "
-        "one of those commands wrote."
+        f"{where} is no interval, sensitivity, scan or coverage study of pyhf-mfc. {found} Name "
+        "the JSON that one of those commands wrote."
     )
 
 
@@ -92,13 +96,7 @@ def _interval(saved: Entry) -> Result:
     if not numbers["upper"] >= numbers["lower"]:
         raise saved["upper"].refusal("no less than the lower limit")
     undefined = saved["undefined"].texts() if "undefined" in saved else _infer_undefined(saved)
-
-    def limit(entry: Entry) -> float:
-        is_undefined = entry.path.removeprefix(saved.path).lstrip(".") in undefined
-        return entry.number(math.nan if is_undefined else math.inf)
-
-    def band(limits: Entry) -> list[float]:
-        return list(map(limit, limits.items(len(_BAND_NAMES))))
+    limit, band = partial(_limit, saved, undefined), partial(_band, saved, undefined)
 
     def cls(entry: Entry) -> dict[str, Any]:
         upper, error = limit(entry["upper"]), entry["upper_error"].number(math.nan)
@@ -120,17 +118,59 @@ def _interval(saved: Entry) -> Result:
         p0_error=saved.get("p0_error").optional(Entry.number),
         discovery_threshold_error=saved.get("discovery_threshold_error").optional(Entry.number),
         expected_upper_error=saved.get("expected_upper_error").optional(band),
-        method=saved["method"].text(),
-        failed_toys=saved["failed_toys"].count(),
-        seed=saved["seed"].optional(Entry.count),
-        belt=_belt(saved, has_data=True),
-        fitted=saved.get("fitted").optional(_fitted),
+        **_computation(saved, has_data=True),
+        fitted=saved.get("fitted").optional(_by_name),
         best_fit_range=saved.get("best_fit_range").optional(_range),
-        options=saved.get("options").optional(_options),
-        inputs=saved.get("inputs").optional(_inputs),
-        nuisance_check=saved.get("nuisance_check").optional(_nuisance_check),
         cls=saved.get("cls").optional(cls),
     )
+
+
+def _sensitivity(saved: Entry) -> Sensitivity:
+    undefined = saved["undefined"].texts()
+
+    def bands(entry: Entry) -> dict[str, Any]:
+        keys = "expected_upper", "expected_upper_error"
+        return {key: _band(saved, undefined, entry[key]) for key in keys}
+
+    keys = "median_significance", "discovery_signal", "discovery_threshold"
+    numbers: dict[str, Any] = {
+        key: _limit(saved, undefined, saved[key])
+        for key in (*keys, *(f"{it}_error" for it in keys))
+    }
+    return Sensitivity(
+        **numbers,
+        **bands(saved),
+        **_settings(saved),
+        **_computation(saved, has_data=False),
+        fc=bands(saved["fc"]),
+        cls=bands(saved["cls"]),
+        signal=saved["signal"].number(),
+        truth=_by_name(saved["truth"]),
+        unblinded=saved["unblinded"].texts(),
+    )
+
+
+def _limit(result: Entry, undefined: list[str], entry: Entry) -> float:
+    """A number of the result, whose null is NaN if it is ``undefined``, and else infinite."""
+    is_undefined = entry.path.removeprefix(result.path).lstrip(".") in undefined
+    return entry.number(math.nan if is_undefined else math.inf)
+
+
+def _band(result: Entry, undefined: list[str], limits: Entry) -> list[float]:
+    return [_limit(result, undefined, it) for it in limits.items(len(_BAND_NAMES))]
+
+
+def _computation(saved: Entry, *, has_data: bool) -> dict[str, Any]:
+    """The keys that an interval and a sensitivity share, besides their ``_settings``."""
+    return {
+        "method": saved["method"].text(),
+        "failed_toys": saved["failed_toys"].count(),
+        "seed": saved["seed"].optional(Entry.count),
+        "belt": _belt(saved, has_data=has_data),
+        "options": saved.get("options").optional(_options),
+        "inputs": saved.get("inputs").optional(_inputs),
+        "nuisance_check": saved.get("nuisance_check").optional(_nuisance_check),
+    }
 
 
 def _range(saved: Entry) -> list[float]:
@@ -138,7 +178,7 @@ def _range(saved: Entry) -> list[float]:
     return [low.number(), high.number(math.inf)]
 
 
-def _fitted(saved: Entry) -> dict[str, float]:
+def _by_name(saved: Entry) -> dict[str, float]:
     if not isinstance(saved.value, dict):
         raise saved.refusal("an object")
     return saved.numbers(saved.value, math.nan)
@@ -181,7 +221,7 @@ def _inputs(saved: Entry) -> dict[str, Any]:
 
 
 def _settings(saved: Entry) -> dict[str, Any]:
-    """The keys that an interval and a coverage study share."""
+    """The keys that an interval, a sensitivity and a coverage study share."""
     if not 0 < saved["cl"].number() < 1:
         raise saved["cl"].refusal("between 0 and 1")
     has_envelope = saved.get("envelope", True).flag()
@@ -233,14 +273,14 @@ def _nuisance_check(saved: Entry) -> dict[str, Any]:
 
 
 def _scan(saved: Entry) -> ScanResult:
-    labels = saved["labels"].texts()
-    points = [_point(point, labels) for point in saved["points"].items()]
+    labels, blind = saved["labels"].texts(), saved.get("blind", False).flag()
+    points = [_point(point, labels, blind=blind) for point in saved["points"].items()]
     results = [point.result for point in points if point.result]
     if not results:
         raise saved["points"].refusal("a list in which some hypothesis has a result")
     # A table or a figure states these once for all points, which joining two files could falsify.
-    for key in ("cl", "method", "construction", "envelope", "envelope_tolerance"):
-        if len(values := dict.fromkeys(getattr(result, key) for result in results)) > 1:
+    for key in ("cl", "method", "construction", "envelope", "envelope_tolerance", "signal"):
+        if len(values := dict.fromkeys(getattr(result, key, None) for result in results)) > 1:
             raise InputError(
                 f"The points of {saved.where} differ in {key!r} ({listing(values)}), so they are "
                 "not of one scan."
@@ -253,10 +293,12 @@ def _scan(saved: Entry) -> ScanResult:
         seed=saved["seed"].optional(Entry.count),
         **_warnings(saved),
         version=saved["version"].text(),
+        blind=blind,
+        inputs=saved.get("inputs").optional(_inputs),
     )
 
 
-def _point(saved: Entry, labels: list[str]) -> Point:
+def _point(saved: Entry, labels: list[str], *, blind: bool) -> Point:
     def coordinate(entry: Entry) -> float | str:
         if isinstance(entry.value, str):
             return entry.value
@@ -267,7 +309,7 @@ def _point(saved: Entry, labels: list[str]) -> Point:
     return Point(
         name=saved["name"].text(),
         values={label: coordinate(saved["values"][label]) for label in labels},
-        result=saved["result"].optional(_interval),
+        result=saved["result"].optional(_sensitivity if blind else _interval),
         error=saved["error"].optional(Entry.text),
     )
 

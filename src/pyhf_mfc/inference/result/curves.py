@@ -150,7 +150,8 @@ def saved_curves(result: Any) -> dict[str, list[Any]] | None:
     belt = result.belt
     if isinstance(belt, SavedBelt) and belt._table:
         return {name: values.tolist() for name, values in belt.table.items()}
-    if type(belt) is not Belt:
+    if belt is None or "_solution" not in vars(belt):
+        # A scan has let go of these toys, and would have to throw them again.
         return None
     start, end = signal_range(result, *landmarks(result))
     count = np.clip(_TOYS_TIMES_SIGNALS // solution_of(belt).ensemble.size, *_SAVED_SIGNALS)
