@@ -211,7 +211,7 @@ def test_points_on_a_line_are_drawn_along_it():
     scan = scan_of([(a, round(a / 3)) for a in (300, 100, 200, 400)], [3, 1, 2, 4])
     ax = plot(scan, signal=1, limit="cls")
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "s")
-    assert marked(ax, "Upper limit") == [[100, 2], [200, 4], [300, 6], [400, 8]]
+    assert marked(ax, "Observed") == [[100, 2], [200, 4], [300, 6], [400, 8]]
     assert legend(plot(scan, x="a", y="b", signal=2.5)) == ["Excluded", "Not excluded"]
 
 
@@ -270,7 +270,7 @@ def test_an_undefined_cls_limit_is_neither_a_failure_nor_a_limit():
     scan = scan_of([[1], [2], [3], [4]], [1, 2, math.nan, math.inf], median=[1, 2, 3, 4])
     scan.points[1].result.cls["upper"] = math.nan
     ax = plot(scan, limit="cls")
-    labels = "Upper limit", "Undefined", "Failed", "No upper limit"
+    labels = "Observed", "Undefined", "Failed", "No upper limit"
     assert [line(ax, label)[0].tolist() for label in labels] == [[1], [2], [3], [4]]
 
     header, *rows = csv.reader(io.StringIO(scan.to_csv()))

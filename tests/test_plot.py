@@ -136,7 +136,7 @@ def test_exclusion_shows_limits_intervals_and_failures():
     ax = draw(mfc.plot.exclusion, scan)
     assert ax.get_xlabel() == AWKWARD
     assert ax.get_title("left") == "Limits at 90 % CL, 3σ threshold (asymptotic)"
-    x, y = line(ax, "Upper limit")
+    x, y = line(ax, "Observed")
     assert (list(x), list(y)) == ([3, 5], [scan.points[0].result.upper] * 2)
     assert list(line(ax, "Only the null accepted")[0]) == [1]
     assert list(line(ax, "Failed")[0]) == [4]
