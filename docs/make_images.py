@@ -61,6 +61,13 @@ def constructions(*, ax):
     )
 
 
+def cross_sections(scan, *, ax):
+    """The limits of examples/make_patchset.py, for an invented theory with an error of 10 %."""
+    values = {it.name: 30 * (120 / it.values["mass"]) ** 4 for it in scan.points}
+    theory = {name: (value, 0.1 * value) for name, value in values.items()}
+    mfc.plot.exclusion(scan, limit="cls", cross_sections=theory, unit="fb", ax=ax)
+
+
 def archive(scan, *, ax):
     """The figure of archive.md."""
     mfc.plot.exclusion(scan, limit="cls", ax=ax)
@@ -72,7 +79,7 @@ def archive(scan, *, ax):
 def atlas_1lbb(scan, *, ax):
     """The figure of the README."""
     ax.figure.set_size_inches(7.4, 4.3)
-    mfc.plot.exclusion(scan, limit="cls", ax=ax)
+    mfc.plot.exclusion(scan, limit="cls", smooth=True, ax=ax)
     ax.set_title("Toy CLs at 95 % CL, from ATLAS's public likelihood", loc="left", fontsize=14)
     ax.set_xlabel("Chargino mass [GeV]")
     ax.set_ylabel("Neutralino mass [GeV]")
@@ -90,13 +97,17 @@ def main():
     result = mfc.interval(energies, model, ntoys=40_000, seed=1)
     for function in (mfc.plot.belt, mfc.plot.envelope, mfc.plot.p_value):
         save(function, result)
+    for function in (mfc.plot.cls, mfc.plot.likelihood):
+        save(function, result)
     save(mfc.plot.distribution, result, 3)
     save(mfc.plot.coverage, mfc.coverage(energies, model, ntoys=40_000, seed=1))
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         runpy.run_path(DOCS.parent / "examples" / "make_patchset.py")
         options = {"look_elsewhere": "threshold", "ntoys": 10_000, "seed": 1}
-        save(mfc.plot.exclusion, mfc.scan("background.json", "patchset.json", **options))
+        scan = mfc.scan("background.json", "patchset.json", **options)
+        for function in (mfc.plot.exclusion, mfc.plot.p0, cross_sections):
+            save(function, scan)
 
         runpy.run_path(DOCS.parent / "examples" / "make_archive.py")
         scan = mfc.scan("search.tar.gz", cl=0.95, seed=1)
