@@ -58,10 +58,7 @@ def cls(result: Any, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot(limit, alpha, "o", color=style.OBSERVED, markersize=8, zorder=4)
         digits = format_limit(limit, result, 3) if has_data else f"{limit:.3g}"
         claim = f"{'' if has_data else 'Expected '}CLs limit: {poi} < {digits}"
-    if alpha < 0.03:  # A linear axis would hide where CLs crosses 1 - CL.
-        ax.set(yscale="log", xlim=(start, end), ylim=(alpha / 10, 1.5))
-    else:
-        ax.set(xlim=(start, end), ylim=(0, 1.04))
+    ax.set(yscale="log", xlim=(start, end), ylim=(alpha / 20, 1.3))
     title = f"{claim} at {style.level(result.cl)}{describe_variant(result.construction)}"
     return style.finish(ax, title + style.caveat(result), poi, "CLs")
 
@@ -84,7 +81,7 @@ def likelihood(result: Result, *, ax: "Axes | None" = None) -> "Axes":
         >>> mfc.plot.likelihood(mfc.gaussian(2.5)).get_title("left")
         'Best fit s = 2.5, with -2Δ ln L ≤ 1 from 1.5 to 3.5'
     """
-    start, end = signal_range(checked_interval(result), *landmarks(result))
+    start, end = signal_range(checked_interval(result))
     s, ax, poi = curve_points(result, start, end), style.axes(ax), style.short(result.poi)
     ratio = np.abs(curve(result, "observed", s))
     ax.plot(s, ratio, color=style.OBSERVED, linewidth=2.2, label="Observed")
