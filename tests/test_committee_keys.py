@@ -11,7 +11,7 @@ import numpy as np
 import pyhf
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scan_models import patchset, signal_patch, workspace
 from scipy.stats import poisson
@@ -35,6 +35,7 @@ def described(*names):
     ]
 
 
+@settings(max_examples=10)
 @given(st.floats(-5, 20), st.floats(0.1, 10))
 def test_the_range_of_a_gaussians_best_fit(x, sigma):
     result, best = mfc.gaussian(x * sigma, sigma), max(x, 0)

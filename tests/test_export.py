@@ -17,7 +17,7 @@ from hepdata_validator.full_submission_validator import FullSubmissionValidator
 from hypothesis import given
 from hypothesis import strategies as st
 from scan_models import QUICK, Channel
-from test_exclusion import GRID, plot, scan_of
+from test_exclusion import GRID, coarser_mesh, plot, scan_of  # noqa: F401 (a fixture)
 from test_load_result import RELEASED
 from test_plot import contour
 
@@ -70,7 +70,7 @@ def test_an_interval_is_read_back_equal():
     for name, limits in [("Modified FC", vars(result)), ("FC", result.fc), ("CLs", result.cls)]:
         table = tables[f"{name} limits"]
         assert values(table["Observed upper limit"]) == [limits["upper"]]
-        assert band(table) == limits["expected_upper"]
+        assert band(table) == ["-" if math.isnan(it) else it for it in limits["expected_upper"]]
     [lower] = tables["Modified FC limits"]["Observed lower limit"]["values"]
     assert (lower["value"], lower["errors"][0]["symerror"]) == (result.lower, result.lower_error)
     assert values(tables["Significance"]["Local p0"]) == [result.p0]

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 from scan_models import QUICK, Channel, channels
 from scipy.stats import norm, poisson
-from test_exclusion import GRID, marked, plot, scan_of
+from test_exclusion import GRID, coarser_mesh, marked, plot, scan_of  # noqa: F401 (a fixture)
 from test_plot import AWKWARD, contour, draw, legend, line
 
 import pyhf_mfc as mfc
@@ -76,15 +76,18 @@ def test_a_sensitivity_and_a_blind_scan_are_drawn_again(tmp_path):
     assert np.interp(study.discovery_signal, s, power) == pytest.approx(0.5, abs=0.005)
     assert "Observed" not in legend(sketch(mfc.plot.cls, saved))
 
-    def model(a, b):
-        return pyhf.simplemodels.uncorrelated_background([a * b], [20.0], [4.0])
-
-    values = {"a": [2.0, 2.0, 20.0, 20.0], "b": [1.0, 2.0, 1.0, 2.0]}
-    scan = mfc.scan(None, model, values=values, blind=True, method="asymptotic")
+    models = [pyhf.simplemodels.uncorrelated_background([it], [20.0], [4.0]) for it in (2, 40)]
+    scan = mfc.scan(None, models, blind=True, method="asymptotic", jobs=1)
+    # Each result serves two places of the plane.
+    points = [
+        replace(scan.points[a - 1], name=f"{a}{b}", values={"a": a, "b": b})
+        for a, b in product((1, 2), repeat=2)
+    ]
+    scan = replace(scan, labels=["a", "b"], points=points)
     saved = reloaded(scan, tmp_path)
     assert saved.to_dict() == scan.to_dict()
     assert legend(plot(saved)) == ["Expected ±2σ", "Expected ±1σ", "Expected median"]
-    assert marked(plot(saved, signal=1), "Within reach") == [[20, 1], [20, 2]]
+    assert marked(plot(saved, signal=1), "Within reach") == [[2, 1], [2, 2]]
     _, p = line(sketch(mfc.plot.p0, saved, cut="b == 1"), "Expected median")
     assert p[0] == pytest.approx(norm.sf(scan.points[0].result.median_significance))
 
@@ -122,7 +125,7 @@ def test_the_theorys_error_moves_the_observed_contour():
     "text",
     [
         "p0,8,1\np1,4.0,0.5\np2,2,0.25\n",
-        "Theory, NLO\n\nname;error;mass;xsec\n;fb;GeV;fb\nq;1;5;9\np0;1;1;8\np1;0,5;2;4\np2;0,25;3;2",
+        "NLO\n\nname;error;mass;xsec\n;fb;GeV;fb\nq;1;5;9\np0;1;1;8\np1;0,5;2;4\np2;0,25;3;2",
         "# name sigma [fb] unc [fb]\nother 1 1\np2   2 .25\np1 4e0 0.5\np0 8 1\n",
         '\ufeffmass\tname\tcross section\t±\r\n1\t"p0"\t8\t1\r\n2\tp1\t4\t0.5\t\r\n3\tp2\t2\t0.25',
     ],

@@ -12,6 +12,7 @@ from pyhf_mfc.cli import (
     alea,
     cls,
     coverage,
+    export,
     intervals,
     plot,
     scan,
@@ -20,17 +21,9 @@ from pyhf_mfc.cli import (
     unbinned,
     workspace,
 )
+from pyhf_mfc.cli.citation import CITATION
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
-
-_CITATION = """\
-@article{Mora:2018mfc,
-  author = {Mor{\\aa}, K. D.},
-  title = {Harmonizing discovery thresholds and reporting two-sided confidence intervals:
-           a modified Feldman \\& Cousins method},
-  eprint = {1809.02024},
-  archivePrefix = {arXiv},
-}"""
 
 
 class _Commands(click.Group):
@@ -70,7 +63,9 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="pyhf-mfc")
-@click.version_option(__version__, "--cite", "cite", message=_CITATION, help="Show what to cite.")
+@click.version_option(
+    __version__, "--cite", "cite", message=CITATION.replace("%", "%%"), help="Show what to cite."
+)
 def main() -> None:
     """An upper limit, or a two-sided interval if the excess passes your discovery threshold."""
 
@@ -89,5 +84,6 @@ for _command in (
     toys.merge,
     scan.scan,
     plot.plot,
+    export.export,
 ):
     main.add_command(_command)

@@ -55,7 +55,7 @@ def escaped(text: str) -> str:
         if sign in _GREEK:
             name = unicodedata.name(sign).split()[-1].replace("LAMDA", "LAMBDA")
             return f"$\\{name.capitalize() if sign.isupper() else name.lower()}$"
-        letter, *marks = unicodedata.normalize("NFD", sign)
+        letter, *marks = list(unicodedata.normalize("NFD", sign))
         is_accented = sign < "\u0180" and letter.isascii() and set(marks) <= set(_ACCENTS)
         return sign if is_accented or sign in "ßæÆøØłŁ" else f"(U+{ord(sign):04X})"
 

@@ -49,25 +49,27 @@ class Table:
     columns: list[Column]
 
 
-def _column(scan: ScanResult, name: str, *path: str | int) -> Column:
-    """A number of each result, such as "cls", "expected_upper", 2; with its error, if any."""
+def _columns(scan: ScanResult, paths: dict[str, tuple[str | int, ...]]) -> list[Column]:
+    """A column for each path, such as ("cls", "expected_upper", 2), that the results have."""
 
-    def find(result: Any, keys: Sequence[str | int]) -> float:
+    def find(result: Any, path: Sequence[str | int]) -> Any:
         value: Any = result and vars(result)
-        for key in keys:
-            value = value and (value[key] if isinstance(key, int) else value.get(key))
-            if value is None:
-                return math.nan
-        return float(value)
+        for key in path:
+            if value is not None:
+                value = value[key] if isinstance(key, int) else value.get(key)
+        return value
 
-    last = max(place for place, key in enumerate(path) if isinstance(key, str))
-    of_error = [f"{key}_error" if place == last else key for place, key in enumerate(path)]
-    values, errors = ([find(it.result, keys) for it in scan.points] for keys in (path, of_error))
-    return Column(name, values, errors)
-
-
-def _known(columns: list[Column]) -> list[Column]:
-    return [it for it in columns if not np.isnan(it.values).all()]
+    columns = []
+    for name, path in paths.items():
+        last = max(place for place, key in enumerate(path) if isinstance(key, str))
+        of_error = [f"{key}_error" if place == last else key for place, key in enumerate(path)]
+        values, errors = (
+            [find(it.result, keys) for it in scan.points] for keys in (path, of_error)
+        )
+        if any(it is not None for it in values):
+            # This turns None into NaN.
+            columns.append(Column(name, *np.array([values, errors], dtype=float).tolist()))
+    return columns
 
 
 def limits_by_method(scan: ScanResult) -> dict[str, list[Column]]:
@@ -75,32 +77,32 @@ def limits_by_method(scan: ScanResult) -> dict[str, list[Column]]:
     results = results_of(scan)
     methods: dict[str, tuple[str, ...]] = {"Feldman-Cousins": (), "CLs": ("cls",)}
     if is_modified(results[0]):
-        methods = {"Modified Feldman-Cousins": (), **methods, "Feldman-Cousins": ("fc",)}
-    found = {}
-    for name, path in methods.items():
-        columns = [_column(scan, LOWER, *path, "lower"), _column(scan, UPPER, *path, "upper")]
-        if not path and any(
-            getattr(it, "upper_unconstrained", 0) < getattr(it, "upper", 0) for it in results
-        ):
-            columns.append(_column(scan, "Before the power constraint", "upper_unconstrained"))
-        columns += [_column(scan, it, *path, "expected_upper", k) for k, it in enumerate(BAND)]
-        found[name] = _known(columns)
-    return {name: columns for name, columns in found.items() if columns}
+        methods = {"Modified Feldman-Cousins": (), "CLs": ("cls",), "Feldman-Cousins": ("fc",)}
+    paths: dict[str, tuple[str | int, ...]] = {LOWER: ("lower",), UPPER: ("upper",)}
+    if not scan.blind and any(it.upper_unconstrained < it.upper for it in results):
+        paths["Before the power constraint"] = ("upper_unconstrained",)
+    paths |= {name: ("expected_upper", k) for k, name in enumerate(BAND)}
+    found = {
+        method: _columns(scan, {name: (*within, *path) for name, path in paths.items()})
+        for method, within in methods.items()
+    }
+    return {method: columns for method, columns in found.items() if columns}
 
 
 def discovery_test(scan: ScanResult) -> list[Column]:
     """The best fit and the significance; of a sensitivity, the median one and the reach."""
-    return _known(
-        [
-            _column(scan, "Best fit", "best_fit"),
-            _column(scan, "Best fit, lower end of -2Δ ln L ≤ 1", "best_fit_range", 0),
-            _column(scan, "Best fit, upper end of -2Δ ln L ≤ 1", "best_fit_range", 1),
-            _column(scan, "Local p0", "p0"),
-            _column(scan, "Local significance", "significance"),
-            _column(scan, "True signal", "signal"),
-            _column(scan, "Median significance", "median_significance"),
-            _column(scan, "Discovery reach", "discovery_signal"),
-        ]
+    return _columns(
+        scan,
+        {
+            "Best fit": ("best_fit",),
+            "Lower end of -2Δ ln L ≤ 1": ("best_fit_range", 0),
+            "Upper end of -2Δ ln L ≤ 1": ("best_fit_range", 1),
+            "Local p0": ("p0",),
+            "Local significance": ("significance",),
+            "True signal": ("signal",),
+            "Median significance": ("median_significance",),
+            "Discovery reach": ("discovery_signal",),
+        },
     )
 
 

@@ -80,9 +80,8 @@ def overruled(mesh: Mesh, found: dict[str, Floats], limits: ScanLimits, signal: 
     """The hypotheses that the observed contours put on the wrong side; if blind, the expected."""
     names = ["Expected"] if limits.is_blind else ["Observed", "Observed lower limit"]
     drawn = np.fmin.reduce([mesh.at_points(found[name]) for name in names if name in found])
-    return np.where(is_excluded(limits, signal), drawn >= 0, drawn < 0) & ~np.isnan(
-        _main_limit(limits)
-    )
+    is_wrong = np.where(is_excluded(limits, signal), drawn >= 0, drawn < 0)
+    return np.asarray(is_wrong & ~np.isnan(_main_limit(limits)))
 
 
 def draw_plane(

@@ -41,7 +41,7 @@ def cls(result: Any, *, ax: "Axes | None" = None) -> "Axes":
     s, ax, alpha = curve_points(result, start, end), style.axes(ax), 1 - result.cl
     observed, *band = curve(result, "cls", s).T
     poi, has_data = style.short(result.poi), isinstance(result, Result)
-    if has_data and not np.isnan(observed).all():
+    if not np.isnan(observed).all():
         ax.plot(s, observed, color=style.OBSERVED, linewidth=2.2, label="Observed", zorder=3)
     if not np.isnan(band[2]).all():
         ax.plot(s, band[2], "--", color=style.OBSERVED, linewidth=1.5, label="Expected median")

@@ -26,7 +26,7 @@ _WEIGHT_OF_INFINITY = 1e-7
 # Each round doubles the weight of the points at which the spline is too near 0, or past it.
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
 _TREND = 8.0
-SMOOTHING = "x"
+SMOOTHING = "thin-plate spline"
 
 
 def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:

@@ -10,6 +10,7 @@ from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.result.result import Result
 from pyhf_mfc.inference.result.summary import printable
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +66,7 @@ def level(cl: float) -> str:
     return f"{100 * cl:.10g} % CL"
 
 
-def caveat(result: Result) -> str:
+def caveat(result: Result | Sensitivity) -> str:
     """The end of a title, which keeps an asymptotic result from passing for one from toys."""
     return " (asymptotic)" if result.method == "asymptotic" else ""
 

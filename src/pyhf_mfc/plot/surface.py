@@ -8,6 +8,8 @@ A spline gives the values at their corners. Whatever that does, three rules hold
    thus make no island and no hole.
 3. There is no surface outside the points' convex hull, across a wide gap between them, or in a
    triangle of which a point has no value.
+
+A surface that the user asked to ``smooth`` keeps only the third.
 """
 
 from dataclasses import dataclass
@@ -133,6 +135,8 @@ class Mesh:
         Values may be NaN or +infinity. Of several at one point, the largest counts.
         """
         count = len(self._points)
+        if np.isnan(values).all():
+            return np.full(len(self.x), np.nan)
         own, lowest = np.full((2, count), np.nan)
         np.fmax.at(own, self._owner, values)
         known, is_infinite = ~np.isnan(own), own == np.inf
@@ -158,8 +162,9 @@ class Mesh:
             inside[:count] |= chosen
             return inside
 
-        surface = np.where(corners_of(own >= 0), np.maximum(surface, _EPSILON), surface)
-        surface = np.where(corners_of(own < 0), np.minimum(surface, -_EPSILON), surface)
+        if not self._smooth:
+            surface = np.where(corners_of(own >= 0), np.maximum(surface, _EPSILON), surface)
+            surface = np.where(corners_of(own < 0), np.minimum(surface, -_EPSILON), surface)
         return np.where(corners_of(known), surface, np.nan)
 
     def at_points(self, surface: Floats) -> Floats:

@@ -8,6 +8,7 @@ write have defaults, and unknown keys are passed over.
 import math
 import os
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -306,10 +307,11 @@ def _point(saved: Entry, labels: list[str], *, blind: bool) -> Point:
         # A whole number stays one, so that the tables are written as before.
         return entry.value if isinstance(entry.value, int) else number
 
+    outcome: Callable[[Entry], Result | Sensitivity] = _sensitivity if blind else _interval
     return Point(
         name=saved["name"].text(),
         values={label: coordinate(saved["values"][label]) for label in labels},
-        result=saved["result"].optional(_sensitivity if blind else _interval),
+        result=saved["result"].optional(outcome),
         error=saved["error"].optional(Entry.text),
     )
 

@@ -88,6 +88,8 @@ def _cls(result: Any, s: Floats) -> Floats:
     # A belt that does not start at the null has no background-only outcomes, and so no band.
     known = found.shape[1] if result.belt.s[0] == solution.ensemble.null else 1
     values[:, :known] = found[:, :known]
+    if "upper" not in result.cls:
+        values[:, 0] = np.nan  # A sensitivity's data only stand in for the observed ones.
     return values
 
 
