@@ -88,6 +88,8 @@ def _cls(result: Any, s: Floats) -> Floats:
     # A belt that does not start at the null has no background-only outcomes, and so no band.
     known = found.shape[1] if result.belt.s[0] == solution.ensemble.null else 1
     values[:, :known] = found[:, :known]
+    if "upper" not in result.cls:
+        values[:, 0] = np.nan  # A sensitivity's data only stand in for the observed ones.
     return values
 
 
@@ -113,7 +115,7 @@ def curve_names(*, has_data: bool) -> tuple[str, ...]:
 
 def signal_range(result: Any, *wanted: float) -> tuple[float, float]:
     """A range that holds the limits and ``wanted`` with a margin, and the null if it is near."""
-    belt = result.belt
+    belt = result.belt or SavedBelt(None)
     first, last = (belt.table["s"] if isinstance(belt, SavedBelt) else belt.s)[[0, -1]]
     low, high, best = first, first, first
     if hasattr(result, "upper"):
@@ -150,7 +152,8 @@ def saved_curves(result: Any) -> dict[str, list[Any]] | None:
     belt = result.belt
     if isinstance(belt, SavedBelt) and belt._table:
         return {name: values.tolist() for name, values in belt.table.items()}
-    if type(belt) is not Belt:
+    if belt is None or "_solution" not in vars(belt):
+        # A scan has let go of these toys, and would have to throw them again.
         return None
     start, end = signal_range(result, *landmarks(result))
     count = np.clip(_TOYS_TIMES_SIGNALS // solution_of(belt).ensemble.size, *_SAVED_SIGNALS)
