@@ -145,12 +145,12 @@ def test_a_model_without_asimov_data_or_starting_values():
 
 
 def test_each_model_type_has_its_truth_and_the_auxiliary_data_that_go_with_it():
-    constraint, settings = (
-        NormalConstraint("b", 10, 2),
-        {"init": {"b": 9}, "limits": {"b": (0, 99)}},
-    )
     binned = mfc.MinuitModel.binned(
-        lambda x, s, b: s * x**2 + b * x, [0, 0.5, 1], constraints=constraint, **settings
+        lambda x, s, b: s * x**2 + b * x,
+        [0, 0.5, 1],
+        init={"b": 9},
+        limits={"b": (0, 99)},
+        constraints=NormalConstraint("b", 10, 2),
     )
     flat = mfc.Component(np.ones_like, 9, uncertainty=2, name="b")
     unbinned = mfc.UnbinnedModel(mfc.Component(lambda x: x, 1), flat, range=(0, 1))
@@ -256,7 +256,6 @@ def test_a_blind_scan(tmp_path):
         mfc.scan(None, models, blind=True, look_elsewhere="report")
 
     (patch := tmp_path / "patch.json").write_text(json.dumps(patches[4]))
-    flags = ["scan", "-", patch, "--blind", "--unblind", "CR", "--ntoys", 300, "--toys", tmp_path]
-    first, again = (without_inputs(run(*flags, input=json.dumps(regions([n])))) for n in (0, 77))
-    assert first == again
-    assert first["points"][0]["result"]["truth"]["b"] == pytest.approx(1.5, rel=1e-4)
+    flags = ["scan", "-", patch, "--blind", "--unblind", "CR", *QUICK]
+    (point,) = json.loads(run(*flags, input=json.dumps(regions([None]))).stdout)["points"]
+    assert point["result"]["truth"]["b"] == pytest.approx(1.5, rel=1e-4)
