@@ -15,6 +15,7 @@ from scipy.spatial import ConvexHull
 from test_plot import contour, draw, legend, line
 
 import pyhf_mfc as mfc
+from pyhf_mfc.inference.result.curves import SavedBelt
 from pyhf_mfc.plot import surface
 from pyhf_mfc.plot.spline import smooth
 from pyhf_mfc.plot.surface import Mesh, spans_plane
@@ -22,7 +23,7 @@ from pyhf_mfc.studies.scan.result import Point, ScanResult
 
 BAND = np.array([0.5, 0.7, 1, 1.4, 2])
 GRID = np.array([*product(range(7), range(5))], dtype=float)
-ANY_RESULT = mfc.gaussian(0.0)
+ANY_RESULT = replace(mfc.gaussian(0.0), belt=SavedBelt(None))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -133,9 +133,9 @@ def test_the_results_of_the_first_release_are_exported(kind):
 def test_text_stays_text_and_infinity_is_told_from_nan():
     names = [AWKWARD, "100-200", "1e3", "[null]"]
     scan = scan_of([[]] * 4, [1, math.inf, 2, 3])
+    scan.points[2].result.cls["upper"] = math.nan
     for k, (name, point) in enumerate(zip(names, scan.points, strict=True)):
         scan.points[k] = replace(point, name=name, result=replace(point.result, poi=AWKWARD))
-    scan.points[2].result.cls["upper"] = math.nan
     comment, tables = submitted(scan, "--latex table.tex")
     assert values(tables["CLs limits"]["Hypothesis"]) == names
     assert values(tables["CLs limits"]["Observed upper limit"]) == [2, "inf", "-", 6]

@@ -161,7 +161,7 @@ def _contours(view: ScanView, signal: float, kind: str, condition: str) -> Itera
         wrong = overruled(mesh, found, limits, signal)
         names = ", ".join(it.name for it, bad in zip(view.scan.points, wrong, strict=True) if bad)
         main = "expected" if limits.is_blind else "observed"
-        how = f"Contours: {SMOOTHING}. The {main} one overrules {names or 'no hypothesis'}."
+        how = f"{SMOOTHING}. The {main} contour overrules {names or 'no hypothesis'}."
     for name, surface in found.items():
         if pieces := mesh.contour(surface):
             corners = np.vstack(pieces).T.tolist()

@@ -106,7 +106,7 @@ def draw_plane(
         _draw_band(ax, mesh, found["Expected -1σ"], found["Expected +1σ"])
         if smooth:
             wrong = overruled(mesh, found, limits, signal)
-            style.note(ax, f"Contours: {SMOOTHING}")
+            style.note(ax, SMOOTHING)
     if theory:
         label = theory.label(f"{'Expected u' if limits.is_blind else 'U'}pper limit")
         style.colour_points(ax, x, y, _main_limit(limits) * theory.values, label, log=True)

@@ -1,15 +1,13 @@
-"""Thin-plate smoothing splines that are accurate near 0.
+"""A thin-plate smoothing spline that is accurate near 0, and can keep the sign of every value.
 
 The limits of neighbouring hypotheses scatter, by 10 % where each has a small simulated sample of
-its own. A surface through every value would turn that into wiggles of the contour.
-
-``smooth`` keeps the sign of every value. It finds how much to smooth by leaving each point out in
-turn, so values without scatter are hardly smoothed. scipy's RBFInterpolator would need a new fit
-for each point that is left out. ``trend`` smooths by a fixed amount, whatever that does to a sign.
+its own. A surface through every value would turn that into wiggles of the contour. How much to
+smooth is found by leaving each point out in turn, so values without scatter are hardly smoothed.
+A fixed amount that suits ATLAS' 1lbb search can move a coarse scan's contour by half its spacing.
+scipy's RBFInterpolator would need a new fit for each point that is left out.
 """
 
 import numpy as np
-from scipy.interpolate import RBFInterpolator
 
 from pyhf_mfc._util.arrays import Flags, Floats
 
@@ -25,16 +23,19 @@ _LEAST_FRACTION = 0.25
 _WEIGHT_OF_INFINITY = 1e-7
 # Each round doubles the weight of the points at which the spline is too near 0, or past it.
 _TIGHTENING, _MOST_ROUNDS = 2.0, 60
-_TREND = 8.0
-SMOOTHING = "thin-plate spline"
+# How a figure and a HEPData table state this method.
+SMOOTHING = "Cross-validated thin-plate spline of ln(limit)"
 
 
-def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:
+def smooth(
+    points: Floats, values: Floats, is_infinite: Flags, places: Floats, *, keep_signs: bool = True
+) -> Floats:
     """Fit values at points that span a plane, and return the spline at other places.
 
     For a value that ``is_infinite``, ``values`` has the least that the spline should be there.
+    Without ``keep_signs``, that least counts like any other value.
     """
-    count = len(points)
+    count, is_infinite = len(points), is_infinite & keep_signs
     basis = _basis(points, points)
     system = np.block([[basis], [basis[:, count:].T, np.zeros((3, 3))]])
     targets = np.r_[np.where(is_infinite, 2 * values, values), np.zeros(3)]
@@ -50,18 +51,11 @@ def smooth(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -
     for _ in range(_MOST_ROUNDS):
         coefficients = np.linalg.solve(smoothed(smoothing), targets)
         is_missed = np.where(values < 0, -1, 1) * (basis @ coefficients) < least - 1e-9
-        if not is_missed.any():
+        if not (keep_signs and is_missed.any()):
             break
         weights[is_missed] *= _TIGHTENING
     blocks = np.array_split(places, len(places) // 2000 + 1)  # Blocks bound the memory.
     return np.concatenate([_basis(block, points) @ coefficients for block in blocks])
-
-
-def trend(points: Floats, values: Floats, is_infinite: Flags, places: Floats) -> Floats:
-    """Do what ``smooth`` does, but with a fixed smoothing, and without keeping any sign."""
-    weights = 1 / (1 + (values / _HALF_WEIGHT) ** 2)
-    spline = RBFInterpolator(points, values, smoothing=_TREND / len(points) / weights)
-    return np.asarray(spline(places))
 
 
 def _basis(places: Floats, points: Floats) -> Floats:

@@ -145,12 +145,10 @@ class Mesh:
         np.fmin.at(lowest, self._coarse, np.fmin.reduce(own[self._coarse], axis=1)[:, None])
         own[is_infinite] = np.fmax(-2 * lowest, _LEAST_FOR_INFINITY)[is_infinite]
         points = self._points[known]
-        if len(points) < 3 or not _is_wide(points, _LEAST_WIDTH):
-            surface = self._linear(own)
-        elif self._smooth:
-            surface = spline.trend(points, own[known], is_infinite[known], self._corners)
-        elif len(points) <= _MOST_FOR_SPLINE:
-            surface = spline.smooth(points, own[known], is_infinite[known], self._corners)
+        is_few = self._smooth or len(points) <= _MOST_FOR_SPLINE
+        if len(points) >= 3 and is_few and _is_wide(points, _LEAST_WIDTH):
+            fitted = points, own[known], is_infinite[known]
+            surface = spline.smooth(*fitted, self._corners, keep_signs=not self._smooth)
         else:
             surface = self._linear(own)
 
