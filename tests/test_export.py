@@ -109,7 +109,9 @@ def test_limits_along_a_line_become_cross_sections():
     assert table["Theory"]["values"][1]["errors"][0]["symerror"] == 0.5
     assert values(tables["Modified FC crossings"]["a"]) == pytest.approx([250, 250])
     assert "no result for 'p3'" in comment
-    assert "p2 & $300$ & $4$ & $2.8$ & $4$ & $5.6$ & $8$ & $8$" in Path("table.tex").read_text()
+    assert (
+        "p2 & $300$ & $4.00$ & $2.80$ & $4.00$ & $5.60$ & $8.00$" in Path("table.tex").read_text()
+    )
 
 
 def test_the_contours_are_those_of_the_plot():
@@ -152,10 +154,14 @@ def test_no_text_leaves_a_command_or_a_special_sign(text):
     assert not re.search(r"[\\{}$&#^_%~\n\u0180-\U0010ffff]", re.sub(ours, "", escaped(text)))
 
 
+def test_a_narrow_interval_keeps_its_digits():
+    assert "& $9998.36$ & $10001.6$ &" in export(mfc.gaussian(1e4), "--latex -").stdout
+
+
 def test_a_long_table_is_continued():
     done = export(scan_of([[k] for k in range(45)], np.full(45, 1.5e-7)), "--latex -")
     assert done.stdout.count(r"\begin{table}") == 2
-    assert done.stdout.count(r"& $1.5\times 10^{-7}$ & $1.05\times 10^{-7}$") == 45
+    assert done.stdout.count(r"& $1.50\times 10^{-7}$ & $1.05\times 10^{-7}$") == 45
 
 
 def test_an_export_replaces_only_an_earlier_one():

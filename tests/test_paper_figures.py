@@ -109,7 +109,7 @@ def test_cross_sections_cross_the_theory_where_the_limit_is_one():
     ax = draw(mfc.plot.exclusion, LINE, cross_sections=THEORY, unit=AWKWARD)
     assert marked(ax, "Observed") == [[100, 2], [200, 2], [300, 4]]
     assert marked(ax, "Theory ±1σ") == [[100, 8], [200, 4], [300, 2]]
-    assert {"Observed crossing: 250", "Expected crossing: 266.7"} < {*legend(ax)}
+    assert {"Observed crossing: 250", "Expected crossing: 267"} < {*legend(ax)}
     assert ax.get_ylabel() == f"Cross section [{AWKWARD}]"
 
 

@@ -37,11 +37,13 @@ def method(scan: ScanResult) -> str:
         floor = f"the {quantile:g} quantile of the background-only limits"
         if options["power_type"] == "discovery":
             floor = f"the signal that is discovered with a probability of {quantile:g}"
-        sentences.append(f"A power constraint keeps its observed upper limit from below {floor}.")
+        sentences.append(f"A power constraint raises its observed upper limit to at least {floor}.")
     if options.get("null") or options.get("poi_max", float("inf")) < float("inf"):
         sentences.append(
             f"The range of {pois} is from {options['null']:g} to {options['poi_max']:g}."
         )
+    if first.cls:
+        sentences.append("CLs uses the one-sided profile likelihood ratio, pyhf's qmu_tilde.")
     how = {
         "toys": f"toys ({first.construction} construction)",
         "asymptotic": "the asymptotic approximation",

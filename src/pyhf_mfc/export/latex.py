@@ -4,7 +4,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 
 from pyhf_mfc.export import description
@@ -18,7 +17,8 @@ from pyhf_mfc.export.tables import (
     limits_by_method,
     theory_column,
 )
-from pyhf_mfc.inference.result.summary import printable, to_error
+from pyhf_mfc.inference.result.result import Result
+from pyhf_mfc.inference.result.summary import extra_digits, printable, to_error
 from pyhf_mfc.plot.theory import Theory
 from pyhf_mfc.studies.scan.result import ScanResult
 
@@ -64,14 +64,16 @@ def escaped(text: str) -> str:
 
 
 def latex_table(scan: ScanResult, theory: Theory | None, *, is_single: bool) -> str:
-    """Return the table: a row for each hypothesis, or for each method if there ``is_single``."""
+    """Return the table: a row for each hypothesis, or for each method if the result ``is_single``."""
     methods = limits_by_method(scan)
     caption = description.method(scan)
     if theory:
         methods = {name: [it.times(theory) for it in columns] for name, columns in methods.items()}
         unit = f", in {theory.unit}" if theory.unit else ""
         caption += f" The limits are multiplied by the theory's cross section{unit}."
-    cells = {name: {it.name: _cells(it) for it in columns} for name, columns in methods.items()}
+    cells = {
+        name: {it.name: _cells(scan, it) for it in columns} for name, columns in methods.items()
+    }
     tests = {it.name: it for it in discovery_test(scan)}
     if is_single:
         names = [it for it in (LOWER, UPPER, *BAND) if any(it in each for each in cells.values())]
@@ -81,11 +83,11 @@ def latex_table(scan: ScanResult, theory: Theory | None, *, is_single: bool) -> 
         ]
         facts = [*tests.values(), *([theory_column(theory)] if theory else [])]
         more = "".join(
-            f" {escaped(it.name)}: {_cells(it)[0]}." for it in facts if "≤" not in it.name
+            f" {escaped(it.name)}: {_cells(scan, it)[0]}." for it in facts if "≤" not in it.name
         )
         return _environments(columns, escaped(caption) + more)
 
-    columns = [("", escaped(it.name), _cells(it, "{:.12g}")) for it in hypotheses(scan)]
+    columns = [("", escaped(it.name), _plain_cells(it, ".12g")) for it in hypotheses(scan)]
     interval, cls = next(iter(cells.values())), cells.get("CLs", {})
     is_two_sided = any(getattr(point.result, "two_sided", False) for point in scan.points)
     names = [*[LOWER] * is_two_sided, UPPER, *BAND[1:4]]
@@ -94,9 +96,9 @@ def latex_table(scan: ScanResult, theory: Theory | None, *, is_single: bool) -> 
         ("CLs", word, cls[it]) for it, word in [(UPPER, "obs."), (BAND[2], "exp.")] if it in cls
     ]
     for name in tests.keys() & {"Local significance", "Median significance"}:
-        columns.append((name.split()[0], "$Z$", _cells(replace(tests[name], errors=()), "{:.2f}")))
+        columns.append((name.split()[0], "$Z$", _plain_cells(tests[name], ".2f")))
     if theory:
-        columns.append(("", "Theory", _cells(theory_column(theory))))
+        columns.append(("", "Theory", _cells(scan, theory_column(theory))))
     return _environments(columns, escaped(caption))
 
 
@@ -106,21 +108,28 @@ def _heading(name: str) -> tuple[str, str]:
     return group, re.sub(r"(.*)σ", r"$\1\\sigma$", word)
 
 
-def _cells(column: Column, plain: str = "{:.3g}") -> list[str]:
-    """Each number has the digits that its error allows, but no more than ``plain`` gives."""
-    errors = column.errors or [0.0] * len(column.values)
-    return [_cell(*pair, plain) for pair in zip(column.values, errors, strict=True)]
+def _cells(scan: ScanResult, column: Column) -> list[str]:
+    """Three digits, and more for a narrow interval; but none that the error makes meaningless."""
+    cells = []
+    for point, value, error in zip(scan.points, column.values, column.errors, strict=True):
+        digits = 3 + (extra_digits(point.result) if isinstance(point.result, Result) else 0)
+        if 0 < abs(value) < math.inf:
+            last = 10.0 ** (math.floor(math.log10(abs(value))) + 1 - digits)
+            # The factor keeps rounding from moving the error below its power of ten.
+            error = max(1.5 * last, error if column.kind_of_error == "Monte Carlo" else 0)
+        cells.append(_in_math(to_error(value, error)))
+    return cells
 
 
-def _cell(value: float | str, error: float, plain: str) -> str:
-    if isinstance(value, str):
-        return escaped(value)
-    if math.isnan(value):
-        return "--"
-    text = to_error(value, error, plain.format(value))
-    return "${}$".format(
-        re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", text).replace("inf", r"\infty")
-    )
+def _plain_cells(column: Column, form: str) -> list[str]:
+    return [
+        escaped(it) if isinstance(it, str) else _in_math(f"{it:{form}}") for it in column.values
+    ]
+
+
+def _in_math(number: str) -> str:
+    number = re.sub(r"e\+?(-?)0*(\d+)", r"\\times 10^{\1\2}", number).replace("inf", r"\infty")
+    return "--" if number == "nan" else f"${number}$"
 
 
 def _environments(columns: Sequence[tuple[str, str, list[str]]], caption: str) -> str:
@@ -134,7 +143,7 @@ def _environments(columns: Sequence[tuple[str, str, list[str]]], caption: str) -
             r"\begin{table}",
             r"\centering",
             rf"\caption{{{'Continued.' if start else caption}}}",
-            r"\footnotesize",
+            r"\smallskip\footnotesize",
             rf"\begin{{tabular}}{{l{'c' * (len(columns) - 1)}}}",
             r"\hline",
             *(" & ".join(row) + r" \\" for row in (top, words)),

@@ -64,9 +64,11 @@ def draw_limits(
     ax.plot(x, np.where(box, np.nan, median), label="Expected median", **look)  # type: ignore[arg-type]
     ax.hlines(median[box], left[box], right[box], **look)  # type: ignore[arg-type]
 
-    if joined:
-        ax.plot(x, np.where(limits.upper < np.inf, upper, np.nan), color=style.OBSERVED)
     _draw_points(ax, x, limits, lower, upper, bottom)
+    if joined and not limits.is_blind:
+        # The line has the name of its ordinary points, and needs its own only if there are none.
+        name = None if "Observed" in ax.get_legend_handles_labels()[1] else "Observed"
+        ax.plot(x, np.where(limits.upper < np.inf, upper, np.nan), color=style.OBSERVED, label=name)
     has_boxes = alone(limits.expected[:, MEDIAN])[[0, -1]].any() or not (joined and len(steps))
     margin = width if has_boxes else 0.03 * np.ptp(places)
     xlim = scale.inverted().transform(places[[0, -1]] + [-margin, margin])

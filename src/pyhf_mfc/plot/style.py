@@ -95,7 +95,7 @@ def colour_points(
     if shown.any():
         look: dict[str, Any] = {"norm": "log" if log else None, "cmap": "GnBu", "zorder": 1.7}
         dots = ax.scatter(x[shown], y[shown], 90, values[shown], edgecolors="0.7", lw=0.4, **look)
-        bar = ax.figure.colorbar(dots, ax=ax, pad=0.02)
+        bar = ax.figure.colorbar(dots, cax=ax.inset_axes((1.045, 0, 0.03, 1)))
         bar.set_label(label, fontsize=14, **PLAIN)
         bar.ax.tick_params(labelsize=12)
 

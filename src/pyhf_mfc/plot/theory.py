@@ -11,6 +11,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import number
 from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.inference.result.summary import to_error
 from pyhf_mfc.io.messages import listing
 from pyhf_mfc.plot import style
 from pyhf_mfc.plot.scan_limits import MEDIAN, ScanLimits, margin
@@ -118,7 +119,9 @@ def draw_theory(
     ax.fill_between(at, values - errors, values + errors, alpha=0.3, linewidth=0, **look)
     logx = ax.get_xscale() == "log"
     for name, places in crossings(x, limits, signal, logx=logx).items():
-        listed = ", ".join(f"{it:.4g}" for it in places[:_MOST_CROSSINGS])
+        # Interpolation places a crossing no better than to a twentieth of the spacing.
+        step = np.diff(x)[np.searchsorted(x[1:-1], places)] / 20
+        listed = ", ".join(map(to_error, places[:_MOST_CROSSINGS], step))
         text = f"{name} crossing: {listed}{', …' * (len(places) > _MOST_CROSSINGS)}"
         line = "-." if name == "Observed" else ":"
         for k, place in enumerate(places):

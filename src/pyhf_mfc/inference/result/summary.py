@@ -148,9 +148,13 @@ def _describe_cls(
 
 def format_limit(value: float, result: Result, digits: int) -> str:
     """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
+    return f"{value:.{digits + extra_digits(result)}g}"
+
+
+def extra_digits(result: Result) -> int:
+    """How many leading digits the two ends of the interval have in common."""
     width = result.upper - result.lower
-    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
-    return f"{value:.{digits + round(extra)}g}"
+    return round(math.log10(abs(result.upper) / width)) if 0 < width < abs(result.upper) else 0
 
 
 def printable(text: str) -> str:
