@@ -152,9 +152,8 @@ def test_a_loaded_interval_says_that_it_has_no_belt(file):
     for use in (lambda: belt.s, lambda: belt.power(1), lambda: belt.apply(1)):
         with pytest.raises(mfc.InputError, match="but no belt"):
             use()
-    for function in (mfc.plot.belt, mfc.plot.p_value, mfc.plot.envelope):
-        with pytest.raises(mfc.InputError, match="but no belt"):
-            function(result)
+    with pytest.raises(mfc.InputError, match="but no belt"):
+        mfc.plot.envelope(result)
 
 
 @pytest.mark.parametrize(

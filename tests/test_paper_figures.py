@@ -87,7 +87,7 @@ def test_a_sensitivity_and_a_blind_scan_are_drawn_again(tmp_path):
     saved = reloaded(scan, tmp_path)
     assert saved.to_dict() == scan.to_dict()
     assert legend(plot(saved)) == ["Expected ±2σ", "Expected ±1σ", "Expected median"]
-    assert marked(plot(saved, signal=1), "Within reach") == [[2, 1], [2, 2]]
+    assert marked(plot(saved, signal=1), "Excluded in the median") == [[2, 1], [2, 2]]
     _, p = line(sketch(mfc.plot.p0, saved, cut="b == 1"), "Expected median")
     assert p[0] == pytest.approx(norm.sf(scan.points[0].result.median_significance))
 

@@ -152,7 +152,8 @@ def _draw_points(
     is_undefined = np.isnan(np.c_[upper, expected]).any(axis=1) & ~limits.failed
     no_expected = (expected == np.inf).any(axis=1) & ~no_limit
     discovery = "Two-sided interval" if limits.two_sided.any() else "Discovery"
-    yes, no = ("Within reach", "Out of reach") if limits.is_blind else ("Excluded", "Not excluded")
+    whose = " in the median" if limits.is_blind else ""
+    yes, no = f"Excluded{whose}", f"Not excluded{whose}"
     for chosen, marker, size, edge, face, label in [
         (excluded, "o", 3, "0.25", "0.25", yes),
         (~excluded & (upper < np.inf), "o", 3, style.MUTED, "white", no),

@@ -34,9 +34,9 @@ _NO_BELT = (
     "belt; the saved seed and the same options give the same result."
 )
 _NO_CURVES = (
-    "This result was saved without its curves, as the points of a scan and the results of earlier "
-    "releases are. Compute it again to draw it; the saved seed and the same options give the same "
-    "result."
+    "This result has no curves to draw, as JSON holds no belt, and the points of a scan and the "
+    "results of earlier releases are saved without curves. Compute it again to draw it; the saved "
+    "seed and the same options give the same result."
 )
 
 
