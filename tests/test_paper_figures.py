@@ -87,7 +87,7 @@ def test_a_sensitivity_and_a_blind_scan_are_drawn_again(tmp_path):
     saved = reloaded(scan, tmp_path)
     assert saved.to_dict() == scan.to_dict()
     assert legend(plot(saved)) == ["Expected ±2σ", "Expected ±1σ", "Expected median"]
-    assert marked(plot(saved, signal=1), "Within reach") == [[2, 1], [2, 2]]
+    assert marked(plot(saved, signal=1), "Excluded in the median") == [[2, 1], [2, 2]]
     _, p = line(sketch(mfc.plot.p0, saved, cut="b == 1"), "Expected median")
     assert p[0] == pytest.approx(norm.sf(scan.points[0].result.median_significance))
 
@@ -109,7 +109,7 @@ def test_cross_sections_cross_the_theory_where_the_limit_is_one():
     ax = draw(mfc.plot.exclusion, LINE, cross_sections=THEORY, unit=AWKWARD)
     assert marked(ax, "Observed") == [[100, 2], [200, 2], [300, 4]]
     assert marked(ax, "Theory ±1σ") == [[100, 8], [200, 4], [300, 2]]
-    assert {"Observed crossing: 250", "Expected crossing: 266.7"} < {*legend(ax)}
+    assert {"Observed crossing: 250", "Expected crossing: 267"} < {*legend(ax)}
     assert ax.get_ylabel() == f"Cross section [{AWKWARD}]"
 
 
