@@ -10,7 +10,7 @@ from scipy.special import ndtr
 EDGES = np.arange(400.0, 2001.0, 200.0)
 CENTRES = (EDGES[1:] + EDGES[:-1]) / 2
 # In fb, by the mass in GeV. Each fb gives this many selected events.
-CROSS_SECTIONS = {600: 70.0, 800: 24.0, 1000: 9.0, 1200: 3.6, 1400: 1.5, 1600: 0.66, 1800: 0.3}
+CROSS_SECTIONS = {600: 70.0, 800: 30.0, 1000: 13.0, 1200: 6.0, 1400: 2.8, 1600: 1.3, 1800: 0.6}
 EVENTS_PER_FB = 5.0
 
 
@@ -35,7 +35,7 @@ regions = {
     "SR": {"top": falling(60, 220), "diboson": falling(40, 400)},
     "CR": {"top": falling(400, 220), "diboson": falling(10, 400)},
 }
-counts = {"SR": [55, 24, 19, 13, 4, 2, 1, 1], "CR": [281, 106, 49, 17, 9, 2, 1, 0]}
+counts = {"SR": [55, 24, 19, 13, 3, 1, 1, 0], "CR": [281, 106, 49, 17, 9, 2, 1, 0]}
 
 with uproot.recreate("search.root") as file:
     for region, backgrounds in regions.items():

@@ -1,8 +1,8 @@
 """What an experiment can expect before unblinding. validation/sensitivity.py has longer studies."""
 
-from bisect import bisect_left
 import json
 import math
+from bisect import bisect_left
 
 import numpy as np
 import pyhf

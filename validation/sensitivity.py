@@ -125,14 +125,17 @@ def published(checks, folder):
     files = read_workspace_files(
         path / "BkgOnly.json", patches=[path / "patch.sbottom_1300_205_60.json"]
     )
-    loaded = replace(files, unblind=tuple(it["name"] for it in files.workspace["channels"])).load()
+    loaded = replace(files, unblind=tuple(files.load().model.config.channels)).load()
     options = Options(seed=1, **TOYS)
     study = measure_sensitivity(loaded.model, None, 1.0, options, None, loaded.unblinded)
     result = mfc.interval(loaded.data, loaded.model, seed=2, **TOYS)
     for k in (1, 2, 3):
         error = math.hypot(study.expected_upper_error[k], result.expected_upper_error[k])
         checks.agrees(
-            f"expected limit at {k - 2:+}σ", study.expected_upper[k], result.expected_upper[k], error
+            f"expected limit at {k - 2:+}σ",
+            study.expected_upper[k],
+            result.expected_upper[k],
+            error,
         )
     checks.holds("the nuisance check fails", "nuisance-dependence" in study.warning_codes)
 

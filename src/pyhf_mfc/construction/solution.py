@@ -1,7 +1,7 @@
 """All that the method says about one observed data set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -98,6 +98,11 @@ class Solution:
     def upper(self) -> float:
         """The upper limit, after the power constraint."""
         return max(self.accepted.upper, self.floor)
+
+    def at_median(self) -> "Solution":
+        """For data that only stand in for observed ones: the median limit in place of theirs."""
+        accepted = Accepted([(self.ensemble.null, self.expected[MEDIAN])], np.empty(0))
+        return replace(self, accepted=accepted, fc=accepted)
 
 
 def make_rules(at_null: Sequence[method.Distribution], levels: Levels) -> tuple[Rule, Rule]:

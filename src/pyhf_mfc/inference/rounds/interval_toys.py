@@ -51,19 +51,24 @@ class ToySolution:
         return self.pools.by_ensemble[next(iter(self.ensembles))].seeds[0]
 
 
-def solve_with_toys(problem: Problem, options: Options, source: ToySource) -> ToySolution:
-    """Throw toys until the result lacks none, or the cap is reached."""
+def solve_with_toys(
+    problem: Problem, options: Options, source: ToySource, *, is_blind: bool = False
+) -> ToySolution:
+    """Throw toys until the result lacks none, or the cap is reached.
+
+    If ``is_blind``, the data only stand in for observed ones, and the result is what is expected.
+    """
     with Checkpoints(source) as file:
         stored = open_pools(problem, options, file)
         while True:
             toys = growing_pools(problem, options, stored, file)
-            if found := _run_rounds(toys, problem, options, stored):
+            if found := _run_rounds(toys, problem, options, stored, is_blind):
                 return found
             extend_pools(stored, problem, stored.grid.span + EXTENSION)
 
 
 def _run_rounds(
-    toys: GrowingPools, problem: Problem, options: Options, stored: StoredPools
+    toys: GrowingPools, problem: Problem, options: Options, stored: StoredPools, is_blind: bool
 ) -> ToySolution | None:
     """Return the solution; or None as soon as the grid proves too short to hold the upper limit."""
     grid, levels, is_slow = stored.grid, options.levels, problem.model.traits.is_slow
@@ -74,9 +79,10 @@ def _run_rounds(
         solution = solve_on_grid(ensembles, grid, levels)
         if solution.fc.upper >= grid.nodes[-1] and grid.span < LONGEST_SPAN:
             return None, []
+        solution = solution.at_median() if is_blind else solution
         errors = MonteCarloErrors(ensembles, solution, levels)
         states = [
-            PoolState(ensemble, pool.grid, solution, errors, own, is_slow)
+            PoolState(ensemble, pool.grid, solution, errors, own, is_slow, is_blind)
             for ensemble, (pool, own) in zip(ensembles, pools, strict=True)
         ]
         requests = list(map(open_requests, states))

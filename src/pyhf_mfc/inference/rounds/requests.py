@@ -72,6 +72,8 @@ class PoolState:
     options: Options
     """With this pool's part of ``ntoys``."""
     is_slow: bool
+    is_blind: bool = False
+    """For a sensitivity: there is no observed limit, and the threshold decides the reach."""
 
     @property
     def cap_for_limits(self) -> int:
@@ -131,7 +133,9 @@ def _for_precision(state: PoolState) -> list[ToyRequest]:
     # fraction of itself. Half the median expected limit then stands for the interval's length.
     length = max(solution.upper - solution.accepted.lower, (median - null) / 2)
     requests = []
-    if errors.upper > options.precision * length > 0 and _bears_on_upper_limit(state):
+    if state.is_blind:
+        requests += _for_reach(state)
+    elif errors.upper > options.precision * length > 0 and _bears_on_upper_limit(state):
         requests.append(_for_limit(state, solution.upper, errors.upper / length))
     # With the paper's maximum the expected limits drift, so no number of toys would fix them.
     converges = options.envelope_tolerance > 0 or not solution.rule.folded
@@ -140,6 +144,18 @@ def _for_precision(state: PoolState) -> list[ToyRequest]:
         if relative > options.precision:
             requests.append(_for_limit(state, median, relative, is_expected=True))
     return requests
+
+
+def _for_reach(state: PoolState) -> list[ToyRequest]:
+    """A request if the threshold is too rough, as where it could jump from one count to the next.
+
+    The reach has half its relative error or a little more, and a warning of its own.
+    """
+    threshold, size = state.solution.rule.threshold, state.toys.size
+    error, aim = state.errors.threshold, state.options.precision * max(threshold, 1.0)
+    if error <= aim or size >= state.cap_for_limits or not _bears_on_null_tail(state, threshold):
+        return []
+    return [ToyRequest(size * ((error / aim) ** 2 - 1) / 2, _fractions_for_tail(state, threshold))]
 
 
 def _bears_on_upper_limit(state: PoolState) -> bool:
@@ -221,7 +237,7 @@ def _for_null_tail(state: PoolState, name: str, ratio: float, z_squared: float) 
     if state.grid.reweight:
         wanted = _BEYOND_THREE_SIGMA * (9 / max(z_squared, 9)) ** 2
         most = _FRACTION_FOR_THRESHOLD * toy_cap(state.options)
-        if state.solution.p0 > _FAR_FROM_THRESHOLD * gamma:
+        if state.solution.p0 > _FAR_FROM_THRESHOLD * gamma and not state.is_blind:
             wanted, most = FEWEST_IN_TAIL, most / 2
         wanted = max(wanted, FEWEST_IN_TAIL)
         # Toys that are aimed at the tail fill it about twice as fast as those so far did.

@@ -150,7 +150,7 @@ def _check_variations(given: list[Yields], nominal: Yields, subject: str, notice
     if len(given) == 2 and _on_one_side(nominal.values, *(it.values for it in given)):
         sentence = (
             f"Both variations of the histosys {subject} lie on one side of the nominal, with "
-            f"totals of {shown}, so the yield shifts one way for either sign. Check that each "
+            f"totals of {shown}, so the bins shift one way for either sign. Check that each "
             "holds the whole sample, or mirror one."
         )
         notices.add("input-suspect", sentence, subject, key="one-sided histosys", detail=shown)

@@ -132,9 +132,10 @@ class DiscoverySearch:
             wanted, warnings = thrown.copy(), [*toys.warnings, *[_BEYOND_BELT] * is_beyond]
             wanted[self._further_steps(curve)] = for_curve
             at_signal = np.array([len(ladder)] * bool(thrown[-1]), dtype=np.int64)
+            sigmas = min(max(median.value, _LEAST_SIGMAS), _BEYOND_TOYS)
             for name, estimate, scale, nodes in [
                 ("discovery reach", reach, reach.value - null, self._steps_around(reach.value)),
-                ("median significance", median, max(median.value, _LEAST_SIGMAS), at_signal),
+                ("median significance", median, sigmas, at_signal),
             ]:
                 aim = options.precision * scale
                 # More of these toys do nothing for the part of the error that the belt has.

@@ -92,8 +92,11 @@ def median_significance(ratios: Floats, errors: MonteCarloErrors | None) -> tupl
     levels = (0.5 + np.r_[0, _SCATTER] * _error_of_half(ratios)).clip(0, 1)
     medians = np.quantile(ratios[~np.isnan(ratios)], levels, method="inverted_cdf")
     sigmas, of_belt, is_beyond = asymptotic_sigmas(medians), 0.0, False
+    # Events that no background can give have an infinite significance, and so has the error if
+    # other toys could decide otherwise.
+    error = 0.0 if np.isinf(sigmas).all() else math.inf
     if sigmas[0] == math.inf:
-        return Estimate(math.inf), False
+        return Estimate(math.inf, error, error), False
     if errors:
         tail = max((toys.null_tail(medians[0]) for toys in errors.ensembles), key=np.sum)
         if not (is_beyond := effective_size(tail) < _FEWEST_IN_TAIL):

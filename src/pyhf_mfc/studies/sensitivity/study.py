@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc._util.progress import showing_set_up
-from pyhf_mfc.construction.inversion import Accepted
-from pyhf_mfc.construction.solution import BAND_QUANTILES, MEDIAN, Solution
+from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors
-from pyhf_mfc.errors import ComputationError, MFCError
+from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.asymptotic import solve_asymptotically
 from pyhf_mfc.inference.cls.limits import expected_cls
 from pyhf_mfc.inference.exact import gaussian_cls
@@ -28,6 +28,7 @@ from pyhf_mfc.inference.rounds.interval_toys import ToySolution, solve_with_toys
 from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.studies.scan.folder import derived_seed
 from pyhf_mfc.studies.sensitivity.discovery import Discovery, DiscoverySearch
+from pyhf_mfc.studies.sensitivity.estimates import PowerCurve
 from pyhf_mfc.studies.sensitivity.result import Sensitivity
 from pyhf_mfc.studies.sensitivity.truth import BlindProblem, blind_problem
 from pyhf_mfc.toys.grid import Grid
@@ -35,7 +36,13 @@ from pyhf_mfc.toys.grid.build import build_grid
 from pyhf_mfc.toys.storage.collection import ToySource
 
 # An interval's warnings with these codes are about its observed data.
-_OF_OBSERVED_DATA = ("no-power", "at-threshold", "p0-asymptotic", "differs-from-asymptotic")
+_OF_OBSERVED_DATA = (
+    "no-power",
+    "limit-raised",
+    "at-threshold",
+    "p0-asymptotic",
+    "differs-from-asymptotic",
+)
 _NO_ERRORS = [0.0] * len(BAND_QUANTILES)
 
 
@@ -59,7 +66,7 @@ def compute_sensitivity(
 ) -> Sensitivity:
     """The same for a problem that is ready."""
     if options.method == "toys":
-        found = solve_with_toys(problem, options, toys)
+        found = solve_with_toys(problem, options, toys, is_blind=True)
         solution, median = found.solution, _with_toys(problem, options, found)
         search = DiscoverySearch(problem, options, found.grid, solution, signal)
         discovery = search.with_toys(found.errors, derived_seed(found.seed, "signals"))
@@ -68,34 +75,25 @@ def compute_sensitivity(
     else:
         with showing_set_up(options.track_progress):
             grid = build_grid(problem, span_for(options.levels), reweight=True)
-            solution = solve_asymptotically(problem, grid, options.levels)
+            solution = solve_asymptotically(problem, grid, options.levels).at_median()
         cls, about_cls = gaussian_cls(solution, problem.model.poi)
         median = replace(_median_result(problem, options, grid, solution), cls=cls)
         median = warn(median, diagnostics.ASYMPTOTIC_ONLY, *about_cls)
         discovery = DiscoverySearch(problem, options, grid, solution, signal).asymptotically()
     # The belt's own toys would give the power for nuisance parameters that are not the true ones.
-    belt = median.belt
-    belt.power = lambda s: discovery.power(belt._checked(s)).reshape(np.shape(s))[()]  # type: ignore[method-assign]
+    median.belt.power = partial(_true_power, discovery.power, median.belt)  # type: ignore[method-assign]
     study = _as_sensitivity(median, discovery, problem, signal)
     return warn(study, *discovery.warnings, *_about_power(solution, options, discovery, study.poi))
 
 
-def _at_median(solution: Solution, null: float) -> Solution:
-    """The solution with the median expected limit in place of that of the stand-in data."""
-    accepted = Accepted([(null, solution.expected[MEDIAN])], np.empty(0))
-    return replace(solution, accepted=accepted, fc=accepted, floor=null)
+def _true_power(curve: PowerCurve, belt: Belt, s: ArrayLike) -> Any:
+    return curve(belt._checked(s)).reshape(np.shape(s))[()]
 
 
 def _median_result(
     problem: BlindProblem, options: Options, grid: Grid, solution: Solution
 ) -> Result:
     """The interval of a median background-only experiment, with the warnings of any method."""
-    if not solution.expected:
-        raise ComputationError(
-            "Background-only data of this model show a huge excess, so its sampler or its Asimov "
-            "data do not match its likelihood. Test it with check_model."
-        )
-    solution = _at_median(solution, grid.null)
     belt = Belt(solution, partial(fit_other_data, problem, grid), grid.null)
     result = make_result(solution, options, belt, problem.model.poi, options.method)
     of_model = diagnostics.about_the_model(result, problem, grid)
@@ -118,7 +116,6 @@ def _with_toys(problem: BlindProblem, options: Options, found: ToySolution) -> R
         failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
         seed=found.seed,
     )
-    found = replace(found, solution=_at_median(found.solution, found.grid.null))
     if problem.model.constraints(problem.data):
         try:
             result = replace(result, nuisance_check=check_nuisances(problem, options, found))

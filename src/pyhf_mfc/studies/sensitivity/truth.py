@@ -30,6 +30,8 @@ from pyhf_mfc.models.protocol import fit_with_retry, poi_index
 
 # A model without Asimov data takes the most typical of this many background-only toys.
 _TRIAL_TOYS = 24
+# A fit gains about 1 in -2 ln L for each parameter. Twice that, and this much more, is no chance.
+_MOST_EXCESS = 25.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +87,7 @@ def blind_problem(
         )
         if problem.data is None:
             problem = _with_typical_toy(problem)
+        _check_without_excess(problem)
         return made_ready(problem, options)
 
 
@@ -126,6 +129,16 @@ def nuisance_index(model: BaseModel, name: str) -> int:
             f"{name!r} is no nuisance parameter. The nearest are: {nearest(str(name), names)}."
         )
     return list(model.parameters).index(name)
+
+
+def _check_without_excess(problem: BlindProblem) -> None:
+    points = np.array([problem.truth, Problem.fit(problem, None, problem.truth)])
+    at_truth, at_best = problem.model.log_density([problem.data], points)[0]
+    if 2 * (at_best - at_truth) > _MOST_EXCESS + 2 * len(problem.truth):
+        raise InputError(
+            "The background-only data of this model do not fit their own true values, so its "
+            "sampler or its Asimov data do not match its likelihood. Test it with check_model."
+        )
 
 
 def _with_typical_toy(problem: BlindProblem) -> BlindProblem:
