@@ -20,6 +20,8 @@ from pyhf_mfc.models.problem import explains_iminuit
 from pyhf_mfc.studies.coverage.result import CoverageResult
 from pyhf_mfc.studies.coverage.study import measure_coverage
 from pyhf_mfc.studies.scan.result import ScanResult
+from pyhf_mfc.studies.sensitivity.result import Sensitivity
+from pyhf_mfc.studies.sensitivity.study import measure_sensitivity
 from pyhf_mfc.toys.storage.collection import Toys, ToySource
 
 
@@ -342,6 +344,69 @@ def coverage(
 
 
 @suggests_keywords
+def sensitivity(
+    model: Any,
+    *,
+    truth: Mapping[str, float] | None = None,
+    signal: float = 1.0,
+    cl: float = 0.9,
+    discovery_sigma: float | None = DEFAULT_SIGMA,
+    discovery_pvalue: float | None = None,
+    null: float = 0.0,
+    poi_max: float | None = None,
+    power_constraint: float | None = None,
+    power_type: Literal["rejection", "discovery"] = "rejection",
+    envelope: bool = True,
+    envelope_tolerance: float = DEFAULT_TOLERANCE,
+    method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
+    init_pars: Sequence[float] | None = None,
+    par_bounds: Sequence[Sequence[float]] | None = None,
+    fixed_params: Sequence[bool] | None = None,
+) -> Sensitivity:
+    """Compute the expected limits, the median significance and the discovery reach, without data.
+
+    They are quantiles over toys, so they hold with few events too, where Asimov data mislead.
+
+    Args:
+        model: As for ``interval``.
+        truth: The true values of nuisance parameters, by name. The others have their starting
+            values; your own subclass of ``Model`` has none. The auxiliary data go with the truth.
+        signal: The true value of the POI whose median significance is wanted.
+        precision: The Monte Carlo error to reach on the median expected limit, the median
+            significance and the reach, as a fraction of each.
+        ntoys: A fixed number of toys for the belt. The true signals get cheaper ones beside them.
+        cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
+            envelope, envelope_tolerance, method, construction, toys, reweight, seed, jobs,
+            executor, track_progress, init_pars, par_bounds, fixed_params: As for ``interval``.
+
+    Returns:
+        The expected bands of the modified interval, of plain Feldman-Cousins and of CLs, the median
+        significance, the reach and the nuisance check, each with its error. Read its ``warnings``.
+
+    Raises:
+        InputError: An option, the model, a true value or the toy file cannot be used.
+        ComputationError: The fits of more than 1 % of the toys failed.
+
+    Example:
+        >>> import pyhf, pyhf_mfc as mfc
+        >>> model = pyhf.simplemodels.uncorrelated_background([10.0], [20.0], [2.0])
+        >>> study = mfc.sensitivity(model, ntoys=2000, seed=1)
+        >>> round(study.expected_upper[2]), round(study.median_significance)
+        (1, 2)
+    """
+    return measure_sensitivity(model, truth, signal, Options.among(locals()), toys)
+
+
+@suggests_keywords
 def scan(
     data: Any,
     hypotheses: Any = None,
@@ -352,6 +417,7 @@ def scan(
     clip_sample_data: float | None = None,
     look_elsewhere: Literal["report", "threshold"] | None = None,
     global_ntoys: int | None = None,
+    blind: bool = False,
     cl: float = 0.9,
     discovery_sigma: float | None = DEFAULT_SIGMA,
     discovery_pvalue: float | None = None,
@@ -388,6 +454,8 @@ def scan(
         look_elsewhere: "report" adds the global p-value of the largest excess. "threshold" also
             applies the discovery threshold to the global significance.
         global_ntoys: How many toys to fit under every hypothesis for that; by default 10,000.
+        blind: Give each hypothesis a ``sensitivity`` to a signal of 1, in place of an interval. No
+            counts are read, and for models ``data`` may be None.
         toys: A folder for the toy files, from which the same call carries on.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, envelope_tolerance, method, construction, precision, ntoys, reweight, seed,
@@ -414,10 +482,12 @@ def scan(
     from pyhf_mfc.studies.scan.hypotheses import read_hypotheses
     from pyhf_mfc.studies.scan.study import run_scan
 
+    blind = flag("blind", blind)
     return run_scan(
-        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data, member),
+        read_hypotheses(data, hypotheses, values, measurement, clip_sample_data, member, blind),
         options,
         look_elsewhere=look_elsewhere,
         global_ntoys=global_ntoys,
+        blind=blind,
         toys=toys,
     )

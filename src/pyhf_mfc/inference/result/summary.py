@@ -80,6 +80,13 @@ def _method(result: Result) -> str:
     )
 
 
+def is_modified(result: Result) -> bool:
+    """Whether the threshold is stricter than that of plain Feldman-Cousins, and shapes the belt."""
+    sigma = result.discovery_sigma
+    # That is so if 1 - CL would be too weak a threshold for a level of 1 - γ.
+    return sigma is not None and is_weaker_than_fc(1 - result.cl, float(ndtr(sigma)))
+
+
 def describe_variant(construction: str, tolerance: float = DEFAULT_TOLERANCE) -> str:
     """Name what differs from the default construction, to follow a noun; empty if nothing does."""
     named = f", {construction} construction" if construction != "profile" else ""
@@ -141,9 +148,13 @@ def _describe_cls(
 
 def format_limit(value: float, result: Result, digits: int) -> str:
     """Write a limit with ``digits`` digits, and more if the interval is narrow beside its place."""
+    return f"{value:.{digits + extra_digits(result)}g}"
+
+
+def extra_digits(result: Result) -> int:
+    """How many leading digits the two ends of the interval have in common."""
     width = result.upper - result.lower
-    extra = math.log10(abs(result.upper) / width) if 0 < width < abs(result.upper) else 0
-    return f"{value:.{digits + round(extra)}g}"
+    return round(math.log10(abs(result.upper) / width)) if 0 < width < abs(result.upper) else 0
 
 
 def printable(text: str) -> str:
