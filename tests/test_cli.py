@@ -23,7 +23,8 @@ def test_interval_gives_json_and_words():
     done = run(
         "interval", "-", "--seed", 1, "--ntoys", 2000, "--track-progress", input=EXAMPLE.read_text()
     )
-    assert json.loads(done.stdout) == mfc.interval(*load("example"), seed=1, ntoys=2000).to_dict()
+    expected = mfc.interval(*load("example"), seed=1, ntoys=2000).to_dict()
+    assert json.loads(done.stdout) | {"inputs": None} == expected
     assert "toy/s" in done.stderr
     assert "Upper limit" in done.stderr
 
@@ -48,7 +49,7 @@ def test_each_flag_is_its_option(tmp_path):
     done = run("interval", path_of("two_bin"), *flags, "--output-file", tmp_path / "out.json")
     assert done.stdout == ""
     assert (
-        json.loads((tmp_path / "out.json").read_text())
+        json.loads((tmp_path / "out.json").read_text()) | {"inputs": None}
         == mfc.interval(*load("two_bin"), **options).to_dict()
     )
 

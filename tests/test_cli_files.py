@@ -81,7 +81,9 @@ def test_counts_that_single_precision_has_rounded_are_whole():
     results = []
     for counts in ([24, 0], [23.999998, -1e-9], [23.9, 0]):
         workspace["observations"][0]["data"] = counts
-        results.append(json.loads(run("-", content=json.dumps(workspace)).stdout))
+        results.append(
+            json.loads(run("-", content=json.dumps(workspace)).stdout) | {"inputs": None}
+        )
     assert results[1] == results[0]
     assert any("not whole numbers" in it for it in results[2]["warnings"])
 

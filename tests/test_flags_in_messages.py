@@ -37,8 +37,9 @@ UNREACHABLE = {
         "scan": None,
         **dict.fromkeys(("_layout_without_header", "_read_table", "_read_tree"), "--variable"),
     },
-    # This advice is for the command that wrote the result.
-    "plot": {"plot": "--plot"},
+    # Their table is read by its labels. The other advice is for the command that wrote the result.
+    "plot": {"_layout_without_header": None, "plot": "--plot"},
+    "export": {"_layout_without_header": None, "load_result": "--output-file"},
 }
 
 

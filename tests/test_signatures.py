@@ -117,7 +117,7 @@ def test_the_reference_names_every_option_and_public_name():
 
 
 def test_every_attribute_of_a_result_is_documented():
-    names = {field.name for field in dataclasses.fields(mfc.Result)}
+    names = {field.name for field in dataclasses.fields(mfc.Result)} | {"curves"}
     assert set(re.findall(r"^    (\w+):", section(mfc.Result, "Attributes"), re.MULTILINE)) == names
     assert first_column("results.md", "# Reading a result") == names - {"belt"}
 

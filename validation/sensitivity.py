@@ -132,7 +132,10 @@ def published(checks, folder):
     for k in (1, 2, 3):
         error = math.hypot(study.expected_upper_error[k], result.expected_upper_error[k])
         checks.agrees(
-            f"expected limit at {k - 2:+}σ", study.expected_upper[k], result.expected_upper[k], error
+            f"expected limit at {k - 2:+}σ",
+            study.expected_upper[k],
+            result.expected_upper[k],
+            error,
         )
     checks.holds("the nuisance check fails", "nuisance-dependence" in study.warning_codes)
 

@@ -60,7 +60,8 @@ class Output:
 
     def deliver(self, result: Any, draw: str, **options: Any) -> None:
         """Write the JSON, the summary and the plot, which ``pyhf_mfc.plot.<draw>`` draws."""
-        document = result.to_dict() | {"inputs": _inputs()}
+        if "inputs" in (document := result.to_dict()):
+            document["inputs"] = _inputs()
         if self.output_file is None and sys.stdout.isatty() and "curves" in document:
             # They would push all else off the screen, from which nothing is drawn again.
             document["curves"] = None

@@ -37,7 +37,7 @@ class ClsValue:
     warnings: list[Notice]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the JSON of ``pyhf-mfc cls``."""
+        """Return the JSON of ``pyhf-mfc cls``, which fills in the inputs."""
         observed, *expected = self.tails.cls.tolist()
         found = {"CLs_obs": observed, "CLs_exp": expected, "CLs_obs_error": self.error}
         found |= {"CLsb_obs": float(self.tails.with_signal[0])}
@@ -45,7 +45,7 @@ class ClsValue:
         notices = most_serious_first(self.warnings)
         run = {"ntoys": self.ntoys, "seed": self.seed, "warnings": list(map(str, notices))}
         run["warning_codes"] = [notice.code for notice in notices]
-        return dict(json_safe(found | run))
+        return dict(json_safe(found | run | {"inputs": None}))
 
     def __repr__(self) -> str:
         observed, _, low, median, high, _ = (f"{value:.3g}" for value in self.tails.cls)
