@@ -1,14 +1,85 @@
-"""Ready-made models for examples and validation."""
+"""Ready-made models."""
 
 import math
 from numbers import Real
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
+from pyhf_mfc.io.covariance import independent_shifts
+from pyhf_mfc.io.messages import bin_numbers, warn_caller
 from pyhf_mfc.models.unbinned import Component, UnbinnedModel
 
-__all__ = ["line_search"]
+__all__ = ["correlated_background", "line_search"]
+
+
+def correlated_background(signal: ArrayLike, background: ArrayLike, covariance: ArrayLike) -> Any:
+    """Make the simplified likelihood: Poisson bins, whose backgrounds are multivariate normal.
+
+    Args:
+        signal: The signal's events in each bin, at a signal strength of 1.
+        background: The background's events in each bin.
+        covariance: The covariance matrix of the background, in events squared, and without the
+            Poisson variance of the counts. It may be singular.
+
+    Returns:
+        A ``pyhf.Model`` with the POI ``mu``, and a linear histosys for each independent shift of
+        the background. Its data are the counts, and then ``model.config.auxdata``.
+
+    Raises:
+        InputError: If the shapes do not match, a background is negative, or the matrix is not
+            symmetric and positive semi-definite, beyond what rounding for print explains.
+
+    Warns:
+        MFCWarning: The matrix was mended for such rounding, or looks like a correlation matrix.
+
+    Example:
+        >>> import pyhf_mfc as mfc
+        >>> model = mfc.simplemodels.correlated_background([5, 3], [20, 9], [[16, 3], [3, 4]])
+        >>> print(f"{mfc.signed_ratio(0.0, [30, 14, *model.config.auxdata], model):.2f}")
+        3.86
+    """
+    import pyhf  # Imported here, because it takes a second.
+
+    signals, backgrounds = _yields("signal", signal), _yields("background", background)
+    if len(signals) != len(backgrounds):
+        raise InputError(f"signal has {len(signals)} bins, but background has {len(backgrounds)}.")
+    if (backgrounds < 0).any():
+        raise InputError(f"background is negative in {bin_numbers(backgrounds < 0)}.")
+    shifts, notices = independent_shifts(covariance, len(backgrounds))
+    warn_caller(notices)
+    errors = [
+        {
+            "name": f"shift_{number:0{len(str(len(shifts)))}}",
+            "type": "histosys",
+            "data": {
+                "hi_data": (backgrounds + shift).tolist(),
+                "lo_data": (backgrounds - shift).tolist(),
+            },
+        }
+        for number, shift in enumerate(shifts, start=1)
+    ]
+    strength = [{"name": "mu", "type": "normfactor", "data": None}]
+    samples = [
+        {"name": "signal", "data": signals.tolist(), "modifiers": strength},
+        {"name": "background", "data": backgrounds.tolist(), "modifiers": errors},
+    ]
+    spec = {"channels": [{"name": "bins", "samples": samples}]}
+    # Checking the schema would take longer than building the model.
+    return pyhf.Model(spec, poi_name="mu", validate=False)
+
+
+def _yields(name: str, given: Any) -> Floats:
+    try:
+        values = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a list of finite numbers of events, one for each bin.")
+    return values
 
 
 def line_search(mass: float = 60) -> UnbinnedModel:

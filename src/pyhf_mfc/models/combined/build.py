@@ -4,9 +4,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
-
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import brief, listing, nearest
 from pyhf_mfc.models.base import BaseModel
@@ -104,11 +101,12 @@ def _replace(pieces: dict[str, Any], group: Sequence[str], data: Any, model: Bas
 
 
 def _groups(names: Mapping[str, Sequence[str]], shared: set[str]) -> list[list[str]]:
-    """Return the groups of two or more parts that shared parameters link, in the parts' order."""
-    labels = list(names)
-    has = np.array([[name in names[it] for name in shared] for it in labels], dtype=int, ndmin=2)
-    _, group_of = connected_components(has @ has.T)
-    groups = [[labels[k] for k in np.flatnonzero(group_of == it)] for it in np.unique(group_of)]
+    """Return the groups of two or more parts that shared parameters link, each in its order."""
+    groups = [[label] for label in names]
+    for name in shared:
+        linked = [group for group in groups if any(name in names[label] for label in group)]
+        joined = [label for label in names if any(label in group for group in linked)]
+        groups = [joined, *(group for group in groups if group not in linked)]
     return [group for group in groups if len(group) > 1]
 
 

@@ -15,12 +15,12 @@ from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.combined.product import POI, Product, take
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, fit_with_retry
 
-# The error allowed in the minimum, and so in every R. It is a tenth of what counts as a tie.
-_TOLERANCE = 2e-5
+# The error allowed in the minimum, and so in every R. It is a quarter of what counts as a tie.
+_TOLERANCE = 5e-5
 # The same for rough fits, which are themselves no more exact.
 _ROUGH_TOLERANCE = 0.02
-# A gap is divided at this many knots, its ends among them. That cuts the cubic's error 256-fold.
-_KNOTS = 5
+# A gap is divided at this many knots, its ends among them. For most toys, once is then enough.
+_KNOTS = 9
 # Each round divides a gap or looks twice as far, so this many find the minimum at any usual scale.
 _MOST_ROUNDS = 40
 
@@ -154,14 +154,16 @@ class _Search(NamedTuple):
         if not rounds:
             return np.where(is_open, np.nan, lowest), best_fit
 
-        for start, end in set(zip(here[is_open].tolist(), there[is_open].tolist(), strict=True)):
-            own = np.flatnonzero(is_open & (here == start) & (there == end))
-            finer = self.fit_again(rows[own], (min(start, end), max(start, end)))
+        # The search keeps to a gap between two knots. Beyond them, it may go on to the limit.
+        ends = np.where(is_inside, there, np.where(downhill > 0, limits[1], limits[0]))
+        plans = np.sort([[here, there], [here, ends]], axis=1).reshape(4, -1).T
+        for start, end, low, high in set(map(tuple, plans[is_open].tolist())):
+            own = np.flatnonzero(is_open & (plans == (start, end, low, high)).all(axis=1))
+            finer = self.fit_again(rows[own], (start, end))
+            shift = value[own] - np.where(downhill[own] > 0, finer.value[:, 0], finer.value[:, -1])
             # If the data are impossible at every knot, R is infinite whatever the constant.
-            shift = value[own] - finer.value[:, 0 if start < end else -1]
             finer.value[:] += np.where(value[own] < np.inf, shift, 0.0)[:, None]
-            low, high = sorted([start, end if is_inside[own[0]] else limits[end > start]])
-            further = np.full(len(own), 2 * abs(end - start))
+            further = np.full(len(own), 2 * (end - start))
             found = self.minima(rows[own], finer, (low, high), further, rounds - 1)
             lowest[own], best_fit[own] = found
         return lowest, best_fit

@@ -42,7 +42,7 @@ class ByDensity(Objective):
     """The cost of any model, from its ln L."""
 
     def __init__(self, model: BaseModel, datasets: Datasets) -> None:
-        self._model, self._datasets = model, datasets
+        self._model, self._datasets = model, list(datasets)
 
     def values(self, rows: Integers, points: Floats) -> Floats:
         # The fits ask for a data set at several points in a row, and a model is faster at that.

@@ -3,25 +3,30 @@
 import math
 from typing import Any
 
-from pyhf_mfc._util.arguments import number, whole_number
+import numpy as np
+
+from pyhf_mfc._util.arguments import number, rounded_counts, whole_number
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.models.histfactory.gaussian_factors import model_with_gaussian_factors
 
-# Beyond this, the Poisson terms lose the digits that the fits need.
+# As for a count without errors
 _LARGEST_COUNT = 10**12
 
 
 def counting_model(
-    observed: int,
+    observed: float,
     background: float,
     background_error: float | None = None,
     efficiency_error: float | None = None,
+    null: float = 0.0,
 ) -> tuple[list[float], Any]:
     """Return the data and the pyhf model of a count that expects efficiency × s + background.
 
     The background is measured in events, and the efficiency as 1, each with a Gaussian error. Both
     stay at zero or above. One without an error, or with an error of 0, is known exactly.
     """
+    if isinstance(observed, float | np.floating):
+        observed = float(rounded_counts(observed))
     count = whole_number("observed", observed, 0, _LARGEST_COUNT)
     background = _not_negative("background", background)
     terms = {}
@@ -45,7 +50,7 @@ def counting_model(
         if "background" in terms
         else sample("background", background, []),
     ]
-    settings = [{"name": "s", "bounds": [[0.0, math.inf]]}] + [
+    settings = [{"name": "s", "bounds": [[null, math.inf]]}] + [
         {"name": name, "inits": [measured], "bounds": [[0.0, math.inf]]}
         for name, (measured, _) in terms.items()
     ]
