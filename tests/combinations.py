@@ -16,7 +16,7 @@ def modifier(name, kind, data=None):
 def channel(name, jes="jes", poi="mu", lumi=True):
     signal, background = {"a": ([5, 3], [20, 9]), "b": ([2, 4], [8, 12])}[name]
     common = [modifier("lumi", "lumi")] * lumi
-    signals = [modifier(poi, "normfactor")] + common if poi else []
+    signals = [modifier(poi, "normfactor"), *common]
     errors = [
         modifier(jes, "normsys", {"hi": 1.15, "lo": 0.9}),
         modifier(f"stat_{name}", "staterror", [0.1 * it for it in background]),

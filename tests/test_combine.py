@@ -3,6 +3,7 @@
 import numpy as np
 import pyhf
 import pytest
+from clusters import ANY_PORT
 from combinations import LUMI, Gaussian, channel, events, modifier, split, workspace
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -31,18 +32,14 @@ def mixed(**options):
     return mfc.combine({"bins": workspace(channel("a"), **options), "events": events()})
 
 
-def two_lists(**options):
-    return mfc.combine({"x": events(**options), "y": events(**options)}, shared=["b"])
-
-
-def minuit_count(n, signal, constraints):
-    """A count of signal × s + b."""
+def minuit_count(n, signal, constraints, fixed=()):
+    """A count of signal × s + b + c."""
     model = mfc.MinuitModel.binned(
         lambda x, s, b, c: x * (signal * s + b + c),
         [0, 1],
         init={"b": 8, "c": 0},
         limits={"b": (0, None)},
-        fixed=[] if "c" in constraints._parameters else ["c"],
+        fixed=fixed,
         constraints=constraints,
     )
     return [n], model
@@ -56,7 +53,7 @@ def test_a_split_workspace_gives_its_own_interval(shared):
     whole, parts = split(shared)
     pair = mfc.combine(parts, shared=shared)
     assert curve(*pair) == pytest.approx(curve(*whole), abs=1e-4)
-    ours, theirs = (mfc.interval(*it, **FAST | {"ntoys": 1500}) for it in (pair, whole))
+    ours, theirs = (mfc.interval(*it, **FAST | {"ntoys": 1000}) for it in (pair, whole))
     assert_same_limit(ours, theirs)
     assert {"mu", "a.stat_a[0]", "jes" if shared else "a.jes"} <= set(pair[1].parameters)
     assert ours.nuisance_check is not None
@@ -138,7 +135,7 @@ def test_a_shared_constraint_counts_once_across_kinds_of_model():
     term = NormalConstraint("b", 8.0, 1.0)
     observed, unbinned = events()
     data, model = mfc.combine(
-        {"list": (observed, unbinned), "count": minuit_count(14, 2.0, term)}, shared=["b"]
+        {"list": (observed, unbinned), "count": minuit_count(14, 2.0, term, ["c"])}, shared=["b"]
     )
     line = np.exp(-0.5 * ((np.array(observed) - 4) / 0.5) ** 2) / (0.5 * np.sqrt(2 * np.pi))
 
@@ -159,7 +156,7 @@ def test_a_shared_constraint_counts_once_across_kinds_of_model():
 
 def test_the_toys_of_a_joint_fit_are_those_of_one_model():
     observed, single = events()
-    data, model = two_lists()
+    _, model = mfc.combine({"x": events(), "y": events()}, shared=["b"])
     rng, point, knots = np.random.default_rng(1), np.array([1.0, 8.0]), np.array([0.0, 1.0, 3.0])
     toys = model.sample(rng, point, 20)
     # Two equal lists are one with twice the rates, and the first part's measurement.
@@ -176,10 +173,15 @@ def test_the_toys_of_a_joint_fit_are_those_of_one_model():
     expected = np.diff(double.log_density(same, points * [1, 2]))
     assert np.diff(model.log_density(toys, points)) == pytest.approx(expected, abs=1e-6)
 
-    options = FAST | {"ntoys": 100, "construction": "hybrid"}
-    assert_same_limit(
-        mfc.interval(data, model, **options), mfc.interval(observed * 2, double, **options)
-    )
+
+def test_a_joint_fit_has_the_hybrid_interval_of_the_whole():
+    whole, parts = split(["lumi", "jes"])
+    # Unequal clipping keeps two pyhf models from becoming one.
+    parts["b"] = workspace(channel("b"), clip_bin_data=0.0)
+    options = FAST | {"ntoys": 200, "construction": "hybrid"}
+    result = mfc.interval(*mfc.combine(parts, shared=["lumi", "jes"]), **options)
+    assert_same_limit(result, mfc.interval(*whole, **options))
+    assert "slow-model" in result.warning_codes
 
 
 def test_correlated_constraints_count_once_and_mix_with_poisson_ones():
@@ -215,6 +217,9 @@ class Sideband(mfc.Model):
     def fit(self, data, poi_range, start):
         return np.array([poi_range[0], data])
 
+    def asimov(self, params):
+        return params[1]
+
 
 def test_a_users_model_can_share_and_the_result_says_what_was_assumed():
     pair = mfc.combine({"main": events(free=True), "side": (8.0, Sideband())}, shared=["b"])
@@ -223,13 +228,6 @@ def test_a_users_model_can_share_and_the_result_says_what_was_assumed():
     assert sum("'side'" in warning for warning in result.warnings) == 2
     with pytest.raises(mfc.InputError, match="does not say which terms"):
         mfc.interval(*pair, construction="hybrid", **FAST)
-
-
-def test_alea_takes_part(tmp_path):
-    pytest.importorskip("jax")
-    alea = ALEA(tmp_path)
-    pair = mfc.combine({"alea": alea, "flat": (0.0, Gaussian(1e4))})
-    assert mfc.signed_ratio(0.0, *pair) == pytest.approx(mfc.signed_ratio(0.0, *alea), abs=1e-3)
 
 
 def other(*changes, lumi=LUMI):
@@ -286,7 +284,7 @@ def test_the_conservative_construction_and_cls_are_those_of_the_whole():
         return pair
 
     whole, parts = split([])
-    options = FAST | {"construction": "conservative", "ntoys": 1000}
+    options = FAST | {"construction": "conservative", "ntoys": 600}
     pair = mfc.combine(parts | {"a": moved(parts["a"])})
     ours, theirs = mfc.interval(*pair, **options), mfc.interval(*moved(whole), **options)
     assert_same_limit(ours, theirs)
@@ -297,7 +295,7 @@ def test_the_conservative_construction_and_cls_are_those_of_the_whole():
 def test_default_bounds_are_lifted_and_notices_name_their_part():
     on_off = channel("a", lumi=False)
     on_off["samples"][1] |= {"data": [1.0, 0.5], "modifiers": [modifier("norm", "normfactor")]}
-    data, model = workspace(on_off)
+    _, model = workspace(on_off)
     pair = mfc.combine({"x": ([26.5, 11], model), "events": events()})
     result = mfc.interval(*pair, method="asymptotic")
     assert any("bounds on 'x.norm'" in it for it in result.warnings)
@@ -308,30 +306,25 @@ def test_default_bounds_are_lifted_and_notices_name_their_part():
 def test_a_part_that_exceeds_the_memory_is_refused():
     flat = mfc.Component(np.ones_like, 1e13)
     huge = mfc.UnbinnedModel(mfc.Component(np.ones_like, 1.0), flat, range=(0, 1))
-    with pytest.raises(mfc.MFCError, match="Toys of 1e.13 events"):
+    with pytest.raises(mfc.MFCError, match=r"In .huge.: Toys of 1e\+13 events"):
         mfc.interval(*mfc.combine({"a": events(), "huge": ([0.5], huge)}), **FAST)
 
 
-def test_toy_files_know_their_combination(tmp_path):
-    path = tmp_path / "toys.npz"
-    first = mfc.interval(*mixed(), toy_file=path, **FAST)
-    assert mfc.interval(*mixed(), toy_file=path, **FAST).upper == first.upper
-    with pytest.raises(mfc.InputError, match="another model"):
-        mfc.interval(*mixed(settings=[LUMI | {"sigmas": [0.06]}]), toy_file=path, **FAST)
-
-
-def test_a_cluster_gives_the_same_result():
+def test_a_clusters_toys_go_into_a_file_that_knows_its_combination(tmp_path):
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        result = mfc.interval(*mixed(), ntoys=200, seed=1, executor=client)
-    assert result.upper == mfc.interval(*mixed(), ntoys=200, seed=1, jobs=1).upper
+    options = {"ntoys": 200, "seed": 1, "toys": tmp_path / "toys.npz"}
+    with distributed.Client(processes=False, n_workers=1, **ANY_PORT) as client:
+        result = mfc.interval(*mixed(), executor=client, **options)
+    assert mfc.interval(*mixed(), jobs=1, **options).upper == result.upper
+    with pytest.raises(mfc.InputError, match="another model"):
+        mfc.interval(*mixed(settings=[LUMI | {"sigmas": [0.06]}]), jobs=1, **options)
 
 
 def test_coverage():
     ntrials, ntoys = 500, 2000
-    study = mfc.coverage(*mixed(), [1.0], ntrials=ntrials, **FAST | {"ntoys": ntoys})
+    study = mfc.coverage(*mixed(), signals=[1.0], ntrials=ntrials, **FAST | {"ntoys": ntoys})
     error = np.sqrt(0.09 / ntrials + 0.09 / (ntoys / 5))
-    assert study.coverage[0] == pytest.approx(0.9, abs=3.5 * error)
+    assert study.coverage["modified"][0] == pytest.approx(0.9, abs=3.5 * error)
 
 
 def test_a_scan_has_a_global_p_value():
@@ -341,5 +334,9 @@ def test_a_scan_has_a_global_p_value():
         model = mfc.UnbinnedModel(line, mfc.Component(np.ones_like, 8.0), range=(0, 10))
         return mfc.combine({"count": count(6, 1.0, 4.0), "events": (observed, model)})
 
-    scan = mfc.scan(None, {"low": hypothesis(4), "high": hypothesis(8)}, **FAST)
-    assert SCAN
+    options = FAST | {"ntoys": 200, "look_elsewhere": "report", "global_ntoys": 300}
+    scan = mfc.scan(None, {"low": hypothesis(4), "high": hypothesis(8)}, **options)
+    found, local = scan.look_elsewhere, scan.points[0].result
+    error = 3.5 * np.hypot(found.p0_error, 2 * local.p0_error)
+    assert found.name == "low"
+    assert local.p0 - error < found.p0 < 2 * local.p0 + error

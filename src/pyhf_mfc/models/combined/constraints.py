@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ def joined(pieces: Sequence[Constraints]) -> Constraints:
     if all(it.cholesky is None for it in pieces):
         return Constraints(*(column[kept] for column in columns))
     matrix = block_diag(*(covariance(it) for it in pieces if it))[np.ix_(kept, kept)]
-    return _Mixed(*(column[kept] for column in columns), cholesky=np.linalg.cholesky(matrix))
+    return replace(_Mixed(*(it[kept] for it in columns)), cholesky=np.linalg.cholesky(matrix))
 
 
 class _Mixed(Constraints):
@@ -80,12 +81,10 @@ class _Mixed(Constraints):
 
     def _kinds(self) -> list[tuple[Integers, Constraints]]:
         assert self.cholesky is not None
-        gaussian, poisson = np.flatnonzero(self.tau == 0), np.flatnonzero(self.tau > 0)
+        gaussian, poisson = kinds = np.flatnonzero(self.tau == 0), np.flatnonzero(self.tau > 0)
+        normal, gamma = (Constraints(*(it[own] for it in _arrays(self))) for own in kinds)
         cholesky = self.cholesky[np.ix_(gaussian, gaussian)]
-        return [
-            (gaussian, Constraints(*(it[gaussian] for it in _arrays(self)), cholesky=cholesky)),
-            (poisson, Constraints(*(it[poisson] for it in _arrays(self)))),
-        ]
+        return [(gaussian, replace(normal, cholesky=cholesky)), (poisson, gamma)]
 
 
 def _arrays(terms: Constraints) -> tuple[Any, ...]:

@@ -64,10 +64,6 @@ class Independent(Product):
         """Add the parts' ``refit``."""
         return self._profile("refit", datasets, knots, poi_range)
 
-    def near(self, truth: Floats) -> Self:
-        """Give each part its share of ``truth``."""
-        return self._changed(lambda part, columns: part.model.near(truth[columns]))
-
     def roughly(self) -> Self:
         """Fit the parts roughly, if any can be."""
         if (rough := self._changed(lambda part, _: part.model.roughly())) is not self:
@@ -95,7 +91,7 @@ class Independent(Product):
         lowest, best_fit = search.minima(rows, guide, poi_range, _reach(guide, fits), _MOST_ROUNDS)
 
         failed = ~np.isfinite(lowest)
-        ratio = total.value - lowest[:, None]
+        ratio = np.subtract(total.value, lowest[:, None])
         slope = np.where(np.isfinite(total.slope), total.slope, 0.0)
         ratio[failed], slope[failed], best_fit[failed] = 0.0, 0.0, 0.0
         return Profiles(ratio, slope, best_fit, failed)
@@ -193,4 +189,4 @@ def _cubic_minimum(total: _Sum, best: Integers, other: Integers) -> tuple[Floats
         )
         q = np.where(knot == beyond, np.fmax(q, np.hypot(by_value, by_slope)), q)
     t = -a / (b + np.sqrt(b * b - 3 * a * c))
-    return polyval(t, cubic, tensor=False), t, q / 16
+    return np.asarray(polyval(t, cubic, tensor=False), float), t, q / 16

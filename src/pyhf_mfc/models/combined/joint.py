@@ -6,12 +6,12 @@ but the first such term are subtracted again, so that only the first part's meas
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from pyhf_mfc._util.arrays import Floats, Integers
+from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.messages import listing
@@ -36,6 +36,8 @@ from pyhf_mfc.models.fitting.batched.fitter import (
 from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
 from pyhf_mfc.models.fitting.batched.objective import Objective
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
+from pyhf_mfc.models.histfactory.starts import fit_thoroughly
+from pyhf_mfc.models.histfactory.toy_fits import FREE
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, fit_with_retry
 
@@ -51,6 +53,26 @@ class _Repetition(NamedTuple):
     precision: Floats
 
 
+@dataclass
+class _GuidedFitter(BatchFitter):
+    """A fitter that may also start from the kernel's fits, which know of second minima."""
+
+    guesses: dict[float, Floats]
+    """For each knot, a point for each data set. It is NaN where there is no guess."""
+    is_own: Flags
+    """Which parameters only one part has."""
+
+    def _best_starts(
+        self, rows: Integers, starts: list[Floats], bounds: tuple[Floats, Floats]
+    ) -> tuple[Floats, Floats]:
+        if (guess := self.guesses.get(bounds[0][POI])) is not None:
+            # The other parts may pull a shared parameter away, so it is also left where it is.
+            known = ~np.isnan(guess[rows])
+            more = [np.where(it, guess[rows], starts[-1]) for it in (known, known & self.is_own)]
+            starts = [*starts, *more]
+        return super()._best_starts(rows, starts, bounds)
+
+
 class Joint(Product):
     """Parts that share nuisance parameters. It refuses those that disagree on one in ``data``."""
 
@@ -59,7 +81,7 @@ class Joint(Product):
         super().__init__(poi, parts)
         terms = [model.constraints(own) for model, _, (own,) in self.each([data])]
         counts = np.bincount(np.concatenate(self.columns))
-        shared = [self.parameters[it] for it in np.flatnonzero(counts > 1) if it != POI]
+        shared = [self.parameters[it] for it in np.flatnonzero(counts > 1).tolist() if it != POI]
         for name in shared:
             self._check_shared(name, terms)
         self._repetitions = list(self._find_repetitions(terms))
@@ -90,13 +112,17 @@ class Joint(Product):
         first = self._own_fits(data, poi_range[0]) if start is None else start
         if first is None:
             return None
-        return self._fitter([data], first, CAREFUL).fit(0, poi_range, start)
+        return self._fitter([data], first, CAREFUL, np.array(poi_range[:1])).fit(
+            0, poi_range, start
+        )
 
     def profile(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
         """Profile the data sets side by side, from the parts' own fits to the first."""
         for data in datasets:
             if (start := self._own_fits(data, knots[0])) is not None:
-                return self._fitter(datasets, start, self._toy_settings).profile(knots, poi_range)
+                return self._fitter(datasets, start, self._toy_settings, knots).profile(
+                    knots, poi_range
+                )
         return self.refit(datasets, knots, poi_range)
 
     def refit(self, datasets: Datasets, knots: Floats, poi_range: PoiRange) -> Profiles:
@@ -104,7 +130,7 @@ class Joint(Product):
         fits = [self._own_fits(data, knots[0]) for data in datasets]
         unknown = np.full(len(self.parameters), np.nan)
         starts = np.reshape([unknown if it is None else it for it in fits], (-1, len(unknown)))
-        return self._fitter(datasets, starts, CAREFUL).profile(knots, poi_range)
+        return self._fitter(datasets, starts, CAREFUL, knots).profile(knots, poi_range)
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
         """Search behind kinks, if a part finds second minima in its share of the trial toys."""
@@ -134,10 +160,29 @@ class Joint(Product):
         point[1:] = point.clip(*self._bounds())[1:]
         return point
 
-    def _fitter(self, datasets: Datasets, starts: Floats, settings: FitSettings) -> BatchFitter:
+    def _fitter(
+        self, datasets: Datasets, starts: Floats, settings: FitSettings, knots: Floats
+    ) -> BatchFitter:
         starts = np.broadcast_to(starts, (len(datasets), len(self.parameters))).copy()
         objective = self._objective(datasets)
-        return BatchFitter(objective, starts, self._bounds(), POI, self._kinks, settings)
+        is_own = np.bincount(np.concatenate(self.columns)) == 1
+        guesses = self._kernel_fits(datasets, knots, is_thorough=settings.is_thorough)
+        arguments = objective, starts, self._bounds(), POI, self._kinks, settings
+        return _GuidedFitter(*arguments, guesses, is_own)
+
+    def _kernel_fits(
+        self, datasets: Datasets, knots: Floats, *, is_thorough: bool
+    ) -> dict[float, Floats]:
+        """Fit each compiled pyhf model alone. Return points by knot, with NaN for other parts."""
+        points = np.full((len(datasets), len(knots), len(self.parameters)), np.nan)
+        fit = fit_thoroughly if is_thorough else CompiledModel.fit_toys
+        for model, columns, own in self.each(datasets):
+            if isinstance(model, CompiledModel) and len(own):
+                fits = fit(model, np.asarray(own, dtype=float), knots, (knots[0], knots[-1]))
+                points[..., columns] = fits.point[:, :FREE, model.to_pyhf]
+        if np.isnan(points).all():
+            return {}
+        return dict(zip(np.asarray(knots).tolist(), points.swapaxes(0, 1), strict=True))
 
     def _objective(self, datasets: Datasets) -> Objective:
         return Sum(list(_summands(self, datasets)), self._bounds())
@@ -246,8 +291,8 @@ class Joint(Product):
                 yield Notice(
                     "slow-model",
                     f"{part.label!r} shares parameters with a model that cannot join it in the "
-                    "compiled kernel. So its fits are slower, and do not look for the second "
-                    "minima of one-sided systematics.",
+                    "compiled kernel. So its fits are far slower, and may miss a second minimum "
+                    "in a shared parameter.",
                     part.label,
                 )
 

@@ -65,19 +65,24 @@ class PyhfPart:
 
     def renamed(self, modifier: str) -> str:
         """The combination's name for a modifier, whose parameters may have an index behind it."""
-        first = self.pdf.config.par_slice(modifier).start
+        first: int = self.pdf.config.par_slice(modifier).start
         return self.names[first].removesuffix(self.table.names[first].removeprefix(modifier))
 
     def channels(self) -> list[dict[str, Any]]:
         """The channels under their new names, with a normfactor in the place of ``lumi``."""
-        channels: list[dict[str, Any]] = copy.deepcopy(self.pdf.spec["channels"])
         names = {name: self.renamed(name) for name in self.pdf.config.par_order}
-        for channel in channels:
-            channel["name"] = f"{self.label}.{channel['name']}"
-            for modifier in (it for sample in channel["samples"] for it in sample["modifiers"]):
-                modifier["name"] = names[modifier["name"]]
-                modifier["type"] = "normfactor" if modifier["type"] == "lumi" else modifier["type"]
-        return channels
+
+        def modifier(old: dict[str, Any]) -> dict[str, Any]:
+            kind = "normfactor" if old["type"] == "lumi" else old["type"]
+            return old | {"name": names[old["name"]], "type": kind}
+
+        def sample(old: dict[str, Any]) -> dict[str, Any]:
+            return old | {"modifiers": list(map(modifier, old["modifiers"]))}
+
+        return [
+            {"name": f"{self.label}.{old['name']}", "samples": list(map(sample, old["samples"]))}
+            for old in self.pdf.spec["channels"]
+        ]
 
     def term(self, index: int) -> Term:
         """What the model and its data know of one parameter."""

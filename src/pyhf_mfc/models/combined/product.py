@@ -202,6 +202,10 @@ class Product(BaseModel):
             for it, _, data in self.each(trials)
         )
 
+    def near(self, truth: Floats) -> Self:
+        """Give each part its share of ``truth``."""
+        return self._changed(lambda part, columns: part.model.near(truth[columns]))
+
     def _by_label(self, ask: Callable[[Part, Integers], Any]) -> dict[str, Any]:
         """Call ``ask`` with each part and its columns. An InputError is told which part it was."""
         answers = {}
