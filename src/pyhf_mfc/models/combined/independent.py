@@ -15,12 +15,12 @@ from pyhf_mfc._util.arrays import Floats, Integers
 from pyhf_mfc.models.combined.product import POI, Product, take
 from pyhf_mfc.models.protocol import Datasets, PoiRange, Profiles, fit_with_retry
 
-# The error allowed in the minimum, and so in every R. It is a tenth of what counts as a tie.
-_TOLERANCE = 2e-5
+# The error allowed in the minimum, and so in every R. It is a quarter of what counts as a tie.
+_TOLERANCE = 5e-5
 # The same for rough fits, which are themselves no more exact.
 _ROUGH_TOLERANCE = 0.02
-# A gap is divided at this many knots, its ends among them. That cuts the cubic's error 256-fold.
-_KNOTS = 5
+# A gap is divided at this many knots, its ends among them. For most toys, once is then enough.
+_KNOTS = 9
 # Each round divides a gap or looks twice as far, so this many find the minimum at any usual scale.
 _MOST_ROUNDS = 40
 
@@ -64,10 +64,6 @@ class Independent(Product):
         """Add the parts' ``refit``."""
         return self._profile("refit", datasets, knots, poi_range)
 
-    def near(self, truth: Floats) -> Self:
-        """Give each part its share of ``truth``."""
-        return self._changed(lambda part, columns: part.model.near(truth[columns]))
-
     def roughly(self) -> Self:
         """Fit the parts roughly, if any can be."""
         if (rough := self._changed(lambda part, _: part.model.roughly())) is not self:
@@ -95,7 +91,7 @@ class Independent(Product):
         lowest, best_fit = search.minima(rows, guide, poi_range, _reach(guide, fits), _MOST_ROUNDS)
 
         failed = ~np.isfinite(lowest)
-        ratio = total.value - lowest[:, None]
+        ratio = np.subtract(total.value, lowest[:, None])
         slope = np.where(np.isfinite(total.slope), total.slope, 0.0)
         ratio[failed], slope[failed], best_fit[failed] = 0.0, 0.0, 0.0
         return Profiles(ratio, slope, best_fit, failed)
@@ -154,14 +150,16 @@ class _Search(NamedTuple):
         if not rounds:
             return np.where(is_open, np.nan, lowest), best_fit
 
-        for start, end in set(zip(here[is_open].tolist(), there[is_open].tolist(), strict=True)):
-            own = np.flatnonzero(is_open & (here == start) & (there == end))
-            finer = self.fit_again(rows[own], (min(start, end), max(start, end)))
+        # The search keeps to a gap between two knots. Beyond them, it may go on to the limit.
+        ends = np.where(is_inside, there, np.where(downhill > 0, limits[1], limits[0]))
+        plans = np.sort([[here, there], [here, ends]], axis=1).reshape(4, -1).T
+        for start, end, low, high in set(map(tuple, plans[is_open].tolist())):
+            own = np.flatnonzero(is_open & (plans == (start, end, low, high)).all(axis=1))
+            finer = self.fit_again(rows[own], (start, end))
+            shift = value[own] - np.where(downhill[own] > 0, finer.value[:, 0], finer.value[:, -1])
             # If the data are impossible at every knot, R is infinite whatever the constant.
-            shift = value[own] - finer.value[:, 0 if start < end else -1]
             finer.value[:] += np.where(value[own] < np.inf, shift, 0.0)[:, None]
-            low, high = sorted([start, end if is_inside[own[0]] else limits[end > start]])
-            further = np.full(len(own), 2 * abs(end - start))
+            further = np.full(len(own), 2 * (end - start))
             found = self.minima(rows[own], finer, (low, high), further, rounds - 1)
             lowest[own], best_fit[own] = found
         return lowest, best_fit
@@ -191,4 +189,4 @@ def _cubic_minimum(total: _Sum, best: Integers, other: Integers) -> tuple[Floats
         )
         q = np.where(knot == beyond, np.fmax(q, np.hypot(by_value, by_slope)), q)
     t = -a / (b + np.sqrt(b * b - 3 * a * c))
-    return polyval(t, cubic, tensor=False), t, q / 16
+    return np.asarray(polyval(t, cubic, tensor=False), float), t, q / 16
