@@ -116,7 +116,7 @@ def test_the_interval_is_the_gaussian_one_and_takes_few_data_sets():
 
 
 class Sidebands(mfc.Model):
-    """Each of 20 bins has a background that a sideband measures. The first four have most signal."""
+    """Each of 20 bins has a background that a sideband measures. Four have most of the signal."""
 
     poi, parameters = "s", ("s", *(f"b{k}" for k in range(20)))
     signal = np.r_[np.full(4, 0.6), np.full(16, 0.2)]

@@ -10,7 +10,7 @@ import pyhf_mfc as mfc
 PUBLIC = """Belt Component ComputationError InputError MFCError MFCWarning MinuitModel Model
 ModifiedFCCalculator Result Toys UnbinnedModel __version__ build_workspace check_model counting
 coverage gaussian interval load_result load_toys merge_toys plot read_events register scan
-signed_ratio simplemodels throw_toys read_alea"""
+signed_ratio simplemodels throw_toys read_alea combine from_minuit sensitivity"""
 LAYERS = [
     "_version errors _util",
     "io",
@@ -20,6 +20,7 @@ LAYERS = [
     "inference",
     "studies",
     "api pyhf_plugin plot",
+    "export",
     "cli __init__ __main__",
 ]
 

@@ -36,11 +36,12 @@ TAKES = {
     mfc.sensitivity: DEFAULTS.keys(),
     mfc.ModifiedFCCalculator: DEFAULTS.keys(),
     mfc.scan: DEFAULTS.keys() - PYHF,
-    mfc.counting: EXACT,
+    mfc.counting: DEFAULTS.keys() - PYHF,
     mfc.gaussian: EXACT,
 }
 FUNCTIONS = [it for name in mfc.__all__ if inspect.isfunction(it := getattr(mfc, name))]
-FUNCTIONS += [mfc.simplemodels.line_search, mfc.MinuitModel.binned, mfc.MinuitModel.unbinned]
+FUNCTIONS += [getattr(mfc.simplemodels, name) for name in mfc.simplemodels.__all__]
+FUNCTIONS += [mfc.MinuitModel.binned, mfc.MinuitModel.unbinned]
 FUNCTIONS += [getattr(mfc.plot, name) for name in mfc.plot.__all__]
 CLASSES = [mfc.ModifiedFCCalculator, mfc.MinuitModel, mfc.UnbinnedModel, mfc.Component]
 

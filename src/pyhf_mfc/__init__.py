@@ -12,14 +12,15 @@ from pyhf_mfc.errors import ComputationError, InputError, MFCError, MFCWarning
 
 if TYPE_CHECKING:
     from pyhf_mfc import plot, simplemodels
-    from pyhf_mfc.api import counting, coverage, gaussian, interval, scan, throw_toys
+    from pyhf_mfc.api import counting, coverage, gaussian, interval, scan, sensitivity, throw_toys
     from pyhf_mfc.inference.result.belt import Belt
     from pyhf_mfc.inference.result.result import Result
     from pyhf_mfc.io.events import read_events
     from pyhf_mfc.io.workspace.build import build_workspace
     from pyhf_mfc.models.alea import read_alea
     from pyhf_mfc.models.checks.model import check_model
-    from pyhf_mfc.models.minuit import MinuitModel
+    from pyhf_mfc.models.combined import combine
+    from pyhf_mfc.models.minuit import MinuitModel, from_minuit
     from pyhf_mfc.models.protocol import Model
     from pyhf_mfc.models.unbinned import Component, UnbinnedModel
     from pyhf_mfc.pyhf_plugin.calculator import ModifiedFCCalculator
@@ -76,8 +77,10 @@ __all__ = [
     "__version__",
     "build_workspace",
     "check_model",
+    "combine",
     "counting",
     "coverage",
+    "from_minuit",
     "gaussian",
     "interval",
     "load_result",
@@ -88,6 +91,7 @@ __all__ = [
     "read_events",
     "register",
     "scan",
+    "sensitivity",
     "signed_ratio",
     "simplemodels",
     "throw_toys",

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from pyhf_mfc._util.arguments import choice, flag, suggests_keywords
+from pyhf_mfc._util.arguments import choice, flag, number, suggests_keywords
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.inference.bounds import widened_problem
 from pyhf_mfc.inference.exact import counting_interval, gaussian_interval
@@ -184,6 +184,8 @@ def counting(
     observed: int,
     background: float,
     *,
+    background_error: float | None = None,
+    efficiency_error: float | None = None,
     monotonic: bool = False,
     cl: float = 0.9,
     discovery_sigma: float | None = DEFAULT_SIGMA,
@@ -194,22 +196,39 @@ def counting(
     power_type: Literal["rejection", "discovery"] = "rejection",
     envelope: bool = True,
     envelope_tolerance: float = DEFAULT_TOLERANCE,
+    method: Literal["toys", "asymptotic"] = "toys",
+    construction: Literal["profile", "hybrid", "conservative"] = "profile",
+    precision: float | None = DEFAULT_PRECISION,
+    ntoys: int | None = None,
+    toys: ToySource = None,
+    reweight: bool = True,
+    seed: int | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    track_progress: bool | None = None,
 ) -> Result:
-    """Compute the exact interval on the expected signal, from a count over a known background.
+    """Compute the interval on the expected signal, from a count over a background.
+
+    It is exact, unless an error is given. Then it comes from toys.
 
     Args:
         observed: The number of events.
         background: The expected number of background events.
+        background_error: The Gaussian error of the background, in events.
+        efficiency_error: The Gaussian error of the signal's efficiency, as a fraction of it.
         monotonic: Raise the observed upper limits where a larger background would give a higher
-            one, as the published Feldman-Cousins tables do.
+            one, as the published Feldman-Cousins tables do. It is for the exact interval only.
         cl, discovery_sigma, discovery_pvalue, null, poi_max, power_constraint, power_type,
             envelope, envelope_tolerance: As for ``interval``.
+        method, construction, precision, ntoys, toys, reweight, seed, jobs, executor,
+            track_progress: As for ``interval``. The exact interval has no use for them.
 
     Returns:
-        The result, whose POI is called "s". It needs no toys.
+        The result, whose POI is called "s".
 
     Raises:
-        InputError: The count is not a whole number, or the background or an option is out of range.
+        InputError: The count is not a whole number, or another argument is out of range.
+        ComputationError: As for ``interval``.
 
     Example:
         >>> import pyhf_mfc as mfc
@@ -217,8 +236,20 @@ def counting(
         >>> result.two_sided, round(result.upper, 2)
         (False, 8.47)
     """
-    options = Options.among(locals())
-    return counting_interval(observed, background, options, monotonic=flag("monotonic", monotonic))
+    options, monotonic = Options.among(locals()), flag("monotonic", monotonic)
+    errors = {"background_error": background_error, "efficiency_error": efficiency_error}
+    if not any(number(name, it) for name, it in errors.items() if it is not None):
+        if toys is not None:
+            raise InputError("Without errors the interval is exact, and needs no toys.")
+        return counting_interval(observed, background, options, monotonic=monotonic)
+    if monotonic:
+        raise InputError("monotonic is for a count without errors, as in the published tables.")
+    # This imports pyhf, which the exact interval need not wait for.
+    from pyhf_mfc.models.histfactory.counting import counting_model
+
+    check_toys_fit(options, toys)
+    data, model = counting_model(observed, background, **errors, null=options.null)
+    return compute_interval(widened_problem(data, model, options), options, toys)
 
 
 @suggests_keywords

@@ -13,6 +13,7 @@ from pyhf_mfc.cli.options import (
     python_options,
     with_options,
 )
+from pyhf_mfc.cli.parsing import FRACTION
 from pyhf_mfc.cli.report import Output, report_interval
 
 
@@ -29,14 +30,18 @@ def interval(workspace: WorkspaceInput, **flags: Any) -> None:
 @click.command()
 @click.option("--observed", type=float, metavar="N", required=True, help="The observed count.")
 @click.option("--background", type=float, required=True, help="The expected background.")
+@click.option("--background-error", type=float, help="Its Gaussian error, in events.")
+@click.option(
+    "--efficiency-error", type=FRACTION, help="The signal efficiency's relative Gaussian error."
+)
 @click.option(
     "--monotonic",
     is_flag=True,
     help="Keep the upper limit from rising with the background, as the published tables do.",
 )
-@with_options(LEVELS, OUTPUT)
+@interval_options
 def counting(**flags: Any) -> None:
-    """The exact interval for a count over a known background."""
+    """The interval for a count: exact, or from toys if it has errors."""
     from pyhf_mfc import api
 
     output = Output.take(flags)

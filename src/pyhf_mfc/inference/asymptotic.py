@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution
-from pyhf_mfc.errors import ComputationError
+from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.models.problem import Problem
@@ -69,7 +69,7 @@ def expected_far_from_null(problem: Problem, grid: Grid, levels: Levels) -> list
     try:
         near_null = build_grid(background, span_for(levels), reweight=True)
         solution = solve_asymptotically(background, near_null, levels)
-    except ComputationError:
+    except MFCError:
         return [[np.nan] * len(BAND_QUANTILES) for _ in range(3)]
     end = near_null.nodes[-1] if near_null.nodes[-1] < grid.poi_max else np.inf
     bands = solution.expected, solution.fc_expected

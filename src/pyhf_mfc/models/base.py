@@ -56,10 +56,23 @@ class Traits:
     """The names of the parameters that have lost a default bound."""
 
 
+def as_bounds(rows: Floats) -> Bounds:
+    """Convert an array with a row of (low, high) for each parameter."""
+    return tuple((low, high) for low, high in rows.tolist())
+
+
 class BaseModel(Model):
     """The base of the package's own models. No method changes the model: it returns a copy."""
 
     traits: Traits = Traits()
+
+    def starting_values(self) -> Floats:
+        """Return each parameter's starting value; NaN if it has none."""
+        return np.full(len(self.parameters), np.nan)
+
+    def fit_bounds(self) -> Bounds:
+        """Return each parameter's bounds in a fit, equal where it is fixed; none if not known."""
+        return self.traits.bounds
 
     # --- Before any toy is thrown ---
 
@@ -116,6 +129,10 @@ class BaseModel(Model):
         None stands for the nominal ones: those that the model was built with, whatever is observed.
         """
         raise NotImplementedError("A model that has constraint terms needs with_auxiliary.")
+
+    def measured_at(self, data: Any, point: Floats) -> Any:
+        """Return ``data`` with each constrained parameter measured at its value in ``point``."""
+        return self.with_auxiliary(data, self.asimov(point)) if self.constraints(data) else data
 
     def sample_main(self, rng: np.random.Generator, points: Floats, source: Any) -> Datasets:
         """Draw one main measurement at each point. The auxiliary data are those of ``source``."""

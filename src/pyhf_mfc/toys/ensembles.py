@@ -149,8 +149,9 @@ def known_constraints(problem: Problem, purpose: str) -> Constraints:
         raise InputError(
             f"{purpose!r} draws the nuisance parameters from their constraint terms, but this "
             "model does not say which terms of its likelihood those are, or has one on the POI "
-            "itself. It takes a pyhf model, an UnbinnedModel, or MinuitModel.binned or .unbinned, "
-            "with constraints on nuisance parameters only. Use one of those, or leave it out."
+            "itself. It takes a pyhf model, an UnbinnedModel, a model from from_minuit, or a "
+            "MinuitModel with constraints=, on nuisance parameters only. Use one of those, or "
+            "leave it out."
         )
     return terms
 

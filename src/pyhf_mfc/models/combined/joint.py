@@ -33,7 +33,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     BatchFitter,
     FitSettings,
 )
-from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.fitting.batched.kinks import Survey, survey
 from pyhf_mfc.models.fitting.batched.objective import Objective
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 from pyhf_mfc.models.histfactory.starts import fit_thoroughly
@@ -87,7 +87,7 @@ class Joint(Product):
         self._repetitions = list(self._find_repetitions(terms))
         self._notices = list(self._assumptions(shared, terms))
         self.traits = self._traits()
-        self._kinks: Kinks = {}
+        self._survey = Survey({})
         self._toy_settings = USUAL
 
     def bind(self, data: Any, poi_range: PoiRange) -> Self:
@@ -95,7 +95,7 @@ class Joint(Product):
         model = copy.copy(super().bind(data, poi_range))
         if (start := model._own_fits(data, poi_range[0])) is not None:
             toys = model.sample(np.random.default_rng(0), start, 2)
-            model._kinks = find_kinks(model._objective(toys), start, POI, model._bounds())
+            model._survey = survey(model._objective(toys), start, POI, model._bounds())
         return model
 
     def log_density(self, datasets: Datasets, points: Floats) -> Floats:
@@ -147,7 +147,7 @@ class Joint(Product):
     # --- The fits ---
 
     def _bounds(self) -> tuple[Floats, Floats]:
-        lower, upper = self._tightest([part.bounds for part in self.parts]).T
+        lower, upper = self._tightest([part.model.fit_bounds() for part in self.parts]).T
         return lower, upper
 
     def _own_fits(self, data: Any, s: float) -> Floats | None:
@@ -167,7 +167,7 @@ class Joint(Product):
         objective = self._objective(datasets)
         is_own = np.bincount(np.concatenate(self.columns)) == 1
         guesses = self._kernel_fits(datasets, knots, is_thorough=settings.is_thorough)
-        arguments = objective, starts, self._bounds(), POI, self._kinks, settings
+        arguments = objective, starts, self._bounds(), POI, self._survey, settings
         return _GuidedFitter(*arguments, guesses, is_own)
 
     def _kernel_fits(
@@ -220,8 +220,8 @@ class Joint(Product):
             if name not in part.names:
                 continue
             index = part.names.index(name)
-            if part.bounds and part.bounds[index][0] == part.bounds[index][1]:
-                stated[part.label] = Term(part.bounds[index][0], 0.0)
+            if (bounds := part.model.fit_bounds()) and bounds[index][0] == bounds[index][1]:
+                stated[part.label] = Term(bounds[index][0], 0.0)
             elif own is None:
                 unstated[part.label] = Term()
             elif index not in own.indices:
@@ -280,7 +280,7 @@ class Joint(Product):
                     "too, that counts twice: leave it out there.",
                     part.label,
                 )
-            if not part.bounds:
+            if not part.model.fit_bounds():
                 yield Notice(
                     "input-assumed",
                     f"The joint fit does not know the bounds of {part.label!r}. It moves all its "

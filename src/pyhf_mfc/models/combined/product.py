@@ -12,9 +12,8 @@ import numpy as np
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.base import BaseModel, Bounds, Traits
+from pyhf_mfc.models.base import BaseModel, Bounds, Traits, as_bounds
 from pyhf_mfc.models.combined.constraints import joined
-from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange
 
@@ -37,13 +36,6 @@ class Part:
     def prefix(self) -> str:
         """What begins a message about this part."""
         return "" if self.is_named_inside else prefix_for(self.label)
-
-    @property
-    def bounds(self) -> Bounds:
-        """Each parameter's bounds in a fit, equal where it is fixed; empty if not known."""
-        if isinstance(self.model, BinnedModel):
-            return _as_bounds(np.transpose(self.model.table.bounds((-np.inf, np.inf))))
-        return self.model.traits.bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +89,13 @@ class Product(BaseModel):
                 yield part.model, columns, datasets.parts[part.label]
             else:
                 yield part.model, columns, [data.parts[part.label] for data in datasets]
+
+    def starting_values(self) -> Floats:
+        """Return the parts' own. A shared parameter has that of the first part that knows one."""
+        start = super().starting_values()
+        for part, own in zip(self.parts, self.columns, strict=True):
+            start[own] = np.where(np.isnan(start[own]), part.model.starting_values(), start[own])
+        return start
 
     # --- Data and toys ---
 
@@ -163,6 +162,12 @@ class Product(BaseModel):
                 theirs = None if source is None else source.parts[part.label]
                 parts[part.label] = part.model.with_auxiliary(own, theirs)
         return CombinedData(parts)
+
+    def measured_at(self, data: Any, point: Floats) -> CombinedData:
+        """Set the auxiliary data of each part."""
+        return CombinedData(
+            self._by_label(lambda it, own: it.model.measured_at(data.parts[it.label], point[own]))
+        )
 
     # --- What is passed on to each part ---
 
@@ -232,7 +237,7 @@ class Product(BaseModel):
 
     def _traits(self) -> Traits:
         each = [part.model.traits for part in self.parts]
-        known = [part.bounds for part in self.parts]
+        known = [part.model.fit_bounds() for part in self.parts]
         stated = self._tightest([it.stated_bounds for it in each])
         default = self._tightest([it.default_bounds for it in each])
         # A default bound beyond another part's stated one never holds a fit.
@@ -254,9 +259,9 @@ class Product(BaseModel):
                 for notice in part.model.traits.notices
             ),
             poi_bounds=(max(it.poi_bounds[0] for it in each), min(it.poi_bounds[1] for it in each)),
-            bounds=_as_bounds(self._tightest(known)) if all(known) else (),
-            stated_bounds=_as_bounds(stated),
-            default_bounds=_as_bounds(default),
+            bounds=as_bounds(self._tightest(known)) if all(known) else (),
+            stated_bounds=as_bounds(stated),
+            default_bounds=as_bounds(default),
             lifted=tuple(
                 name
                 for part in self.parts
@@ -299,10 +304,6 @@ def naming(prefix: str) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{prefix}{error}",)
         raise
-
-
-def _as_bounds(rows: Floats) -> Bounds:
-    return tuple((low, high) for low, high in rows.tolist())
 
 
 def _hash(texts: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from pyhf_mfc._util.arguments import rounded_counts
 from pyhf_mfc._util.arrays import Flags, Floats
 from pyhf_mfc.errors import ComputationError, InputError
-from pyhf_mfc.models.base import BaseModel
+from pyhf_mfc.models.base import BaseModel, Bounds, as_bounds
 from pyhf_mfc.models.histfactory import checks
 from pyhf_mfc.models.histfactory.kernel.likelihood import NO_EVENTS
 from pyhf_mfc.models.histfactory.parameters import Parameters
@@ -55,6 +55,14 @@ class BinnedModel(BaseModel):
     @abstractmethod
     def raw_rates(self, points: Floats) -> Floats:
         """Return pyhf's expected counts, a row for each point. They may be negative."""
+
+    def starting_values(self) -> Floats:
+        """Return pyhf's initial values."""
+        return self.table.init
+
+    def fit_bounds(self) -> Bounds:
+        """Return pyhf's bounds, but for those that were lifted."""
+        return as_bounds(np.transpose(self.table.bounds((-np.inf, np.inf))))
 
     def prepare(self, data: Any) -> Floats:
         """Check one data vector, and return it as an array."""

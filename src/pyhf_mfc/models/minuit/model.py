@@ -13,7 +13,7 @@ from iminuit.cost import ExtendedBinnedNLL, ExtendedUnbinnedNLL
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.base import BaseModel, Bounds, Traits
+from pyhf_mfc.models.base import BaseModel, Bounds, Traits, as_bounds
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit
 from pyhf_mfc.models.fitting.batched.curvature import MANY_PARAMETERS
 from pyhf_mfc.models.fitting.batched.fitter import (
@@ -257,6 +257,10 @@ class MinuitModel(BaseModel):
     def __repr__(self) -> str:
         return f"<MinuitModel with POI {self.poi!r} and parameters {self.parameters}>"
 
+    def starting_values(self) -> Floats:
+        """Return ``init``."""
+        return self._init
+
     def prepare(self, data: Any) -> Any:
         """Check that the data give a usable cost function, and return them in the toys' form."""
         data = self._as_experiment(data)
@@ -347,7 +351,7 @@ class MinuitModel(BaseModel):
         return model
 
     def near(self, truth: Floats) -> Self:
-        """With many parameters, start toys' fits from ``truth``. That spares Migrad."""
+        """With many parameters, start the toys' fits from ``truth``. That spares Migrad."""
         if len(self.parameters) <= MANY_PARAMETERS:
             return self
         model = copy.copy(self)
@@ -376,6 +380,12 @@ class MinuitModel(BaseModel):
     def with_auxiliary(self, data: Any, source: Any | None) -> Any:
         """Return ``data`` with the constraints' values of ``source``, or with the stated ones."""
         return Experiment(data.data, self._stated() if source is None else source.measurements)
+
+    def measured_at(self, data: Any, point: Floats) -> Any:
+        """Return ``data`` with each of the ``constraints`` measured at its value in ``point``."""
+        if not self._constraints:
+            return super().measured_at(data, point)
+        return Experiment(data.data, tuple(point[term.indices] for term in self._constraints))
 
     def _stated(self) -> tuple[Floats, ...]:
         """Return the measured values that the constraints state."""
@@ -460,7 +470,7 @@ class MinuitModel(BaseModel):
 
     def _with_bounds(self, traits: Traits, annotated: Limits) -> Traits:
         """Return ``traits`` with the bounds, given the limits in the cost's annotations."""
-        bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
+        bounds = as_bounds(self._bounds(annotated))
         poi_bounds = bounds[poi_index(self)]
         return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
 

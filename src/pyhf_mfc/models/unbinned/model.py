@@ -146,6 +146,10 @@ class UnbinnedModel(BaseModel):
     def __repr__(self) -> str:
         return f"<UnbinnedModel in {len(self._region)}-D with parameters {self.parameters}>"
 
+    def starting_values(self) -> Floats:
+        """Return the stated rates."""
+        return np.asarray(self._rates[self._fitted])
+
     def prepare(self, data: Any) -> Dataset:
         """Check an array of events, or a data set from ``sample``, and return it as a data set."""
         given = data if isinstance(data, Dataset) else self._with_stated_rates(data)

@@ -24,7 +24,6 @@ from pyhf_mfc.inference.options import Options
 from pyhf_mfc.io.messages import listing, nearest
 from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.models.base import BaseModel
-from pyhf_mfc.models.nominal import starting_values, with_auxiliary_at
 from pyhf_mfc.models.problem import Problem, as_model, build_problem
 from pyhf_mfc.models.protocol import fit_with_retry, poi_index
 
@@ -103,7 +102,11 @@ def _fitted_to(unblinded: Unblinded, given: Any, options: Options) -> dict[str, 
 
 def _true_point(model: BaseModel, stated: Mapping[str, float], null: float) -> Floats:
     """The stated values, and the starting values of the other nuisance parameters."""
-    point, bounds = starting_values(model)
+    none = np.tile([-np.inf, np.inf], (len(model.parameters), 1))
+    # A default bound is no obstacle, as a fit would lift it.
+    is_default = np.isfinite(model.traits.default_bounds or none)
+    bounds = np.where(is_default, none, model.fit_bounds() or none)
+    point = model.starting_values().clip(*bounds.T)
     point[poi_index(model)] = null
     for name, given in stated.items():
         index, value = nuisance_index(model, name), number(f"The true value of {name!r}", given)
@@ -145,7 +148,7 @@ def _with_typical_toy(problem: BlindProblem) -> BlindProblem:
     """Take as the data the toy that the truth fits most nearly as well as its own best fit."""
     model, truth = problem.model, problem.truth
     drawn = model.sample(np.random.default_rng(0), truth.copy(), _TRIAL_TOYS)
-    toys = [with_auxiliary_at(model, toy, truth) for toy in drawn]
+    toys = [model.measured_at(toy, truth) for toy in drawn]
     pairs = [(toy, fit_with_retry(model, toy, problem.poi_range, truth)) for toy in toys]
     fitted = [(toy, fit) for toy, fit in pairs if fit is not None]
     if not fitted:
