@@ -164,3 +164,14 @@ def test_only_a_slow_model_gives_up_the_default_precision_early(monkeypatch, is_
     result = mfc.interval(data, model, seed=1)
     assert ("precision-not-reached" in result.warning_codes) == is_slow == (result.ntoys < 45_000)
     assert mfc.interval(data, model, seed=1, precision=0.02).ntoys >= 45_000
+
+
+def test_rounds_end_at_a_limit_where_no_toy_counts(monkeypatch):
+    """So it is where systematics cancel a huge signal, and each toy does so in its own way."""
+    monkeypatch.setattr("pyhf_mfc.construction.toys.ToyEnsemble.effective_size", lambda *_: 10.0)
+    data, pdf = load("two_bin")
+    model = copy(adapt(pdf))
+    model.traits = replace(model.traits, is_slow=True)
+    result = mfc.interval(data, model, seed=1)
+    assert result.ntoys < 25_000
+    assert "few-toys" in result.warning_codes

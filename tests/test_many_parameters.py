@@ -1,11 +1,15 @@
 """Python and JAX likelihoods with many parameters: their fits, their checks and their set-up."""
 
+import runpy
 import time
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from iminuit import Minuit
 from iminuit.cost import NormalConstraint
+from scipy.stats import norm
 
 import pyhf_mfc as mfc
 from pyhf_mfc._util.progress import showing_set_up
@@ -143,6 +147,40 @@ def test_a_mismatch_among_the_parameters_that_move_together_is_found():
     with pytest.raises(mfc.InputError, match="many parameters at once"):
         mfc.interval(np.zeros(40), Sidebands(1.2), seed=1, jobs=1)
     assert mfc.interval(np.zeros(40), Sidebands(1.0), seed=1, jobs=1, ntoys=200).upper > 0
+
+
+@pytest.mark.slow
+def test_the_example_of_partitions_agrees_with_migrad():
+    line_model = runpy.run_path(Path(__file__).parents[1] / "examples/partitions.py")["line_model"]
+    ones = np.ones(21)
+    table = {"group": np.arange(21) % 2, "exposure": ones, "signal": 0.1 * ones, "width": ones}
+    table |= {"signal_error": 0.01 * ones, "width_error": 0.1 * ones}
+    table |= {"bias": 0 * ones, "bias_error": 0.5 * ones}
+    model = line_model(table, 50.0, [(0, 60), (70, 100)])
+    k, energy = np.array([0, 1, 2, 3, 3]), np.array([5.0, 80.0, 50.5, 52.0, 48.5])
+
+    def deviance(par):
+        signal, width, bias = par[0] * (0.1 + 0.01 * par[3]), par[4:25], par[25:]
+        flat = np.where(k % 2, par[2] / 10, par[1] / 11) / 90
+        density = flat + signal * norm.pdf(energy, 50 - bias[k], width[k])
+        pulls = np.r_[par[3], (width - 1) / 0.1, bias / 0.5]
+        return 2 * (21 * signal + par[1] + par[2] - np.log(density).sum()) + pulls @ pulls
+
+    def minimum(s, is_fixed):
+        minuit = Minuit(deviance, np.r_[s, 1, 1, 0, ones, 0 * ones])
+        minuit.limits[:3], minuit.fixed[0], minuit.strategy, minuit.tol = (
+            (0, None),
+            is_fixed,
+            0,
+            0.01,
+        )
+        return minuit.migrad().fval
+
+    ratio = mfc.signed_ratio(4.0, {"partition": k, "energy": energy}, model)
+    assert ratio == pytest.approx(minimum(1.0, False) - minimum(4.0, True), abs=1e-3)
+    (toy,) = model.sample(np.random.default_rng(1), np.r_[0, 500, 500, 0, ones, 0 * ones], 1)
+    counts, _ = np.histogram(toy.data["energy"], [0, 60, 70, 100])
+    assert counts == pytest.approx([667, 0, 333], rel=4 / np.sqrt(333))
 
 
 def test_the_set_up_shows_during_one_long_step(capsys, monkeypatch):

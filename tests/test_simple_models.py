@@ -1,13 +1,17 @@
 """The simplified likelihood, and a count with errors."""
 
+import json
+
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from iminuit import Minuit
 from scipy.special import xlogy
 
 import pyhf_mfc as mfc
+from pyhf_mfc.cli import main
 from pyhf_mfc.models.histfactory.counting import counting_model
 
 correlated_background = mfc.simplemodels.correlated_background
@@ -102,9 +106,26 @@ def test_faulty_input_is_refused(background, covariance, message):
 
 @pytest.mark.parametrize(("background_error", "expected"), [(1, 5.89), (None, 5.63)])
 def test_a_count_with_errors_has_the_reference_limit(background_error, expected):
-    result = mfc.interval(*counting_model(4, 3, background_error, 0.2), ntoys=4000, seed=1, jobs=1)
+    result = mfc.counting(
+        4, 3, background_error=background_error, efficiency_error=0.2, ntoys=4000, seed=1, jobs=1
+    )
     assert result.poi == "s"
     assert result.upper == pytest.approx(expected, abs=3.5 * result.upper_error)
+
+
+def test_errors_of_zero_leave_the_count_exact():
+    assert mfc.counting(4, 3, background_error=0, efficiency_error=0, seed=1) == mfc.counting(4, 3)
+    with pytest.raises(mfc.InputError, match="monotonic is for a count without errors"):
+        mfc.counting(4, 3, background_error=1, monotonic=True)
+    with pytest.raises(mfc.InputError, match="needs no toys"):
+        mfc.counting(4, 3, toys="toys.npz")
+
+
+def test_the_command_takes_the_errors():
+    flags = "--background-error 1 --efficiency-error 20% --method asymptotic"
+    done = CliRunner().invoke(main, f"counting --observed 4 --background 3 {flags}")
+    result = mfc.counting(4, 3, background_error=1, efficiency_error=0.2, method="asymptotic")
+    assert json.loads(done.stdout)["upper"] == result.upper
 
 
 def test_a_large_count_is_gaussian():
@@ -131,5 +152,6 @@ def test_a_background_of_zero_may_have_an_error_but_is_never_negative():
     ],
 )
 def test_a_faulty_count_is_refused(arguments, message):
+    errors = dict(zip(["background_error", "efficiency_error"], arguments[2:], strict=False))
     with pytest.raises(mfc.InputError, match=message):
-        counting_model(*arguments)
+        mfc.counting(*arguments[:2], **errors)
