@@ -10,7 +10,7 @@ from scipy.special import ndtr
 EDGES = np.arange(400.0, 2001.0, 200.0)
 CENTRES = (EDGES[1:] + EDGES[:-1]) / 2
 # In fb, by the mass in GeV. Each fb gives this many selected events.
-CROSS_SECTIONS = {600: 70.0, 800: 30.0, 1000: 13.0, 1200: 6.0, 1400: 2.8, 1600: 1.3, 1800: 0.6}
+CROSS_SECTIONS = {600: 42.0, 800: 18.0, 1000: 8.0, 1200: 3.7, 1400: 1.7, 1600: 0.8, 1800: 0.37}
 EVENTS_PER_FB = 5.0
 
 
