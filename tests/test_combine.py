@@ -48,15 +48,22 @@ def minuit_count(n, signal, constraints, fixed=()):
 # --- Parts that share only the POI ---
 
 
-@pytest.mark.parametrize("shared", [[], ["lumi", "jes"]])
-def test_a_split_workspace_gives_its_own_interval(shared):
+@pytest.mark.parametrize(
+    ("shared", "construction"), [([], "conservative"), (["lumi", "jes"], "profile")]
+)
+def test_a_split_workspace_gives_its_own_interval(shared, construction):
     whole, parts = split(shared)
+    # Auxiliary data that are not the nominal ones give the conservative construction a third belt.
+    for data, model in [whole, *parts.values()][: 3 if shared else 2]:
+        data[model.config.nmaindata + model.config.auxdata_order.index("jes")] = 0.7
     pair = mfc.combine(parts, shared=shared)
     assert curve(*pair) == pytest.approx(curve(*whole), abs=1e-4)
-    ours, theirs = (mfc.interval(*it, **FAST | {"ntoys": 1000}) for it in (pair, whole))
+    options = FAST | {"ntoys": 600, "construction": construction}
+    ours, theirs = (mfc.interval(*it, **options) for it in (pair, whole))
     assert_same_limit(ours, theirs)
+    error = np.hypot(ours.cls["upper_error"], theirs.cls["upper_error"])
+    assert ours.cls["upper"] == pytest.approx(theirs.cls["upper"], abs=3.5 * error)
     assert {"mu", "a.stat_a[0]", "jes" if shared else "a.jes"} <= set(pair[1].parameters)
-    assert ours.nuisance_check is not None
 
 
 @given(
@@ -230,6 +237,15 @@ def test_a_users_model_can_share_and_the_result_says_what_was_assumed():
         mfc.interval(*pair, construction="hybrid", **FAST)
 
 
+def test_a_nested_part_keeps_its_fixed_parameters_in_a_joint_fit():
+    fixed = workspace(channel("a"), settings=[{"name": "jes", "fixed": True}])
+    rest = {"fixed": fixed, "user": (1.0, Gaussian())}
+    inner = mfc.combine(rest | {"x": events(), "y": events()}, shared=["b"])
+    nested = mfc.combine({"inner": inner, "z": events()}, shared=["b"])
+    alone = {"x": events(), "y": events(), "z": events()}
+    assert curve(*nested) == pytest.approx(curve(*mfc.combine(rest | alone, ["b"])), abs=1e-3)
+
+
 def other(*changes, lumi=LUMI):
     return workspace(channel("b"), settings=[lumi, *changes])
 
@@ -277,21 +293,6 @@ def test_other_data_are_refused():
 # --- What applies to any model ---
 
 
-def test_the_conservative_construction_and_cls_are_those_of_the_whole():
-    def moved(pair):
-        data, model = pair
-        data[model.config.nmaindata + model.config.auxdata_order.index("jes")] = 0.7
-        return pair
-
-    whole, parts = split([])
-    options = FAST | {"construction": "conservative", "ntoys": 600}
-    pair = mfc.combine(parts | {"a": moved(parts["a"])})
-    ours, theirs = mfc.interval(*pair, **options), mfc.interval(*moved(whole), **options)
-    assert_same_limit(ours, theirs)
-    error = np.hypot(ours.cls["upper_error"], theirs.cls["upper_error"])
-    assert ours.cls["upper"] == pytest.approx(theirs.cls["upper"], abs=3.5 * error)
-
-
 def test_default_bounds_are_lifted_and_notices_name_their_part():
     on_off = channel("a", lumi=False)
     on_off["samples"][1] |= {"data": [1.0, 0.5], "modifiers": [modifier("norm", "normfactor")]}
@@ -316,6 +317,8 @@ def test_a_clusters_toys_go_into_a_file_that_knows_its_combination(tmp_path):
     with distributed.Client(processes=False, n_workers=1, **ANY_PORT) as client:
         result = mfc.interval(*mixed(), executor=client, **options)
     assert mfc.interval(*mixed(), jobs=1, **options).upper == result.upper
+    check = result.nuisance_check
+    assert check["coverage"] == pytest.approx(0.9, abs=3.5 * np.sqrt(2) * check["coverage_error"])
     with pytest.raises(mfc.InputError, match="another model"):
         mfc.interval(*mixed(settings=[LUMI | {"sigmas": [0.06]}]), jobs=1, **options)
 

@@ -40,7 +40,7 @@ def correlated_background(signal: ArrayLike, background: ArrayLike, covariance: 
         >>> import pyhf_mfc as mfc
         >>> model = mfc.simplemodels.correlated_background([5, 3], [20, 9], [[16, 3], [3, 4]])
         >>> print(f"{mfc.signed_ratio(0.0, [30, 14, *model.config.auxdata], model):.2f}")
-        3.86
+        3.52
     """
     import pyhf  # Imported here, because it takes a second.
 

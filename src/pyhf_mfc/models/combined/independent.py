@@ -64,9 +64,8 @@ class Independent(Product):
         """Add the parts' ``refit``."""
         return self._profile("refit", datasets, knots, poi_range)
 
-    def roughly(self) -> Self:
-        """Fit the parts roughly, if any can be."""
-        if (rough := self._changed(lambda part, _: part.model.roughly())) is not self:
+    def _rough_copy(self) -> Self:
+        if (rough := super()._rough_copy()) is not self:
             rough._tolerance = _ROUGH_TOLERANCE
         return rough
 
@@ -91,7 +90,7 @@ class Independent(Product):
         lowest, best_fit = search.minima(rows, guide, poi_range, _reach(guide, fits), _MOST_ROUNDS)
 
         failed = ~np.isfinite(lowest)
-        ratio = np.subtract(total.value, lowest[:, None])
+        ratio: Floats = total.value - lowest.reshape(-1, 1)
         slope = np.where(np.isfinite(total.slope), total.slope, 0.0)
         ratio[failed], slope[failed], best_fit[failed] = 0.0, 0.0, 0.0
         return Profiles(ratio, slope, best_fit, failed)

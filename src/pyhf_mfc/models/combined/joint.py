@@ -138,8 +138,7 @@ class Joint(Product):
             model._toy_settings = SEARCHING
         return model
 
-    def roughly(self) -> Self:
-        """Return a copy that fits toys to a wider tolerance."""
+    def _rough_copy(self) -> Self:
         model = copy.copy(self)
         model._toy_settings = ROUGH
         return model
@@ -147,7 +146,7 @@ class Joint(Product):
     # --- The fits ---
 
     def _bounds(self) -> tuple[Floats, Floats]:
-        lower, upper = self._tightest([part.bounds for part in self.parts]).T
+        lower, upper = self.fit_bounds().T
         return lower, upper
 
     def _own_fits(self, data: Any, s: float) -> Floats | None:
@@ -280,7 +279,7 @@ class Joint(Product):
                     "too, that counts twice: leave it out there.",
                     part.label,
                 )
-            if not part.bounds:
+            if not part.states_bounds:
                 yield Notice(
                     "input-assumed",
                     f"The joint fit does not know the bounds of {part.label!r}. It moves all its "

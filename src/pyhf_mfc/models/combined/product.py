@@ -43,7 +43,14 @@ class Part:
         """Each parameter's bounds in a fit, equal where it is fixed; empty if not known."""
         if isinstance(self.model, BinnedModel):
             return _as_bounds(np.transpose(self.model.table.bounds((-np.inf, np.inf))))
+        if isinstance(self.model, Product):
+            return _as_bounds(self.model.fit_bounds())
         return self.model.traits.bounds
+
+    @property
+    def states_bounds(self) -> bool:
+        """Whether all its ``bounds`` are known. A user's model keeps them to itself."""
+        return isinstance(self.model, BinnedModel) or bool(self.model.traits.bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,6 +209,16 @@ class Product(BaseModel):
             for it, _, data in self.each(trials)
         )
 
+    def roughly(self) -> Self:
+        """Return a copy that fits roughly, unless a part needs its second minima in any case."""
+        models = [part.model for part in self.parts]
+        if any(it.may_have_second_minima and it.roughly() is it for it in models):
+            return self
+        return self._rough_copy()
+
+    def _rough_copy(self) -> Self:
+        return self._changed(lambda it, _: it.model.roughly())
+
     def near(self, truth: Floats) -> Self:
         """Give each part its share of ``truth``."""
         return self._changed(lambda part, columns: part.model.near(truth[columns]))
@@ -232,7 +249,7 @@ class Product(BaseModel):
 
     def _traits(self) -> Traits:
         each = [part.model.traits for part in self.parts]
-        known = [part.bounds for part in self.parts]
+        is_known = all(part.states_bounds for part in self.parts)
         stated = self._tightest([it.stated_bounds for it in each])
         default = self._tightest([it.default_bounds for it in each])
         # A default bound beyond another part's stated one never holds a fit.
@@ -254,7 +271,7 @@ class Product(BaseModel):
                 for notice in part.model.traits.notices
             ),
             poi_bounds=(max(it.poi_bounds[0] for it in each), min(it.poi_bounds[1] for it in each)),
-            bounds=_as_bounds(self._tightest(known)) if all(known) else (),
+            bounds=_as_bounds(self.fit_bounds()) if is_known else (),
             stated_bounds=_as_bounds(stated),
             default_bounds=_as_bounds(default),
             lifted=tuple(
@@ -264,6 +281,10 @@ class Product(BaseModel):
                 if own in part.model.traits.lifted
             ),
         )
+
+    def fit_bounds(self) -> Floats:
+        """Return a row of (low, high) for each parameter; infinite where they are not known."""
+        return self._tightest([part.bounds for part in self.parts])
 
     def _tightest(self, bounds: Sequence[Bounds]) -> Floats:
         """Return a row of (low, high) for each parameter, within the ``bounds`` of every part."""
