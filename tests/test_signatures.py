@@ -33,13 +33,15 @@ TAKES = {
     mfc.interval: DEFAULTS.keys(),
     mfc.throw_toys: DEFAULTS.keys(),
     mfc.coverage: DEFAULTS.keys(),
+    mfc.sensitivity: DEFAULTS.keys(),
     mfc.ModifiedFCCalculator: DEFAULTS.keys(),
     mfc.scan: DEFAULTS.keys() - PYHF,
-    mfc.counting: EXACT,
+    mfc.counting: DEFAULTS.keys() - PYHF,
     mfc.gaussian: EXACT,
 }
 FUNCTIONS = [it for name in mfc.__all__ if inspect.isfunction(it := getattr(mfc, name))]
-FUNCTIONS += [mfc.simplemodels.line_search, mfc.MinuitModel.binned, mfc.MinuitModel.unbinned]
+FUNCTIONS += [getattr(mfc.simplemodels, name) for name in mfc.simplemodels.__all__]
+FUNCTIONS += [mfc.MinuitModel.binned, mfc.MinuitModel.unbinned]
 FUNCTIONS += [getattr(mfc.plot, name) for name in mfc.plot.__all__]
 CLASSES = [mfc.ModifiedFCCalculator, mfc.MinuitModel, mfc.UnbinnedModel, mfc.Component]
 
@@ -87,6 +89,7 @@ def test_signatures_and_docstrings_are_whole(function):
         ("alea", mfc.interval, PYHF),
         ("toys", mfc.throw_toys, {"method", "toys"}),
         ("coverage", mfc.coverage, set()),
+        ("sensitivity", mfc.sensitivity, set()),
         ("scan", mfc.scan, {"values"}),
         ("counting", mfc.counting, set()),
         ("gaussian", mfc.gaussian, set()),
@@ -115,7 +118,7 @@ def test_the_reference_names_every_option_and_public_name():
 
 
 def test_every_attribute_of_a_result_is_documented():
-    names = {field.name for field in dataclasses.fields(mfc.Result)}
+    names = {field.name for field in dataclasses.fields(mfc.Result)} | {"curves"}
     assert set(re.findall(r"^    (\w+):", section(mfc.Result, "Attributes"), re.MULTILINE)) == names
     assert first_column("results.md", "# Reading a result") == names - {"belt"}
 

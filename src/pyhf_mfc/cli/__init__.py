@@ -8,18 +8,22 @@ import click
 
 from pyhf_mfc._util.overwriting import protecting_inputs
 from pyhf_mfc._version import __version__
-from pyhf_mfc.cli import alea, cls, coverage, intervals, plot, scan, toys, unbinned, workspace
+from pyhf_mfc.cli import (
+    alea,
+    cls,
+    coverage,
+    export,
+    intervals,
+    plot,
+    scan,
+    sensitivity,
+    toys,
+    unbinned,
+    workspace,
+)
+from pyhf_mfc.cli.citation import CITATION
 from pyhf_mfc.cli.parsing import refuse_repeats
 from pyhf_mfc.errors import InputError, MFCError
-
-_CITATION = """\
-@article{Mora:2018mfc,
-  author = {Mor{\\aa}, K. D.},
-  title = {Harmonizing discovery thresholds and reporting two-sided confidence intervals:
-           a modified Feldman \\& Cousins method},
-  eprint = {1809.02024},
-  archivePrefix = {arXiv},
-}"""
 
 
 class _Commands(click.Group):
@@ -59,7 +63,9 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="pyhf-mfc")
-@click.version_option(__version__, "--cite", "cite", message=_CITATION, help="Show what to cite.")
+@click.version_option(
+    __version__, "--cite", "cite", message=CITATION.replace("%", "%%"), help="Show what to cite."
+)
 def main() -> None:
     """An upper limit, or a two-sided interval if the excess passes your discovery threshold."""
 
@@ -67,6 +73,7 @@ def main() -> None:
 for _command in (
     intervals.interval,
     cls.cls,
+    sensitivity.sensitivity,
     intervals.counting,
     intervals.gaussian,
     workspace.workspace,
@@ -77,5 +84,6 @@ for _command in (
     toys.merge,
     scan.scan,
     plot.plot,
+    export.export,
 ):
     main.add_command(_command)

@@ -12,9 +12,8 @@ import numpy as np
 from pyhf_mfc._util.arrays import Flags, Floats, Integers
 from pyhf_mfc._util.notices import Notice
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.base import BaseModel, Bounds, Traits
+from pyhf_mfc.models.base import BaseModel, Bounds, Traits, as_bounds
 from pyhf_mfc.models.combined.constraints import joined
-from pyhf_mfc.models.histfactory.binned import BinnedModel
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.protocol import Datasets, PoiRange
 
@@ -39,18 +38,10 @@ class Part:
         return "" if self.is_named_inside else prefix_for(self.label)
 
     @property
-    def bounds(self) -> Bounds:
-        """Each parameter's bounds in a fit, equal where it is fixed; empty if not known."""
-        if isinstance(self.model, BinnedModel):
-            return _as_bounds(np.transpose(self.model.table.bounds((-np.inf, np.inf))))
-        if isinstance(self.model, Product):
-            return _as_bounds(self.model.fit_bounds())
-        return self.model.traits.bounds
-
-    @property
     def states_bounds(self) -> bool:
-        """Whether all its ``bounds`` are known. A user's model keeps them to itself."""
-        return isinstance(self.model, BinnedModel) or bool(self.model.traits.bounds)
+        """Whether all its bounds are known. A user's model keeps them to itself."""
+        model = self.model
+        return bool(model.traits.bounds if isinstance(model, Product) else model.fit_bounds())
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +95,13 @@ class Product(BaseModel):
                 yield part.model, columns, datasets.parts[part.label]
             else:
                 yield part.model, columns, [data.parts[part.label] for data in datasets]
+
+    def starting_values(self) -> Floats:
+        """Return the parts' own. A shared parameter has that of the first part that knows one."""
+        start = super().starting_values()
+        for part, own in zip(self.parts, self.columns, strict=True):
+            start[own] = np.where(np.isnan(start[own]), part.model.starting_values(), start[own])
+        return start
 
     # --- Data and toys ---
 
@@ -170,6 +168,12 @@ class Product(BaseModel):
                 theirs = None if source is None else source.parts[part.label]
                 parts[part.label] = part.model.with_auxiliary(own, theirs)
         return CombinedData(parts)
+
+    def measured_at(self, data: Any, point: Floats) -> CombinedData:
+        """Set the auxiliary data of each part."""
+        return CombinedData(
+            self._by_label(lambda it, own: it.model.measured_at(data.parts[it.label], point[own]))
+        )
 
     # --- What is passed on to each part ---
 
@@ -271,9 +275,9 @@ class Product(BaseModel):
                 for notice in part.model.traits.notices
             ),
             poi_bounds=(max(it.poi_bounds[0] for it in each), min(it.poi_bounds[1] for it in each)),
-            bounds=_as_bounds(self.fit_bounds()) if is_known else (),
-            stated_bounds=_as_bounds(stated),
-            default_bounds=_as_bounds(default),
+            bounds=self.fit_bounds() if is_known else (),
+            stated_bounds=as_bounds(stated),
+            default_bounds=as_bounds(default),
             lifted=tuple(
                 name
                 for part in self.parts
@@ -282,9 +286,9 @@ class Product(BaseModel):
             ),
         )
 
-    def fit_bounds(self) -> Floats:
-        """Return a row of (low, high) for each parameter; infinite where they are not known."""
-        return self._tightest([part.bounds for part in self.parts])
+    def fit_bounds(self) -> Bounds:
+        """Return the bounds within those of all parts; infinite where they are not known."""
+        return as_bounds(self._tightest([part.model.fit_bounds() for part in self.parts]))
 
     def _tightest(self, bounds: Sequence[Bounds]) -> Floats:
         """Return a row of (low, high) for each parameter, within the ``bounds`` of every part."""
@@ -320,10 +324,6 @@ def naming(prefix: str) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{prefix}{error}",)
         raise
-
-
-def _as_bounds(rows: Floats) -> Bounds:
-    return tuple((low, high) for low, high in rows.tolist())
 
 
 def _hash(texts: Iterable[str]) -> str:

@@ -13,8 +13,9 @@ from iminuit.cost import ExtendedBinnedNLL, ExtendedUnbinnedNLL
 
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.errors import InputError
-from pyhf_mfc.models.base import BaseModel, Bounds, Traits
+from pyhf_mfc.models.base import BaseModel, Bounds, Traits, as_bounds
 from pyhf_mfc.models.checks.sampler import beyond_poi_limit
+from pyhf_mfc.models.fitting.batched.curvature import MANY_PARAMETERS
 from pyhf_mfc.models.fitting.batched.fitter import (
     CAREFUL,
     ROUGH,
@@ -24,7 +25,7 @@ from pyhf_mfc.models.fitting.batched.fitter import (
     FitSettings,
     profile_all,
 )
-from pyhf_mfc.models.fitting.batched.kinks import Kinks, find_kinks
+from pyhf_mfc.models.fitting.batched.kinks import Survey, survey
 from pyhf_mfc.models.hybrid.constraints import Constraints
 from pyhf_mfc.models.minuit.arguments import (
     checked_edges,
@@ -131,9 +132,9 @@ class MinuitModel(BaseModel):
         self._constraints = added if added or self._terms else None
         build = partial(Deviance, cost, self.parameters, self._constraints)
         self._backend = backend_named(backend, build)
-        # Copies of the model use the same dict, so the kinks within some bounds are found once.
-        self._kinks: dict[Bounds, Kinks] = {}
-        self._toy_settings = USUAL
+        # Copies of the model use the same dict, so the cost within some bounds is surveyed once.
+        self._surveys: dict[Bounds, Survey] = {}
+        self._toy_settings, self._start = USUAL, self._init
         self.traits = self._with_bounds(self._backend.traits, {})
         if self._terms:
             self._terms.name_parameters(self.parameters, added)
@@ -196,16 +197,8 @@ class MinuitModel(BaseModel):
         empty = np.empty((len(region), 0) if len(region) > 1 else 0)
         cost = ExtendedUnbinnedNLL(empty, model_function(scaled_pdf))
         terms = Terms([kind(cost, "scaled_pdf", region)])
-        return cls(
-            terms,
-            terms.sample,
-            poi,
-            init,
-            limits,
-            fixed=fixed,
-            constraints=constraints,
-            backend=backend,
-        )
+        options = {"fixed": fixed, "constraints": constraints, "backend": backend}
+        return cls(terms, terms.sample, poi, init, limits, **options)
 
     @classmethod
     def binned(
@@ -258,26 +251,22 @@ class MinuitModel(BaseModel):
             empty, axes if len(axes) > 1 else axes[0], model_function(scaled_cdf)
         )
         terms = Terms([kind(cost, "the binned model")])
-        return cls(
-            terms,
-            terms.sample,
-            poi,
-            init,
-            limits,
-            fixed=fixed,
-            constraints=constraints,
-            backend=backend,
-        )
+        options = {"fixed": fixed, "constraints": constraints, "backend": backend}
+        return cls(terms, terms.sample, poi, init, limits, **options)
 
     def __repr__(self) -> str:
         return f"<MinuitModel with POI {self.poi!r} and parameters {self.parameters}>"
+
+    def starting_values(self) -> Floats:
+        """Return ``init``."""
+        return self._init
 
     def prepare(self, data: Any) -> Any:
         """Check that the data give a usable cost function, and return them in the toys' form."""
         data = self._as_experiment(data)
         # Since the last call, the user may have changed a variable that their functions read.
         if self._backend.refresh(data, self._init):
-            self._kinks.clear()
+            self._surveys.clear()
             for term in self._terms.terms if self._terms else ():
                 term.clear_cache()
         self.bind(data, (0.0, math.inf))
@@ -297,6 +286,7 @@ class MinuitModel(BaseModel):
             model.traits,
             notices=(*(self._terms.notices if self._terms else ()), *notices),
             bundle_size=self._backend.bundle_size(data),
+            is_slow=self.traits.is_slow or len(self.parameters) > MANY_PARAMETERS,
         )
         if np.isnan(values).all():
             raise InputError(
@@ -352,12 +342,20 @@ class MinuitModel(BaseModel):
     @property
     def may_have_second_minima(self) -> bool:
         """Whether there are kinks, behind which the fits of toys do not yet search."""
-        return bool(self._known_kinks()) and self._toy_settings != SEARCHING
+        return bool(self._survey().kinks) and self._toy_settings != SEARCHING
 
     def roughly(self) -> Self:
         """Return a copy that fits toys to a wider tolerance. Its fits to the data are as exact."""
         model = copy.copy(self)
         model._toy_settings = ROUGH
+        return model
+
+    def near(self, truth: Floats) -> Self:
+        """With many parameters, start the toys' fits from ``truth``. That spares Migrad."""
+        if len(self.parameters) <= MANY_PARAMETERS:
+            return self
+        model = copy.copy(self)
+        model._start = truth
         return model
 
     def learn_minima(self, trials: Datasets, knots: Floats, poi_range: PoiRange) -> Self:
@@ -382,6 +380,12 @@ class MinuitModel(BaseModel):
     def with_auxiliary(self, data: Any, source: Any | None) -> Any:
         """Return ``data`` with the constraints' values of ``source``, or with the stated ones."""
         return Experiment(data.data, self._stated() if source is None else source.measurements)
+
+    def measured_at(self, data: Any, point: Floats) -> Any:
+        """Return ``data`` with each of the ``constraints`` measured at its value in ``point``."""
+        if not self._constraints:
+            return super().measured_at(data, point)
+        return Experiment(data.data, tuple(point[term.indices] for term in self._constraints))
 
     def _stated(self) -> tuple[Floats, ...]:
         """Return the measured values that the constraints state."""
@@ -430,7 +434,7 @@ class MinuitModel(BaseModel):
         """Yield one fitter for fits ``at`` these signals; or one per data set, if limits differ."""
         if not len(datasets):
             return
-        kinks = self._known_kinks()
+        known = self._survey()
         probes = np.array([self.start_at(at[0]), self.start_at(at[-1])])
         objective, limits = self._backend.objective(self._in_toy_form(datasets), probes)
         if any(own != limits[0] for own in limits):
@@ -438,21 +442,21 @@ class MinuitModel(BaseModel):
                 yield from self._fitters([data], settings, at)
         else:
             lower, upper = self._bounds(limits[0]).T
-            starts = np.tile(self._init, (len(datasets), 1))
-            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), kinks, settings)
+            starts = np.tile(self._start, (len(datasets), 1))
+            yield BatchFitter(objective, starts, (lower, upper), poi_index(self), known, settings)
 
-    def _known_kinks(self) -> Kinks:
-        """Return the kinks of the trial toys, which are kept until the cost may have changed."""
-        if (kinks := self._kinks.get(self.traits.bounds)) is None:
-            kinks = {}
+    def _survey(self) -> Survey:
+        """Return what the trial toys show, which is kept until the cost may have changed."""
+        if (found := self._surveys.get(self.traits.bounds)) is None:
+            found = Survey({})
             if len(toys := self._trials()):
                 with suppress(InputError):
                     objective, limits = self._backend.objective(toys, self._without_signal()[None])
                     lower, upper = self._bounds(limits[0]).T
                     start = self._without_signal().clip(lower, upper)
-                    kinks = find_kinks(objective, start, poi_index(self), (lower, upper))
-            self._kinks[self.traits.bounds] = kinks
-        return kinks
+                    found = survey(objective, start, poi_index(self), (lower, upper))
+            self._surveys[self.traits.bounds] = found
+        return found
 
     def _bounds(self, annotated: Limits) -> Floats:
         """Return a row of (low, high) for each parameter; they are equal for a fixed one."""
@@ -466,7 +470,7 @@ class MinuitModel(BaseModel):
 
     def _with_bounds(self, traits: Traits, annotated: Limits) -> Traits:
         """Return ``traits`` with the bounds, given the limits in the cost's annotations."""
-        bounds = tuple((low, high) for low, high in self._bounds(annotated).tolist())
+        bounds = as_bounds(self._bounds(annotated))
         poi_bounds = bounds[poi_index(self)]
         return replace(traits, bounds=bounds, stated_bounds=bounds, poi_bounds=poi_bounds)
 
