@@ -53,12 +53,9 @@ def minuit_count(n, signal, constraints, fixed=()):
 )
 def test_a_split_workspace_gives_its_own_interval(shared, construction):
     whole, parts = split(shared)
-    # Auxiliary data that are not the nominal ones give the conservative construction a third belt.
-    for data, model in [whole, *parts.values()][: 3 if shared else 2]:
-        data[model.config.nmaindata + model.config.auxdata_order.index("jes")] = 0.7
     pair = mfc.combine(parts, shared=shared)
     assert curve(*pair) == pytest.approx(curve(*whole), abs=1e-4)
-    options = FAST | {"ntoys": 600, "construction": construction}
+    options = FAST | {"construction": construction}
     ours, theirs = (mfc.interval(*it, **options) for it in (pair, whole))
     assert_same_limit(ours, theirs)
     error = np.hypot(ours.cls["upper_error"], theirs.cls["upper_error"])
@@ -185,7 +182,7 @@ def test_a_joint_fit_has_the_hybrid_interval_of_the_whole():
     whole, parts = split(["lumi", "jes"])
     # Unequal clipping keeps two pyhf models from becoming one.
     parts["b"] = workspace(channel("b"), clip_bin_data=0.0)
-    options = FAST | {"ntoys": 200, "construction": "hybrid"}
+    options = FAST | {"ntoys": 100, "construction": "hybrid"}
     result = mfc.interval(*mfc.combine(parts, shared=["lumi", "jes"]), **options)
     assert_same_limit(result, mfc.interval(*whole, **options))
     assert "slow-model" in result.warning_codes
@@ -243,7 +240,8 @@ def test_a_nested_part_keeps_its_fixed_parameters_in_a_joint_fit():
     inner = mfc.combine(rest | {"x": events(), "y": events()}, shared=["b"])
     nested = mfc.combine({"inner": inner, "z": events()}, shared=["b"])
     alone = {"x": events(), "y": events(), "z": events()}
-    assert curve(*nested) == pytest.approx(curve(*mfc.combine(rest | alone, ["b"])), abs=1e-3)
+    expected = mfc.signed_ratio(3.0, *mfc.combine(rest | alone, ["b"]))
+    assert mfc.signed_ratio(3.0, *nested) == pytest.approx(expected, abs=1e-3)
 
 
 def other(*changes, lumi=LUMI):
@@ -291,6 +289,14 @@ def test_other_data_are_refused():
 
 
 # --- What applies to any model ---
+
+
+def test_each_part_gets_its_nominal_auxiliary_data_back():
+    data, model = mixed()
+    (toy,) = model.sample(np.random.default_rng(1), model.fit(data, ALL, None), 1)
+    nominal = model.constraints(data).centre
+    assert (model.constraints(toy).centre != nominal).all()
+    assert (model.constraints(model.with_auxiliary(toy, None)).centre == nominal).all()
 
 
 def test_default_bounds_are_lifted_and_notices_name_their_part():

@@ -90,7 +90,7 @@ class Independent(Product):
         lowest, best_fit = search.minima(rows, guide, poi_range, _reach(guide, fits), _MOST_ROUNDS)
 
         failed = ~np.isfinite(lowest)
-        ratio: Floats = total.value - lowest.reshape(-1, 1)
+        ratio = total.value - lowest[:, None]
         slope = np.where(np.isfinite(total.slope), total.slope, 0.0)
         ratio[failed], slope[failed], best_fit[failed] = 0.0, 0.0, 0.0
         return Profiles(ratio, slope, best_fit, failed)
@@ -99,7 +99,8 @@ class Independent(Product):
 def _added(knots: Floats, fits: list[Profiles]) -> _Sum:
     """Add the curves. Where one is infinite, its slope is too, and leads to its best fit."""
     value, slope = np.zeros((2, len(fits[0].failed), len(knots)))
-    for ratio, own_slope, best_fit, failed in (map(np.asarray, it) for it in fits):
+    for fit in fits:
+        ratio, own_slope, best_fit, failed = (np.asarray(it, dtype=float) for it in fit)
         value += np.where(failed[:, None], np.nan, ratio)
         slope += np.where(ratio == np.inf, (knots - best_fit[:, None]) * np.inf, own_slope)
     return _Sum(knots, value, slope)
