@@ -14,7 +14,8 @@ import pyhf_mfc as mfc
 from pyhf_mfc.io.workspace.load import load_workspace
 from pyhf_mfc.models.histfactory.compiled import CompiledModel
 
-KEYS = """warning_codes undefined
+KEYS = """best_fit_range curves fitted inputs options
+warning_codes undefined
 lower upper segments two_sided lower_error upper_error best_fit p0 significance p0_method
 discovery_threshold expected_upper upper_unconstrained fc cl discovery_sigma method poi ntoys
 failed_toys seed version warnings construction envelope nuisance_check cls

@@ -125,6 +125,7 @@ def test_the_theorys_error_moves_the_observed_contour():
     "text",
     [
         "p0,8,1\np1,4.0,0.5\np2,2,0.25\n",
+        "| name | error | xsec |\n|---|---|---|\n| p0 | 1 | 8 |\n| p1 | .5 | 4 |\n| p2 | .25 | 2 |",
         "NLO\n\nname;error;mass;xsec\n;fb;GeV;fb\nq;1;5;9\np0;1;1;8\np1;0,5;2;4\np2;0,25;3;2",
         "# name sigma [fb] unc [fb]\nother 1 1\np2   2 .25\np1 4e0 0.5\np0 8 1\n",
         '\ufeffmass\tname\tcross section\t±\r\n1\t"p0"\t8\t1\r\n2\tp1\t4\t0.5\t\r\n3\tp2\t2\t0.25',

@@ -164,7 +164,8 @@ class TextTable:
         # The header and its units are the rows of words above the rows that have numbers.
         above = (_split(text.lstrip("# "), separator) for _, text in self._lines[:index][::-1])
         words = [*islice(dropwhile(lambda row: any(map(is_number, row)), above), 2)]
-        header = words[::-1] if words and are_known_units(words[0]) else words[:1]
+        has_units = words and (are_known_units(words[0]) or not "".join(words[0]).strip("-"))
+        header = words[::-1] if has_units else words[:1]
         if separator == " ":
             header = [_with_units_attached(row) for row in header]
         width = max(len(row) for _, row in rows)
