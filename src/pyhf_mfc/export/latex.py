@@ -64,7 +64,7 @@ def escaped(text: str) -> str:
 
 
 def latex_table(scan: ScanResult, theory: Theory | None, *, is_single: bool) -> str:
-    """Return the table: a row for each hypothesis, or for each method if the result ``is_single``."""
+    """Return the table, with a row for each hypothesis; of a single result, for each method."""
     methods = limits_by_method(scan)
     caption = description.method(scan)
     if theory:

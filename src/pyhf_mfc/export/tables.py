@@ -1,6 +1,5 @@
 """The numbers of a scan as tables. One interval or sensitivity is a scan of one hypothesis."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
