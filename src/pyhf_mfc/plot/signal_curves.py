@@ -53,12 +53,12 @@ def cls(result: Any, *, ax: "Axes | None" = None) -> "Axes":
             ax.fill_between(s, low, high, color=colour, linewidth=0, label=label, zorder=zorder)
     ax.axhline(alpha, color=style.EXCLUDED, linewidth=1.2, label=f"1 - CL = {alpha:.3g}")
     limit = result.cls["upper"] if has_data else result.cls["expected_upper"][2]
-    claim = "No CLs limit"
+    claim = "Too few toys for a CLs limit" if math.isnan(limit) else "No CLs limit"
     if limit < end:
         ax.plot(limit, alpha, "o", color=style.OBSERVED, markersize=8, zorder=4)
         digits = format_limit(limit, result, 3) if has_data else f"{limit:.3g}"
         claim = f"{'' if has_data else 'Expected '}CLs limit: {poi} < {digits}"
-    ax.set(yscale="log", xlim=(start, end), ylim=(alpha / 20, 1.3))
+    ax.set(xlim=(start, end), ylim=(alpha / 20, 1.3), yscale="log")
     title = f"{claim} at {style.level(result.cl)}{describe_variant(result.construction)}"
     return style.finish(ax, title + style.caveat(result), poi, "CLs")
 
