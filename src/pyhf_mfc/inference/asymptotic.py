@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_mfc._util.arrays import Floats
 from pyhf_mfc.construction.gaussian import GaussianEnsemble
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Levels, Solution
-from pyhf_mfc.errors import MFCError
+from pyhf_mfc.errors import ComputationError, MFCError
 from pyhf_mfc.inference.exact import gaussian_cls
 from pyhf_mfc.inference.on_grid import solve_on_grid, span_for
 from pyhf_mfc.models.problem import Problem

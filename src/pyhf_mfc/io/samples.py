@@ -114,8 +114,8 @@ class SampleReader:
         if np.any(odd := weighted | (counts != np.round(counts))):
             sentence = (
                 f"The counts of {title} are weighted or not whole numbers in "
-                f"{yields.name_bins(odd)}. They are used as Poisson counts, which is right for "
-                "expected data, but not for weighted events."
+                f"{yields.name_bins(odd)}. They are used as Poisson counts, which is not right "
+                "for weighted events. To work blind, leave the data out and use sensitivity."
             )
             self.notices.add("input-suspect", sentence, title, key="weighted data")
         return replace(yields, values=counts)
