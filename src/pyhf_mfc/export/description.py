@@ -38,10 +38,10 @@ def method(scan: ScanResult) -> str:
         if options["power_type"] == "discovery":
             floor = f"the signal that is discovered with a probability of {quantile:g}"
         sentences.append(f"A power constraint raises its observed upper limit to at least {floor}.")
-    if options.get("null") or options.get("poi_max", float("inf")) < float("inf"):
-        sentences.append(
-            f"The range of {pois} is from {options['null']:g} to {options['poi_max']:g}."
-        )
+    if options.get("null"):
+        sentences.append(f"Without signal, {pois} is {options['null']:g}.")
+    if options.get("poi_max") is not None:
+        sentences.append(f"The physical bound of {pois} is {options['poi_max']:g}.")
     if first.cls:
         sentences.append("CLs uses the one-sided profile likelihood ratio, pyhf's qmu_tilde.")
     how = {

@@ -163,8 +163,8 @@ def checked_interval(result: Result) -> Result:
 
 def poi_range(result: Result) -> tuple[float, float]:
     """The null and the physical bound."""
-    options = result.options or {}
-    return options.get("null", 0.0), options.get("poi_max", np.inf)
+    options = result.options or {"null": 0.0, "poi_max": None}
+    return options["null"], np.inf if options["poi_max"] is None else options["poi_max"]
 
 
 def curve_points(result: Any, start: float, end: float) -> Floats:

@@ -207,7 +207,7 @@ def _belt(saved: Entry, *, has_data: bool) -> SavedBelt:
 def _options(saved: Entry) -> dict[str, Any]:
     return {
         "null": saved["null"].number(),
-        "poi_max": saved["poi_max"].number(math.inf),
+        "poi_max": saved["poi_max"].optional(Entry.number),
         "power_constraint": saved["power_constraint"].optional(Entry.number),
         "power_type": saved["power_type"].text(),
     }

@@ -147,11 +147,16 @@ def landmarks(result: Any) -> list[float]:
     return [it for it in found if it is not None]
 
 
+def _as_list(values: Floats) -> list[Any]:
+    """The values as JSON has them, with None where a curve has a gap."""
+    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())
+
+
 def saved_curves(result: Any) -> dict[str, list[Any]] | None:
     """The key "curves" of an interval or a sensitivity; None for a point of a scan."""
     belt = result.belt
     if isinstance(belt, SavedBelt) and belt._table:
-        return {name: values.tolist() for name, values in belt.table.items()}
+        return {name: _as_list(values) for name, values in belt.table.items()}
     if belt is None or "_solution" not in vars(belt):
         # A scan has let go of these toys, and would have to throw them again.
         return None
@@ -163,5 +168,5 @@ def saved_curves(result: Any) -> dict[str, list[Any]] | None:
     s = np.union1d(s, np.clip(marked, s[0], end))
     rounded = np.vectorize(lambda value: float(f"{value:.5g}"))
     names = curve_names(has_data=hasattr(result, "upper"))
-    table = {name: rounded(curve(result, name, s)).tolist() for name in names}
+    table = {name: _as_list(rounded(curve(result, name, s))) for name in names}
     return {"s": [start, *s[1:].tolist()], **table}

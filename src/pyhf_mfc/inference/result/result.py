@@ -267,7 +267,7 @@ def options_entry(options: Options) -> dict[str, Any]:
     """Return a result's ``options``: those that define it, and have no key of their own."""
     null, poi_max = options.poi_range
     power = {"power_constraint": options.power_constraint, "power_type": options.power_type}
-    return {"null": null, "poi_max": poi_max, **power}
+    return {"null": null, "poi_max": poi_max if poi_max < math.inf else None, **power}
 
 
 def _best_fit_range(solution: Solution, belt: Belt) -> list[float]:
