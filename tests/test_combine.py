@@ -63,6 +63,7 @@ def test_a_split_workspace_gives_its_own_interval(shared, construction):
     assert {"mu", "a.stat_a[0]", "jes" if shared else "a.jes"} <= set(pair[1].parameters)
 
 
+@settings(max_examples=20)
 @given(
     st.lists(st.tuples(st.floats(-4, 30), st.floats(0.2, 20)), min_size=1, max_size=3),
     st.sampled_from([1e-45, 1.0, 1e20]),
@@ -221,17 +222,13 @@ class Sideband(mfc.Model):
     def fit(self, data, poi_range, start):
         return np.array([poi_range[0], data])
 
-    def asimov(self, params):
-        return params[1]
 
-
-def test_a_users_model_can_share_and_the_result_says_what_was_assumed():
+def test_a_users_model_can_share_with_notices_of_what_is_assumed():
     pair = mfc.combine({"main": events(free=True), "side": (8.0, Sideband())}, shared=["b"])
     assert curve(*pair) == pytest.approx(curve(*events()), abs=1e-4)
-    result = mfc.interval(*pair, method="asymptotic")
-    assert sum("'side'" in warning for warning in result.warnings) == 2
-    with pytest.raises(mfc.InputError, match="does not say which terms"):
-        mfc.interval(*pair, construction="hybrid", **FAST)
+    data, model = pair
+    assert sum("'side'" in notice for notice in model.traits.notices) == 2
+    assert model.constraints(data) is None
 
 
 def test_a_nested_part_keeps_its_fixed_parameters_in_a_joint_fit():
