@@ -37,6 +37,12 @@ class Part:
         """What begins a message about this part."""
         return "" if self.is_named_inside else prefix_for(self.label)
 
+    @property
+    def states_bounds(self) -> bool:
+        """Whether all its bounds are known. A user's model keeps them to itself."""
+        model = self.model
+        return bool(model.traits.bounds if isinstance(model, Product) else model.fit_bounds())
+
 
 @dataclass(frozen=True, eq=False)
 class CombinedData:
@@ -207,6 +213,16 @@ class Product(BaseModel):
             for it, _, data in self.each(trials)
         )
 
+    def roughly(self) -> Self:
+        """Return a copy that fits roughly, unless a part needs its second minima in any case."""
+        models = [part.model for part in self.parts]
+        if any(it.may_have_second_minima and it.roughly() is it for it in models):
+            return self
+        return self._rough_copy()
+
+    def _rough_copy(self) -> Self:
+        return self._changed(lambda it, _: it.model.roughly())
+
     def near(self, truth: Floats) -> Self:
         """Give each part its share of ``truth``."""
         return self._changed(lambda part, columns: part.model.near(truth[columns]))
@@ -237,7 +253,7 @@ class Product(BaseModel):
 
     def _traits(self) -> Traits:
         each = [part.model.traits for part in self.parts]
-        known = [part.model.fit_bounds() for part in self.parts]
+        is_known = all(part.states_bounds for part in self.parts)
         stated = self._tightest([it.stated_bounds for it in each])
         default = self._tightest([it.default_bounds for it in each])
         # A default bound beyond another part's stated one never holds a fit.
@@ -259,7 +275,7 @@ class Product(BaseModel):
                 for notice in part.model.traits.notices
             ),
             poi_bounds=(max(it.poi_bounds[0] for it in each), min(it.poi_bounds[1] for it in each)),
-            bounds=as_bounds(self._tightest(known)) if all(known) else (),
+            bounds=self.fit_bounds() if is_known else (),
             stated_bounds=as_bounds(stated),
             default_bounds=as_bounds(default),
             lifted=tuple(
@@ -269,6 +285,10 @@ class Product(BaseModel):
                 if own in part.model.traits.lifted
             ),
         )
+
+    def fit_bounds(self) -> Bounds:
+        """Return the bounds within those of all parts; infinite where they are not known."""
+        return as_bounds(self._tightest([part.model.fit_bounds() for part in self.parts]))
 
     def _tightest(self, bounds: Sequence[Bounds]) -> Floats:
         """Return a row of (low, high) for each parameter, within the ``bounds`` of every part."""
