@@ -20,8 +20,9 @@ FLAG = re.compile(r"(?<![\w-])--[a-z][a-z-]*")
 UNREACHABLE = {
     # It draws no plot.
     "cls": {"take": "--plot"},
-    # They throw no toys.
-    "counting": {"python_options": "--scheduler"},
+    # Its model has no histosys that could turn a sample negative.
+    "counting": {"python_options": "--scheduler", "learn_minima": "--clip-sample-data"},
+    # It throws no toys.
     "gaussian": {"python_options": "--scheduler"},
     # It has no pyhf model, and merges no bins.
     "unbinned": {
@@ -33,6 +34,7 @@ UNREACHABLE = {
     # It has no workspace, borrows only flags from scan, and always names the columns to read.
     "alea": {
         "CompiledModel": None,
+        "_files_of": None,
         "_of_workspace": None,
         "scan": None,
         **dict.fromkeys(("_layout_without_header", "_read_table", "_read_tree"), "--variable"),

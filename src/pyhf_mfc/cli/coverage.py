@@ -7,25 +7,13 @@ import click
 from pyhf_mfc._util.notices import warn
 from pyhf_mfc.cli.inputs import WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
-from pyhf_mfc.cli.parsing import WHOLE_NUMBER
+from pyhf_mfc.cli.parsing import WHOLE_NUMBER, assignments
 from pyhf_mfc.cli.report import Output
 from pyhf_mfc.errors import InputError
 
 
 def _numbers(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
     return [click.FLOAT(part) for text in texts for part in text.split(",")] or None
-
-
-def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
-    if not all("=" in text for text in texts):
-        raise click.BadParameter("write it as NAME=VALUE.")
-    values: dict[str, float] = {}
-    for name, _, text in (text.rpartition("=") for text in texts):
-        value = click.FLOAT(text)
-        if name in values and values[name] != value:
-            raise click.BadParameter(f"{name!r} has two values; give it once.")
-        values[name] = value
-    return values
 
 
 @click.command()
@@ -41,7 +29,7 @@ def _assignments(_context: click.Context, _option: click.Parameter, texts: tuple
     "--nuisance",
     metavar="NAME=VALUE",
     multiple=True,
-    callback=_assignments,
+    callback=assignments,
     help="A nuisance parameter's true value; repeats.  [default: as fitted at each signal]",
 )
 @click.option(

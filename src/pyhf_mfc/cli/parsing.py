@@ -97,3 +97,16 @@ class _ConfidenceLevel(_Fraction):
 
 
 WHOLE_NUMBER, FRACTION, CONFIDENCE_LEVEL = _WholeNumber(), _Fraction(), _ConfidenceLevel()
+
+
+def assignments(_context: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """The callback of a flag that repeats, each time as NAME=VALUE."""
+    if not all("=" in text for text in texts):
+        raise click.BadParameter("write it as NAME=VALUE.")
+    values: dict[str, float] = {}
+    for name, _, text in (text.rpartition("=") for text in texts):
+        value = click.FLOAT(text)
+        if name in values and values[name] != value:
+            raise click.BadParameter(f"{name!r} has two values; give it once.")
+        values[name] = value
+    return values

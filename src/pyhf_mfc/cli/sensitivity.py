@@ -5,9 +5,9 @@ from typing import Any
 import click
 
 from pyhf_mfc._util.notices import warn
-from pyhf_mfc.cli.coverage import _assignments
 from pyhf_mfc.cli.inputs import UNBLIND, WorkspaceInput, workspace_options
 from pyhf_mfc.cli.options import PYHF, interval_options, python_options, with_options
+from pyhf_mfc.cli.parsing import assignments
 from pyhf_mfc.cli.report import Output
 
 
@@ -24,7 +24,7 @@ from pyhf_mfc.cli.report import Output
     "--truth",
     metavar="NAME=VALUE",
     multiple=True,
-    callback=_assignments,
+    callback=assignments,
     help="A nuisance parameter's true value; repeats.  [default: as fitted, or its starting value]",
 )
 @interval_options

@@ -115,12 +115,12 @@ def exclusion(
 def _title(scan: ScanResult, limit: str) -> str:
     """State which limits these are, at what level, and for which threshold."""
     first = next(point.result for point in scan.points if point.result)
+    ending = describe_variant(first.construction) + style.caveat(first)
     if limit == "cls":
-        what = f"CLs limits at {style.level(first.cl)}{describe_variant(first.construction)}"
-        return "Expected " * scan.blind + what + style.caveat(first)
+        return "Expected " * scan.blind + f"CLs limits at {style.level(first.cl)}{ending}"
     rule = "plain FC"
     if scan.discovery_sigma is not None:
         is_global = scan.look_elsewhere and scan.look_elsewhere.local_threshold
         rule = f"{'global ' if is_global else ''}{scan.discovery_sigma:.3g}σ threshold"
     what = "Expected limits" if scan.blind else "Limits"
-    return f"{what} at {style.level(first.cl)}, {rule}{style.caveat(first)}"
+    return f"{what} at {style.level(first.cl)}, {rule}{ending}"

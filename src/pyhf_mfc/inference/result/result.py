@@ -128,7 +128,7 @@ class Result:
     undefined: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        paths = [path for key, value in vars(self).items() for path in _paths_of_nan(key, value)]
+        paths = [path for key, value in vars(self).items() for path in paths_of_nan(key, value)]
         object.__setattr__(self, "undefined", paths)
 
     @property
@@ -290,11 +290,11 @@ def _significance(solution: Solution) -> float:
     return max(0.0, float(-ndtri(solution.p0)))
 
 
-def _paths_of_nan(path: str, value: Any) -> list[str]:
+def paths_of_nan(path: str, value: Any) -> list[str]:
     if isinstance(value, dict):
-        return [it for key in value for it in _paths_of_nan(f"{path}.{key}", value[key])]
+        return [it for key in value for it in paths_of_nan(f"{path}.{key}", value[key])]
     if isinstance(value, list):
-        return [it for k, item in enumerate(value) for it in _paths_of_nan(f"{path}[{k}]", item)]
+        return [it for k, item in enumerate(value) for it in paths_of_nan(f"{path}[{k}]", item)]
     return [path] if isinstance(value, float) and math.isnan(value) else []
 
 

@@ -34,7 +34,7 @@ def blinded(workspace: Any, unblind: Collection[str], where: str) -> Any:
     for name in unblind:
         if name not in bins:
             raise InputError(
-                f"{where} has no channel {name!r}. Give --unblind one of "
+                f"{where} has no channel {name!r} to unblind. It has "
                 f"{nearest(name, map(str, bins))}."
             )
     zeros = [{"name": name, "data": [0] * n} for name, n in bins.items() if name not in unblind]

@@ -9,7 +9,7 @@ from pyhf_mfc._version import __version__
 from pyhf_mfc.construction.solution import MEDIAN
 from pyhf_mfc.inference.result.belt import Belt
 from pyhf_mfc.inference.result.curves import saved_curves
-from pyhf_mfc.inference.result.result import _paths_of_nan, json_safe
+from pyhf_mfc.inference.result.result import json_safe, paths_of_nan
 from pyhf_mfc.inference.result.summary import describe_check, describe_variant, printable, to_error
 from pyhf_mfc.io.messages import listing
 
@@ -77,7 +77,7 @@ class Sensitivity:
     undefined: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        paths = [path for key, value in vars(self).items() for path in _paths_of_nan(key, value)]
+        paths = [path for key, value in vars(self).items() for path in paths_of_nan(key, value)]
         object.__setattr__(self, "undefined", paths)
 
     @property
