@@ -304,7 +304,7 @@ def test_the_command_scans_over_the_mass(search):
     assert heavy["result"]["upper"] == pytest.approx(2 * light["result"]["upper"], rel=0.01)
     assert len(table.read_text().splitlines()) == 4
     single = json.loads(run(search, "--set", "mass=20", "--method", "asymptotic").stdout)
-    assert single == heavy["result"]
+    assert single | {"inputs": None, "curves": None} == heavy["result"]
 
 
 def as_one_count(search):

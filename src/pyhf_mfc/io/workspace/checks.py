@@ -46,7 +46,7 @@ def check_workspace(workspace: Any, where: str, passed: set[object] | None = Non
         if channel["name"] not in observed:
             raise InputError(
                 f"There is no observation for {in_channel}, only for {listing(observed)}. Add one. "
-                "To leave this channel blind, use pyhf-mfc sensitivity or pyhf-mfc scan --blind."
+                "To leave this channel blind, use sensitivity, or pyhf-mfc scan --blind."
             )
         bins = len(observed[channel["name"]])
         _check_numbers(observed[channel["name"]], bins, f"the observation of {in_channel}")
