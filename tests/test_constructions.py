@@ -347,10 +347,8 @@ def test_the_command_and_the_calculator():
     data, model = load("example")
     result = mfc.interval(data, model, construction="conservative", envelope=False, **QUICK)
     flags = ["--construction", "conservative", "--no-envelope", "--seed", "1", "--ntoys", "3000"]
-    assert (
-        json.loads(CliRunner().invoke(main, ["interval", str(EXAMPLE), *flags]).stdout)
-        == result.to_dict()
-    )
+    printed = json.loads(CliRunner().invoke(main, ["interval", str(EXAMPLE), *flags]).stdout)
+    assert printed | {"inputs": None} == result.to_dict()
     mfc.register()
     options = {"calctype": "mfc", "construction": "conservative", "envelope": False, **QUICK}
     p, band = pyhf.infer.hypotest(
