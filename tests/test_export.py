@@ -114,6 +114,19 @@ def test_limits_along_a_line_become_cross_sections():
     )
 
 
+def test_the_command_says_how_it_read_the_cross_sections():
+    Path("theory.csv").write_text("name,xsec [fb],error,BR\np0,8,0.1,1\np1,4,0.1,1\np2,2,0.1,1\n")
+    done = export(LINE, "--cross-sections theory.csv --latex -")
+    assert "gives 'p0' as 8 ± 0.1 fb. Its columns 'BR' are not used." in done.stderr
+    assert r"\caption{Cross sections in fb:" in done.stdout
+
+
+def test_a_limit_that_the_power_constraint_raised_has_a_star():
+    for observed, stars in [(0, 1), (6, 0)]:
+        text = export(mfc.counting(observed, 5, power_constraint=0.5), "--latex -").stdout
+        assert text.count(r"\rlap{*}") == text.count("A star marks") == stars
+
+
 def test_the_contours_are_those_of_the_plot():
     scan = scan_of(GRID, np.exp(GRID[:, 0] - 3.6 + GRID[:, 1] / 9), np.exp(GRID[:, 0] - 3))
     _, tables = submitted(scan)

@@ -152,6 +152,8 @@ def test_a_table_of_cross_sections_is_read_in_any_form(text, tmp_path):
         ("name,xsec,error %\np0,8,1\np1,4,1\np2,2,1", "relative error"),
         ("name,xsec\np0,8,1\np1,4,1\np2,2,1", "decimal comma"),
         ("name,a,b\np0,8,1\np1,4,1\np2,2,1", "Call one of them"),
+        ("p0 100 8\np1 200 4\np2 300 2", "are the values of 'a'"),
+        ("name,xsec,up,down\np0,8,1,2\np1,4,1,2\np2,2,1,1", "at most one 'error'"),
         ("p0,1,8,1\np1,2,4,1\np2,3,2,1", "4 columns and no header"),
         ("name,xsec [pb]\np0,8\np1,4\np2,2", "'fb', 'pb'"),
         ("p0;8.000\np1;4.000\np2;2.000", "thousands"),

@@ -201,6 +201,15 @@ def test_blinded_counts_change_no_digit():
     assert first["unblinded"] == ["CR"]
 
 
+def test_a_free_parameter_that_no_unblinded_channel_measures_has_a_warning():
+    workspace = regions()
+    flags = ["sensitivity", "-", "--unblind", "CR", *QUICK]
+    assert "no unblinded channel" not in run(*flags, input=json.dumps(workspace)).stderr
+    workspace["channels"][1]["samples"][0]["modifiers"] = [FREE | {"name": "other"}]
+    workspace["channels"].append(regions()["channels"][1] | {"name": "VR"})
+    assert "'b' act in no unblinded channel" in run(*flags, input=json.dumps(workspace)).stderr
+
+
 @settings(max_examples=10)
 @given(st.lists(st.one_of(st.none(), st.floats(), st.just("x")), max_size=3))
 def test_blinded_counts_are_not_even_checked(counts):

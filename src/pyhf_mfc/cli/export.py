@@ -47,7 +47,7 @@ def export(source: str, hepdata: str | None, latex: str | None, **flags: Any) ->
     whole = result if isinstance(result, ScanResult) else _as_scan(result)
     scan = select(whole, options.get("cut"))
     is_named = not is_single or (whole.inputs and whole.inputs["patch"])
-    read_table(options, [point.name for point in scan.points] if is_named else [])
+    read_table(options, scan.points if is_named else [])
     if not is_named and (table := options.get("cross_sections")):
         if len(table) > 1:
             raise InputError("This result names no patch, so give its cross section in one row.")

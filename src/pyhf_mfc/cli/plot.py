@@ -1,6 +1,7 @@
 """The command that draws a saved result again."""
 
 import inspect
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,6 +12,8 @@ from pyhf_mfc.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from pyhf_mfc.studies.scan.result import Point
 
 # For each class of result, what it is called, and its plots. The first is the default.
 _PLOTS = {
@@ -83,7 +86,7 @@ def plot(source: str, output_file: str, kind: str | None, math: bool, **flags: A
     for name in options.keys() - {"decimal", *inspect.signature(draw).parameters}:
         meant = "--kind exclusion" if kind == "p0" else f"a scan, but this is {what}"
         raise InputError(f"--{name.replace('_', '-')} is for {meant}.")
-    read_table(options, [point.name for point in getattr(result, "points", ()) if point.result])
+    read_table(options, [point for point in getattr(result, "points", ()) if point.result])
     with plotting(output_file) as ax:
         draw(result, ax=ax, **options)
         if hasattr(result, "points") and not options.keys() & {"cut", "x"}:
@@ -97,14 +100,22 @@ def given_flags(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
 
-def read_table(options: dict[str, Any], names: list[str]) -> None:
+def read_table(options: dict[str, Any], points: "Sequence[Point]") -> None:
     """Replace the file of ``--cross-sections`` in the options by its rows for these hypotheses."""
     decimal = options.pop("decimal", None)
     if "cross_sections" in options:
+        from pyhf_mfc.inference.result.summary import printable
+        from pyhf_mfc.io.messages import listing
         from pyhf_mfc.io.text.cross_sections import read_cross_sections
 
-        table = read_cross_sections(options["cross_sections"], names, options.get("unit"), decimal)
-        options["cross_sections"], options["unit"] = table
+        source, unit = options["cross_sections"], options.get("unit")
+        table = read_cross_sections(source, {it.name: it.values for it in points}, unit, decimal)
+        options["cross_sections"], options["unit"] = table.by_name, table.unit
+        # No check can tell a fraction from a small error, or knows of a branching ratio.
+        name, (value, error) = next(iter(table.by_name.items()))
+        read = f"{value:g}{f' ± {error:g}' if error else ''} {table.unit or ''}".strip()
+        unused = f" Its columns {listing(table.unused)} are not used." if table.unused else ""
+        click.echo(printable(f"Note: The table gives {name!r} as {read}.{unused}"), err=True)
     elif decimal:
         raise InputError("--decimal is for the table of --cross-sections, and none is given.")
 

@@ -19,7 +19,7 @@ def method(scan: ScanResult) -> str:
     results = results_of(scan)
     first, sigma = results[0], results[0].discovery_sigma
     pois = " and ".join(dict.fromkeys(it.poi for it in results))
-    sentences = [f"Limits on {pois} at {style.level(first.cl)}."]
+    sentences = [f"The limits are at {style.level(first.cl)}, for the parameter {pois}."]
     if is_modified(first):
         threshold = f"a local significance of {sigma:.3g}σ"
         if scan.look_elsewhere and scan.look_elsewhere.local_threshold:
@@ -67,11 +67,7 @@ def record(scan: ScanResult) -> str:
         sentences.append("That release did not record whether there is a power constraint.")
     if unblinded := getattr(first, "unblinded", None):
         sentences.append(f"The true nuisance parameters are fitted to {listing(unblinded)}.")
-    if (overall := scan.look_elsewhere) and overall.p0 is not None:
-        sentences.append(
-            f"The largest excess ({overall.name}) has a global p0 of {overall.p0:.3g} ± "
-            f"{overall.p0_error:.2g}."
-        )
+    sentences += largest_excess(scan)
     if inputs := scan.inputs:
         files = (f"{it['name']} (SHA-256 {it['sha256'] or 'unknown'})" for it in inputs["files"])
         sentences.append(f"The inputs are {', '.join(files)}.")
@@ -81,6 +77,16 @@ def record(scan: ScanResult) -> str:
     if warnings := warning_codes(scan):
         sentences.append(f"The warnings have the codes {warnings}.")
     return " ".join(sentences)
+
+
+def largest_excess(scan: ScanResult) -> list[str]:
+    """The sentence on the global p0, if the scan has one."""
+    if not (overall := scan.look_elsewhere):
+        return []
+    start = f"The largest excess ({overall.name}) has a global p0 of"
+    if overall.p0 is not None:
+        return [f"{start} {overall.p0:.3g} ± {overall.p0_error:.2g}."]
+    return [] if overall.p0_bound is None else [f"{start} at most {overall.p0_bound:.2g}."]
 
 
 def warning_codes(scan: ScanResult) -> str:

@@ -24,6 +24,9 @@ from pyhf_mfc.studies.scan.result import ScanResult
 
 # A table cannot break across pages, so a longer one is continued in another.
 _ROWS_PER_PAGE = 40
+# With more columns, the table needs the smaller font to fit the width of an article.
+_MOST_COLUMNS = 10
+_STARRED = " A star marks an upper limit that the power constraint has raised."
 _SPECIAL = {
     **{sign: f"\\{sign}" for sign in "#$%&_{}"},
     # After the end of a row, LaTeX would take these for arguments of \\.
@@ -66,14 +69,18 @@ def escaped(text: str) -> str:
 def latex_table(scan: ScanResult, theory: Theory | None, *, is_single: bool) -> str:
     """Return the table, with a row for each hypothesis; of a single result, for each method."""
     methods = limits_by_method(scan)
-    caption = description.method(scan)
+    caption = " ".join([description.method(scan), *description.largest_excess(scan)])
     if theory:
         methods = {name: [it.times(theory) for it in columns] for name, columns in methods.items()}
-        unit = f", in {theory.unit}" if theory.unit else ""
-        caption += f" The limits are multiplied by the theory's cross section{unit}."
+        unit = f" in {theory.unit}" if theory.unit else ""
+        caption = f"Cross sections{unit}: each limit is multiplied by the theory's. {caption}"
     cells = {
         name: {it.name: _cells(scan, it) for it in columns} for name, columns in methods.items()
     }
+    for row, point in enumerate(scan.points):
+        if isinstance(it := point.result, Result) and it.upper_unconstrained < it.upper:
+            next(iter(cells.values()))[UPPER][row] += r"\rlap{*}"
+            caption += _STARRED * (_STARRED not in caption)
     tests = {it.name: it for it in discovery_test(scan)}
     if is_single:
         names = [it for it in (LOWER, UPPER, *BAND) if any(it in each for each in cells.values())]
@@ -143,7 +150,8 @@ def _environments(columns: Sequence[tuple[str, str, list[str]]], caption: str) -
             r"\begin{table}",
             r"\centering",
             rf"\caption{{{'Continued.' if start else caption}}}",
-            r"\smallskip\footnotesize",
+            r"\smallskip\setlength{\tabcolsep}{2.5pt}",
+            r"\scriptsize" if len(columns) > _MOST_COLUMNS else r"\footnotesize",
             rf"\begin{{tabular}}{{l{'c' * (len(columns) - 1)}}}",
             r"\hline",
             *(" & ".join(row) + r" \\" for row in (top, words)),

@@ -74,16 +74,24 @@ def toy_result(problem: Problem, options: Options, found: ToySolution) -> Result
         failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
         seed=found.seed,
     )
-    if problem.model.constraints(problem.data):
-        try:
-            result = replace(result, nuisance_check=check_nuisances(problem, options, found))
-        except MFCError as error:
-            # A model may fail at some values that its constraints allow. The interval stands.
-            text = f"The nuisance check could not be made. {error}"
-            result = warn(result, Notice("nuisance-check-inconclusive", text))
+    result = with_nuisance_check(result, problem, options, found)
     approximate = _asymptotic_to_compare(problem, found, levels)
     of_toys = diagnostics.about_toys(result, found, approximate, problem, levels)
     return warn(result, *of_toys, *about_cls)
+
+
+def with_nuisance_check(
+    result: Result, problem: Problem, options: Options, found: ToySolution
+) -> Result:
+    """Add the check to a result, if its model has constrained parameters."""
+    if not problem.model.constraints(problem.data):
+        return result
+    try:
+        return replace(result, nuisance_check=check_nuisances(problem, options, found))
+    except MFCError as error:
+        # A model may fail at some values that its constraints allow. The interval stands.
+        text = f"The nuisance check could not be made. {error}"
+        return warn(result, Notice("nuisance-check-inconclusive", text))
 
 
 def _result_on_grid(

@@ -79,7 +79,9 @@ def p0(
     if scan.blind:
         title = f"Median {title.lower()} if {style.short(first.poi)} = {first.signal:g}"
     elif (overall := scan.look_elsewhere) and overall.significance is not None:
-        title += f", global significance {overall.significance:.2f}σ"
+        title += f"; globally {overall.significance:.2f}σ"
+    elif overall and overall.p0_bound is not None:
+        title += f"; global p0 ≤ {overall.p0_bound:.2g}"
     title += describe_variant(first.construction) + style.caveat(first)
     return style.finish(ax, title + (f", for {style.short(cut)}" if cut else ""), *labels)
 

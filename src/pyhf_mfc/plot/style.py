@@ -91,9 +91,13 @@ def colour_points(
     ax: "Axes", x: Floats, y: Floats, values: Floats, label: str, *, log: bool = False
 ) -> None:
     """Show a value of each hypothesis in a plane as a colour, with its scale beside the axes."""
+    from matplotlib import colormaps, colors
+
     shown = np.isfinite(values) & ((values > 0) | (not log))
     if shown.any():
-        look: dict[str, Any] = {"norm": "log" if log else None, "cmap": "GnBu", "zorder": 1.7}
+        # The darkest blues are left out, as they would hide the dot that gives the verdict.
+        blues = colors.ListedColormap(colormaps["GnBu"](np.linspace(0, 0.75, 192)))
+        look: dict[str, Any] = {"norm": "log" if log else None, "cmap": blues, "zorder": 1.7}
         dots = ax.scatter(x[shown], y[shown], 90, values[shown], edgecolors="0.7", lw=0.4, **look)
         bar = ax.figure.colorbar(dots, cax=ax.inset_axes((1.045, 0, 0.03, 1)))
         bar.set_label(label, fontsize=14, **PLAIN)

@@ -47,15 +47,15 @@ class Theory:
             )
         if not isinstance(unit, str | None):
             raise InputError(f"unit is {unit!r}, but must be a text such as 'fb'.")
-        names = [point.name for point in points if point.result]
+        coordinates = {point.name: point.values for point in points if point.result}
         if isinstance(given, str | os.PathLike):
             # The readers of tables need awkward, which is slow to import.
             from pyhf_mfc.io.text.cross_sections import read_cross_sections
 
-            given, unit = read_cross_sections(given, names, unit)
+            given, unit, _ = read_cross_sections(given, coordinates, unit)
         if not isinstance(given, Mapping):
             raise InputError("cross_sections must be a table's file, or a mapping of names.")
-        if missing := [name for name in names if name not in given]:
+        if missing := [name for name in coordinates if name not in given]:
             raise InputError(
                 f"The cross sections lack {listing(missing)}. Add a row for each, or leave them "
                 "out with a cut."

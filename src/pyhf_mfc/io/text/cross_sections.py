@@ -5,8 +5,8 @@ that a column of masses or of relative errors is never taken for another.
 """
 
 import re
-from collections.abc import Collection
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from pyhf_mfc.errors import InputError
 from pyhf_mfc.io.files import Location, display_name
@@ -14,7 +14,7 @@ from pyhf_mfc.io.messages import listing
 from pyhf_mfc.io.text.tables import LabelledRows, TextTable
 
 _VALUE = re.compile(r"cross.?sec|x.?sec|^xs|sigma|σ", re.IGNORECASE)
-_ERROR = re.compile(r"err|unc|delta|Δ|±|\+/?-|^d_?(?:xs|sigma|σ)", re.IGNORECASE)
+_ERROR = re.compile(r"err|unc|delta|Δ|±|\+/?-|^d_?(?:xs|sigma|σ)|^up\b|^down\b", re.IGNORECASE)
 _RELATIVE = re.compile(r"%|rel|per.?cent|frac", re.IGNORECASE)
 _UNIT = re.compile(r"(?<![a-z])(?:[zafpnµμm]b|cm\^?[2²])(?![a-z])")
 
@@ -25,13 +25,18 @@ class CrossSections(NamedTuple):
     by_name: dict[str, tuple[float, float]]
     """Each hypothesis' cross section and its error, which is 0 if none is given."""
     unit: str | None
+    unused: list[str]
+    """The headings of the other columns."""
 
 
 def read_cross_sections(
-    source: Location, names: Collection[str], unit: str | None, decimal: str | None = None
+    source: Location,
+    coordinates: Mapping[str, Mapping[str, Any]],
+    unit: str | None,
+    decimal: str | None = None,
 ) -> CrossSections:
-    """Read the rows of these hypotheses, as far as the table has them; without names, all rows."""
-    where, rows = display_name(source), TextTable(source, decimal).labelled_rows(names)
+    """Read the rows of the hypotheses that ``coordinates`` has; if it is empty, all rows."""
+    where, rows = display_name(source), TextTable(source, decimal).labelled_rows(coordinates)
     value, error = _columns(rows, where)
     stated = {
         found
@@ -49,7 +54,23 @@ def read_cross_sections(
     for name, pair in zip(rows.labels, pairs, strict=True):
         if by_name.setdefault(name, pair) != pair:
             raise InputError(f"{where} has two different rows for {name!r}. Remove one.")
-    return CrossSections(by_name, unit or next(iter(stated), None))
+    if not rows.headings and len(coordinates) > 1:
+        _check_not_a_coordinate(by_name, coordinates, where)
+    unused = [it for k, it in enumerate(rows.headings) if k not in (rows.label_place, value, error)]
+    return CrossSections(by_name, unit or next(iter(stated), None), unused)
+
+
+def _check_not_a_coordinate(
+    by_name: dict[str, tuple[float, float]],
+    coordinates: Mapping[str, Mapping[str, Any]],
+    where: str,
+) -> None:
+    for label in next(iter(coordinates.values())):
+        if all(coordinates[name][label] == value for name, (value, _) in by_name.items()):
+            raise InputError(
+                f"The first numbers in {where} are the values of {label!r}, and would be taken for "
+                "cross sections. Remove that column, or add a header."
+            )
 
 
 def _columns(rows: LabelledRows, where: str) -> tuple[int, int | None]:

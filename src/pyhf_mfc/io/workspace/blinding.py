@@ -37,6 +37,11 @@ def blinded(workspace: Any, unblind: Collection[str], where: str) -> Any:
                 f"{where} has no channel {name!r} to unblind. It has "
                 f"{nearest(name, map(str, bins))}."
             )
+        if not any(it["name"] == name for it in kept):
+            raise InputError(
+                f"There is no observation for channel {name!r} of {where}. Add one, or do not "
+                "unblind it."
+            )
     zeros = [{"name": name, "data": [0] * n} for name, n in bins.items() if name not in unblind]
     return {**workspace, "observations": [*kept, *zeros] or given}
 

@@ -13,18 +13,18 @@ from pyhf_mfc._util.notices import Notice, warn
 from pyhf_mfc._util.progress import showing_set_up
 from pyhf_mfc.construction.solution import BAND_QUANTILES, Solution
 from pyhf_mfc.construction.uncertainty import MonteCarloErrors
-from pyhf_mfc.errors import MFCError
 from pyhf_mfc.inference.asymptotic import solve_asymptotically
 from pyhf_mfc.inference.cls.limits import expected_cls
 from pyhf_mfc.inference.exact import gaussian_cls
+from pyhf_mfc.inference.intervals import with_nuisance_check
 from pyhf_mfc.inference.memory_needs import check_toys_fit
-from pyhf_mfc.inference.nuisance_check import check_nuisances
 from pyhf_mfc.inference.on_grid import span_for
 from pyhf_mfc.inference.options import Options, without_toys
 from pyhf_mfc.inference.result import diagnostics
 from pyhf_mfc.inference.result.belt import Belt, fit_other_data
 from pyhf_mfc.inference.result.result import Result, make_result
 from pyhf_mfc.inference.rounds.interval_toys import ToySolution, solve_with_toys
+from pyhf_mfc.io.messages import listing
 from pyhf_mfc.io.workspace.blinding import Unblinded
 from pyhf_mfc.studies.scan.folder import derived_seed
 from pyhf_mfc.studies.sensitivity.discovery import Discovery, DiscoverySearch
@@ -96,7 +96,13 @@ def _median_result(
     """The interval of a median background-only experiment, with the warnings of any method."""
     belt = Belt(solution, partial(fit_other_data, problem, grid), grid.null)
     result = make_result(solution, options, belt, problem.model.poi, options.method)
-    of_model = diagnostics.about_the_model(result, problem, grid)
+    of_model = [*diagnostics.about_the_model(result, problem, grid)]
+    if problem.assumed:
+        text = (
+            f"The free parameters {listing(problem.assumed)} act in no unblinded channel, so their "
+            "starting values are taken as true. Check that a sample has one name in all regions."
+        )
+        of_model.append(Notice("input-assumed", text))
     return warn(result, *diagnostics.about_any_result(result, options), *of_model)
 
 
@@ -116,12 +122,7 @@ def _with_toys(problem: BlindProblem, options: Options, found: ToySolution) -> R
         failed_toys=sum(int(toys.failed.sum()) for toys in found.ensembles.values()),
         seed=found.seed,
     )
-    if problem.model.constraints(problem.data):
-        try:
-            result = replace(result, nuisance_check=check_nuisances(problem, options, found))
-        except MFCError as error:
-            text = f"The nuisance check could not be made. {error}"
-            result = warn(result, Notice("nuisance-check-inconclusive", text))
+    result = with_nuisance_check(result, problem, options, found)
     return warn(result, *diagnostics.about_toys(result, found, None, problem, levels), *about_cls)
 
 

@@ -41,6 +41,8 @@ class BlindProblem(Problem):
     """All parameters, with the POI at the null."""
     unblinded: tuple[str, ...] = ()
     """The channels to which the truth was fitted."""
+    assumed: tuple[str, ...] = ()
+    """The free parameters that those channels leave at their starting values."""
     offset: Floats | None = None
     """If the data are a toy, what moves its fit without signal onto the truth."""
     allowed: Floats | None = None
@@ -67,7 +69,8 @@ def blind_problem(
     with showing_set_up(options.track_progress):
         model = as_model(given, options.pyhf_overrides)
         fitted = _fitted_to(unblinded, given, options) if unblinded else {}
-        truth = _true_point(model, {**fitted, **(stated or {})}, options.null)
+        known = {**fitted, **(stated or {})}
+        truth = _true_point(model, known, options.null)
         # The model is checked with a toy, as it may refuse or remark on fractional counts.
         toy = model.sample(np.random.default_rng(0), truth.copy(), 1)[0]
         checked = build_problem(toy, given, options.poi_range, options.pyhf_overrides)
@@ -83,6 +86,7 @@ def blind_problem(
             options.poi_range,
             truth=truth,
             unblinded=unblinded.channels if unblinded else (),
+            assumed=tuple(it for it in _free(model, checked.data) if unblinded and it not in known),
         )
         if problem.data is None:
             problem = _with_typical_toy(problem)
@@ -98,6 +102,14 @@ def _fitted_to(unblinded: Unblinded, given: Any, options: Options) -> dict[str, 
     _, point = widened_at_null(Problem(model, model.prepare(unblinded.data), options.poi_range))
     acting = unblinded.parameters - {model.poi}
     return {name: x for name, x in zip(model.parameters, point, strict=True) if name in acting}
+
+
+def _free(model: BaseModel, data: Any) -> list[str]:
+    """The nuisance parameters that are neither constrained nor fixed."""
+    terms = model.constraints(data)
+    held = {poi_index(model), *(terms.indices if terms else ())}
+    held |= {k for k, (low, high) in enumerate(model.fit_bounds()) if low == high}
+    return [name for k, name in enumerate(model.parameters) if k not in held]
 
 
 def _true_point(model: BaseModel, stated: Mapping[str, float], null: float) -> Floats:
