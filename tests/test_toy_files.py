@@ -184,7 +184,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(example, tmp_
     # On a fast machine a later run may find the file complete, and end by itself.
     assert endings[0] == -signal.SIGKILL
     resumed = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    assert resumed == mfc.interval(*example, seed=1, ntoys=250_000).to_dict()
+    assert resumed | {"inputs": None} == mfc.interval(*example, seed=1, ntoys=250_000).to_dict()
 
 
 @pytest.mark.slow

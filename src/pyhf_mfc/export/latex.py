@@ -150,7 +150,7 @@ def _environments(columns: Sequence[tuple[str, str, list[str]]], caption: str) -
             r"\begin{table}",
             r"\centering",
             rf"\caption{{{'Continued.' if start else caption}}}",
-            r"\smallskip\setlength{\tabcolsep}{2.5pt}",
+            r"\smallskip\setlength{\tabcolsep}{2pt}",
             r"\scriptsize" if len(columns) > _MOST_COLUMNS else r"\footnotesize",
             rf"\begin{{tabular}}{{l{'c' * (len(columns) - 1)}}}",
             r"\hline",
