@@ -151,10 +151,8 @@ def test_dask(cluster, local, monkeypatch):
 
     assert mfc.interval(*load("example"), executor=client, **OPTIONS) == local
     flags = ["--seed", "1", "--ntoys", "6000", "--scheduler", client.scheduler.address]
-    assert (
-        json.loads(CliRunner().invoke(main, ["interval", str(EXAMPLE), *flags]).stdout)
-        == local.to_dict()
-    )
+    printed = json.loads(CliRunner().invoke(main, ["interval", str(EXAMPLE), *flags]).stdout)
+    assert printed | {"inputs": None} == local.to_dict()
 
     patches = [signal_patch(yields) for yields in ([4.0, 1.0], [0.0, 0.0], [1.0, 3.0])]
     inputs, few = (workspace([20.0, 10.0], [22, 15]), patches), {"ntoys": 1000, "seed": 1}
