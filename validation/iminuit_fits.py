@@ -15,7 +15,7 @@ from iminuit import Minuit, cost
 from scipy.special import ndtr, ndtri, xlogy
 
 import pyhf_mfc as mfc
-from validation.verdicts import each, run_sections, sized
+from validation.verdicts import TINY, each, run_sections, sized
 
 NTOYS = sized(300, 100)
 # Fits of the same likelihood agree to this in R'.
@@ -57,7 +57,7 @@ def draw_events(rng, signal, background, mu, sigma, tau):
 
 
 RNG = np.random.default_rng(7)
-EVENTS = draw_events(RNG, sized(1000, 50), sized(865, 40), 1.0, 0.1, 1.0)
+EVENTS = draw_events(RNG, 1000, 865, 1.0, 0.1, 1.0)
 COUNTS, TOTAL = np.histogram(EVENTS, EDGES)[0], len(EVENTS)
 PAIRS = np.array([RNG.normal(1, 0.1, 1000), RNG.exponential(1, 1000)])
 YIELDS = {"s": 0.4 * TOTAL, "b": 0.6 * TOTAL, **SHAPE}
@@ -95,7 +95,7 @@ def interval(data, model, seed):
     return mfc.interval(data, model, seed=seed, ntoys=NTOYS, jobs=1)
 
 
-def compare(checks, title, minuit, by_hand, ranges=None, *, with_toys=True):
+def compare(checks, title, minuit, by_hand, ranges=None, *, with_toys=not TINY):
     poi, start = by_hand.model.poi, time.process_time()
     data, model = mfc.from_minuit(minuit, poi, ranges)
     signals = minuit.values[poi] + minuit.errors[poi] * np.array([-2, 2])
@@ -169,7 +169,7 @@ def binned(checks, _):
     ):
         minuit = fitted(cost.BinnedNLL(COUNTS, EDGES, function, use_pdf=use_pdf), FRACTION)
         # Integrating each bin takes a hundred times as long, for the same likelihood and sampler.
-        compare(checks, title, minuit, by_hand, with_toys=use_pdf != "numerical")
+        compare(checks, title, minuit, by_hand, with_toys=use_pdf != "numerical" and not TINY)
 
 
 def extended_unbinned(checks, _):
@@ -230,7 +230,7 @@ def two_dimensions(checks, _):
     compare(checks, "binned", minuit, poisson_counts(counts, rates, start))
     minuit = fitted(cost.ExtendedUnbinnedNLL(PAIRS, log_density, log=True), start)
     by_hand, ranges = ByHand(PAIRS, deviance, draw, start), [[(0, 2), (0, 20)]]
-    compare(checks, "unbinned, log=True", minuit, by_hand, ranges, with_toys=sized(True, False))
+    compare(checks, "unbinned, log=True", minuit, by_hand, ranges)
 
 
 def least_squares(checks, _):
@@ -251,7 +251,7 @@ def least_squares(checks, _):
     chi2 = cost.LeastSquares(x, y, errors, parabola, loss="soft_l1")
     refused(checks, "a robust loss", fitted(chi2, start), "c", "robust loss")
     chi2.loss, chi2.mask = "linear", used
-    compare(checks, "the outlier masked", fitted(chi2, start), by_hand)
+    compare(checks, "the outlier masked", fitted(chi2, start), by_hand, with_toys=True)
 
 
 if __name__ == "__main__":
